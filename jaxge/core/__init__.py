@@ -1,0 +1,1 @@
+"""The engine: masked tables, the convergence loop, its derivative and the kernels."""

@@ -1,0 +1,198 @@
+"""Running a function over a long batch: in chunks, and on every device of a mesh."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxge.core import checks, tuning
+from jaxge.core.iterate import POOLED, static
+from jaxge.core.numerics import compiled
+from jaxge.core.shapes import Mask, Matrix, PyTree
+
+Method: TypeAlias = Callable[..., Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bound:
+    """A method with its options, as a pytree in which only the numbers are traced."""
+
+    numbers: dict[str, PyTree]
+    method: Method = field(metadata=static())
+    structure: tuple[tuple[str, Any], ...] = field(metadata=static())
+
+    def __call__(self, x: Matrix, observed: Mask, **more: Any) -> Any:
+        """Run the method on one table."""
+        return self.method(x, observed, **{**dict(self.structure), **self.numbers, **more})
+
+    def chunk(self, cells: int) -> int:
+        """How many tables of this size go into one `vmap`."""
+        choice = tuning.current()
+        fitting = max(1, choice.chunk_cells // cells)
+        return fitting if self.method in POOLED else min(fitting, choice.custom_chunk)
+
+
+def bind(method: Method, options: dict[str, Any], x: Matrix) -> Bound:
+    """Check a method's options now, and split them into numbers and structure."""
+    if not callable(method):
+        raise TypeError(f"method must be a function such as jaxge.gabriel, not {method!r}")
+    while isinstance(method, functools.partial) and not method.args:
+        method, options = method.func, {**method.keywords, **options}
+    if method in POOLED:
+        # Once traced, a bad number could no longer raise.
+        shapes = (jax.ShapeDtypeStruct(x.shape[-2:], dtype) for dtype in (x.dtype, bool))
+        jax.eval_shape(functools.partial(method, **options), *shapes)
+
+    def traced(name: str, value: Any) -> bool:
+        if isinstance(value, int | np.integer):
+            # Whole numbers may fix a shape or pick a kernel, except where known not to.
+            return method in POOLED and name not in _STRUCTURAL and not isinstance(value, bool)
+        leaves = jax.tree.leaves(value)
+        kinds = (float, np.floating, np.ndarray, jax.Array)
+        nested = name == "filter_params" or isinstance(value, dict | list)
+        allowed = (*kinds, int) if nested else kinds
+        return bool(leaves) and all(isinstance(leaf, allowed) for leaf in leaves)
+
+    numbers = {name: value for name, value in options.items() if traced(name, value)}
+    structure = tuple(sorted((k, v) for k, v in options.items() if k not in numbers))
+    return Bound(jax.tree.map(on_device, numbers), method, structure)
+
+
+_STRUCTURAL = frozenset({"rank", "sweeps", "factors"})
+
+
+def on_device(value: Any) -> Array:
+    """An explicit transfer, which `jax.transfer_guard` allows."""
+    return value if isinstance(value, jax.Array) else jax.device_put(value)
+
+
+def default_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The mesh to shard over: the caller's, else all local devices, else none."""
+    if mesh is not None:
+        return mesh
+    inside_shard_map = bool(jax.sharding.get_abstract_mesh().axis_names)
+    if jax.local_device_count() == 1 or inside_shard_map:
+        return None
+    return Mesh(np.array(jax.local_devices()), ("batch",))
+
+
+def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Concrete arrays copied to every device of the mesh; traced ones as they are."""
+    if mesh is None:
+        return tree
+    everywhere = jax.NamedSharding(mesh, PartitionSpec())
+
+    def place(leaf: Array) -> Array:
+        spread = not checks.known(leaf) or leaf.sharding.device_set == everywhere.device_set
+        return leaf if spread else jax.device_put(leaf, everywhere)
+
+    return jax.tree.map(place, tree)
+
+
+def map_batch(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    items: PyTree,
+    chunk: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`function(shared, item)` for each item, at most `chunk` at a time on each device."""
+    count = len(jax.tree.leaves(items)[0])
+    devices = 1 if mesh is None else mesh.size
+    chunks = -(-count // (devices * chunk))
+    chunk = -(-count // (devices * chunks))
+
+    def on_one_device(shared: PyTree, items: PyTree) -> PyTree:
+        mapped = jax.vmap(functools.partial(function, shared))
+        if chunks == 1:
+            return mapped(items)
+        split = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), items)
+        return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, split))
+
+    def pad(a: Array) -> Array:
+        extra = devices * chunks * chunk - count
+        return jnp.concatenate([a, jnp.broadcast_to(a[:1], (extra, *a.shape[1:]))]) if extra else a
+
+    run = on_one_device
+    if mesh is not None:
+        split = PartitionSpec(mesh.axis_names)
+        specs = (PartitionSpec(), split)
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.tree.map(lambda a: a[:count], run(shared, jax.tree.map(pad, items)))
+
+
+def automatic(mesh: Mesh | None) -> Mesh | None:
+    """The same devices as one axis whose layout XLA manages."""
+    return None if mesh is None else Mesh(mesh.devices.ravel(), ("batch",))
+
+
+def impute_batch(
+    method: Method,
+    x: Float[ArrayLike, "*tables n p"],
+    observed: Bool[ArrayLike, "*masks n p"] | None = None,
+    *,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Any:
+    """Run a method on one table under many masks, or on a stack of tables.
+
+    The values are those of `jax.vmap`. The batch is spread over the devices and taken
+    in chunks, so working memory is bounded, and a slow mask holds up only its own lane.
+
+    Args:
+        method: Any function `(x, observed, **options) -> result`.
+        x: One table (n, p), or a stack (tables, n, p).
+        observed: Masks (masks, n, p), True where observed. For a stack it may be one
+            mask (n, p), or left out if NaN marks the holes.
+        mesh: The devices to use; by default all local ones.
+        **options: Passed to the method.
+
+    Returns:
+        The method's result, with a leading batch axis on every field.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> masks = jaxge.masks.draw(jax.random.key(1), x, rate=0.1, count=100)
+        >>> jaxge.impute_batch(jaxge.em_svd, x, masks, rank=1).completed.shape
+        (100, 12, 5)
+    """
+    values = checks.as_floats(x)
+    masks = ~jnp.isnan(values) if observed is None else checks.as_mask(observed)
+    stacked = [len(a) for a in (values, masks) if a.ndim == 3]
+    if (
+        not stacked
+        or {values.ndim, masks.ndim} - {2, 3}
+        or values.shape[-2:] != masks.shape[-2:]
+        or len(set(stacked)) > 1
+        or 0 in stacked
+    ):
+        raise ValueError(
+            "observed must be (masks, n, p) for x of shape (n, p), or x a stack (tables, n, p) "
+            f"with one mask each; x has shape {values.shape} and observed {masks.shape}"
+        )
+    if isinstance(x, np.ma.MaskedArray):
+        masks = jnp.where(np.ma.getmaskarray(x), False, masks)
+    mesh = automatic(default_mesh(mesh))
+    return _impute_batch(*replicated((bind(method, options, values), values, masks), mesh), mesh)
+
+
+@compiled("mesh")
+def _impute_batch(bound: Bound, x: Array, observed: Array, mesh: Mesh | None) -> Any:
+    both = {"x": x, "observed": observed}
+    shared = {name: a for name, a in both.items() if a.ndim == 2}
+    items = {name: a for name, a in both.items() if a.ndim == 3}
+
+    def one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
+        return shared[0](**shared[1], **item)
+
+    return map_batch(one, (bound, shared), items, bound.chunk(x.shape[-2] * x.shape[-1]), mesh)

@@ -1,0 +1,107 @@
+"""Checks of arguments. They raise at once; traced values are left to `status`."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxge.core.shapes import Mask, MaskLike, Matrix, TableLike
+
+
+def as_floats(x: Any, name: str = "x") -> jax.Array:
+    """A float32 or float64 array; a NumPy masked array gets NaN under its mask."""
+    if not isinstance(x, jax.Array):
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
+        x = jnp.asarray(x) if traced else np.asanyarray(x)
+    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must hold real numbers, not {x.dtype}")
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        x = x.astype(float)
+    if isinstance(x, np.ma.MaskedArray):
+        x = x.filled(np.nan)
+    x = x if isinstance(x, jax.Array) else jax.device_put(np.asarray(x))
+    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+
+
+def as_mask(observed: Any, name: str = "observed") -> jax.Array:
+    """A boolean array."""
+    if not isinstance(observed, jax.Array):
+        observed = jax.device_put(np.asarray(observed))
+    if observed.dtype != bool:
+        raise TypeError(f"{name} must be boolean (True = observed), not {observed.dtype}")
+    return observed
+
+
+def masked_table(x: TableLike, observed: MaskLike | None) -> tuple[Matrix, Mask]:
+    """The table and its mask, from any of the forms that methods accept."""
+    values = as_floats(x)
+    if values.ndim != 2 or min(values.shape) < 2:
+        raise ValueError(
+            "x must be a table of at least 2 genotypes by 2 environments, not shape "
+            f"{values.shape}; use impute_batch or jax.vmap for a stack"
+        )
+    if observed is None:
+        return values, ~jnp.isnan(values)
+    mask = as_mask(observed)
+    same_shape("observed", mask, values)
+    if isinstance(x, np.ma.MaskedArray):
+        mask &= ~np.ma.getmaskarray(x)
+    return values, mask
+
+
+def same_shape(name: str, value: Any, x: jax.Array) -> None:
+    """Refuse an array whose shape is not the table's."""
+    if np.shape(value) != x.shape:
+        raise ValueError(f"{name} has shape {np.shape(value)}, but x has shape {x.shape}")
+
+
+def known(value: Any) -> bool:
+    """Whether a value can be read now, rather than being traced."""
+    return not isinstance(value, jax.core.Tracer)
+
+
+def number(
+    name: str, value: Any, low: float = 0, high: float = np.inf, *, strict: bool = False
+) -> None:
+    """Refuse anything but one finite number in [low, high], or (low, high) if strict."""
+    dtype = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
+    if dtype.kind not in "iuf" or np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a single number, not {value!r}")
+    if not known(value):
+        return
+    read = float(jax.device_get(value))
+    if not np.isfinite(read) or not (low < read < high if strict else low <= read <= high):
+        if high == np.inf:
+            span = f"{'above' if strict else 'at least'} {low:g}"
+        else:
+            span = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be finite and {span}, not {value}")
+
+
+def share(name: str, value: Any) -> None:
+    """Refuse anything but a number in (0, 1]."""
+    number(name, value, 0, strict=True)
+    number(name, value, 0, 1)
+
+
+def whole(name: str, value: Any, low: int = 0) -> None:
+    """Refuse anything but a whole number of at least `low`; it may be traced."""
+    number(name, value, low)
+    if known(value) and jax.device_get(value) % 1:
+        raise ValueError(f"{name} must be a whole number, not {value}")
+
+
+def size(name: str, value: Any, low: int = 1) -> int:
+    """A whole number that fixes a shape, and so cannot be traced."""
+    if not known(value):
+        raise ValueError(f"{name} fixes a shape, so it must be static under jax.jit")
+    whole(name, value, low)
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    """Refuse a name that is not among the options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; not {value!r}")

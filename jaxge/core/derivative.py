@@ -1,0 +1,191 @@
+"""The loop's derivative: implicit at a fixed point, retraced for an early stop."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxge.core import loop, tuning
+from jaxge.core.lanes import Task, any_in_batch, one_lane, run_pool, select, stackwise
+from jaxge.core.loop import Iteration, Outcome, Problem
+from jaxge.core.numerics import epsilon, numerics
+from jaxge.core.result import Status
+from jaxge.core.shapes import LaneFlags, Matrix, PyTree, Tables
+from jaxge.core.stopping import Schedule
+
+Inputs = tuple[Array, PyTree]  # the table and the options
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def differentiable_run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
+    """`loop.run`, with derivatives of every order in both modes."""
+    return loop.run(iteration, schedule, problem)
+
+
+@differentiable_run.defjvp
+@numerics
+def _run_jvp(
+    iteration: Iteration, schedule: Schedule, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Outcome, Outcome]:
+    (problem,), (moved,) = primals, tangents
+    outcome = differentiable_run(iteration, schedule, problem)
+    if schedule.replay:
+        retrace = functools.partial(_retrace, iteration, schedule, problem, outcome)
+        _, tangent = jax.jvp(retrace, (problem.x, problem.options), (moved.x, moved.options))
+    else:
+        tangent = _implicit(iteration, problem, outcome, (moved.x, moved.options))
+    return outcome, jax.tree.map(_zero_tangent, outcome)._replace(filled=tangent)
+
+
+def _zero_tangent(a: Array) -> Array | np.ndarray:
+    inexact = jnp.issubdtype(a.dtype, jnp.inexact)
+    return jnp.zeros_like(a) if inexact else np.zeros(a.shape, jax.dtypes.float0)
+
+
+def _retrace(
+    iteration: Iteration,
+    schedule: Schedule,
+    problem: Problem,
+    outcome: Outcome,
+    x: Matrix,
+    options: PyTree,
+) -> Matrix:
+    """The sweeps that the loop took, again, in a form that JAX can differentiate."""
+    x, observed, options = one_lane((x, problem.observed, options))
+    table, _ = loop.finite_table(x, observed)
+    start = iteration.start(table, options)
+
+    def sweep(state: PyTree, live: Array) -> PyTree:
+        step = iteration.step(*state, table, options)
+        return select(live, (table.fill(step.fit), lax.stop_gradient(step.memo)), state)
+
+    @jax.checkpoint
+    def advance(state: PyTree, k: Array) -> tuple[PyTree, None]:
+        live = k < outcome.iterations
+        return lax.cond(any_in_batch(live), sweep, lambda same, _: same, state, live), None
+
+    first = (table.fill(start.fit), start.memo)
+    (y, _), _ = lax.scan(advance, first, jnp.arange(schedule.replay))
+    retraced = (outcome.iterations <= schedule.replay) & (outcome.status != Status.NON_FINITE)
+    return _or_nan(retraced, (table.offset + table.scale * y)[..., 0])
+
+
+def _or_nan(valid: Array, x: Array) -> Array:
+    """`x`, with an undefined derivative where it is not valid."""
+
+    def solve(_: object, b: Array) -> Array:
+        return jnp.where(valid | (b == 0), b, jnp.nan)
+
+    @jax.custom_jvp
+    def same(x: Array) -> Array:
+        return x
+
+    same.defjvps(lambda t, *_: lax.custom_linear_solve(lambda v: v, t, solve, solve))
+    return same(x)
+
+
+class _System(NamedTuple):
+    """The linear system dy = F_y dy + F_inputs d(inputs) at a fixed point y = F(y)."""
+
+    problem: Problem
+    outcome: Outcome
+    right: tuple[Inputs, Array]
+
+
+class _Series(NamedTuple):
+    total: Tables
+    iterations: Array
+    met: LaneFlags
+    done: LaneFlags
+
+
+def _implicit(iteration: Iteration, problem: Problem, outcome: Outcome, moved: Inputs) -> Matrix:
+    # The inputs' tangents ride along as unknowns. All linearisation then happens inside
+    # the solve, a group at a time, and reverse mode stores only the completed tables.
+    def matvec(unknown: tuple[Inputs, Matrix]) -> tuple[Inputs, Matrix]:
+        update, point = _update(iteration, *one_lane((problem, outcome)))
+        _, pushed = jax.jvp(update, point, one_lane(unknown))
+        return unknown[0], unknown[1] - pushed[..., 0]
+
+    def solve(transpose: bool, _: object, right: tuple[Inputs, Matrix]) -> PyTree:
+        return _solve(iteration, transpose, _System(problem, outcome, right))
+
+    right = (moved, jnp.zeros_like(problem.x))
+    forward, backward = (functools.partial(solve, flag) for flag in (False, True))
+    return lax.custom_linear_solve(matvec, right, forward, backward)[1]
+
+
+def _update(
+    iteration: Iteration, group: Problem, outcome: Outcome
+) -> tuple[Callable[[Inputs, Tables], Tables], tuple[Inputs, Tables]]:
+    """One sweep F in the data's own units, and the point at which it is fixed."""
+
+    def update(inputs: Inputs, filled: Tables) -> Tables:
+        table, _ = loop.finite_table(inputs[0], group.observed)
+        y = table.fill((filled - table.offset) / table.scale)
+        fit = iteration.step(y, outcome.memo, table, inputs[1]).fit
+        return jnp.where(group.observed, 0, table.offset + table.scale * fit)
+
+    filled = jnp.where(jnp.isfinite(outcome.filled), outcome.filled, 0)
+    return update, ((group.x, group.options), filled)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
+    # A shortcut that walks only the holes has a plain step that holds a matrix per cell.
+    shape = system.problem.x.shape
+    numbers = shape[0] * shape[1] * (min(shape) if iteration.may_cycle or iteration.per_row else 1)
+    task = functools.partial(_open_series, iteration, transpose)
+    return stackwise(lambda stack: run_pool(task, stack, tuning.group_width(numbers), 1))(system)
+
+
+def _open_series(iteration: Iteration, transpose: bool, system: _System) -> Task:
+    """Sum the Neumann series, which converges as fast as the sweeps themselves did."""
+    group, outcome, (right_inputs, right) = system
+    update, point = _update(iteration, group, outcome)
+    if transpose:
+        _, pull = jax.vjp(update, *point)
+        source = right
+
+        def apply(v: Tables) -> Tables:
+            return pull(v)[1]
+    else:
+        _, push = jax.linearize(update, *point)
+        source = right + push(right_inputs, jnp.zeros_like(right))
+
+        def apply(v: Tables) -> Tables:
+            return push(jax.tree.map(jnp.zeros_like, right_inputs), v)
+
+    table, _ = loop.finite_table(group.x, group.observed)
+    bound = jnp.clip(loop.tolerance(group.limits, table), 32 * epsilon(right), 1e-4)
+    converged = outcome.status == Status.CONVERGED
+    carried = (right,) if transpose else (right, right_inputs)
+    idle = functools.reduce(jnp.logical_and, map(_all_zero, jax.tree.leaves(carried)))
+
+    def advance(state: _Series) -> _Series:
+        total, count = source + apply(state.total), state.iterations + 1
+        size = jnp.abs(total).max((0, 1))
+        met = (jnp.abs(total - state.total).max((0, 1)) <= bound * size) & jnp.isfinite(size)
+        spent = count >= jnp.maximum(4 * group.limits.max_iter, 1000)
+        return _Series(total, count, met, met | spent | ~jnp.isfinite(size))
+
+    def finish(state: _Series) -> tuple[Inputs, Tables]:
+        def guard(a: Array) -> Array:
+            return jnp.where(idle, 0, jnp.where(state.met, a, jnp.nan))
+
+        if not transpose:
+            return right_inputs, guard(state.total)
+        pulled = jax.tree.map(guard, pull(state.total)[0])
+        return jax.tree.map(jnp.add, right_inputs, pulled), guard(state.total)
+
+    unmet = jnp.zeros_like(converged)
+    first = _Series(source, jnp.zeros_like(outcome.iterations), unmet, idle | ~converged)
+    return Task(first, advance, finish)
+
+
+def _all_zero(a: Array) -> LaneFlags:
+    return (a == 0).all(tuple(range(a.ndim - 1)))

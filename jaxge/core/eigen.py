@@ -1,0 +1,180 @@
+"""Eigendecomposition of many small symmetric matrices, with the batch as last axes."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxge.core import tuning
+from jaxge.core.lanes import stackwise
+from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
+from jaxge.core.products import matmul, transpose
+from jaxge.core.shapes import Squares, Vectors
+
+
+@jax.custom_jvp
+def eigh(matrix: Squares) -> tuple[Vectors, Squares]:
+    """Eigenvalues, largest first, and eigenvectors as columns.
+
+    Tied eigenvalues contribute nothing to the vectors' derivative. Where that matters,
+    differentiate the matrix function with `spectral` instead.
+    """
+    return _decompose(matrix, True)
+
+
+@jax.custom_jvp
+def eigvalsh(matrix: Squares) -> Vectors:
+    """Eigenvalues, largest first."""
+    return _decompose(matrix, False)[0]
+
+
+@eigh.defjvp
+@numerics
+def _eigh_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(*primals)
+    rotated = matmul(transpose(vectors), matmul(tangents[0], vectors))
+    gaps = jnp.where(tied(values), 0, values[None] - values[:, None])
+    return (values, vectors), (diagonal(rotated), matmul(vectors, rotated * safe_divide(1, gaps)))
+
+
+@eigvalsh.defjvp
+@numerics
+def _eigvalsh_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[Vectors, Vectors]:
+    values, vectors = eigh(*primals)
+    return values, (vectors * matmul(tangents[0], vectors)).sum(0)
+
+
+def diagonal(matrix: Squares) -> Vectors:
+    """The diagonal of each matrix."""
+    size = matrix.shape[0]
+    return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
+
+
+def tied(values: Vectors) -> Array:
+    """Which pairs of eigenvalues are too close to divide by their gap: (m, m, *lanes)."""
+    size = jnp.abs(values[:, None]) + jnp.abs(values[None])
+    return jnp.abs(values[:, None] - values[None]) <= epsilon(values) ** 0.6 * size
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _decompose(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
+    size, lanes = matrix.shape[0], matrix.shape[2:]
+
+    def on_stack(stack: Array) -> tuple[Array, Array]:
+        merged = jnp.moveaxis(stack, 0, 2).reshape(size, size, -1)
+        values, vectors = _on_lanes(merged, with_vectors)
+        values = values.reshape(size, len(stack), *lanes)
+        vectors = vectors.reshape(len(vectors), size, len(stack), *lanes)
+        return jnp.moveaxis(values, 1, 0), jnp.moveaxis(vectors, 2, 0)
+
+    return stackwise(on_stack)(matrix)
+
+
+def _on_lanes(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
+    size, _, lanes = matrix.shape
+    choice = tuning.current()
+    # In float32 the rotations are kept even for one matrix: they are more accurate.
+    if size > choice.jacobi_size or (lanes < choice.jacobi_lanes and matrix.dtype == jnp.float64):
+        values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0))
+        vectors = jnp.moveaxis(vectors, 0, -1)[:, ::-1]
+        return values.T[::-1], vectors if with_vectors else vectors[:0]
+    width = 2 * tuning.block_width(size * size, lanes)
+    if lanes <= 2 * width:
+        return _sorted(*_jacobi(matrix, with_vectors))
+    padded = jnp.pad(matrix, ((0, 0), (0, 0), (0, -lanes % width)))
+    blocks = jnp.moveaxis(padded.reshape(size, size, -1, width), 2, 0)
+    found = lax.map(lambda block: _sorted(*_jacobi(block, with_vectors)), blocks)
+    return jax.tree.map(
+        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], padded.shape[2])[..., :lanes], found
+    )
+
+
+def _sorted(values: Vectors, vectors: Squares) -> tuple[Vectors, Squares]:
+    """Order by counting comparisons, which is a few vector operations."""
+    index = axis_index(values)
+    mine, other = values[None], values[:, None]
+    ahead = (other > mine) | ((other == mine) & (index[:, None] < index[None]))
+    place = ahead.sum(0, dtype=jnp.int32)
+    source = jnp.where(place[:, None] == index[None], index[:, None], 0).sum(0, dtype=jnp.int32)
+    take = functools.partial(jnp.take_along_axis, mode="clip")
+    return take(values, source, 0), take(vectors, source[None], 1) if len(vectors) else vectors
+
+
+class _Packing(NamedTuple):
+    """Indices for one round of rotations on an upper triangle stored as a vector."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    slot: np.ndarray
+    source: np.ndarray
+    partner: np.ndarray
+
+
+@functools.cache
+def _packing(size: int) -> _Packing:
+    # Index k always pairs with k + size/2. Between rounds all indices but one move a
+    # place round a ring, so that each pair meets once in size - 1 identical rounds.
+    half = size // 2
+    rows, columns = np.triu_indices(size)
+    slot = np.zeros((size, size), np.int32)
+    slot[rows, columns] = slot[columns, rows] = np.arange(rows.size)
+    ring = np.r_[1:half, size - 1 : half - 1 : -1]
+    source = np.arange(size)
+    source[ring] = np.roll(ring, 1)
+    return _Packing(rows, columns, slot, source, (source + half) % size)
+
+
+def _pick(array: Array, index: np.ndarray) -> Array:
+    return array.at[index.astype(np.int32)].get(mode="promise_in_bounds")
+
+
+def _jacobi(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
+    """Cyclic Jacobi rotations. A converged lane gets exact identities from then on."""
+    wanted, _, lanes = matrix.shape
+    size = wanted + wanted % 2
+    half, eps = size // 2, epsilon(matrix)
+    rows, columns, slot, source, partner = _packing(size)
+    norm = jnp.abs(diagonal(matrix)).max(0)
+    padded = jnp.pad(matrix * safe_divide(1, norm), ((0, size - wanted),) * 2 + ((0, 0),))
+    top, bottom = np.arange(half), np.arange(half, size)
+    annihilated = (source[rows] == partner[columns])[:, None]
+
+    def matters(off: Array, first: Array, second: Array) -> Array:
+        return off * off > eps**2 * jnp.maximum(jnp.abs(first * second), eps**2)
+
+    def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, v = state
+        first, second, off = (_pick(a, slot[i, j]) for i, j in ((top, top), (bottom, bottom), (top, bottom)))
+        gap = second - first
+        inverse = lax.rsqrt(gap * gap + 4 * off * off)
+        cos_squared = 0.5 + 0.5 * jnp.abs(gap) * inverse
+        secant = lax.rsqrt(cos_squared)
+        active = matters(off, first, second)
+        cos = jnp.where(active, cos_squared * secant, 1)
+        sin = jnp.where(active, jnp.where(gap < 0, -off, off) * inverse * secant, 0)
+        c, s = _pick(cos, source % half), _pick(jnp.concatenate([-sin, sin]), source)
+
+        def mix(row: np.ndarray) -> Array:
+            own, other = _pick(a, slot[row, source[columns]]), _pick(a, slot[row, partner[columns]])
+            return _pick(c, columns) * own + _pick(s, columns) * other
+
+        a = _pick(c, rows) * mix(source[rows]) + _pick(s, rows) * mix(partner[rows])
+        v = c[:, None] * _pick(v, source) + s[:, None] * _pick(v, partner)
+        return jnp.where(annihilated, 0, a), v
+
+    def unfinished(state: tuple[Array, tuple[Array, Array]]) -> Array:
+        count, (a, _) = state
+        large = matters(a, _pick(a, slot[rows, rows]), _pick(a, slot[columns, columns]))
+        return (count < 30) & (large & (rows != columns)[:, None]).any()
+
+    def sweep(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+        return state[0] + 1, lax.fori_loop(0, size - 1, rotate, state[1])
+
+    identity = jnp.eye(size, wanted if with_vectors else 0, dtype=matrix.dtype)[..., None]
+    packed = _pick(padded.reshape(size * size, lanes), rows * size + columns)
+    start = (packed, jnp.broadcast_to(identity, (*identity.shape[:2], lanes)))
+    _, (a, v) = lax.while_loop(unfinished, sweep, (jnp.int32(0), start))
+    return _pick(a, np.diag(slot)[:wanted]) * norm, transpose(v[:wanted])

@@ -1,0 +1,92 @@
+"""Spectral filters: `filter(d, params) -> gains`, for singular values d, largest first.
+
+The low-rank EM multiplies each d by its gain. Gabriel's predictor multiplies each
+1/d by it. A filter sees one matrix's values, and `params` is any pytree of floats.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.core import checks
+from jaxge.core.numerics import numerics, safe_divide
+from jaxge.core.shapes import Number, PyTree, Scalar, Vectors
+
+Spectrum: TypeAlias = Float[Array, " m"]
+Filter: TypeAlias = Callable[[Spectrum, PyTree], Spectrum]
+
+
+def hard(d: Spectrum, cut: Number) -> Spectrum:
+    """1 where d is above the cut, else 0."""
+    return (d > cut).astype(d.dtype)
+
+
+def paper(d: Spectrum, penalty: Number) -> Spectrum:
+    """d / (d - penalty) above the penalty, else 0: regularised Gabriel (2023).
+
+    It enlarges the terms that it keeps, and has a pole at d = penalty.
+    """
+    return safe_divide(d, jnp.where(d > penalty, d - penalty, 0))
+
+
+def ridge(d: Spectrum, penalty: Number) -> Spectrum:
+    """d^2 / (d^2 + penalty)."""
+    return safe_divide(d * d, d * d + penalty)
+
+
+def soft(d: Spectrum, penalty: Number) -> Spectrum:
+    """max(1 - penalty / d, 0), the proximal step of the nuclear norm."""
+    return safe_divide(jnp.where(d > penalty, d - penalty, 0), d)
+
+
+class FlexibleParams(NamedTuple):
+    """The four numbers of `flexible`. The defaults are a sound start for training."""
+
+    bias: Number | Scalar = 0.0
+    slope: Number | Scalar = 2.0
+    decay: Number | Scalar = 0.0
+    log_ceiling: Number | Scalar = 0.0
+
+
+@numerics
+def flexible(d: Spectrum, params: FlexibleParams) -> Spectrum:
+    """exp(log_ceiling) sigmoid(bias + slope log(s) - decay log(m)), s = d^2 / mean(d^2).
+
+    m is the number of singular values. The filter is free of units and aware of size,
+    so one set of parameters carries over between trials.
+    """
+    relative = safe_divide(d * d, jnp.mean(d * d))
+    score = params.bias + params.slope * jnp.log(relative + 1e-6) - params.decay * jnp.log(d.size)
+    return jnp.exp(params.log_ceiling) * jax.nn.sigmoid(score)
+
+
+NAMED: dict[str, Filter] = {"paper": paper, "ridge": ridge, "soft": soft, "hard": hard}
+
+
+def resolve(
+    filter: str | Filter, filter_params: PyTree, penalty: Number
+) -> tuple[Filter, PyTree]:
+    """A filter and its parameters. The one-number filters default to `penalty`."""
+    checks.number("penalty", penalty)
+    if not callable(filter):
+        checks.choice("filter", filter, [*NAMED, "flexible"])
+        filter = NAMED.get(filter, flexible)
+    if filter_params is None:
+        filter_params = FlexibleParams() if filter is flexible else penalty
+    return filter, filter_params
+
+
+def on_lanes(filter: Filter, d: Vectors, params: PyTree) -> Vectors:
+    """Apply a filter to spectra, and parameters, that end in the same lane axes."""
+    if filter in NAMED.values():
+        return filter(d, params)
+    for _ in range(d.ndim - 1):
+        filter = jax.vmap(filter, in_axes=-1, out_axes=-1)
+    gains = filter(d, params)
+    if gains.shape != d.shape:
+        raise ValueError("filter must return one gain for each singular value")
+    return gains.astype(d.dtype)

@@ -1,0 +1,148 @@
+"""The one convergence loop that every iterative method runs on."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.core import tuning
+from jaxge.core.lanes import Task, run_pool, stackwise
+from jaxge.core.result import Status
+from jaxge.core.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
+from jaxge.core.stopping import Limits, Schedule, largest_change
+from jaxge.core.table import Table, connected, masked_mean, standard_units
+
+
+class Step(NamedTuple):
+    """What one sweep proposes.
+
+    Attributes:
+        fit: New values for the holes.
+        memo: Per-lane state for the next sweep. No derivative flows through it.
+        distance: What the stop rule tests; by default the largest change of a hole.
+    """
+
+    fit: Tables
+    memo: PyTree = ()
+    distance: PerLane | None = None
+
+
+Sweep = Callable[[Tables, PyTree], Step]
+
+
+def column_means(table: Table, options: PyTree) -> Step:
+    """The usual start: each hole at the mean of its column's observed cells."""
+    return Step(masked_mean(table.values, table.observed, 0))
+
+
+class Iteration(NamedTuple):
+    """A method, as the loop sees it. Tables are in standard units, with lanes last.
+
+    Attributes:
+        step: `(y, memo, table, options) -> Step`; the definition, and differentiable.
+        start: `(table, options) -> Step`.
+        shortcut: `(table, options) -> sweep`, a faster way to the same values.
+        may_cycle: Whether a discrete choice inside the step can flip for ever.
+        per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
+    """
+
+    step: Callable[[Tables, PyTree, Table, Any], Step]
+    start: Callable[[Table, Any], Step] = column_means
+    shortcut: Callable[[Table, Any], Sweep] | None = None
+    may_cycle: bool = False
+    per_row: bool = False
+
+
+class Problem(NamedTuple):
+    """One table with everything that is traced."""
+
+    x: Matrix
+    observed: Mask
+    options: PyTree
+    limits: Limits
+
+
+class Outcome(NamedTuple):
+    """The loop's answer. `filled` matters only in the holes."""
+
+    filled: Matrix
+    iterations: Array
+    status: Array
+    memo: PyTree
+
+
+class _State(NamedTuple):
+    y: Tables
+    memo: PyTree
+    iterations: Array
+    status: Array
+    landmark: Tables | None
+    done: LaneFlags
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
+    """Sweep one table until it stops. Under `vmap`, the tables share a pool of lanes."""
+
+    def on_stack(stack: Problem) -> Outcome:
+        task = functools.partial(_open_task, iteration, schedule)
+        return run_pool(task, stack, tuning.group_width(cells), tuning.current().refill)
+
+    cells = problem.x.size * (min(problem.x.shape) if iteration.per_row else 1)
+    return stackwise(on_stack)(problem)
+
+
+def finite_table(x: Tables, observed: Masks) -> tuple[Table, LaneFlags]:
+    """The group in standard units, and which tables have only finite observed cells."""
+    finite = jnp.isfinite(x)
+    return standard_units(jnp.where(finite, x, 0), observed), (finite | ~observed).all((0, 1))
+
+
+def tolerance(limits: Limits, table: Table) -> PerLane:
+    """The stop rule's bound, in standard units."""
+    return limits.atol / table.scale + limits.rtol
+
+
+def _open_task(iteration: Iteration, schedule: Schedule, group: Problem) -> Task:
+    table, finite = finite_table(group.x, group.observed)
+    bound = tolerance(group.limits, table)
+    start = iteration.start(table, group.options)
+    sweep = _sweep(iteration, table, group.options)
+    first = table.fill(start.fit)
+
+    def advance(state: _State) -> _State:
+        fit, memo, distance = sweep(state.y, state.memo)
+        change = largest_change(state.y, fit, table)
+        y, count = table.fill(fit), state.iterations + 1
+        met = (change if distance is None else distance) <= bound
+        status = jnp.where(met, Status.CONVERGED, Status.ITERATION_LIMIT)
+        landmark = state.landmark
+        if landmark is not None:
+            # Brent's test: is this the table seen at the last power of two?
+            back = largest_change(landmark, fit, table) < jnp.minimum(bound, 1e-3 * change)
+            status = jnp.where(back & ~met, Status.CYCLING, status)
+            landmark = jnp.where(count & (count - 1) == 0, y, landmark)
+        stopped = (status != Status.ITERATION_LIMIT) & (not schedule.fixed)
+        done = stopped | ~jnp.isfinite(change) | (count >= group.limits.max_iter)
+        return _State(y, memo, count, status.astype(jnp.int32), landmark, done)
+
+    def finish(state: _State) -> Outcome:
+        filled = table.offset + table.scale * state.y
+        sound = finite & jnp.isfinite(filled).all((0, 1))
+        status = jnp.where(connected(table.observed), state.status, Status.NOT_ESTIMABLE)
+        status = jnp.where(sound, status, Status.NON_FINITE).astype(jnp.int32)
+        return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, state.memo)
+
+    zero = jnp.zeros(finite.shape, jnp.int32)
+    landmark = first if iteration.may_cycle and not schedule.replay else None
+    nothing_to_do = table.observed.all((0, 1)) | ~finite
+    return Task(_State(first, start.memo, zero, zero, landmark, nothing_to_do), advance, finish)
+
+
+def _sweep(iteration: Iteration, table: Table, options: PyTree) -> Sweep:
+    if iteration.shortcut:
+        return iteration.shortcut(table, options)
+    return lambda y, memo: iteration.step(y, memo, table, options)

@@ -1,0 +1,131 @@
+"""Regression of a cell on the minor that leaves out its row and column.
+
+For cell (i, j) of a centred table Z, A is Z without row i and column j, r is row i
+without j, and c is column j without i. The prediction is
+`sum over k of (r.v_k)(u_k.c) h_k / d_k`. It needs only G = Z'Z: A'A is the block of G
+without j, less r r', and A'c is column j of G, less r z_ij.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxge.core import tuning
+from jaxge.core.eigen import eigh, eigvalsh
+from jaxge.core.lanes import map_flagged
+from jaxge.core.numerics import safe_divide
+from jaxge.core.products import gram
+from jaxge.core.secular import downdate
+from jaxge.core.shapes import Masks, PyTree, Squares, Tables, Vectors
+from jaxge.core.spectral import above_rounding, bilinear, correlation
+
+# (d^2, d^2 of the minor standardised again or None, options) -> h
+Rule = Callable[[Vectors, Vectors | None, PyTree], Vectors]
+
+
+def predict_all(z: Tables, rule: Rule, options: PyTree, restandardise: bool) -> Tables:
+    """Every cell's prediction, by one decomposition each. Differentiable."""
+    n, p, lanes = z.shape
+    products = gram(z)
+
+    def column(j: Array) -> Array:
+        rest = others(p, j)
+        r = jnp.swapaxes(z[:, rest], 0, 1)
+        block = products[rest][:, rest][:, :, None]
+        cross = products[rest, j][:, None] - r * z[:, j]
+        again = _standardised_again(block, r, n) if restandardise else None
+        params = (again, jax.tree.map(lambda a: _repeat(a, n), options))
+        return bilinear(functools.partial(_coefficients, rule), block - _outer(r), r, cross, params)
+
+    columns = jnp.arange(p)
+    if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:
+        return jax.vmap(column, out_axes=1)(columns)
+    return jnp.swapaxes(lax.map(jax.checkpoint(column), columns), 0, 1)
+
+
+def hole_predictor(
+    holes: Masks, rule: Rule, options: PyTree, restandardise: bool
+) -> Callable[[Tables], Tables]:
+    """The same predictions in the holes alone, much faster.
+
+    Each column with a hole is decomposed once; each of its holes is then a rank-one
+    downdate of that decomposition.
+    """
+    n, p, lanes = holes.shape
+
+    def block_of(products: Squares, j: Array, lane: Array) -> Squares:
+        rest = others(p, j)
+        return _gather(products, rest[:, None], rest[None], lane)
+
+    def decompose(j: Array, lane: Array, products: Squares) -> tuple[Array, ...]:
+        values, vectors = eigh(block_of(products, j, lane))
+        cross = _gather(products, others(p, j), j, lane)
+        return jnp.maximum(values, 0), vectors, (vectors * cross[:, None]).sum(0)
+
+    def predict(i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple) -> Array:
+        values, vectors, cross = (
+            a.at[..., j * lanes + lane].get(mode="promise_in_bounds") for a in bases
+        )
+        r = _gather(z, i, others(p, j), lane)
+        w = (vectors * r[:, None]).sum(0)
+        squares, terms = downdate(values, w, cross - w * _gather(z, i, j, lane))
+        again = _standardised_again(block_of(products, j, lane), r, n) if restandardise else None
+        own = jax.tree.map(lambda a: a[..., lane], options)
+        return (terms * _coefficients(rule, squares, (again, own))).sum(0)
+
+    size = (p - 1) ** 2
+    by_column = map_flagged(decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1))
+    by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
+
+    def predict_holes(z: Tables) -> Tables:
+        products = gram(z)
+        bases = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in by_column(products))
+        return by_hole(z, products, bases)
+
+    return predict_holes
+
+
+def _coefficients(rule: Rule, squares: Vectors, params: PyTree) -> Vectors:
+    """h_k / d_k^2, with the terms that a pseudo-inverse would drop set to 0."""
+    squares = jnp.where(above_rounding(squares), squares, 0)
+    return safe_divide(rule(squares, *params), squares)
+
+
+def _standardised_again(block: Squares, r: Vectors, n: int) -> Vectors:
+    """Squared singular values of the minor once its columns are standardised."""
+    squares = eigvalsh(correlation(block - _outer(r) * (n / (n - 1)))) * (n - 2)
+    return jnp.where(above_rounding(squares), squares, 0)
+
+
+def without_each_column(products: Squares) -> tuple[Array, Array]:
+    """Eigenvalues [h, j] and vectors [:, h, j] of G without j; row j of a vector is 0."""
+    p = len(products)
+    columns = jnp.arange(p, dtype=jnp.int32)
+    kept = others(p, columns)
+    values, vectors = eigh(products[kept[:, None], kept[None]])
+    row, column = columns[:, None, None], columns[None, None]
+    source = jnp.minimum(row - (row > column), p - 2)
+    spread = vectors[source, jnp.arange(p - 1)[:, None], column]
+    return values, jnp.where((row == column)[..., None], 0, spread)
+
+
+def others(p: int, j: Array) -> Array:
+    """The indices 0 to p - 1 without j, along a new first axis."""
+    index = jnp.arange(p - 1, dtype=jnp.int32).reshape(p - 1, *[1] * j.ndim)
+    return index + (index >= j)
+
+
+def _outer(r: Vectors) -> Squares:
+    return r[:, None] * r[None]
+
+
+def _repeat(per_lane: Array, n: int) -> Array:
+    return jnp.broadcast_to(per_lane[..., None, :], (*per_lane.shape[:-1], n, per_lane.shape[-1]))
+
+
+def _gather(a: Array, row: Array, column: Array, lane: Array) -> Array:
+    flat = (row * a.shape[1] + column) * a.shape[2] + lane
+    return a.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,64 @@
+"""The JAX settings under which jaxge's own code is traced."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def numerics(function: Callable[P, R]) -> Callable[P, R]:
+    """Trace with full-precision products and NumPy's broadcasting.
+
+    Accelerators otherwise multiply float32 in fewer bits, and a caller's strict
+    promotion modes would reject the broadcasting of per-lane numbers.
+    """
+
+    @functools.wraps(function)
+    def traced(*args: P.args, **kwargs: P.kwargs) -> R:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return traced
+
+
+def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`jax.jit` under `numerics`, with the named arguments static."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        return cast(Callable[P, R], jax.jit(numerics(function), static_argnames=static))
+
+    return decorate
+
+
+def epsilon(x: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def safe_divide(top: Array | float, bottom: Array) -> Array:
+    """The quotient, or 0 (with a zero derivative) where the divisor is 0."""
+    zero = bottom == 0
+    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root, or 0 (with a zero derivative) where the argument is not positive."""
+    flat = x <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def axis_index(like: Array, axis: int = 0) -> Array:
+    """0, 1, 2, ... along one axis, shaped to broadcast against `like`."""
+    shape = [1] * like.ndim
+    shape[axis] = like.shape[axis]
+    return jnp.arange(like.shape[axis], dtype=jnp.int32).reshape(shape)

@@ -1,0 +1,141 @@
+"""Functions of a matrix's spectrum, with derivatives that survive ties and zeros.
+
+A *gain* is `gain(eigenvalues, params) -> weights`, both of shape (m, *lanes). The
+derivative of V diag(gain) V' is taken by divided differences of the gain
+(Daleckii and Krein), never through the eigenvectors.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxge.core.eigen import diagonal, eigh, tied
+from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
+from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.shapes import PerLane, PyTree, Squares, Tables, Vectors
+
+Gain = Callable[[Vectors, PyTree], Vectors]
+
+
+def leading(values: Vectors, rank: Array) -> Vectors:
+    """The gain of a truncated SVD: 1 for the first `rank` terms, 0 for the rest."""
+    return (axis_index(values) < rank).astype(values.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(gain: Gain, matrix: Squares, params: PyTree) -> Squares:
+    """V diag(gain(eigenvalues)) V'."""
+    values, vectors = eigh(matrix)
+    return matmul(vectors * gain(values, params)[None], transpose(vectors))
+
+
+@matrix_function.defjvp
+@numerics
+def _matrix_function_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Squares, Squares]:
+    (matrix, params), (moved, moved_params) = primals, tangents
+    values, vectors = eigh(matrix)
+    rotated = matmul(transpose(vectors), matmul(moved, vectors))
+    weights, own = jax.jvp(gain, (values, params), (diagonal(rotated), moved_params))
+    inner = _divided_differences(gain, values, params) * rotated + _as_diagonal(own)
+    value = matmul(vectors * weights[None], transpose(vectors))
+    return value, matmul(matmul(vectors, inner), transpose(vectors))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def bilinear(gain: Gain, matrix: Squares, left: Vectors, right: Vectors, params: PyTree) -> Array:
+    """left' V diag(gain(eigenvalues)) V' right, of shape (*lanes)."""
+    values, vectors = eigh(matrix)
+    return (_into(vectors, left) * _into(vectors, right) * gain(values, params)).sum(0)
+
+
+@bilinear.defjvp
+@numerics
+def _bilinear_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The gradient is formed here, so that each later product costs only m^2.
+    (matrix, left, right, params), (d_matrix, d_left, d_right, d_params) = primals, tangents
+    values, vectors = eigh(matrix)
+    a, b = _into(vectors, left), _into(vectors, right)
+    weights, pull = jax.vjp(lambda v: gain(v, params), values)
+    inner = _divided_differences(gain, values, params) * a[:, None] * b[None]
+    slope = matmul(matmul(vectors, inner + _as_diagonal(pull(a * b)[0])), transpose(vectors))
+    _, d_weights = jax.jvp(lambda q: gain(values, q), (params,), (d_params,))
+    back = transpose(vectors)
+    along = _into(back, weights * b) * d_left + _into(back, weights * a) * d_right
+    tangent = (slope * d_matrix).sum((0, 1)) + (along + a * b * d_weights).sum(0)
+    return (a * b * weights).sum(0), tangent
+
+
+def _into(vectors: Squares, x: Vectors) -> Vectors:
+    return (vectors * x[:, None]).sum(0)
+
+
+def _as_diagonal(values: Vectors) -> Squares:
+    index = axis_index(values)
+    return jnp.where(index[:, None] == index[None], values[None], 0)
+
+
+def _divided_differences(gain: Gain, values: Vectors, params: PyTree) -> Squares:
+    """(g_k - g_l) / (v_k - v_l) off the diagonal, and its limit at ties."""
+    weights, push = jax.linearize(lambda v: gain(v, params), values)
+    index = axis_index(values)
+    # slopes[l, k] is the derivative of gain k in eigenvalue l.
+    slopes = jax.vmap(push)(_as_diagonal(jnp.ones_like(values)))
+    limit = diagonal(slopes)[None] - slopes
+    close = tied(values)
+    gaps = jnp.where(close, 1, values[:, None] - values[None])
+    ratio = jnp.where(close, (limit + transpose(limit)) / 2, (weights[:, None] - weights[None]) / gaps)
+    return jnp.where(index[:, None] == index[None], 0, ratio)
+
+
+def low_rank(y: Tables, gain: Gain, params: PyTree, level: PerLane | None = None) -> Tables:
+    """U diag(gain(d^2) d) V' from the SVD of each table, through its smaller Gram matrix.
+
+    With `level`, it is the fit to `y + level`, less `level`. A reflection first gathers
+    the level into one column, so a large one costs the other columns no digits.
+    """
+    if y.shape[1] > y.shape[0]:
+        return transpose(low_rank(transpose(y), gain, params, level))
+    a = y
+    if level is not None:
+        a = _reflect(y) - jnp.where(axis_index(y, 1) == 0, level * y.shape[1] ** 0.5, 0)
+    rounding = epsilon(y) * y.shape[0] / 8
+
+    def loss(values: Vectors, params: PyTree) -> Vectors:
+        noise = values <= rounding
+        return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
+
+    removed = matmul(a, matrix_function(loss, gram(a), params))
+    return y - (removed if level is None else _reflect(removed))
+
+
+def _reflect(y: Tables) -> Tables:
+    """Each row times the Householder reflection that takes (1, ..., 1) to -sqrt(p) e_1."""
+    p = y.shape[1]
+    normal = np.full(p, p**-0.5) + np.eye(p)[0]
+    normal = (normal * (2 / (normal @ normal)) ** 0.5).astype(y.dtype)
+    normal = normal.reshape(1, p, *[1] * (y.ndim - 2))
+    return y - (y * normal).sum(1, keepdims=True) * normal
+
+
+def above_rounding(values: Vectors) -> Array:
+    """Which eigenvalues of a Gram matrix can be told from zero."""
+    return values > 8 * len(values) * epsilon(values) * values.sum(0)
+
+
+def share_before(sizes: Vectors) -> Vectors:
+    """For each term, the share of the total that the terms before it hold."""
+    index = axis_index(sizes)
+    before = jnp.where(index[:, None] < index[None], sizes[:, None], 0).sum(0)
+    return before * safe_divide(1, sizes.sum(0))
+
+
+def correlation(scatter: Squares) -> Squares:
+    """A centred Gram matrix scaled to a unit diagonal; constant columns become zeros."""
+    spread = diagonal(scatter)
+    varies = spread > 64 * epsilon(spread) * spread.max(0)
+    scale = jnp.where(varies, jax.lax.rsqrt(jnp.where(varies, spread, 1)), 0)
+    return scatter * scale[:, None] * scale[None]

@@ -1,0 +1,92 @@
+"""Masked statistics. Rows and columns are the first two axes; any others are lanes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxge.core.numerics import axis_index, epsilon, safe_divide, safe_sqrt
+from jaxge.core.shapes import LaneFlags, Masks, PerLane, Tables
+
+
+class Table(NamedTuple):
+    """A group of tables in standard units: the data are `offset + scale * values`."""
+
+    values: Tables
+    observed: Masks
+    offset: PerLane
+    scale: PerLane
+
+    def fill(self, guess: Array) -> Tables:
+        """The observed cells, with `guess` in the holes."""
+        return jnp.where(self.observed, self.values, guess)
+
+
+class Standardised(NamedTuple):
+    """Columns with mean 0 and sd 1; a constant column becomes zeros."""
+
+    z: Tables
+    mean: Array
+    sd: Array
+
+    def restore(self, z: Array) -> Tables:
+        """Back from z-scores to the table's own scale."""
+        return self.mean + self.sd * z
+
+
+def masked_mean(x: Array, observed: Array, axis: int | tuple[int, ...]) -> Array:
+    """The mean of the observed cells along an axis, kept as length 1; 0 if none."""
+    total = jnp.where(observed, x, 0).sum(axis, keepdims=True)
+    return total / jnp.maximum(observed.sum(axis, keepdims=True, dtype=x.dtype), 1)
+
+
+def standard_units(x: Tables, observed: Masks) -> Table:
+    """Give the observed cells mean 0 and sd 1, which keeps float32 accurate.
+
+    The offset and scale are constants of a change of variable, so have no derivative.
+    """
+    seen = lax.stop_gradient(x)
+    offset = masked_mean(seen, observed, (0, 1))[0, 0]
+    deviation = jnp.where(observed, seen - offset, 0)
+    peak = jnp.abs(deviation).max((0, 1))
+    # Squares are taken relative to the peak, so that no unit overflows or vanishes.
+    squares = jnp.square(deviation * safe_divide(1, peak)).sum((0, 1))
+    scale = peak * jnp.sqrt(squares / jnp.maximum(observed.sum((0, 1), dtype=x.dtype) - 1, 1))
+    constant = scale <= 4 * epsilon(x) * jnp.abs(offset)
+    scale = jnp.where(constant, jnp.where(offset == 0, 1, jnp.abs(offset)), scale)
+    return Table(jnp.where(observed, x - offset, 0) / scale, observed, offset, scale)
+
+
+def standardise(y: Array, observed: Array | None = None) -> Standardised:
+    """Standardise each column (divisor n - 1), by all its cells or the observed ones."""
+    if observed is None:
+        mean = y.mean(0, keepdims=True)
+        variance = jnp.square(y - mean).sum(0, keepdims=True) / (y.shape[0] - 1)
+    else:
+        mean = masked_mean(y, observed, 0)
+        count = observed.sum(0, keepdims=True, dtype=y.dtype)
+        squares = jnp.where(observed, jnp.square(y - mean), 0).sum(0, keepdims=True)
+        variance = squares / jnp.maximum(count - 1, 1)
+    rounding = jnp.square(8 * epsilon(y) * mean)
+    sd = safe_sqrt(jnp.where(variance <= rounding, 0, variance))
+    return Standardised((y - mean) * safe_divide(1, sd), mean, sd)
+
+
+def additive_part(y: Array) -> Array:
+    """Row mean + column mean - grand mean of a complete table."""
+    columns = y.mean(0, keepdims=True)
+    return y.mean(1, keepdims=True) + (columns - columns.mean(1, keepdims=True))
+
+
+def connected(observed: Masks) -> LaneFlags:
+    """Whether a chain of observed cells links every row and column to every other."""
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = state[0]
+        rows = (observed & columns).any(1, keepdims=True)
+        reached = columns | (observed & rows).any(0, keepdims=True)
+        return reached, (reached != columns).any() & ~reached.all()
+
+    first = jnp.broadcast_to(axis_index(observed, 1) == 0, observed[:1].shape)
+    columns, _ = lax.while_loop(lambda state: state[1], spread, (first, jnp.array(True)))
+    return columns.all((0, 1)) & observed.any(1).all(0)

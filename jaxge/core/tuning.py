@@ -1,0 +1,91 @@
+"""Every block size and kernel choice, per backend. None of them changes an answer."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+
+class Tuning(NamedTuple):
+    """Block sizes and kernel choices.
+
+    Attributes:
+        lanes: The most tables that iterate side by side.
+        group_numbers: Numbers in the largest array of one such group.
+        refill: Share of a group that must finish before new tables take their lanes.
+        block_numbers: Numbers in one block of small matrices, such as Gabriel's minors.
+        jacobi_size: Largest matrix decomposed by Jacobi rotations.
+        jacobi_lanes: Fewest float64 matrices for which the rotations are used.
+        fused_size: Largest side for which a product is a fused multiply and sum.
+        chunk_cells: Cells per device that a batch driver holds in flight.
+        custom_chunk: Tables per `vmap` for a method that is not one of jaxge's.
+    """
+
+    lanes: int
+    group_numbers: int
+    refill: float
+    block_numbers: int
+    jacobi_size: int
+    jacobi_lanes: int
+    fused_size: int
+    chunk_cells: int
+    custom_chunk: int
+
+    @classmethod
+    def for_backend(cls, backend: str) -> "Tuning":
+        """The defaults for `"cpu"`, or for an accelerator such as `"gpu"` or `"tpu"`."""
+        return _CPU if backend == "cpu" else _ACCELERATOR
+
+
+# Groups stay in the second-level cache.
+_CPU = Tuning(64, 2**15, 0.75, 2**13, 20, 16, 20, 2**19, 128)
+# Reasoned, not measured: wide groups, because each sweep pays for kernel launches.
+_ACCELERATOR = Tuning(2**14, 2**24, 0.5, 2**22, 32, 1, 32, 2**25, 2**13)
+
+_override = jax.make_user_context(default_value=None)
+
+
+def current() -> Tuning:
+    """The tuning in force."""
+    return _override.value or Tuning.for_backend(jax.default_backend())
+
+
+@contextlib.contextmanager
+def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
+    """Override the tuning for the calls made inside a `with` block.
+
+    Example:
+        >>> import jaxge
+        >>> with jaxge.tuned(jaxge.Tuning.for_backend("gpu"), lanes=4096) as tuning:
+        ...     tuning.lanes
+        4096
+    """
+    for name, value in changes.items():
+        if name not in Tuning._fields:
+            raise ValueError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
+        if value <= 0:
+            raise ValueError(f"{name} must be positive, not {value}")
+    chosen = (base or current())._replace(**changes)  # type: ignore[arg-type]
+    with _override(chosen):
+        yield chosen
+
+
+def group_width(numbers_per_table: int) -> int:
+    """How many tables iterate side by side."""
+    tuning = current()
+    fitting = _power_of_two_below(tuning.group_numbers // numbers_per_table)
+    # A few lanes are worse than one: they fill no vector and stride every row.
+    return min(tuning.lanes, fitting if fitting >= 8 else 1)
+
+
+def block_width(numbers_per_item: int, items: int) -> int:
+    """How many small matrices are handled at once."""
+    tuning = current()
+    fitting = _power_of_two_below(tuning.block_numbers // numbers_per_item)
+    vectorised = numbers_per_item <= tuning.jacobi_size**2
+    return min(items, max(fitting, 32 if vectorised else 4))
+
+
+def _power_of_two_below(count: int) -> int:
+    return 1 << (max(count, 1).bit_length() - 1)

@@ -1,0 +1,132 @@
+"""Distribution-free multiple imputation, from SVDs without the row and without the column."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxge.core import checks
+from jaxge.core.eigen import eigh
+from jaxge.core.iterate import iterate, pooled
+from jaxge.core.loop import Iteration, Step
+from jaxge.core.minors import without_each_column
+from jaxge.core.numerics import compiled
+from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.result import Result, Status, worst_status
+from jaxge.core.shapes import (
+    Count,
+    Draws,
+    Flag,
+    Mask,
+    MaskLike,
+    Matrix,
+    Number,
+    PyTree,
+    TableLike,
+    Tables,
+    Vectors,
+)
+from jaxge.core.spectral import above_rounding, correlation, share_before
+from jaxge.core.stopping import stopping
+from jaxge.core.table import Table, standardise
+
+EXPONENTS = (0.40, 0.45, 0.50, 0.55, 0.60)
+
+
+class DfmiResult(NamedTuple):
+    """A `Result` for the mean of five tables, which are in `draws`.
+
+    It has converged if all five have; `iterations` is the most that any took.
+    """
+
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    draws: Draws
+
+
+class _Options(NamedTuple):
+    exponent: Array
+    threshold: Array
+
+
+def _kept_power(squares: Vectors, power: Array, threshold: Array) -> Vectors:
+    """d^power for the terms that the threshold keeps, 0 for the rest."""
+    kept = above_rounding(squares) & (share_before(squares) < threshold)
+    return jnp.where(kept, jnp.exp(power / 2 * jnp.log(jnp.where(kept, squares, 1))), 0)
+
+
+def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
+    n, p = y.shape[:2]
+    a, threshold = options
+    seen, z = standardise(y, table.observed), standardise(y).z
+    rows, products = transpose(z), gram(z)
+
+    # Without row i: v_bar[j, h, i] d_bar[h, i]^(1 - a).
+    scatter = products[:, :, None] - n / (n - 1) * rows[:, None] * rows[None]
+    squares, v_bar = eigh(correlation(scatter) * (n - 2))
+    right = (v_bar * _kept_power(squares * n / (n - 1), 1 - a, threshold))[:, : p - 1]
+
+    # Without column j: u_tilde[i, h, j] d_tilde[h, j]^a, as Z v / d.
+    squares, v_tilde = without_each_column(products)
+    scale = _kept_power(squares * p / (p - 1), a - 1, threshold) * (p / (p - 1)) ** 0.5
+    left = matmul(z, (v_tilde * scale).reshape(p, (p - 1) * p, -1)).reshape(n, p - 1, p, -1)
+
+    whole = lax.stop_gradient(seen.z)
+    v = eigh(gram(whole))[1][:, : p - 1]
+    sign = jnp.sign(matmul(whole, v))[:, :, None] * jnp.sign(transpose(v))[None]
+    return Step(seen.restore((sign * jnp.abs(left * jnp.swapaxes(right, 0, 2))).sum(1)))
+
+
+@pooled
+def dfmi(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    threshold: Number = 0.75,
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
+) -> DfmiResult:
+    """Complete a table by DFMI (Bergamo et al. 2008; Arciniegas-Alarcón et al. 2014).
+
+    A hole is `sum over h of u~_ih d~_h^a v-_jh d-_h^(1-a)`, from the SVD without its
+    column (~) and the SVD without its row (-), for a = 0.40, 0.45, ..., 0.60. Each term
+    takes the sign that it has in the whole table's SVD. A wide table is transposed.
+    The five draws are too alike for Rubin's rules; use `multiple_impute` for those.
+
+    Args:
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        threshold: Each SVD keeps the fewest terms that reach this share of its squares.
+        rtol: As in `em_svd`.
+        atol: As in `em_svd`.
+        max_iter: As in `em_svd`.
+        sweeps: As in `em_svd`.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> jaxge.dfmi(x.at[0, 0].set(float("nan"))).draws.shape
+        (5, 12, 5)
+    """
+    x, observed = checks.masked_table(x, observed)
+    rule = stopping(x, rtol, atol, max_iter, sweeps)
+    checks.share("threshold", threshold)
+
+    def at(exponent: Array) -> Result:
+        options = _Options(exponent, threshold)  # type: ignore[arg-type]
+        iteration = Iteration(_step, may_cycle=True, per_row=True)
+        return iterate(iteration, x, observed, options, rule, tall=True)[0]
+
+    return _average(jax.vmap(at)(jnp.array(EXPONENTS, x.dtype)), x, observed)
+
+
+@compiled()
+def _average(runs: Result, x: Matrix, observed: Mask) -> DfmiResult:
+    mean = jnp.where(observed, x, runs.completed.mean(0))
+    status = worst_status(runs.status)
+    return DfmiResult(mean, runs.iterations.max(), status == Status.CONVERGED, status, runs.completed)

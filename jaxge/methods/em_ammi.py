@@ -1,0 +1,188 @@
+"""EM-AMMI: the holes follow main effects plus a truncated SVD of the interaction."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxge.core import checks
+from jaxge.core.eigen import eigvalsh
+from jaxge.core.filters import Filter
+from jaxge.core.iterate import iterate, pooled, static
+from jaxge.core.loop import Iteration, Step
+from jaxge.core.numerics import compiled, numerics
+from jaxge.core.products import gram
+from jaxge.core.shapes import (
+    Count,
+    Flag,
+    Mask,
+    MaskLike,
+    Matrix,
+    Number,
+    PyTree,
+    Scalar,
+    TableLike,
+    Tables,
+)
+from jaxge.core.spectral import leading
+from jaxge.core.stopping import Published, largest_change, stopping
+from jaxge.core.table import Table, additive_part, masked_mean
+from jaxge.methods.truncation import Truncation, truncation
+
+
+class EmAmmiResult(NamedTuple):
+    """A `Result`, with the further outputs of Paderewski (2013).
+
+    Attributes:
+        completed: The table with its holes filled.
+        iterations: The number of sweeps; the paper prints one more.
+        converged: Whether the stop rule was met.
+        status: A `Status` code.
+        sums_of_squares: Of each interaction component in the last sweep, zero beyond
+            the rank used.
+        change: The largest move of a hole in the last sweep, before the step factor.
+        rank: The rank used.
+    """
+
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    sums_of_squares: Float[Array, " components"]
+    change: Scalar
+    rank: Count
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Options:
+    cut: Truncation | None
+    initial: Array | None
+    step_factor: Array
+    simplified: bool = field(metadata=static())
+
+
+class _Memo(NamedTuple):
+    change: Array
+    move: Array | None  # of each cell in the last sweep; both are in the trait's units
+
+
+def _first_table(table: Table, options: _Options) -> Tables:
+    if options.initial is not None:
+        return table.fill((options.initial - table.offset) / table.scale)
+    rows, columns, grand = (masked_mean(table.values, table.observed, a) for a in (1, 0, (0, 1)))
+    return table.fill(rows + (columns - grand))
+
+
+def _start(table: Table, options: _Options) -> Step:
+    move = None if options.cut is None else jnp.zeros_like(table.values)
+    return Step(_first_table(table, options), _Memo(jnp.zeros_like(table.scale), move))
+
+
+def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
+    fit = additive_part(_first_table(table, options) if options.simplified else y)
+    if options.cut is not None:
+        fit += options.cut.fit(y - fit, table)
+    change, move = largest_change(y, fit, table), options.step_factor * (fit - y)
+    memo = _Memo(change * table.scale, None if options.cut is None else move * table.scale)
+    return Step(y + move, memo, change)
+
+
+@pooled
+@numerics
+def em_ammi(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    rank: Number | None = 1,
+    initial: Float[ArrayLike, "..."] | None = None,
+    step_factor: Number = 1.0,
+    simplified: bool = False,
+    filter: str | Filter | None = None,
+    filter_params: PyTree = None,
+    stop: str = "change",
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
+) -> EmAmmiResult:
+    """Complete a table by EM-AMMI (Gauch and Zobel 1990; Paderewski 2013).
+
+    The fit is `additive part + T_rank(the rest)`. Rank 0 is the least-squares additive
+    fit. Higher ranks often have no fixed point, and then end at `ITERATION_LIMIT`.
+
+    Args:
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        rank: Interaction terms; lowered to one less than the fewest observed cells in
+            any row or column. `None` leaves it to the filter.
+        initial: Starting values: a number, a table, or a vector with one value per
+            hole in column order. By default row mean + column mean - grand mean.
+        step_factor: The holes move this fraction of the way to the fit, in (0, 2].
+        simplified: Keep the main effects of the first sweep.
+        filter: A spectral filter for the interaction; see `em_svd`.
+        filter_params: Its parameters.
+        stop: `"change"`, or `"published"`: no hole moves by more than 0.01 in the
+            trait's units, or 1000 sweeps.
+        rtol: As in `em_svd`.
+        atol: As in `em_svd`.
+        max_iter: As in `em_svd`.
+        sweeps: As in `em_svd`.
+
+    Example:
+        >>> import jaxge, numpy as np
+        >>> x = np.add.outer([1.0, 2, 3], [10, 20, 30])
+        >>> x[0, 0] = np.nan
+        >>> round(float(jaxge.em_ammi(x, rank=0).completed[0, 0]), 2)
+        11.0
+    """
+    x, observed = checks.masked_table(x, observed)
+    rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(0, 0.01, 1000))
+    checks.number("step_factor", step_factor, 0, strict=True)
+    checks.number("step_factor", step_factor, 0, 2)
+    additive = isinstance(rank, int | np.integer) and rank == 0
+    cut, lowered = truncation(rank, 0 if additive else _highest_rank(observed), filter, filter_params)
+    start = None if initial is None else _initial_table(initial, x, observed)
+    options = _Options(None if additive else cut, start, step_factor, bool(simplified))  # type: ignore[arg-type]
+    result, memo = iterate(Iteration(_step, _start), x, observed, options, rule, lowered=lowered)
+    used = jnp.minimum(cut.rank, min(x.shape) - 1).astype(jnp.int32)
+    squares = _sums_of_squares(result.completed, x, observed, memo, options)
+    return EmAmmiResult(*result, squares, memo.change, used)
+
+
+@compiled()
+def _highest_rank(observed: Mask) -> Count:
+    return jnp.maximum(jnp.minimum(observed.sum(0).min(), observed.sum(1).min()) - 1, 0)
+
+
+def _initial_table(initial: ArrayLike, x: Matrix, observed: Mask) -> Matrix:
+    values = checks.as_floats(initial, "initial")
+    if values.ndim == 1:
+        if checks.known(observed) and len(values) != int((~observed).sum()):
+            raise ValueError(f"initial has {len(values)} values for {(~observed).sum()} holes")
+        number = jnp.cumsum(~observed.T).reshape(observed.T.shape).T - 1
+        values = values.at[number].get(mode="fill")
+    elif values.ndim:
+        checks.same_shape("initial", values, x)
+    return jnp.where(observed, 0, values)
+
+
+@compiled()
+def _sums_of_squares(
+    completed: Matrix, x: Matrix, observed: Mask, memo: _Memo, options: _Options
+) -> Float[Array, " components"]:
+    if options.cut is None or memo.move is None:
+        return jnp.zeros(min(x.shape) - 1, x.dtype)
+    y = completed - jnp.where(observed, 0, memo.move)
+    centre = lax.stop_gradient(y.mean())
+    main = y - centre
+    if options.simplified:
+        main = _first_table(Table(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)), options)
+    rest = y - centre - additive_part(main)
+    squares = eigvalsh(gram(rest if x.shape[0] >= x.shape[1] else rest.T))[:-1]
+    return (leading(squares, options.cut.rank) * jnp.maximum(squares, 0)).astype(x.dtype)

@@ -1,0 +1,198 @@
+"""Gabriel's method: each hole is regressed on the table without its row and column."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.core import checks, filters, minors
+from jaxge.core.filters import Filter
+from jaxge.core.iterate import capped, iterate, pooled, static
+from jaxge.core.loop import Iteration, Step, Sweep
+from jaxge.core.numerics import axis_index, safe_sqrt
+from jaxge.core.result import Result
+from jaxge.core.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
+from jaxge.core.spectral import leading, share_before
+from jaxge.core.stopping import Published, squared_change, stopping
+from jaxge.core.table import Table, standardise
+from jaxge.methods import decomposed
+from jaxge.methods.decomposed import Decomposition
+
+RULES = ("eigen", "crit1", "max")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Predictor:
+    """The options of Gabriel's predictor."""
+
+    threshold: Array
+    rank: Array | None
+    smoothing: Array | None
+    weight: Array
+    params: PyTree
+    filter: Filter = field(metadata=static())
+    rule: str = field(metadata=static())
+    restandardise: bool = field(metadata=static())
+    decomposition: Decomposition | None = field(default=None, metadata=static())
+    published: bool = field(default=False, metadata=static())
+
+    def kept(self, d: Vectors) -> Vectors:
+        """How much of each term the rank rule keeps, given the sizes that it compares."""
+        if self.rank is not None:
+            return leading(d, self.rank)
+        if self.rule == "max":
+            return jnp.ones_like(d)
+        room = self.threshold - share_before(d * d if self.rule == "eigen" else d)
+        if self.smoothing is None:
+            return (room > 0).astype(d.dtype)
+        return jnp.where(axis_index(d) == 0, 1, jax.nn.sigmoid(room / self.smoothing))
+
+
+def gains(squares: Vectors, again: Vectors | None, options: Predictor) -> Vectors:
+    """What multiplies each term (r.v_k)(u_k.c) / d_k of the prediction."""
+    d = safe_sqrt(squares)
+    compared = d if again is None else safe_sqrt(again)
+    if options.filter is filters.paper:
+        compared = jnp.where(compared > options.params, compared - options.params, 0)
+    filtered = filters.on_lanes(options.filter, d, options.params)
+    return options.weight * options.kept(compared) * filtered
+
+
+def _advance(y: Tables, predict: Callable[[Tables], Tables], table: Table, options: Predictor) -> Step:
+    columns = standardise(y)
+    fit = columns.restore(predict(columns.z))
+    return Step(fit, distance=squared_change(y, fit, table) if options.published else None)
+
+
+def predict_cells(z: Tables, options: Predictor) -> Tables:
+    """The prediction of every cell of a standardised table from the others."""
+    if options.decomposition:
+        return decomposed.predict_all(z, options)
+    return minors.predict_all(z, gains, options, options.restandardise)
+
+
+def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
+    return _advance(y, lambda z: predict_cells(z, options), table, options)
+
+
+def _holes_only(table: Table, options: Predictor) -> Sweep:
+    if options.decomposition:
+        predict = decomposed.hole_predictor(~table.observed, options)
+    else:
+        predict = minors.hole_predictor(~table.observed, gains, options, options.restandardise)
+    return lambda y, memo: _advance(y, predict, table, options)
+
+
+def predictor(
+    x: Matrix,
+    *,
+    rule: str = "eigen",
+    threshold: Number = 0.75,
+    rank: Number | None = None,
+    penalty: Number = 0.0,
+    weight: Number = 1.0,
+    restandardise: bool = False,
+    filter: str | Filter = "paper",
+    filter_params: PyTree = None,
+    smoothing: Number | None = None,
+    decomposition: Decomposition | None = None,
+    published: bool = False,
+) -> tuple[Predictor, Array | bool]:
+    """Check the options, and say whether the rank had to be lowered."""
+    checks.choice("rule", rule, RULES)
+    checks.share("threshold", threshold)
+    checks.number("weight", weight)
+    if smoothing is not None:
+        checks.number("smoothing", smoothing, strict=True)
+    filter, params = filters.resolve(filter, filter_params, penalty)
+    if decomposition is not None and not (callable(decomposition) and filter is filters.paper):
+        raise ValueError("decomposition must be a function (a, penalty), and takes no filter")
+    lowered: Array | bool = False
+    if rank is not None:
+        checks.whole("rank", rank)
+        rank, lowered = capped(rank, min(x.shape) - 1)
+    by_shares = bool(restandardise) and rank is None and rule != "max"
+    numbers: PyTree = (threshold, rank, smoothing, weight, params)
+    return Predictor(*numbers, filter, rule, by_shares, decomposition, published), lowered  # type: ignore[call-arg]
+
+
+@pooled
+def gabriel(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    rule: str = "eigen",
+    threshold: Number = 0.75,
+    rank: Number | None = None,
+    penalty: Number = 0.0,
+    weight: Number = 1.0,
+    restandardise: bool = False,
+    filter: str | Filter = "paper",
+    filter_params: PyTree = None,
+    smoothing: Number | None = None,
+    decomposition: Decomposition | None = None,
+    stop: str = "change",
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
+) -> Result:
+    """Complete a table by Gabriel's method (Arciniegas-Alarcón et al. 2010, 2023).
+
+    In the standardised table, let U D V' be the SVD without the hole's row and column,
+    r the rest of its row and c the rest of its column. The hole becomes
+    `weight * sum over k <= m of (r.v_k)(u_k.c) / (d_k - penalty)`. A wide table is
+    transposed. If m flips for ever, the status is `CYCLING`.
+
+    Args:
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        rule: m is the fewest terms whose share of d^2 (`"eigen"`) or of d (`"crit1"`)
+            reaches `threshold`, or all terms (`"max"`).
+        threshold: The share, in (0, 1].
+        rank: A fixed m instead; lowered to `min(n, p) - 1`.
+        penalty: Of the regularised SVD, or the parameter of another one-number filter.
+        weight: Multiplies the prediction.
+        restandardise: Take the shares from the minor standardised again, as the authors'
+            programs do (with `threshold=0.7` and `stop="published"`).
+        filter: A spectral filter or its name. `"ridge"` gives `d / (d^2 + penalty)`.
+        filter_params: The filter's parameters; by default `penalty`.
+        smoothing: Fade terms out over this width of share, so that the result is
+            smooth in the data and in `threshold`.
+        decomposition: A function `(a, penalty) -> (u, d, vt, ...)` to use on each minor,
+            such as `regsvd_descent`. Much slower.
+        stop: `"change"`, or `"published"`: the holes' sum of squared changes is at
+            most 1e-6 of their sum of squares, or 100 sweeps.
+        rtol: As in `em_svd`.
+        atol: As in `em_svd`.
+        max_iter: As in `em_svd`.
+        sweeps: As in `em_svd`.
+
+    Example:
+        >>> import jaxge, numpy as np
+        >>> x = np.outer([1.0, 2, 3, 4, 5], [1, 2, 3]) + 10
+        >>> x[3, 1] = np.nan
+        >>> round(float(jaxge.gabriel(x).completed[3, 1]), 2)
+        18.0
+    """
+    x, observed = checks.masked_table(x, observed)
+    ending = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(1e-6, 0, 100))
+    options, lowered = predictor(
+        x,
+        rule=rule,
+        threshold=threshold,
+        rank=rank,
+        penalty=penalty,
+        weight=weight,
+        restandardise=restandardise,
+        filter=filter,
+        filter_params=filter_params,
+        smoothing=smoothing,
+        decomposition=decomposition,
+        published=ending.published,
+    )
+    iteration = Iteration(_step, shortcut=_holes_only, may_cycle=True)
+    return iterate(iteration, x, observed, options, ending, lowered=lowered, tall=True)[0]

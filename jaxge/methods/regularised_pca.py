@@ -1,0 +1,61 @@
+"""Regularised iterative PCA: each kept term is shrunk by the noise in it."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.core import checks
+from jaxge.core.iterate import capped, iterate, pooled
+from jaxge.core.loop import Iteration, Step
+from jaxge.core.numerics import axis_index, safe_divide
+from jaxge.core.result import Result
+from jaxge.core.shapes import MaskLike, Number, PyTree, TableLike, Tables, Vectors
+from jaxge.core.spectral import leading, low_rank
+from jaxge.core.stopping import stopping
+from jaxge.core.table import Table, standardise
+
+
+def _shrinkage(n: int, p: int, squares: Vectors, rank: Array) -> Vectors:
+    kept = leading(squares, rank)
+    rest = ((1 - kept) * squares).sum(0)
+    noise = n * p / min(p, n - 1) * rest / ((n - 1 - rank) * (p - rank))
+    first_dropped = jnp.where(axis_index(squares) == rank, squares, 0).sum(0)
+    return kept * (1 - safe_divide(jnp.minimum(noise, first_dropped), squares))
+
+
+def _step(y: Tables, memo: PyTree, table: Table, rank: Array) -> Step:
+    # The gains are ratios of eigenvalues, so the divisor of the sd does not matter.
+    columns = standardise(y)
+    gain = functools.partial(_shrinkage, *y.shape[:2])
+    return Step(columns.restore(low_rank(columns.z, gain, rank)))
+
+
+@pooled
+def regularised_pca(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    rank: Number = 2,
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
+) -> Result:
+    """Complete a table by regularised iterative PCA (Josse and Husson 2012).
+
+    Term r of the standardised table is multiplied by `1 - noise / eigenvalue_r`, with
+    the noise estimated from the dropped terms. The arguments are those of `em_svd`;
+    the rank is lowered to `min(n - 1, p) - 1`.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> bool(jaxge.regularised_pca(x.at[0, 0].set(float("nan"))).converged)
+        True
+    """
+    x, observed = checks.masked_table(x, observed)
+    rule = stopping(x, rtol, atol, max_iter, sweeps)
+    checks.whole("rank", rank)
+    used, lowered = capped(rank, min(x.shape[0] - 1, x.shape[1]) - 1)
+    return iterate(Iteration(_step), x, observed, used, rule, lowered=lowered)[0]

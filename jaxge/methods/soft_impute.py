@@ -1,0 +1,58 @@
+"""Soft-impute: the holes follow a soft-thresholded SVD."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.core import checks, filters
+from jaxge.core.iterate import iterate, pooled
+from jaxge.core.loop import Iteration, Step
+from jaxge.core.numerics import safe_sqrt
+from jaxge.core.result import Result
+from jaxge.core.shapes import MaskLike, Number, PerLane, PyTree, TableLike, Tables, Vectors
+from jaxge.core.spectral import low_rank
+from jaxge.core.stopping import stopping
+from jaxge.core.table import Table, masked_mean
+
+
+def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
+    return filters.soft(safe_sqrt(squares), penalty)
+
+
+def _step(y: Tables, memo: PyTree, table: Table, penalty: Array | None) -> Step:
+    means = masked_mean(table.values, table.observed, 0)
+    if penalty is None:
+        variance = masked_mean(jnp.square(y - means), table.observed, (0, 1))[0, 0]
+        cut = safe_sqrt(variance * max(y.shape[:2])) / 2
+    else:
+        cut = penalty / table.scale
+    return Step(means + low_rank(y - means, _soft, cut))
+
+
+@pooled
+def soft_impute(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    penalty: Number | None = None,
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
+) -> Result:
+    """Complete a table by soft-impute (Mazumder, Hastie and Tibshirani 2010).
+
+    The observed column means are removed once; each singular value d then becomes
+    `max(d - penalty, 0)`. The penalty is in the trait's units. By default it is
+    `s * sqrt(max(n, p)) / 2`, with s the RMS of the column-centred observed cells. The
+    other arguments are those of `em_svd`.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> bool(jaxge.soft_impute(x.at[0, 0].set(float("nan")), penalty=1.0).converged)
+        True
+    """
+    x, observed = checks.masked_table(x, observed)
+    if penalty is not None:
+        checks.number("penalty", penalty)
+    return iterate(Iteration(_step), x, observed, penalty, stopping(x, rtol, atol, max_iter, sweeps))[0]

@@ -1,0 +1,61 @@
+"""The options that the low-rank EM methods share: a rank, and maybe a filter."""
+
+from dataclasses import dataclass, field
+
+import jax
+from jax import Array
+
+from jaxge.core import checks, filters
+from jaxge.core.filters import Filter
+from jaxge.core.iterate import capped, static
+from jaxge.core.numerics import safe_sqrt
+from jaxge.core.shapes import Number, PerLane, PyTree, Tables, Vectors
+from jaxge.core.spectral import leading, low_rank
+from jaxge.core.table import Table
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Truncation:
+    """Keep `rank` terms of an SVD, each multiplied by the filter's gain."""
+
+    rank: Array
+    params: PyTree = None
+    filter: Filter | None = field(default=None, metadata=static())
+
+    def fit(self, y: Tables, table: Table, level: PerLane | None = None) -> Tables:
+        """The filtered SVD of `y`. The filter sees singular values in the data's units."""
+        return low_rank(y, _gain, (self, table.scale), level)
+
+
+def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:
+    cut, scale = params
+    kept = leading(squares, cut.rank)
+    if cut.filter is None:
+        return kept
+    return kept * filters.on_lanes(cut.filter, scale * safe_sqrt(squares), cut.params)
+
+
+def truncation(
+    rank: Number | None,
+    highest: Array | int,
+    filter: str | Filter | None = None,
+    filter_params: PyTree = None,
+) -> tuple[Truncation, Array | bool]:
+    """Check the options, and say whether the rank had to be lowered to `highest`."""
+    if filter is None:
+        if filter_params is not None or rank is None:
+            raise ValueError("filter_params and rank=None need a filter")
+    else:
+        filter, params = filters.resolve(filter, filter_params, 0.0)
+        if filter_params is None and filter is not filters.flexible:
+            raise ValueError("filter_params is needed with this filter")
+        filter_params = params
+    if rank is None:
+        return Truncation(_EVERY_TERM, filter_params, filter), False  # type: ignore[arg-type]
+    checks.whole("rank", rank)
+    used, lowered = capped(rank, highest)
+    return Truncation(used, filter_params, filter), lowered
+
+
+_EVERY_TERM = 2.0**30

@@ -1,0 +1,1 @@
+"""Labelled trials: files and data frames in and out."""
