@@ -76,12 +76,13 @@ def _decompose(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
 def _on_lanes(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
     size, _, lanes = matrix.shape
     choice = tuning.current()
-    # In float32 the rotations are kept even for one matrix: they are more accurate.
-    if size > choice.jacobi_size or (lanes < choice.jacobi_lanes and matrix.dtype == jnp.float64):
+    # In float32 the rotations are used more widely, because they are more accurate.
+    single = matrix.dtype == jnp.float32
+    if size > choice.jacobi_size * (1 + single) or (lanes < choice.jacobi_lanes and not single):
         values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0))
         vectors = jnp.moveaxis(vectors, 0, -1)[:, ::-1]
         return values.T[::-1], vectors if with_vectors else vectors[:0]
-    width = 2 * tuning.block_width(size * size, lanes)
+    width = tuning.block_width(size * size, lanes)
     if lanes <= 2 * width:
         return _sorted(*_jacobi(matrix, with_vectors))
     padded = jnp.pad(matrix, ((0, 0), (0, 0), (0, -lanes % width)))
@@ -119,6 +120,9 @@ def _packing(size: int) -> _Packing:
     # place round a ring, so that each pair meets once in size - 1 identical rounds.
     half = size // 2
     rows, columns = np.triu_indices(size)
+    # The diagonal comes first, then the pairs' entries: the angles need only slices.
+    order = np.argsort(np.select([rows == columns, rows + half == columns], [0, 1], 2), stable=True)
+    rows, columns = rows[order], columns[order]
     slot = np.zeros((size, size), np.int32)
     slot[rows, columns] = slot[columns, rows] = np.arange(rows.size)
     ring = np.r_[1:half, size - 1 : half - 1 : -1]
@@ -128,53 +132,54 @@ def _packing(size: int) -> _Packing:
 
 
 def _pick(array: Array, index: np.ndarray) -> Array:
-    return array.at[index.astype(np.int32)].get(mode="promise_in_bounds")
+    return array.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _jacobi(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
     """Cyclic Jacobi rotations. A converged lane gets exact identities from then on."""
     wanted, _, lanes = matrix.shape
     size = wanted + wanted % 2
-    half, eps = size // 2, epsilon(matrix)
+    half = size // 2
+    small = max(epsilon(matrix), 1e-14)
     rows, columns, slot, source, partner = _packing(size)
     norm = jnp.abs(diagonal(matrix)).max(0)
     padded = jnp.pad(matrix * safe_divide(1, norm), ((0, size - wanted),) * 2 + ((0, 0),))
-    top, bottom = np.arange(half), np.arange(half, size)
-    annihilated = (source[rows] == partner[columns])[:, None]
+    sign = np.where(source < half, -1, 1).astype(matrix.dtype)[:, None]
+    survives = (source[rows] != partner[columns]).astype(matrix.dtype)[:, None]
 
     def matters(off: Array, first: Array, second: Array) -> Array:
-        return off * off > eps**2 * jnp.maximum(jnp.abs(first * second), eps**2)
+        return off * off > small**2 * jnp.maximum(jnp.abs(first * second), small**2)
 
-    def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def rotate(state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, v = state
-        first, second, off = (_pick(a, slot[i, j]) for i, j in ((top, top), (bottom, bottom), (top, bottom)))
-        gap = second - first
-        inverse = lax.rsqrt(gap * gap + 4 * off * off)
-        cos_squared = 0.5 + 0.5 * jnp.abs(gap) * inverse
-        secant = lax.rsqrt(cos_squared)
-        active = matters(off, first, second)
-        cos = jnp.where(active, cos_squared * secant, 1)
-        sin = jnp.where(active, jnp.where(gap < 0, -off, off) * inverse * secant, 0)
-        c, s = _pick(cos, source % half), _pick(jnp.concatenate([-sin, sin]), source)
+        first, second, off = a[:half], a[half:size], a[size : size + half]
+        gap = (second - first) / 2
+        root = jnp.sqrt(gap * gap + off * off)
+        tangent = jnp.where(matters(off, first, second), off, 0) / jnp.where(
+            gap < 0, gap - root, gap + root + small**2
+        )
+        cosine = lax.rsqrt(1 + tangent * tangent)
+        pair = source % half
 
         def mix(row: np.ndarray) -> Array:
             own, other = _pick(a, slot[row, source[columns]]), _pick(a, slot[row, partner[columns]])
-            return _pick(c, columns) * own + _pick(s, columns) * other
+            return own + sign[columns] * _pick(tangent, pair[columns]) * other
 
-        a = _pick(c, rows) * mix(source[rows]) + _pick(s, rows) * mix(partner[rows])
-        v = c[:, None] * _pick(v, source) + s[:, None] * _pick(v, partner)
-        return jnp.where(annihilated, 0, a), v
+        scale = survives * _pick(cosine, pair[rows]) * _pick(cosine, pair[columns])
+        a = scale * (mix(source[rows]) + sign[rows] * _pick(tangent, pair[rows]) * mix(partner[rows]))
+        turned = (sign * _pick(tangent, pair))[:, None] * _pick(v, partner)
+        return a, _pick(cosine, pair)[:, None] * (_pick(v, source) + turned)
 
     def unfinished(state: tuple[Array, tuple[Array, Array]]) -> Array:
         count, (a, _) = state
-        large = matters(a, _pick(a, slot[rows, rows]), _pick(a, slot[columns, columns]))
-        return (count < 30) & (large & (rows != columns)[:, None]).any()
+        large = matters(a[size:], _pick(a, rows[size:]), _pick(a, columns[size:]))
+        return (count < 30) & large.any()
 
     def sweep(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-        return state[0] + 1, lax.fori_loop(0, size - 1, rotate, state[1])
+        return state[0] + 1, lax.fori_loop(0, size - 1, lambda _, s: rotate(s), state[1])
 
     identity = jnp.eye(size, wanted if with_vectors else 0, dtype=matrix.dtype)[..., None]
     packed = _pick(padded.reshape(size * size, lanes), rows * size + columns)
     start = (packed, jnp.broadcast_to(identity, (*identity.shape[:2], lanes)))
     _, (a, v) = lax.while_loop(unfinished, sweep, (jnp.int32(0), start))
-    return _pick(a, np.diag(slot)[:wanted]) * norm, transpose(v[:wanted])
+    return a[:wanted] * norm, transpose(v[:wanted])

@@ -6,8 +6,8 @@ without j, and c is column j without i. The prediction is
 without j, less r r', and A'c is column j of G, less r z_ij.
 """
 
-import functools
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,27 @@ from jaxge.core import tuning
 from jaxge.core.eigen import eigh, eigvalsh
 from jaxge.core.lanes import map_flagged
 from jaxge.core.numerics import safe_divide
-from jaxge.core.products import gram
+from jaxge.core.products import gram, total
 from jaxge.core.secular import downdate
-from jaxge.core.shapes import Masks, PyTree, Squares, Tables, Vectors
+from jaxge.core.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core.spectral import above_rounding, bilinear, correlation
 
-# (d^2, d^2 of the minor standardised again or None, options) -> h
-Rule = Callable[[Vectors, Vectors | None, PyTree], Vectors]
+
+class Rule(Protocol):
+    """How the terms of a prediction are weighted; a pytree of per-lane numbers."""
+
+    @property
+    def restandardise(self) -> bool:
+        """Whether it needs `again`: the d^2 of the minor standardised again."""
+
+    def gains(self, squares: Vectors, again: Vectors | None) -> Vectors:
+        """The h_k, given the d_k^2."""
+
+    def demand(self, size: int, again: Vectors | None) -> tuple[Array, Array]:
+        """A share of the squares and a count; terms past either have no bearing."""
 
 
-def predict_all(z: Tables, rule: Rule, options: PyTree, restandardise: bool) -> Tables:
+def predict_all(z: Tables, rule: Rule) -> Tables:
     """Every cell's prediction, by one decomposition each. Differentiable."""
     n, p, lanes = z.shape
     products = gram(z)
@@ -36,9 +47,9 @@ def predict_all(z: Tables, rule: Rule, options: PyTree, restandardise: bool) -> 
         r = jnp.swapaxes(z[:, rest], 0, 1)
         block = products[rest][:, rest][:, :, None]
         cross = products[rest, j][:, None] - r * z[:, j]
-        again = _standardised_again(block, r, n) if restandardise else None
-        params = (again, jax.tree.map(lambda a: _repeat(a, n), options))
-        return bilinear(functools.partial(_coefficients, rule), block - _outer(r), r, cross, params)
+        again = _standardised_again(block, r, n) if rule.restandardise else None
+        params = (again, jax.tree.map(lambda a: _repeat(a, n), rule))
+        return bilinear(_coefficients, block - _outer(r), r, cross, params)
 
     columns = jnp.arange(p)
     if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:
@@ -47,7 +58,7 @@ def predict_all(z: Tables, rule: Rule, options: PyTree, restandardise: bool) -> 
 
 
 def hole_predictor(
-    holes: Masks, rule: Rule, options: PyTree, restandardise: bool
+    holes: Masks, rule: Rule
 ) -> Callable[[Tables], Tables]:
     """The same predictions in the holes alone, much faster.
 
@@ -63,18 +74,19 @@ def hole_predictor(
     def decompose(j: Array, lane: Array, products: Squares) -> tuple[Array, ...]:
         values, vectors = eigh(block_of(products, j, lane))
         cross = _gather(products, others(p, j), j, lane)
-        return jnp.maximum(values, 0), vectors, (vectors * cross[:, None]).sum(0)
+        return jnp.maximum(values, 0), vectors, total(vectors * cross[:, None], 0)
 
     def predict(i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple) -> Array:
         values, vectors, cross = (
             a.at[..., j * lanes + lane].get(mode="promise_in_bounds") for a in bases
         )
         r = _gather(z, i, others(p, j), lane)
-        w = (vectors * r[:, None]).sum(0)
-        squares, terms = downdate(values, w, cross - w * _gather(z, i, j, lane))
-        again = _standardised_again(block_of(products, j, lane), r, n) if restandardise else None
-        own = jax.tree.map(lambda a: a[..., lane], options)
-        return (terms * _coefficients(rule, squares, (again, own))).sum(0)
+        w = total(vectors * r[:, None], 0)
+        again = _standardised_again(block_of(products, j, lane), r, n) if rule.restandardise else None
+        own = jax.tree.map(lambda a: a[..., lane], rule)
+        cross -= w * _gather(z, i, j, lane)
+        squares, terms = downdate(values, w, cross, *own.demand(p - 1, again))
+        return total(terms * _coefficients(squares, (again, own)), 0)
 
     size = (p - 1) ** 2
     by_column = map_flagged(decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1))
@@ -88,10 +100,11 @@ def hole_predictor(
     return predict_holes
 
 
-def _coefficients(rule: Rule, squares: Vectors, params: PyTree) -> Vectors:
+def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vectors:
     """h_k / d_k^2, with the terms that a pseudo-inverse would drop set to 0."""
     squares = jnp.where(above_rounding(squares), squares, 0)
-    return safe_divide(rule(squares, *params), squares)
+    again, rule = params
+    return safe_divide(rule.gains(squares, again), squares)
 
 
 def _standardised_again(block: Squares, r: Vectors, n: int) -> Vectors:

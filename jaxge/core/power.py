@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxge.core.eigen import eigh, tied
 from jaxge.core.numerics import numerics, safe_divide
-from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.products import gram, matmul, total, transpose
 from jaxge.core.shapes import LaneFlags, PerLane, Tables
-from jaxge.core.spectral import leading, low_rank
+from jaxge.core.spectral import first_term
 
 Tilt = Float[Array, "1 p lanes"]
 
@@ -28,9 +28,9 @@ def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:
     loading = 1 + tilt
     norm = jnp.square(loading).sum(1, keepdims=True)
     shift = level * (loading * tilt).sum(1, keepdims=True)
-    score = ((y * loading).sum(1, keepdims=True) - shift) * (1 / norm)
+    score = (total(y * loading, 1, keepdims=True) - shift) * (1 / norm)
     size = level + score
-    pull = (y * size).sum(0, keepdims=True) - (score * size).sum(0, keepdims=True)
+    pull = total(y * size, 0, keepdims=True) - (score * size).sum(0, keepdims=True)
     tilt = pull * (1 / jnp.square(size).sum(0, keepdims=True))
     return score + tilt * size, tilt
 
@@ -38,7 +38,7 @@ def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:
 @jax.custom_jvp
 def rank_one(y: Tables, level: PerLane) -> Tables:
     """T_1(y + level) - level, exactly. Its derivative costs four matrix-vector products."""
-    return low_rank(y, leading, jnp.ones_like(level), level)
+    return first_term(y, level)
 
 
 @rank_one.defjvp

@@ -1,12 +1,39 @@
 """Matrix products on the first two axes, with any further axes as lanes."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.core import tuning
+
+
+def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
+    """`x.sum(axis)`, kept fused with whatever produces x.
+
+    XLA's CPU backend hands plain sums to a library, which is up to six times slower at
+    these sizes. It does not recognise a sum written as a - (-b).
+    """
+    axes = (axis,) if isinstance(axis, int) else axis
+    return jnp.expand_dims(_total(x, axes), axes if keepdims else ())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _total(x: Array, axes: tuple[int, ...]) -> Array:
+    return lax.reduce(x, x.dtype.type(0), lambda a, b: a - (-b), axes)
+
+
+@_total.defjvp
+def _total_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _total(primals[0], axes), tangents[0].sum(axes)
+
+
+def average(x: Array, axis: int) -> Array:
+    """The mean along an axis, which is kept with length 1."""
+    return total(x, axis, keepdims=True) * (1 / x.shape[axis])
 
 
 def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
@@ -20,7 +47,7 @@ def matmul(
     """The product of each pair of matrices."""
     sides = sorted((*a.shape[:2], b.shape[1]))
     if sides[1] <= tuning.current().fused_size and math.prod(a.shape[2:]) > 1:
-        return (a[:, :, None] * b[None]).sum(1)
+        return total(a[:, :, None] * b[None], 1)
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -11,11 +11,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxge.core import tuning
 from jaxge.core.eigen import diagonal, eigh, tied
 from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
-from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.products import gram, matmul, total, transpose
 from jaxge.core.shapes import PerLane, PyTree, Squares, Tables, Vectors
 
 Gain = Callable[[Vectors, PyTree], Vectors]
@@ -70,7 +71,7 @@ def _bilinear_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 def _into(vectors: Squares, x: Vectors) -> Vectors:
-    return (vectors * x[:, None]).sum(0)
+    return total(vectors * x[:, None], 0)
 
 
 def _as_diagonal(values: Vectors) -> Squares:
@@ -94,22 +95,68 @@ def _divided_differences(gain: Gain, values: Vectors, params: PyTree) -> Squares
 def low_rank(y: Tables, gain: Gain, params: PyTree, level: PerLane | None = None) -> Tables:
     """U diag(gain(d^2) d) V' from the SVD of each table, through its smaller Gram matrix.
 
-    With `level`, it is the fit to `y + level`, less `level`. A reflection first gathers
-    the level into one column, so a large one costs the other columns no digits.
+    With `level`, it is the fit to `y + level`, less `level`.
     """
-    if y.shape[1] > y.shape[0]:
-        return transpose(low_rank(transpose(y), gain, params, level))
-    a = y
-    if level is not None:
-        a = _reflect(y) - jnp.where(axis_index(y, 1) == 0, level * y.shape[1] ** 0.5, 0)
-    rounding = epsilon(y) * y.shape[0] / 8
 
     def loss(values: Vectors, params: PyTree) -> Vectors:
-        noise = values <= rounding
+        noise = values <= _rounding(y)
         return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
 
-    removed = matmul(a, matrix_function(loss, gram(a), params))
-    return y - (removed if level is None else _reflect(removed))
+    return _remove(y, lambda products: matrix_function(loss, products, params), level)
+
+
+def first_term(y: Tables, level: PerLane | None = None) -> Tables:
+    """`low_rank` at rank one, several times faster."""
+    if min(y.shape[:2]) > tuning.current().jacobi_size:
+        return low_rank(y, leading, jnp.ones((), y.dtype), level)
+    return _remove(y, functools.partial(_all_but_first, _rounding(y)), level)
+
+
+def _rounding(y: Tables) -> float:
+    """Squared singular values below this are rounding error, in standard units."""
+    return epsilon(y) * max(y.shape[:2]) / 8
+
+
+def _remove(y: Tables, dropped: Callable[[Squares], Squares], level: PerLane | None) -> Tables:
+    """Y - Y dropped(Y'Y), on whichever side is smaller."""
+    if y.shape[1] > y.shape[0]:
+        return transpose(_remove(transpose(y), dropped, level))
+    if level is None:
+        return y - matmul(y, dropped(gram(y)))
+    # A reflection gathers the level into one column, so it costs the others no digits.
+    a = _reflect(y) - jnp.where(axis_index(y, 1) == 0, level * y.shape[1] ** 0.5, 0)
+    return y - _reflect(matmul(a, dropped(gram(a))))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _all_but_first(rounding: float, matrix: Squares) -> Squares:
+    """I - v v' for the leading eigenvector v, by squaring the matrix until it is v v'."""
+
+    def square(state: tuple[Array, Squares, Array]) -> tuple[Array, Squares, Array]:
+        count, power, settled = state
+        squared = gram(power)
+        trace = diagonal(squared).sum(0)
+        power = jnp.where(settled, power, squared * (1 / trace))
+        return count + 1, power, settled | ~(1 - trace > epsilon(matrix) ** 0.5)
+
+    size = diagonal(matrix).sum(0)
+    noise = size <= rounding
+    start = (jnp.int32(0), matrix * jnp.where(noise, 0, 1 / size), noise)
+    _, power, _ = lax.while_loop(lambda s: (s[0] < 48) & ~s[2].all(), square, start)
+    index = axis_index(size[None].repeat(len(matrix), 0))
+    same = index[:, None] == index[None]
+    # 1 - v_k^2 is summed from the other squares, which does not cancel.
+    rest = jnp.where(noise, 1, total(jnp.where(same, 0, diagonal(power)[:, None]), 0))
+    return jnp.where(same, rest[None], -power)
+
+
+@_all_but_first.defjvp
+@numerics
+def _all_but_first_jvp(rounding: float, primals: tuple, tangents: tuple) -> tuple[Squares, Squares]:
+    def loss(values: Vectors, params: PyTree) -> Vectors:
+        return jnp.where(values <= rounding, 1, 1 - leading(values, jnp.ones((), values.dtype)))
+
+    return jax.jvp(lambda matrix: matrix_function(loss, matrix, ()), primals, tangents)
 
 
 def _reflect(y: Tables) -> Tables:
@@ -118,7 +165,7 @@ def _reflect(y: Tables) -> Tables:
     normal = np.full(p, p**-0.5) + np.eye(p)[0]
     normal = (normal * (2 / (normal @ normal)) ** 0.5).astype(y.dtype)
     normal = normal.reshape(1, p, *[1] * (y.ndim - 2))
-    return y - (y * normal).sum(1, keepdims=True) * normal
+    return y - total(y * normal, 1, keepdims=True) * normal
 
 
 def above_rounding(values: Vectors) -> Array:
@@ -129,7 +176,7 @@ def above_rounding(values: Vectors) -> Array:
 def share_before(sizes: Vectors) -> Vectors:
     """For each term, the share of the total that the terms before it hold."""
     index = axis_index(sizes)
-    before = jnp.where(index[:, None] < index[None], sizes[:, None], 0).sum(0)
+    before = total(jnp.where(index[:, None] < index[None], sizes[:, None], 0), 0)
     return before * safe_divide(1, sizes.sum(0))
 
 
@@ -137,5 +184,5 @@ def correlation(scatter: Squares) -> Squares:
     """A centred Gram matrix scaled to a unit diagonal; constant columns become zeros."""
     spread = diagonal(scatter)
     varies = spread > 64 * epsilon(spread) * spread.max(0)
-    scale = jnp.where(varies, jax.lax.rsqrt(jnp.where(varies, spread, 1)), 0)
+    scale = jnp.where(varies, lax.rsqrt(jnp.where(varies, spread, 1)), 0)
     return scatter * scale[:, None] * scale[None]

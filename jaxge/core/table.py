@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.core.numerics import axis_index, epsilon, safe_divide, safe_sqrt
+from jaxge.core.products import average, total
 from jaxge.core.shapes import LaneFlags, Masks, PerLane, Tables
 
 
@@ -36,8 +37,8 @@ class Standardised(NamedTuple):
 
 def masked_mean(x: Array, observed: Array, axis: int | tuple[int, ...]) -> Array:
     """The mean of the observed cells along an axis, kept as length 1; 0 if none."""
-    total = jnp.where(observed, x, 0).sum(axis, keepdims=True)
-    return total / jnp.maximum(observed.sum(axis, keepdims=True, dtype=x.dtype), 1)
+    count = total(observed.astype(x.dtype), axis, keepdims=True)
+    return total(jnp.where(observed, x, 0), axis, keepdims=True) / jnp.maximum(count, 1)
 
 
 def standard_units(x: Tables, observed: Masks) -> Table:
@@ -50,22 +51,22 @@ def standard_units(x: Tables, observed: Masks) -> Table:
     deviation = jnp.where(observed, seen - offset, 0)
     peak = jnp.abs(deviation).max((0, 1))
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
-    squares = jnp.square(deviation * safe_divide(1, peak)).sum((0, 1))
-    scale = peak * jnp.sqrt(squares / jnp.maximum(observed.sum((0, 1), dtype=x.dtype) - 1, 1))
+    squares = total(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
+    scale = peak * jnp.sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))
     constant = scale <= 4 * epsilon(x) * jnp.abs(offset)
     scale = jnp.where(constant, jnp.where(offset == 0, 1, jnp.abs(offset)), scale)
-    return Table(jnp.where(observed, x - offset, 0) / scale, observed, offset, scale)
+    return Table(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
 
 
 def standardise(y: Array, observed: Array | None = None) -> Standardised:
     """Standardise each column (divisor n - 1), by all its cells or the observed ones."""
     if observed is None:
-        mean = y.mean(0, keepdims=True)
-        variance = jnp.square(y - mean).sum(0, keepdims=True) / (y.shape[0] - 1)
+        mean = average(y, 0)
+        variance = total(jnp.square(y - mean), 0, keepdims=True) / (y.shape[0] - 1)
     else:
         mean = masked_mean(y, observed, 0)
-        count = observed.sum(0, keepdims=True, dtype=y.dtype)
-        squares = jnp.where(observed, jnp.square(y - mean), 0).sum(0, keepdims=True)
+        count = total(observed.astype(y.dtype), 0, keepdims=True)
+        squares = total(jnp.where(observed, jnp.square(y - mean), 0), 0, keepdims=True)
         variance = squares / jnp.maximum(count - 1, 1)
     rounding = jnp.square(8 * epsilon(y) * mean)
     sd = safe_sqrt(jnp.where(variance <= rounding, 0, variance))
@@ -74,8 +75,8 @@ def standardise(y: Array, observed: Array | None = None) -> Standardised:
 
 def additive_part(y: Array) -> Array:
     """Row mean + column mean - grand mean of a complete table."""
-    columns = y.mean(0, keepdims=True)
-    return y.mean(1, keepdims=True) + (columns - columns.mean(1, keepdims=True))
+    columns = average(y, 0)
+    return average(y, 1) + (columns - average(columns, 1))
 
 
 def connected(observed: Masks) -> LaneFlags:

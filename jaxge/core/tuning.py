@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
 
 
 # Groups stay in the second-level cache.
-_CPU = Tuning(64, 2**15, 0.75, 2**13, 20, 16, 20, 2**19, 128)
+_CPU = Tuning(64, 2**15, 0.75, 2**13, 16, 16, 20, 2**19, 128)
 # Reasoned, not measured: wide groups, because each sweep pays for kernel launches.
 _ACCELERATOR = Tuning(2**14, 2**24, 0.5, 2**22, 32, 1, 32, 2**25, 2**13)
 
@@ -84,7 +84,8 @@ def block_width(numbers_per_item: int, items: int) -> int:
     tuning = current()
     fitting = _power_of_two_below(tuning.block_numbers // numbers_per_item)
     vectorised = numbers_per_item <= tuning.jacobi_size**2
-    return min(items, max(fitting, 32 if vectorised else 4))
+    # Rows a power of two apart would compete for the same cache sets.
+    return min(items, max(fitting, 64) + 8 if vectorised else max(fitting, 4))
 
 
 def _power_of_two_below(count: int) -> int:

@@ -12,7 +12,7 @@ from jaxge.core.iterate import iterate, pooled
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.minors import without_each_column
 from jaxge.core.numerics import compiled
-from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.products import gram, matmul, total, transpose
 from jaxge.core.result import Result, Status, worst_status
 from jaxge.core.shapes import (
     Count,
@@ -77,7 +77,7 @@ def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
     whole = lax.stop_gradient(seen.z)
     v = eigh(gram(whole))[1][:, : p - 1]
     sign = jnp.sign(matmul(whole, v))[:, :, None] * jnp.sign(transpose(v))[None]
-    return Step(seen.restore((sign * jnp.abs(left * jnp.swapaxes(right, 0, 2))).sum(1)))
+    return Step(seen.restore(total(sign * jnp.abs(left * jnp.swapaxes(right, 0, 2)), 1)))
 
 
 @pooled

@@ -4,6 +4,7 @@ from jaxge.core import checks
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, pooled
 from jaxge.core.loop import Iteration, Step
+from jaxge.core.products import average
 from jaxge.core.result import Result
 from jaxge.core.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core.stopping import stopping
@@ -12,7 +13,7 @@ from jaxge.methods.truncation import Truncation, truncation
 
 
 def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
-    means = y.mean(0, keepdims=True)
+    means = average(y, 0)
     return Step(means + cut.fit(y - means, table))
 
 

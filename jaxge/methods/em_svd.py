@@ -24,7 +24,6 @@ from jaxge.methods.truncation import Truncation, truncation
 class _Options:
     cut: Truncation
     early: Array
-    rank_one: bool = field(metadata=static())
     published: bool = field(metadata=static())
 
 
@@ -35,13 +34,13 @@ class _Memo(NamedTuple):
 
 def _start(table: Table, options: _Options) -> Step:
     rss = jnp.full_like(table.scale, jnp.inf) if options.published else None
-    tilt = jnp.zeros_like(table.values[:1]) if options.rank_one else None
+    tilt = jnp.zeros_like(table.values[:1]) if options.cut.rank_one else None
     return column_means(table, options)._replace(memo=_Memo(rss, tilt))
 
 
 def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
     level = table.offset / table.scale
-    fit = power.rank_one(y, level) if options.rank_one else options.cut.fit(y, table, level)
+    fit = power.rank_one(y, level) if options.cut.rank_one else options.cut.fit(y, table, level)
     if memo.rss is None:
         return Step(fit, memo)
     rss = jnp.where(table.observed, jnp.square(y - fit), 0).sum((0, 1))
@@ -107,9 +106,8 @@ def em_svd(
     x, observed = checks.masked_table(x, observed)
     rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(max(x.shape) * 1e-10, 0, 100))
     cut, lowered = truncation(rank, min(x.shape) - 1, filter, filter_params)
-    rank_one = filter is None and checks.known(cut.rank) and int(cut.rank) == 1
     # An answer cut short depends on the path, so it gets exact steps.
     early = (rule.limits.max_iter < 50) | (rule.limits.rtol > 1e-3)  # type: ignore[operator]
-    shortcut = _power_steps if rank_one and not rule.schedule.replay else None
-    options = _Options(cut, early, rank_one, rule.published)  # type: ignore[arg-type]
+    shortcut = _power_steps if cut.rank_one and not rule.schedule.replay else None
+    options = _Options(cut, early, rule.published)  # type: ignore[arg-type]
     return iterate(Iteration(_step, _start, shortcut), x, observed, options, rule, lowered=lowered)[0]

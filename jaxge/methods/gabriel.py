@@ -50,15 +50,30 @@ class Predictor:
             return (room > 0).astype(d.dtype)
         return jnp.where(axis_index(d) == 0, 1, jax.nn.sigmoid(room / self.smoothing))
 
+    def gains(self, squares: Vectors, again: Vectors | None) -> Vectors:
+        """What multiplies each term (r.v_k)(u_k.c) / d_k of the prediction."""
+        filtered = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
+        return self.weight * self.kept(self._sizes(squares if again is None else again)) * filtered
 
-def gains(squares: Vectors, again: Vectors | None, options: Predictor) -> Vectors:
-    """What multiplies each term (r.v_k)(u_k.c) / d_k of the prediction."""
-    d = safe_sqrt(squares)
-    compared = d if again is None else safe_sqrt(again)
-    if options.filter is filters.paper:
-        compared = jnp.where(compared > options.params, compared - options.params, 0)
-    filtered = filters.on_lanes(options.filter, d, options.params)
-    return options.weight * options.kept(compared) * filtered
+    def demand(self, size: int, again: Vectors | None) -> tuple[Array, Array]:
+        """A share of the squares and a count; terms past either have no bearing."""
+        share, count = jnp.ones_like(self.weight), jnp.full_like(self.weight, size)
+        if self.filter not in filters.NAMED.values():
+            return share, count
+        if self.rank is not None:
+            return share, self.rank
+        if self.smoothing is not None or self.rule == "max":
+            return share, count
+        if again is not None:
+            return share, self.kept(self._sizes(again)).sum(0)
+        if self.rule == "eigen":
+            shrunk = self.filter is filters.paper and self.params > 0
+            share = jnp.where(shrunk, 1, self.threshold + 1e-4)
+        return share, count
+
+    def _sizes(self, squares: Vectors) -> Vectors:
+        d = safe_sqrt(squares)
+        return jnp.where(d > self.params, d - self.params, 0) if self.filter is filters.paper else d
 
 
 def _advance(y: Tables, predict: Callable[[Tables], Tables], table: Table, options: Predictor) -> Step:
@@ -71,7 +86,7 @@ def predict_cells(z: Tables, options: Predictor) -> Tables:
     """The prediction of every cell of a standardised table from the others."""
     if options.decomposition:
         return decomposed.predict_all(z, options)
-    return minors.predict_all(z, gains, options, options.restandardise)
+    return minors.predict_all(z, options)
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
@@ -82,7 +97,7 @@ def _holes_only(table: Table, options: Predictor) -> Sweep:
     if options.decomposition:
         predict = decomposed.hole_predictor(~table.observed, options)
     else:
-        predict = minors.hole_predictor(~table.observed, gains, options, options.restandardise)
+        predict = minors.hole_predictor(~table.observed, options)
     return lambda y, memo: _advance(y, predict, table, options)
 
 

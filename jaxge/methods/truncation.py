@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxge.core import checks, filters
@@ -10,7 +11,7 @@ from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, static
 from jaxge.core.numerics import safe_sqrt
 from jaxge.core.shapes import Number, PerLane, PyTree, Tables, Vectors
-from jaxge.core.spectral import leading, low_rank
+from jaxge.core.spectral import first_term, leading, low_rank
 from jaxge.core.table import Table
 
 
@@ -22,9 +23,12 @@ class Truncation:
     rank: Array
     params: PyTree = None
     filter: Filter | None = field(default=None, metadata=static())
+    rank_one: bool = field(default=False, metadata=static())
 
     def fit(self, y: Tables, table: Table, level: PerLane | None = None) -> Tables:
         """The filtered SVD of `y`. The filter sees singular values in the data's units."""
+        if self.rank_one:
+            return jnp.where(self.rank > 0, first_term(y, level), 0)
         return low_rank(y, _gain, (self, table.scale), level)
 
 
@@ -55,7 +59,8 @@ def truncation(
         return Truncation(_EVERY_TERM, filter_params, filter), False  # type: ignore[arg-type]
     checks.whole("rank", rank)
     used, lowered = capped(rank, highest)
-    return Truncation(used, filter_params, filter), lowered
+    rank_one = filter is None and checks.known(rank) and int(jax.device_get(rank)) == 1
+    return Truncation(used, filter_params, filter, rank_one), lowered
 
 
 _EVERY_TERM = 2.0**30
