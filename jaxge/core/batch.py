@@ -34,23 +34,31 @@ class Bound:
         """Run the method on one table."""
         return self.method(x, observed, **{**dict(self.structure), **self.numbers, **more})
 
+    def given(self, **numbers: PyTree) -> "Bound":
+        """The same method with further traced options."""
+        return Bound({**self.numbers, **numbers}, self.method, self.structure)
+
     def chunk(self, cells: int) -> int:
         """How many tables of this size go into one `vmap`."""
-        choice = tuning.current()
-        fitting = max(1, choice.chunk_cells // cells)
-        return fitting if self.method in POOLED else min(fitting, choice.custom_chunk)
+        return fitting(cells) if self.method in POOLED else min(fitting(cells), tuning.current().custom_chunk)
 
 
-def bind(method: Method, options: dict[str, Any], x: Matrix) -> Bound:
-    """Check a method's options now, and split them into numbers and structure."""
+def fitting(cells: int) -> int:
+    """How many tables of this size one device holds in flight."""
+    return max(1, tuning.current().chunk_cells // cells)
+
+
+def bind(method: Method, options: dict[str, Any], chosen: str | None = None) -> Bound:
+    """Check a method's options now, and split them into numbers and structure.
+
+    `chosen` names an option that the caller is about to search over.
+    """
     if not callable(method):
         raise TypeError(f"method must be a function such as jaxge.gabriel, not {method!r}")
+    if chosen in options:
+        raise ValueError(f"{chosen} is what this function chooses, so it cannot be given")
     while isinstance(method, functools.partial) and not method.args:
         method, options = method.func, {**method.keywords, **options}
-    if method in POOLED:
-        # Once traced, a bad number could no longer raise.
-        shapes = (jax.ShapeDtypeStruct(x.shape[-2:], dtype) for dtype in (x.dtype, bool))
-        jax.eval_shape(functools.partial(method, **options), *shapes)
 
     def traced(name: str, value: Any) -> bool:
         if isinstance(value, int | np.integer):
@@ -58,44 +66,33 @@ def bind(method: Method, options: dict[str, Any], x: Matrix) -> Bound:
             return method in POOLED and name not in _STRUCTURAL and not isinstance(value, bool)
         leaves = jax.tree.leaves(value)
         kinds = (float, np.floating, np.ndarray, jax.Array)
-        nested = name == "filter_params" or isinstance(value, dict | list)
+        nested = name in ("filter_params", "bounds") or isinstance(value, dict | list)
         allowed = (*kinds, int) if nested else kinds
         return bool(leaves) and all(isinstance(leaf, allowed) for leaf in leaves)
 
     numbers = {name: value for name, value in options.items() if traced(name, value)}
+    if method in POOLED:
+        # Once traced, a bad number could no longer raise.
+        checks.options(numbers)
     structure = tuple(sorted((k, v) for k, v in options.items() if k not in numbers))
-    return Bound(jax.tree.map(on_device, numbers), method, structure)
+    return Bound(numbers, method, structure)
 
 
-_STRUCTURAL = frozenset({"rank", "sweeps", "factors"})
-
-
-def on_device(value: Any) -> Array:
-    """An explicit transfer, which `jax.transfer_guard` allows."""
-    return value if isinstance(value, jax.Array) else jax.device_put(value)
+_STRUCTURAL = frozenset({"rank", "sweeps", "max_holes"})
 
 
 def default_mesh(mesh: Mesh | None) -> Mesh | None:
-    """The mesh to shard over: the caller's, else all local devices, else none."""
-    if mesh is not None:
-        return mesh
+    """The caller's devices, or else all local ones, as one axis; None if there is no need."""
     inside_shard_map = bool(jax.sharding.get_abstract_mesh().axis_names)
-    if jax.local_device_count() == 1 or inside_shard_map:
+    if mesh is None and (jax.local_device_count() == 1 or inside_shard_map):
         return None
-    return Mesh(np.array(jax.local_devices()), ("batch",))
+    return Mesh(np.ravel(jax.local_devices() if mesh is None else mesh.local_devices), ("batch",))
 
 
 def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    """Concrete arrays copied to every device of the mesh; traced ones as they are."""
-    if mesh is None:
-        return tree
-    everywhere = jax.NamedSharding(mesh, PartitionSpec())
-
-    def place(leaf: Array) -> Array:
-        spread = not checks.known(leaf) or leaf.sharding.device_set == everywhere.device_set
-        return leaf if spread else jax.device_put(leaf, everywhere)
-
-    return jax.tree.map(place, tree)
+    """Concrete values copied to every device, explicitly, as `jax.transfer_guard` asks."""
+    everywhere = None if mesh is None else jax.NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(lambda a: jax.device_put(a, everywhere) if checks.known(a) else a, tree)
 
 
 def map_batch(
@@ -128,11 +125,6 @@ def map_batch(
         specs = (PartitionSpec(), split)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return jax.tree.map(lambda a: a[:count], run(shared, jax.tree.map(pad, items)))
-
-
-def automatic(mesh: Mesh | None) -> Mesh | None:
-    """The same devices as one axis whose layout XLA manages."""
-    return None if mesh is None else Mesh(mesh.devices.ravel(), ("batch",))
 
 
 def impute_batch(
@@ -182,8 +174,8 @@ def impute_batch(
         )
     if isinstance(x, np.ma.MaskedArray):
         masks = jnp.where(np.ma.getmaskarray(x), False, masks)
-    mesh = automatic(default_mesh(mesh))
-    return _impute_batch(*replicated((bind(method, options, values), values, masks), mesh), mesh)
+    mesh = default_mesh(mesh)
+    return _impute_batch(*replicated((bind(method, options), values, masks), mesh), mesh)
 
 
 @compiled("mesh")

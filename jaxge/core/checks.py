@@ -1,6 +1,7 @@
 """Checks of arguments. They raise at once; traced values are left to `status`."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -49,6 +50,21 @@ def masked_table(x: TableLike, observed: MaskLike | None) -> tuple[Matrix, Mask]
     if isinstance(x, np.ma.MaskedArray):
         mask &= ~np.ma.getmaskarray(x)
     return values, mask
+
+
+def complete_table(x: TableLike, name: str = "x") -> Matrix:
+    """A table that may have no holes."""
+    values, _ = masked_table(x, None)
+    if known(values) and not np.isfinite(jax.device_get(values)).all():
+        raise ValueError(f"{name} must be complete and finite; fill its holes with jaxge.impute")
+    return values
+
+
+def folds(count: int | None, key: Any) -> int | None:
+    """A number of random folds, which need a key; None for leave-one-out."""
+    if count is not None and key is None:
+        raise ValueError("key is needed to draw random folds, such as jax.random.key(0)")
+    return None if count is None else size("folds", count, 2)
 
 
 def same_shape(name: str, value: Any, x: jax.Array) -> None:
@@ -105,3 +121,28 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
     """Refuse a name that is not among the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}; not {value!r}")
+
+
+def _step_factor(name: str, value: Any) -> None:
+    number(name, value, 0, strict=True)
+    number(name, value, 0, 2)
+
+
+_OPTIONS: dict[str, Callable[[str, Any], None]] = {
+    "rtol": number,
+    "atol": number,
+    "max_iter": functools.partial(whole, low=1),
+    "rank": whole,
+    "penalty": number,
+    "weight": number,
+    "threshold": share,
+    "smoothing": functools.partial(number, strict=True),
+    "step_factor": _step_factor,
+}
+
+
+def options(given: Mapping[str, Any]) -> None:
+    """Check the methods' numeric options, which mean the same wherever they appear."""
+    for name, value in given.items():
+        if name in _OPTIONS and value is not None:
+            _OPTIONS[name](name, value)

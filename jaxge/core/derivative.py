@@ -143,24 +143,24 @@ def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
     return stackwise(lambda stack: run_pool(task, stack, tuning.group_width(numbers), 1))(system)
 
 
-def _open_series(iteration: Iteration, transpose: bool, system: _System) -> Task:
+def _open_series(iteration: Iteration, transpose: bool, system: _System, _: LaneFlags) -> Task:
     """Sum the Neumann series, which converges as fast as the sweeps themselves did."""
     group, outcome, (right_inputs, right) = system
     update, point = _update(iteration, group, outcome)
     if transpose:
-        _, pull = jax.vjp(update, *point)
+        pull = jax.vjp(update, *point)[1]
         source = right
 
         def apply(v: Tables) -> Tables:
             return pull(v)[1]
     else:
-        _, push = jax.linearize(update, *point)
+        push = jax.linearize(update, *point)[1]
         source = right + push(right_inputs, jnp.zeros_like(right))
 
         def apply(v: Tables) -> Tables:
             return push(jax.tree.map(jnp.zeros_like, right_inputs), v)
 
-    table, _ = loop.finite_table(group.x, group.observed)
+    table = loop.finite_table(group.x, group.observed)[0]
     bound = jnp.clip(loop.tolerance(group.limits, table), 32 * epsilon(right), 1e-4)
     converged = outcome.status == Status.CONVERGED
     carried = (right,) if transpose else (right, right_inputs)

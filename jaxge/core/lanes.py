@@ -78,20 +78,24 @@ def select(lanes: LaneFlags, chosen: PyTree, other: PyTree) -> PyTree:
 
 
 def run_pool(
-    open_task: Callable[[PyTree], Task], stack: PyTree, width: int, refill: float
+    open_task: Callable[[PyTree, LaneFlags], Task], stack: PyTree, width: int, refill: float
 ) -> PyTree:
     """Run every problem of a stack to its own end, `width` at a time.
 
     A finished lane is frozen, so no answer depends on its neighbours. Once the share
-    `refill` has finished, waiting problems take over those lanes.
+    `refill` of the busy lanes has finished, waiting problems take over those lanes.
+    `open_task` gets the group, and flags for the lanes that have no problem.
     """
     count = batch_size(stack)
     width = min(width, count)
     first = jnp.arange(width, dtype=jnp.int32)
 
-    def advance(task: Task, state: Any, enough: Array | int) -> Any:
+    def open_at(slots: Array) -> Task:
+        return open_task(to_lanes(stack, slots), slots >= count)
+
+    def advance(task: Task, state: Any, left: Array | int) -> Any:
         return lax.while_loop(
-            lambda state: state.done.sum() < enough,
+            lambda state: (~state.done).sum(dtype=jnp.int32) > left,
             lambda state: select(state.done, state, task.advance(state)),
             state,
         )
@@ -99,23 +103,23 @@ def run_pool(
     def results(task: Task, state: Any) -> PyTree:
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), task.finish(state))
 
-    if count == width:
-        task = open_task(to_lanes(stack, first))
-        return results(task, advance(task, task.state, width))
+    if count == 1:
+        task = open_at(first)
+        return results(task, advance(task, task.state, 0))
 
     def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         slots, issued, state, out = carry
-        task = open_task(to_lanes(stack, slots))
+        task, idle = open_at(slots), slots >= count
         state = select(state.done, task.state, state)
-        state = state._replace(done=state.done | (slots >= count))
-        state = advance(task, state, jnp.where(issued < count, max(1, int(refill * width)), width))
+        left = ((1 - refill) * (~idle).sum(dtype=jnp.float32)).astype(jnp.int32)
+        state = advance(task, state._replace(done=state.done | idle), left)
         target = jnp.where(state.done, slots, count)
         out = jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), out, results(task, state))
         freed = jnp.cumsum(state.done, dtype=jnp.int32)
         return jnp.where(state.done, issued + freed - 1, slots), issued + freed[-1], state, out
 
     def outline() -> tuple[Any, PyTree]:
-        task = open_task(to_lanes(stack, first))
+        task = open_at(first)
         return task.state, results(task, task.state)
 
     state, out = jax.eval_shape(outline)

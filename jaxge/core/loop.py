@@ -89,7 +89,9 @@ def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
 
     def on_stack(stack: Problem) -> Outcome:
         task = functools.partial(_open_task, iteration, schedule)
-        return run_pool(task, stack, tuning.group_width(cells), tuning.current().refill)
+        choice = tuning.current()
+        refill = choice.early_refill if iteration.may_cycle or iteration.per_row else choice.refill
+        return run_pool(task, stack, tuning.group_width(cells), refill)
 
     cells = problem.x.size * (min(problem.x.shape) if iteration.per_row else 1)
     return stackwise(on_stack)(problem)
@@ -106,11 +108,12 @@ def tolerance(limits: Limits, table: Table) -> PerLane:
     return limits.atol / table.scale + limits.rtol
 
 
-def _open_task(iteration: Iteration, schedule: Schedule, group: Problem) -> Task:
+def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: LaneFlags) -> Task:
     table, finite = finite_table(group.x, group.observed)
     bound = tolerance(group.limits, table)
     start = iteration.start(table, group.options)
-    sweep = _sweep(iteration, table, group.options)
+    # An idle lane is shown as complete, so that a shortcut finds no work in it.
+    sweep = _sweep(iteration, table._replace(observed=table.observed | idle), group.options)
     first = table.fill(start.fit)
 
     def advance(state: _State) -> _State:

@@ -44,17 +44,30 @@ def predict_all(z: Tables, rule: Rule) -> Tables:
 
     def column(j: Array) -> Array:
         rest = others(p, j)
-        r = jnp.swapaxes(z[:, rest], 0, 1)
-        block = products[rest][:, rest][:, :, None]
-        cross = products[rest, j][:, None] - r * z[:, j]
-        again = _standardised_again(block, r, n) if rule.restandardise else None
-        params = (again, jax.tree.map(lambda a: _repeat(a, n), rule))
-        return bilinear(_coefficients, block - _outer(r), r, cross, params)
+        block, cross = products[rest][:, rest][:, :, None], products[rest, j][:, None]
+        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), z[:, j], n, rule)
 
     columns = jnp.arange(p)
     if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:
         return jax.vmap(column, out_axes=1)(columns)
     return jnp.swapaxes(lax.map(jax.checkpoint(column), columns), 0, 1)
+
+
+def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
+    """The same for up to `most` holes a table. With more, the values and derivatives are NaN."""
+    n, p, lanes = z.shape
+    cells = jnp.argsort(~holes.reshape(n * p, lanes), axis=0)[:most].astype(jnp.int32)
+    i, j, lane = cells // p, cells % p, jnp.arange(lanes, dtype=jnp.int32)
+    products, rest = gram(z), others(p, j)
+    block, cross = _gather(products, rest[:, None], rest[None], lane), _gather(products, rest, j, lane)
+    found = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
+    return jnp.zeros_like(z).at[i, j, lane].add(found * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
+
+
+def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
+    again = _standardised_again(block, r, n) if rule.restandardise else None
+    params = (again, jax.tree.map(lambda a: _repeat(a, len(own)), rule))
+    return bilinear(_coefficients, block - _outer(r), r, cross - r * own, params)
 
 
 def hole_predictor(

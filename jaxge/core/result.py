@@ -1,7 +1,7 @@
 """What a method returns."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,9 +49,18 @@ class Result(NamedTuple):
     status: Count
 
 
-def worst_status(statuses: Int[Array, " runs"]) -> Count:
-    """The most serious of several codes."""
-    worst = jnp.int32(Status.CONVERGED)
+def as_result(result: Any) -> Result:
+    """The common fields of whatever a method returned. A user's may give only a table."""
+    completed = getattr(result, "completed", result)
+    converged = jnp.asarray(getattr(result, "converged", True))
+    status = jnp.where(converged, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
+    status = getattr(result, "status", jnp.where(jnp.isfinite(completed).all(), status, int(Status.NON_FINITE)))
+    return Result(completed, jnp.asarray(getattr(result, "iterations", 0)), converged, jnp.asarray(status))
+
+
+def worst_status(statuses: Int[Array, "runs ..."]) -> Int[Array, "..."]:
+    """The most serious code along the first axis."""
+    worst = jnp.zeros(statuses.shape[1:], jnp.int32)
     for status in (
         Status.RANK_LOWERED,
         Status.CYCLING,
@@ -59,5 +68,5 @@ def worst_status(statuses: Int[Array, " runs"]) -> Count:
         Status.NOT_ESTIMABLE,
         Status.NON_FINITE,
     ):
-        worst = jnp.where((statuses == int(status)).any(), int(status), worst)
+        worst = jnp.where((statuses == int(status)).any(0), int(status), worst)
     return worst

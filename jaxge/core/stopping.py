@@ -71,9 +71,7 @@ def stopping(
         default.atol if atol is None else atol,
         default.max_iter if max_iter is None else max_iter,
     )
-    checks.number("rtol", limits.rtol)
-    checks.number("atol", limits.atol)
-    checks.whole("max_iter", limits.max_iter, 1)
+    checks.options(limits._asdict())
     return Stop(limits, schedule, stop == "published")
 
 

@@ -14,6 +14,7 @@ class Tuning(NamedTuple):
         lanes: The most tables that iterate side by side.
         group_numbers: Numbers in the largest array of one such group.
         refill: Share of a group that must finish before new tables take their lanes.
+        early_refill: The same for methods whose sweeps cost much more than a refill.
         block_numbers: Numbers in one block of small matrices, such as Gabriel's minors.
         jacobi_size: Largest matrix decomposed by Jacobi rotations.
         jacobi_lanes: Fewest float64 matrices for which the rotations are used.
@@ -25,6 +26,7 @@ class Tuning(NamedTuple):
     lanes: int
     group_numbers: int
     refill: float
+    early_refill: float
     block_numbers: int
     jacobi_size: int
     jacobi_lanes: int
@@ -39,9 +41,9 @@ class Tuning(NamedTuple):
 
 
 # Groups stay in the second-level cache.
-_CPU = Tuning(64, 2**15, 0.75, 2**13, 16, 16, 20, 2**19, 128)
+_CPU = Tuning(64, 2**15, 0.75, 0.25, 2**13, 16, 16, 20, 2**19, 128)
 # Reasoned, not measured: wide groups, because each sweep pays for kernel launches.
-_ACCELERATOR = Tuning(2**14, 2**24, 0.5, 2**22, 32, 1, 32, 2**25, 2**13)
+_ACCELERATOR = Tuning(2**14, 2**24, 0.5, 0.25, 2**22, 32, 1, 32, 2**25, 2**13)
 
 _override = jax.make_user_context(default_value=None)
 

@@ -143,8 +143,7 @@ def em_ammi(
     """
     x, observed = checks.masked_table(x, observed)
     rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(0, 0.01, 1000))
-    checks.number("step_factor", step_factor, 0, strict=True)
-    checks.number("step_factor", step_factor, 0, 2)
+    checks.options({"step_factor": step_factor})
     additive = isinstance(rank, int | np.integer) and rank == 0
     cut, lowered = truncation(rank, 0 if additive else _highest_rank(observed), filter, filter_params)
     start = None if initial is None else _initial_table(initial, x, observed)

@@ -1,7 +1,7 @@
 """Gabriel's method: each hole is regressed on the table without its row and column."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ class Predictor:
     restandardise: bool = field(metadata=static())
     decomposition: Decomposition | None = field(default=None, metadata=static())
     published: bool = field(default=False, metadata=static())
+    max_holes: int | None = field(default=None, metadata=static())
 
     def kept(self, d: Vectors) -> Vectors:
         """How much of each term the rank rule keeps, given the sizes that it compares."""
@@ -90,7 +91,12 @@ def predict_cells(z: Tables, options: Predictor) -> Tables:
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
-    return _advance(y, lambda z: predict_cells(z, options), table, options)
+    def predict(z: Tables) -> Tables:
+        if options.max_holes is None or options.decomposition:
+            return predict_cells(z, options)
+        return minors.predict_some(z, ~table.observed, options.max_holes, options)
+
+    return _advance(y, predict, table, options)
 
 
 def _holes_only(table: Table, options: Predictor) -> Sweep:
@@ -114,24 +120,19 @@ def predictor(
     filter_params: PyTree = None,
     smoothing: Number | None = None,
     decomposition: Decomposition | None = None,
-    published: bool = False,
 ) -> tuple[Predictor, Array | bool]:
     """Check the options, and say whether the rank had to be lowered."""
     checks.choice("rule", rule, RULES)
-    checks.share("threshold", threshold)
-    checks.number("weight", weight)
-    if smoothing is not None:
-        checks.number("smoothing", smoothing, strict=True)
+    checks.options({"threshold": threshold, "weight": weight, "smoothing": smoothing, "rank": rank})
     filter, params = filters.resolve(filter, filter_params, penalty)
     if decomposition is not None and not (callable(decomposition) and filter is filters.paper):
         raise ValueError("decomposition must be a function (a, penalty), and takes no filter")
     lowered: Array | bool = False
     if rank is not None:
-        checks.whole("rank", rank)
         rank, lowered = capped(rank, min(x.shape) - 1)
     by_shares = bool(restandardise) and rank is None and rule != "max"
     numbers: PyTree = (threshold, rank, smoothing, weight, params)
-    return Predictor(*numbers, filter, rule, by_shares, decomposition, published), lowered  # type: ignore[call-arg]
+    return Predictor(*numbers, filter, rule, by_shares, decomposition), lowered  # type: ignore[call-arg]
 
 
 @pooled
@@ -154,6 +155,7 @@ def gabriel(
     atol: Number | None = None,
     max_iter: Number | None = None,
     sweeps: int | None = None,
+    max_holes: int | None = None,
 ) -> Result:
     """Complete a table by Gabriel's method (Arciniegas-Alarcón et al. 2010, 2023).
 
@@ -185,6 +187,8 @@ def gabriel(
         atol: As in `em_svd`.
         max_iter: As in `em_svd`.
         sweeps: As in `em_svd`.
+        max_holes: A static bound on the number of holes, which makes derivatives cheaper.
+            The derivative for a table with more is NaN; values are not affected.
 
     Example:
         >>> import jaxge, numpy as np
@@ -207,7 +211,9 @@ def gabriel(
         filter_params=filter_params,
         smoothing=smoothing,
         decomposition=decomposition,
-        published=ending.published,
     )
+    if max_holes is not None:
+        max_holes = min(checks.size("max_holes", max_holes), x.size)
+    options = replace(options, published=ending.published, max_holes=max_holes)
     iteration = Iteration(_step, shortcut=_holes_only, may_cycle=True)
     return iterate(iteration, x, observed, options, ending, lowered=lowered, tall=True)[0]

@@ -1,0 +1,1 @@
+"""The recommended method: several shrinkage predictors, stacked by cross-validation."""

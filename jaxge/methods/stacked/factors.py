@@ -1,0 +1,131 @@
+"""A Bayesian factor model, by mean-field variational updates.
+
+cell_ij = mean_j + sum over k of score_ik loading_jk + noise, with variance
+noise_j * spread_i / precision_ij. Scores are N(0, 1). The first loadings scatter round a
+common value, which spans the additive fit and joint regression; the others round zero.
+Here the mean is factor 0, with a score of 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.core.eigen import diagonal, eigh
+from jaxge.core.gaussian import inverse
+from jaxge.core.numerics import safe_sqrt
+from jaxge.core.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
+
+_LEAST_NOISE = 1e-5
+_MEAN_PRECISION = 1e-4
+_PSEUDO_LOADINGS = 2
+
+
+class Prior(NamedTuple):
+    """How firmly the model is held to its simplest form.
+
+    Attributes:
+        environment_cells: Pseudo-cells that pull each environment's noise to the common one.
+        genotype_cells: Pseudo-cells that pull each genotype's spread to 1.
+        trend: 1 if noisier environments are expected to separate genotypes more, else 0.
+    """
+
+    environment_cells: Scalar | float
+    genotype_cells: Scalar | float
+    trend: Scalar | float
+
+
+class Factors(NamedTuple):
+    """Posterior means and second moments, and the variances that were learned."""
+
+    scores: Float[Array, "k n"]
+    score_moments: Float[Array, "k k n"]
+    loadings: Float[Array, "k p"]
+    loading_moments: Float[Array, "k k p"]
+    noise: PerEnvironment
+    spread: PerGenotype
+    common: Scalar
+    scatter: Float[Array, " k"]
+
+    @property
+    def fit(self) -> Matrix:
+        """The posterior mean of each cell."""
+        return self.scores.T @ self.loadings
+
+    @property
+    def variance(self) -> Matrix:
+        """The predictive variance of each cell, noise included."""
+        uncertain = _flat(self.score_moments).T @ _flat(self.loading_moments) - jnp.square(self.fit)
+        return jnp.maximum(uncertain, 0) + self.spread[:, None] * self.noise
+
+
+def _flat(moments: Array) -> Array:
+    return moments.reshape(-1, moments.shape[-1])
+
+
+def _outer(means: Array) -> Array:
+    return means[:, None] * means[None]
+
+
+def start(loadings: Float[Array, "factors p"], n: int) -> Factors:
+    """A starting point with these loadings, for a column-centred table of unit variance."""
+    loadings = jnp.concatenate([jnp.zeros_like(loadings[:1]), loadings])
+    (k, p), dtype = loadings.shape, loadings.dtype
+    scores = jnp.zeros((k, n), dtype)
+    variances = jnp.full(p, 0.5, dtype), jnp.ones(n, dtype), loadings[1].mean(), jnp.full(k, 0.1, dtype)
+    return Factors(scores, _outer(scores), loadings, _outer(loadings), *variances)
+
+
+def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:
+    """The leading principal components of the residuals, to start further factors from."""
+    n, p = residuals.shape
+    if p > n:
+        return eigh(residuals @ residuals.T)[1][:, :count].T @ residuals / n**0.5
+    squares, vectors = eigh(residuals.T @ residuals / n)
+    return (vectors * safe_sqrt(squares - _LEAST_NOISE**2))[:, :count].T
+
+
+def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, sweeps: int) -> Factors:
+    """Update scores, loadings and variances in turn. `precision` is 0 in the holes."""
+    k = len(first.loadings)
+    index = jnp.arange(k)[:, None]
+    identity = jnp.eye(k, dtype=y.dtype)[..., None]
+    weighted, squared = precision * y, precision * y * y
+    row_cells, column_cells = ((precision > 0).sum(axis, dtype=y.dtype) for axis in (1, 0))
+
+    @jax.checkpoint
+    def sweep(old: Factors, _: None) -> tuple[Factors, None]:
+        seen = (_flat(old.loading_moments / old.noise) @ precision.T).reshape(k, k, -1)
+        pull = (old.loadings / old.noise) @ weighted.T
+        covariance = inverse(seen[1:, 1:] / old.spread + identity[1:, 1:])
+        scores = (covariance * ((pull[1:] - seen[1:, 0]) / old.spread)).sum(1)
+        scores = jnp.pad(scores, ((1, 0), (0, 0)), constant_values=1)
+        score_moments = _outer(scores) + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
+        misfit = squared @ (1 / old.noise) - 2 * (scores * pull).sum(0) + (score_moments * seen).sum((0, 1))
+        spread = (jnp.maximum(misfit, 0) + prior.genotype_cells) / (row_cells + prior.genotype_cells)
+        spread *= (1 / spread).mean()
+
+        relative = old.noise / old.noise.mean()
+        shape = jnp.exp(prior.trend / 2 * jnp.log(relative))
+        size = jnp.where(index > 1, relative, 1)
+        firmness = jnp.where(index == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
+        seen = (_flat(score_moments / spread) @ precision).reshape(k, k, -1)
+        pull = (scores / spread) @ weighted
+        covariance = inverse(seen / old.noise + identity * firmness)
+        expected = jnp.where(index == 1, old.common * shape, 0)
+        loadings = (covariance * (pull / old.noise + firmness * expected)).sum(1)
+        moments = _outer(loadings) + covariance
+
+        common = (loadings[1] * shape).sum() / jnp.square(shape).sum()
+        deviation = jnp.square(loadings - jnp.where(index == 1, common * shape, 0)) + diagonal(covariance)
+        scatter = (deviation / size).sum(1) + _PSEUDO_LOADINGS * 0.1 * old.noise.mean()
+        scatter /= y.shape[1] + _PSEUDO_LOADINGS
+        misfit = (1 / spread) @ squared - 2 * (loadings * pull).sum(0) + (moments * seen).sum((0, 1))
+        pseudo = prior.environment_cells / (1 / old.noise).mean()
+        noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)
+        noise += _LEAST_NOISE
+        return Factors(scores, score_moments, loadings, moments, noise, spread, common, scatter), None
+
+    return lax.scan(sweep, first, length=sweeps)[0]

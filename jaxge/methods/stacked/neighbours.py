@@ -1,0 +1,31 @@
+"""Kernel regression: a cell is predicted from the rows that resemble its own."""
+
+import jax.numpy as jnp
+
+from jaxge.core.gaussian import solve
+from jaxge.core.shapes import Matrix, Scalar
+
+
+def predict_by_neighbours(
+    profiles: Matrix, y: Matrix, precision: Matrix, reach: Scalar | float, noise: Scalar | float, focus: Scalar | float
+) -> Matrix:
+    """One Gaussian process per column of `y`, on the other columns of `profiles`.
+
+    Args:
+        profiles: A complete table, by which rows are compared.
+        y: What to predict.
+        precision: Of each cell of `y`; 0 in the holes.
+        reach: The kernel is exp(-distance^1.5 / reach), for a mean squared distance of 1.
+        noise: The noise variance, relative to the kernel's.
+        focus: A column counts by its squared correlation with the target, to this power.
+    """
+    n, p = y.shape
+    relevance = jnp.exp(focus * jnp.log(jnp.square(profiles.T @ profiles / n) + 1e-4))
+    relevance = jnp.where(jnp.eye(p, dtype=bool), 0, relevance)
+    squares = jnp.einsum("jk,abk->jab", relevance, jnp.square(profiles[:, None] - profiles))
+    distance = jnp.sqrt(squares / (squares.mean((1, 2), keepdims=True) + 1e-9) + 1e-3)
+    kernel = jnp.exp(-distance * jnp.sqrt(distance) / reach)
+    seen = precision.T > 0
+    root = jnp.where(seen, jnp.sqrt(jnp.where(seen, precision.T, 1)), 0)[..., None]
+    system = root * kernel * jnp.swapaxes(root, 1, 2) + noise * jnp.eye(n, dtype=y.dtype)
+    return (kernel @ (root * solve(system, root * y.T[..., None])))[..., 0].T

@@ -1,0 +1,119 @@
+"""The six multiple-imputation schemes of García-Peña et al. (2016)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxge.core import batch, checks
+from jaxge.core.batch import Bound
+from jaxge.core.numerics import compiled, safe_sqrt
+from jaxge.core.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.core.spectral import leading, low_rank
+from jaxge.core.table import additive_part, standard_units
+from jaxge.methods.gabriel import gabriel
+from jaxge.selection.rank import vote_rank
+from jaxge.study.cross_validation import cross_validate_bound
+
+_HALF_WIDTHS = {"gcv1": 0.5, "gcv2": 1.0, "gcv4": 1.96}
+SCHEMES = ("gnorm", "gadd", "glr", *_HALF_WIDTHS)
+
+
+class GabrielDraws(NamedTuple):
+    """Gabriel's single imputation as a `Result`, the draws round it, and the rank used."""
+
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    draws: Draws
+    rank: Count
+
+
+def gabriel_mi(
+    key: Key,
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    scheme: str | Sequence[str] = "gcv1",
+    draws: int = 5,
+    rank: Number | None = None,
+    error_variance: Number = 0.0,
+    **options: Any,
+) -> GabrielDraws:
+    """Complete a table with `gabriel`, then add noise to the holes several times.
+
+    These draws are not proper: GCV1 above all is far too narrow for Rubin's rules. For
+    inference use `multiple_impute`. A wide table is transposed.
+
+    Args:
+        key: A random key.
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        scheme: `"gnorm"` is normal with the column's variance. `"gadd"` and `"glr"`
+            resample the residuals of the additive and of the low-rank fit. `"gcv1"`,
+            `"gcv2"` and `"gcv4"` are uniform within 0.5, 1 and 1.96 imputation errors.
+            A list of schemes shares the work, and adds a leading axis to `draws`.
+        draws: The number of tables, at least 2.
+        rank: By default chosen by `vote_rank`.
+        error_variance: Of a cell mean. The squared imputation error is the leave-one-out
+            mean squared error less this.
+        **options: Passed to `gabriel`.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table.at[0, 0].set(float("nan"))
+        >>> jaxge.gabriel_mi(jax.random.key(1), x, scheme="gadd", rank=1).draws.shape
+        (5, 8, 4)
+    """
+    x, observed = checks.masked_table(x, observed)
+    schemes = tuple(scheme) if isinstance(scheme, list | tuple) and scheme else (scheme,)
+    schemes = tuple(name.lower() if isinstance(name, str) else name for name in schemes)
+    for name in schemes:
+        checks.choice("scheme", name, SCHEMES)
+    draws = checks.size("draws", draws, 2)
+    checks.number("error_variance", error_variance)
+    if rank is not None:
+        checks.whole("rank", rank)
+    found = _draw(key, batch.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws)
+    return found._replace(draws=found.draws[0]) if isinstance(scheme, str) else found
+
+
+@compiled("schemes", "count")
+def _draw(
+    key: Key,
+    bound: Bound,
+    x: Matrix,
+    observed: Mask,
+    rank: Number | None,
+    error_variance: Number,
+    schemes: tuple[str, ...],
+    count: int,
+) -> GabrielDraws:
+    if x.shape[1] > x.shape[0]:
+        found = _draw(key, bound, x.T, observed.T, rank, error_variance, schemes, count)
+        return found._replace(completed=found.completed.T, draws=jnp.swapaxes(found.draws, -1, -2))
+    vote_key, noise_key = jax.random.split(key)
+    rank = vote_rank(vote_key, x, observed).rank if rank is None else rank
+    bound = bound.given(rank=rank)
+    result = bound(x, observed)
+    y, shape = result.completed, (count, *x.shape)
+    if set(schemes) & set(_HALF_WIDTHS):
+        error = safe_sqrt(cross_validate_bound(bound, x, observed).rmse ** 2 - error_variance)
+
+    def noise(scheme: str) -> Draws:
+        if scheme == "gnorm":
+            return y.std(0, ddof=1) * jax.random.normal(noise_key, shape, x.dtype)
+        if scheme in _HALF_WIDTHS:
+            return _HALF_WIDTHS[scheme] * error * jax.random.uniform(noise_key, shape, x.dtype, -1, 1)
+        residuals = y - additive_part(y) if scheme == "gadd" else _low_rank_residuals(y, rank)
+        return jax.random.choice(noise_key, residuals.ravel(), shape)
+
+    tables = jnp.where(observed, x, y + jnp.stack([noise(scheme) for scheme in schemes]))
+    return GabrielDraws(*result, tables, jnp.minimum(rank, x.shape[1] - 1).astype(jnp.int32))  # type: ignore[call-arg]
+
+
+def _low_rank_residuals(y: Matrix, rank: Number) -> Matrix:
+    values, _, offset, scale = standard_units(y, jnp.ones(y.shape, bool))
+    return scale * (values - low_rank(values, leading, jnp.asarray(rank, y.dtype), offset / scale))

@@ -1,0 +1,203 @@
+"""Regularisation learned by gradient descent, with any optax optimiser."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxge.core import batch, checks, filters
+from jaxge.core.batch import Bound, Method
+from jaxge.core.descent import descend
+from jaxge.core.filters import Filter
+from jaxge.core.numerics import compiled
+from jaxge.core.result import Status, as_result
+from jaxge.core.shapes import Key, Mask, MaskLike, Matrix, Number, PyTree, Scalar, TableLike
+from jaxge.methods.gabriel import gabriel
+from jaxge.study import masks
+from jaxge.study.cross_validation import cross_validate_bound
+
+Optimiser = optax.GradientTransformation
+
+
+class LearnedPenalty(NamedTuple):
+    """The best penalty met, its leave-one-out RMSE, and the loss at each start and step."""
+
+    penalty: Scalar
+    loss: Scalar
+    history: Float[Array, "starts steps"]
+
+
+class LearnedFilter(NamedTuple):
+    """The best parameters met, the loss at each step, and each trial's unconverged masks."""
+
+    params: PyTree
+    history: Float[Array, " steps"]
+    unconverged: Int[Array, " trials"]
+
+
+@functools.cache
+def _adam(rate: float, steps: int) -> Optimiser:
+    return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.1))
+
+
+def _trusted(converged: Array, predicted: Array) -> Array:
+    """All runs count in a loss, but only the converged ones in its gradient."""
+    return jnp.where(converged, predicted, lax.stop_gradient(predicted))
+
+
+def learn_penalty(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    optimiser: Optimiser | None = None,
+    starts: int = 25,
+    steps: int = 12,
+    max_penalty: Number = 3.0,
+    folds: int | None = None,
+    key: Key | None = None,
+    **options: Any,
+) -> LearnedPenalty:
+    """Learn Gabriel's penalty by gradient descent on the cross-validated RMSE.
+
+    The loss jumps where a rank changes, so descents run side by side from `starts`
+    points spread over [0, `max_penalty`], and the best point that any meets is returned.
+
+    Args:
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        optimiser: By default Adam, with a rate that decays from 0.02.
+        starts: The number of descents.
+        steps: Steps in each.
+        max_penalty: The last start. A descent may go beyond it, but not below 0.
+        folds: Random folds instead of leave-one-out, for large tables.
+        key: Needed with `folds`.
+        **options: Passed to `gabriel`, such as `filter="ridge"`.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
+        >>> jaxge.learn_penalty(x, starts=3, steps=5).history.shape
+        (3, 5)
+    """
+    x, observed = checks.masked_table(x, observed)
+    checks.number("max_penalty", max_penalty)
+    starts, steps = checks.size("starts", starts), checks.size("steps", steps)
+    folds = checks.folds(folds, key)
+    if folds is None and checks.known(observed):
+        # Rounded up, so that tables with similar holes share a compilation.
+        options.setdefault("max_holes", 1 << int((~jax.device_get(observed)).sum()).bit_length())
+    bound = batch.bind(gabriel, options, chosen="penalty")
+    first = jnp.linspace(0, max_penalty, starts, dtype=x.dtype)
+    optimiser = optimiser or _adam(0.02, steps)
+    return _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, batch.default_mesh(None))
+
+
+@compiled("folds", "optimiser", "steps", "mesh")
+def _learn_penalty(
+    bound: Bound,
+    x: Matrix,
+    observed: Mask,
+    starts: Array,
+    key: Key | None,
+    folds: int | None,
+    optimiser: Optimiser,
+    steps: int,
+    mesh: Mesh | None,
+) -> LearnedPenalty:
+    def from_start(shared: tuple, start: Scalar) -> tuple[Scalar, Array]:
+        bound, x, observed, key = shared
+
+        def loss(penalty: Scalar) -> Scalar:
+            found = cross_validate_bound(bound.given(penalty=penalty), x, observed, key, folds=folds)
+            converged = (found.status == Status.CONVERGED) | (found.status == Status.RANK_LOWERED)
+            errors = jnp.where(jnp.isnan(found.predicted), 0, _trusted(converged, found.predicted) - x)
+            return jnp.sqrt(jnp.square(errors).sum() / found.count)
+
+        descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
+        return descent.best, descent.losses
+
+    chunk = max(1, batch.fitting(x.size) // (folds or x.size))
+    best, history = batch.map_batch(from_start, (bound, x, observed, key), starts, chunk, mesh)
+    lowest = jnp.nanmin(history, 1)
+    return LearnedPenalty(best[jnp.nanargmin(lowest)], jnp.nanmin(lowest), history)
+
+
+def train_filter(
+    key: Key,
+    tables: Sequence[TableLike],
+    filter: str | Filter = "flexible",
+    filter_params: PyTree = None,
+    *,
+    method: Method = gabriel,
+    rate: Number = 0.2,
+    count: int = 16,
+    optimiser: Optimiser | None = None,
+    steps: int = 40,
+    **options: Any,
+) -> LearnedFilter:
+    """Train a spectral filter to predict hidden cells, over masks and over several trials.
+
+    The loss is the mean over trials of log RMSE, so no trial's unit matters to the
+    gradient. Runs that do not converge count in the loss but not in its gradient.
+
+    Args:
+        key: Draws the masks, which stay fixed during training.
+        tables: Trials of any shapes; NaN marks a hole.
+        filter: A function `(d, params) -> gains`, or the name of one.
+        filter_params: Where its parameters start.
+        method: One that takes `filter` and `filter_params`, such as `gabriel` or `em_sreg`.
+        rate: The share of cells hidden.
+        count: Masks for each trial.
+        optimiser: By default Adam, with a rate that decays from 0.15.
+        steps: The number of steps.
+        **options: Passed to the method; `rule="max"` or `rank=None` lets the filter alone
+            decide which terms to keep.
+    """
+    if not len(tables):
+        raise ValueError("tables must hold at least one table")
+    trials = [checks.masked_table(table, None) for table in tables]
+    filter, start = filters.resolve(filter, filter_params, 0.0)
+    kept = [
+        masks.draw(jax.random.fold_in(key, k), *trial, rate=rate, count=count, estimable=True)
+        for k, trial in enumerate(trials)
+    ]
+    x = trials[0][0]
+    start = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), start)
+    bound = batch.bind(method, {**options, "filter": filter, "filter_params": start})
+    steps = checks.size("steps", steps)
+    return _train_filter(bound, trials, kept, start, optimiser or _adam(0.15, steps), steps, batch.default_mesh(None))
+
+
+@compiled("optimiser", "steps", "mesh")
+def _train_filter(
+    bound: Bound,
+    trials: list[tuple[Matrix, Mask]],
+    kept: list[Array],
+    start: PyTree,
+    optimiser: Optimiser,
+    steps: int,
+    mesh: Mesh | None,
+) -> LearnedFilter:
+    def one_mask(shared: tuple, mask: Mask) -> tuple[Scalar, Array]:
+        bound, x, observed = shared
+        run = as_result(bound(x, mask))
+        errors = jnp.where(observed & ~mask, _trusted(run.converged, run.completed) - x, 0)
+        return jnp.square(errors).sum(), ~run.converged
+
+    def evaluate(params: PyTree) -> tuple[Scalar, Array]:
+        losses, unconverged = [], []
+        for (x, observed), stack in zip(trials, kept, strict=True):
+            shared = (bound.given(filter_params=params), x, observed)
+            squares, failed = batch.map_batch(one_mask, shared, stack, bound.chunk(x.size), mesh)
+            losses.append(jnp.log(squares.sum() / (observed & ~stack).sum()) / 2)
+            unconverged.append(failed.sum())
+        return jnp.stack(losses).mean(), jnp.stack(unconverged)
+
+    descent = descend(lambda params: evaluate(params)[0], start, optimiser, steps)
+    return LearnedFilter(descent.best, descent.losses, evaluate(descent.best)[1])

@@ -1,0 +1,1 @@
+"""Deletion masks, metrics, cross-validation, simulation and significance tests."""

@@ -1,0 +1,145 @@
+"""Predicting observed cells from the others, with any method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxge.core import batch, checks
+from jaxge.core.batch import Bound, Method
+from jaxge.core.numerics import compiled
+from jaxge.core.result import Status, as_result, worst_status
+from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Scalar, TableLike
+from jaxge.study.masks import partition
+
+
+class CrossValidation(NamedTuple):
+    """The predictions of held-out cells.
+
+    Attributes:
+        predicted: Each observed cell's prediction, averaged over repeats; NaN in the
+            holes and where no fold was scored.
+        status: The worst `Status` of the runs that held each cell out.
+        rmse: Over every scored prediction, converged or not.
+        count: The number of scored predictions.
+        unconverged: How many of those come from runs that did not converge.
+        skipped: Predictions not scored: not finite, from a training table that is not
+            estimable, or under `min_observed`.
+        repeats: The predictions of each repeat.
+    """
+
+    predicted: Matrix
+    status: Int[Array, "n p"]
+    rmse: Scalar
+    count: Count  # type: ignore[assignment]
+    unconverged: Count
+    skipped: Count
+    repeats: Float[Array, "repeats n p"]
+
+
+def cross_validate(
+    method: Method,
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    folds: int | None = None,
+    repeats: int = 1,
+    key: Key | None = None,
+    min_observed: int = 0,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Cross-validate a method on a table, which may already have holes.
+
+    Args:
+        method: Any function `(x, observed, **options) -> result`.
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        folds: The number of random folds; by default each cell is left out in turn.
+        repeats: How many random partitions into `folds`.
+        key: Needed with `folds`. Methods given the same key see the same partitions.
+        min_observed: Score a cell only if its row and column keep this many cells.
+        mesh: The devices to use; by default all local ones.
+        **options: Passed to the method.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
+        >>> int(jaxge.cross_validate(jaxge.em_ammi, x, rank=0).count)
+        32
+    """
+    x, observed = checks.masked_table(x, observed)
+    checks.whole("min_observed", min_observed)
+    repeats = checks.size("repeats", repeats)
+    if folds is None and repeats > 1:
+        raise ValueError("repeats needs folds: leave-one-out has only one partition")
+    mesh = batch.default_mesh(mesh)
+    inputs = batch.replicated((batch.bind(method, options), x, observed, key, min_observed), mesh)
+    return cross_validate_bound(*inputs, folds=checks.folds(folds, key), repeats=repeats, mesh=mesh)
+
+
+def _held_out(bound: Bound, x: Matrix, observed: Mask, held: Mask, fewest: Array) -> tuple[Array, ...]:
+    """Predictions and statuses of one fold."""
+    # A fold with nothing to predict gets a complete table, which takes no sweeps.
+    training = jnp.where(held.any(), observed & ~held, True)
+    # The held-out values are wiped, so that no method can read them.
+    result = as_result(bound(jnp.where(training, x, jnp.nan), training))
+    enough = (training.sum(0) >= fewest) & (training.sum(1, keepdims=True) >= fewest)
+    return result.completed, jnp.where(enough, result.status, int(Status.NOT_ESTIMABLE))
+
+
+@compiled("folds", "repeats", "mesh", "holes_too")
+def cross_validate_bound(
+    bound: Bound,
+    x: Matrix,
+    observed: Mask,
+    key: Key | None = None,
+    fewest: Array | int = 0,
+    *,
+    folds: int | None = None,
+    repeats: int = 1,
+    mesh: Mesh | None = None,
+    holes_too: bool = False,
+) -> CrossValidation:
+    """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
+    x = jnp.where(observed, x, 0)
+    shared, chunk = (bound, x, observed, fewest, key), bound.chunk(x.size)
+    in_holes: Array | float = jnp.nan
+    if folds is None:
+
+        def one_cell(shared: tuple, cell: Array) -> tuple[Array, ...]:
+            bound, x, observed, fewest, _ = shared
+            held = (observed | holes_too) & (jnp.arange(x.size).reshape(x.shape) == cell)
+            return tuple(a.ravel()[cell] for a in _held_out(bound, x, observed, held, fewest))
+
+        found = batch.map_batch(one_cell, shared, jnp.arange(x.size), chunk, mesh)
+        predicted, status = (a.reshape(1, *x.shape) for a in found)
+        if holes_too:
+            in_holes = jnp.where(observed, jnp.nan, predicted[0])
+    else:
+
+        def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
+            bound, x, observed, fewest, key = shared
+            held = partition(jax.random.fold_in(key, number // folds), observed, folds) == number % folds
+            return tuple(jnp.where(held, a, 0) for a in _held_out(bound, x, observed, held, fewest))
+
+        found = batch.map_batch(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
+        predicted, status = (a.reshape(repeats, folds, *x.shape).sum(1) for a in found)
+
+    scored = observed & jnp.isfinite(predicted)
+    scored &= (status != Status.NOT_ESTIMABLE) & (status != Status.NON_FINITE)
+    moving = (status == Status.ITERATION_LIMIT) | (status == Status.CYCLING)
+    times = scored.sum(0)
+    mean = jnp.where(scored, predicted, 0).sum(0) / jnp.maximum(times, 1)
+    return CrossValidation(
+        predicted=jnp.where(times > 0, mean, in_holes),
+        status=jnp.where(observed, worst_status(status), 0),
+        rmse=jnp.sqrt(jnp.square(jnp.where(scored, predicted - x, 0)).sum() / times.sum()),
+        count=times.sum(),
+        unconverged=(scored & moving).sum(),
+        skipped=(observed & ~scored).sum(),
+        repeats=jnp.where(scored, predicted, jnp.nan),
+    )

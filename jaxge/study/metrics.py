@@ -1,0 +1,128 @@
+"""Measures of how well a completed table recovers the truth.
+
+Each takes one table and batches with `jax.vmap`. `hidden` is True for the cells that
+are scored, and nothing else reaches the value. With too few such cells it is NaN.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.core.numerics import compiled
+from jaxge.core.products import total
+from jaxge.core.shapes import Draws, Mask, Matrix, Scalar
+from jaxge.study.ranks import average_ranks
+
+
+def _mean(values: Matrix, hidden: Mask) -> Scalar:
+    return total(jnp.where(hidden, values, 0), (0, 1)) / total(hidden.astype(values.dtype), (0, 1))
+
+
+def _centred(values: Matrix, hidden: Mask) -> Matrix:
+    return jnp.where(hidden, values - _mean(values, hidden), 0)
+
+
+@compiled()
+def msd(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
+    """The mean squared deviation.
+
+    Example:
+        >>> import jaxge, numpy as np
+        >>> float(jaxge.metrics.msd(np.zeros((2, 2)), np.full((2, 2), 3.0), np.eye(2) > 0))
+        9.0
+    """
+    return _mean(jnp.square(jnp.where(hidden, completed - truth, 0.0)), hidden)
+
+
+@compiled()
+def pe(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
+    """The prediction error: the root of `msd`."""
+    return jnp.sqrt(msd(truth, completed, hidden))
+
+
+@compiled()
+def nrmse(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
+    """`pe` over the standard deviation (divisor m - 1) of the m true values."""
+    squares = total(jnp.square(_centred(truth * 1.0, hidden)), (0, 1))
+    count = total(hidden.astype(squares.dtype), (0, 1))
+    return pe(truth, completed, hidden) / jnp.sqrt(squares / (count - 1))
+
+
+@compiled()
+def pearson(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
+    """The correlation of true and imputed values."""
+    a, b = _centred(truth * 1.0, hidden), _centred(completed * 1.0, hidden)
+    return total(a * b, (0, 1)) / jnp.sqrt(total(a * a, (0, 1))) / jnp.sqrt(total(b * b, (0, 1)))
+
+
+@compiled()
+def spearman(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
+    """The correlation of their ranks, with ties averaged."""
+    a, b = (average_ranks(t.ravel() * 1.0, hidden.ravel()).reshape(t.shape) for t in (truth, completed))
+    return pearson(a, b, hidden)
+
+
+@compiled()
+def procrustes(truth: Matrix, completed: Matrix) -> Scalar:
+    """M^2: the least sum of squares between the column-centred tables, over rotations."""
+    a, b = truth - truth.mean(0), completed - completed.mean(0)
+    if a.shape[1] > a.shape[0]:
+        a, b = (jnp.linalg.qr(t.T, mode="r").T for t in (a, b))
+    agreement = jnp.linalg.svd(a.T @ b, compute_uv=False).sum()
+    return jnp.maximum(jnp.square(a).sum() + jnp.square(b).sum() - 2 * agreement, 0)
+
+
+@compiled("rank")
+def critical_angle(truth: Matrix, completed: Matrix, rank: int = 2) -> Scalar:
+    """The largest principal angle between the leading right singular vectors, in radians.
+
+    The tables are taken as given: standardise them first to follow the 2023 paper.
+    """
+    if not 1 <= rank <= min(truth.shape):
+        raise ValueError(f"rank must be between 1 and {min(truth.shape)}, not {rank}")
+    a, b = (jnp.linalg.svd(t, full_matrices=False)[2][:rank] for t in (truth, completed))
+    overlap = a @ b.T
+    sine = jnp.linalg.svd(b - overlap.T @ a, compute_uv=False)[0]
+    return jnp.arctan2(sine, jnp.linalg.svd(overlap, compute_uv=False)[-1])
+
+
+class EffectsMsd(NamedTuple):
+    """Mean squared deviations of the fitted main effects."""
+
+    genotypes: Scalar
+    environments: Scalar
+
+
+@compiled()
+def effects_msd(truth: Matrix, completed: Matrix) -> EffectsMsd:
+    """How far the completed table's main effects are from the true table's."""
+    error = completed - truth
+    return EffectsMsd(error.mean(1).var(), error.mean(0).var())
+
+
+@compiled("axis")
+def standardised(scores: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """Scores given mean 0 and sd 1 across the methods on `axis`, within each mask."""
+    return (scores - scores.mean(axis, keepdims=True)) / scores.std(axis, ddof=1, keepdims=True)
+
+
+class Accuracy(NamedTuple):
+    """Variance between draws, squared bias of their mean, and the sum of the two."""
+
+    vb: Scalar
+    b: Scalar
+    tacc: Scalar
+
+
+@compiled()
+def accuracy(truth: Matrix, draws: Draws, hidden: Mask) -> Accuracy:
+    """Vb, B and Tacc of multiple imputations. Tacc rewards draws that are too narrow."""
+    count = len(draws)
+    if count < 2:
+        raise ValueError(f"draws must hold at least 2 tables, not {count}")
+    draws = jnp.where(hidden, draws, 0.0)
+    between = _mean(draws.var(0, ddof=1), hidden)
+    bias = count / (count - 1) * msd(truth, draws.mean(0), hidden)
+    return Accuracy(between, bias, between + bias)

@@ -1,0 +1,116 @@
+"""One block of a deletion study, on the device: masks, imputations, metrics."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxge.core import batch, checks
+from jaxge.core.batch import Bound
+from jaxge.core.numerics import compiled
+from jaxge.core.result import as_result
+from jaxge.core.shapes import Key, Mask, Matrix, Scalar
+from jaxge.core.table import standardise
+from jaxge.study import masks, metrics
+
+Metric = str | Callable[[Matrix, Matrix, Mask], Scalar]
+
+_OF_CELLS = {
+    "msd": metrics.msd,
+    "pe": metrics.pe,
+    "nrmse": metrics.nrmse,
+    "pearson": metrics.pearson,
+    "spearman": metrics.spearman,
+}
+_OF_TABLES = {
+    "m2": metrics.procrustes,
+    "angle": lambda a, b: metrics.critical_angle(standardise(a).z, standardise(b).z),
+    "genotype_msd": lambda a, b: metrics.effects_msd(a, b).genotypes,
+    "environment_msd": lambda a, b: metrics.effects_msd(a, b).environments,
+}
+DEFAULT_METRICS = tuple(_OF_CELLS)
+METRICS = (*_OF_CELLS, *_OF_TABLES, *metrics.Accuracy._fields)
+
+
+class Design(NamedTuple):
+    """What is static in a study."""
+
+    scheme: str
+    estimable: bool
+    metrics: tuple[Metric, ...]
+    block: int
+
+
+def named_metrics(wanted: Sequence[str] | Mapping[str, Metric]) -> dict[str, Metric]:
+    """The metrics by name, checked."""
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    named = dict(wanted) if isinstance(wanted, Mapping) else {name: name for name in wanted}
+    if not named:
+        raise ValueError("metrics must name at least one metric")
+    for metric in named.values():
+        if not callable(metric):
+            checks.choice("metrics", metric, METRICS)
+    return named  # type: ignore[return-value]
+
+
+def _score(metric: Metric, x: Matrix, observed: Mask, result: Any, hidden: Mask) -> Scalar:
+    completed = as_result(result).completed
+    if callable(metric):
+        return metric(x, completed, hidden)
+    if metric in _OF_CELLS:
+        return _OF_CELLS[metric](x, completed, hidden)
+    if metric in _OF_TABLES:
+        # The table's own holes have no truth, so they count as no error.
+        return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)  # type: ignore[operator]
+    if not hasattr(result, "draws"):
+        raise ValueError(f"metrics: {metric!r} needs methods whose results have .draws")
+    return getattr(metrics.accuracy(x, result.draws, hidden), metric)
+
+
+def _run_one(design: Design, shared: tuple, item: tuple[Mask, Array]) -> tuple[Array, ...]:
+    (bound, key, x, observed), (kept, number) = shared, item
+    more = {}
+    if "key" in inspect.signature(bound.method).parameters and "key" not in bound.numbers:
+        more["key"] = jax.random.fold_in(jax.random.fold_in(key, number), 1)
+    # The hidden values are wiped, so that no method can read them.
+    result = bound(jnp.where(kept, x, jnp.nan), kept, **more)
+    scores = [_score(metric, x, observed, result, observed & ~kept) for metric in design.metrics]
+    run = as_result(result)
+    return jnp.stack(scores).astype(x.dtype), run.status.astype(jnp.int8), run.iterations.astype(jnp.int32)
+
+
+@compiled("design", "mesh")
+def score_block(
+    methods: tuple[Bound, ...],
+    key: Key,
+    x: Matrix,
+    observed: Mask,
+    rates: Array,
+    first: Array,
+    design: Design,
+    mesh: Mesh | None,
+) -> tuple[Array, Array, Array]:
+    """Scores (metrics, methods, rates, masks), and each run's status and sweeps."""
+    # Rates alternate, so that the devices get equally hard work.
+    numbers = jnp.repeat(first + jnp.arange(design.block, dtype=jnp.uint32), len(rates))
+
+    def mask(shared: tuple, item: tuple[Array, Array]) -> Mask:
+        return masks.numbered(*shared, item[0], design.scheme, design.estimable, item[1])  # type: ignore[call-arg]
+
+    items = (jnp.tile(rates, design.block), numbers)
+    kept = batch.map_batch(mask, (key, x, observed), items, batch.fitting(x.size), mesh)
+    run = functools.partial(_run_one, design)
+    found = [
+        batch.map_batch(run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), mesh)
+        for bound in methods
+    ]
+    scores, status, iterations = (
+        jnp.stack(part).reshape(len(methods), design.block, len(rates), -1).transpose(3, 0, 2, 1)
+        for part in zip(*found, strict=True)
+    )
+    return scores, status[0], iterations[0]
