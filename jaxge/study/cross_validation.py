@@ -13,7 +13,7 @@ from jaxge.core.batch import Bound, Method
 from jaxge.core.numerics import compiled
 from jaxge.core.result import Status, as_result, worst_status
 from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Scalar, TableLike
-from jaxge.study.masks import partition
+from jaxge.study.masks import partition, spanning_tree
 
 
 class CrossValidation(NamedTuple):
@@ -58,7 +58,8 @@ def cross_validate(
         method: Any function `(x, observed, **options) -> result`.
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
-        folds: The number of random folds; by default each cell is left out in turn.
+        folds: The number of random folds; by default each cell is left out in turn. A fold
+            spares the fewest cells that keep the table connected.
         repeats: How many random partitions into `folds`.
         key: Needed with `folds`. Methods given the same key see the same partitions.
         min_observed: Score a cell only if its row and column keep this many cells.
@@ -123,8 +124,10 @@ def cross_validate_bound(
 
         def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
             bound, x, observed, fewest, key = shared
-            held = partition(jax.random.fold_in(key, number // folds), observed, folds) == number % folds
-            return tuple(jnp.where(held, a, 0) for a in _held_out(bound, x, observed, held, fewest))
+            fold = partition(jax.random.fold_in(key, number // folds), observed, folds) == number % folds
+            held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
+            predicted, status = _held_out(bound, x, observed, held, fewest)
+            return jnp.where(held, predicted, 0), jnp.where(held, status, fold * int(Status.NOT_ESTIMABLE))
 
         found = batch.map_batch(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
         predicted, status = (a.reshape(repeats, folds, *x.shape).sum(1) for a in found)

@@ -94,7 +94,7 @@ def numbered(
         score = jax.random.uniform(jax.random.fold_in(key, number), x.shape, jnp.float32)
     else:
         score = _places(x, observed, 0).astype(jnp.float32)
-    spared = _spanning_tree(score, observed) if estimable else jnp.zeros_like(observed)
+    spared = spanning_tree(score, observed) if estimable else jnp.zeros_like(observed)
     if scheme == "random":
         hidden = score < jnp.asarray(rate, jnp.float32)
     elif scheme == "exact":
@@ -120,7 +120,7 @@ def _places(score: Matrix, among: Mask, axis: int | None = None) -> Int[Array, "
     return jnp.argsort(order, axis).reshape(score.shape)
 
 
-def _spanning_tree(score: Matrix, observed: Mask) -> Mask:
+def spanning_tree(score: Matrix, observed: Mask) -> Mask:
     """The highest-scoring cells that link all rows and columns (Prim's algorithm)."""
     n, p = score.shape
     edges = jnp.where(observed, score, -1)

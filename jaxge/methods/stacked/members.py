@@ -56,6 +56,15 @@ def one_factor(y: Matrix, precision: Matrix) -> Factors:
     return fit_factors(y, precision, first, Prior(8, _EQUAL_SPREAD, 0), SWEEPS)
 
 
+def several_factors(y: Matrix, precision: Matrix, base: Factors) -> Factors:
+    """The two five-factor models, stacked: genotypes equally variable, then unequally."""
+    residuals = jnp.minimum(precision, 1) * (y - base.fit)
+    further = residual_loadings(residuals, min(_FURTHER_FACTORS, min(y.shape) - 1))
+    first = start(jnp.concatenate([base.loadings[1:], further]), len(y))
+    priors = Prior(*jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype))
+    return jax.vmap(lambda prior: fit_factors(y, precision, first, prior, SWEEPS))(priors)
+
+
 def fit_members(y: Matrix, precision: Matrix) -> Members:
     """Fit every member that is present. `precision` is 0 in the holes."""
     (n, p), observed = y.shape, precision > 0
@@ -65,10 +74,7 @@ def fit_members(y: Matrix, precision: Matrix) -> Members:
 
     base = one_factor(y, precision)
     residuals = jnp.where(observed, y - base.fit, 0)
-    further = residual_loadings(jnp.minimum(precision, 1) * residuals, min(_FURTHER_FACTORS, n - 1, p - 1))
-    first = start(jnp.concatenate([base.loadings[1:], further]), n)
-    priors = Prior(*jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype))
-    rich = jax.vmap(lambda prior: fit_factors(y, precision, first, prior, SWEEPS))(priors)
+    rich = several_factors(y, precision, base)
     rich_fits, variances = jax.vmap(lambda model: (model.fit, model.variance))(rich)
     fits = [base.fit[None], rich_fits]
 

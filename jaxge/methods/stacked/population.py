@@ -1,0 +1,21 @@
+"""The distribution of a new genotype across the environments of a trial."""
+
+import jax.numpy as jnp
+
+from jaxge.core.eigen import diagonal
+from jaxge.core.gaussian import Covariance
+from jaxge.core.numerics import compiled
+from jaxge.core.shapes import Mask, Matrix, PerEnvironment
+from jaxge.methods.stacked.members import one_factor, several_factors
+from jaxge.methods.stacked.method import prepare
+
+
+@compiled()
+def population(x: Matrix, observed: Mask) -> tuple[PerEnvironment, Covariance]:
+    """The mean and covariance under the five-factor model."""
+    y, precision, centre, scale, _ = prepare(x, observed, None)
+    model = several_factors(y, precision, one_factor(y, precision))
+    loadings, moments = model.loadings[0], model.loading_moments[0]
+    shared = loadings[1:].T @ loadings[1:]
+    own = model.noise[0] + (diagonal(moments) - jnp.square(loadings)).sum(0)
+    return centre + scale * loadings[0], jnp.square(scale) * (shared + jnp.diag(own))

@@ -1,0 +1,90 @@
+"""Which method suits a table: cross-validation on shared folds."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxge.core import checks
+from jaxge.core.batch import Method
+from jaxge.core.shapes import Key, MaskLike, TableLike
+from jaxge.methods.em_ammi import em_ammi
+from jaxge.study.cross_validation import cross_validate
+
+
+class Standing(NamedTuple):
+    """One method's place in a comparison.
+
+    Attributes:
+        method: Its name.
+        rmse: Over the held-out cells.
+        ratio: That over the additive fit's on the same cells.
+        difference: Its RMSE less the best method's, on the cells that both predicted.
+        std_error: Of that difference, from the pairs of cells; they are taken as independent.
+        predictions: How many were scored.
+        unconverged: How many of those come from runs that did not converge.
+        failed: Cells that the additive fit predicted and this method did not.
+    """
+
+    method: str
+    rmse: float
+    ratio: float
+    difference: float
+    std_error: float
+    predictions: int
+    unconverged: int
+    failed: int
+
+
+def compare_methods(
+    key: Key,
+    x: TableLike,
+    methods: Mapping[str, Method],
+    observed: MaskLike | None = None,
+    *,
+    folds: int = 10,
+    repeats: int = 1,
+    progress: Callable[[int], object] | None = None,
+) -> list[Standing]:
+    """Cross-validate methods, and the additive fit, on the same folds. The best comes first.
+
+    Example:
+        >>> import jax, jaxge
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> table = jaxge.compare_methods(jax.random.key(1), x, {"em-svd": jaxge.em_svd})
+        >>> sorted(row.method for row in table)
+        ['additive', 'em-svd']
+    """
+    x, observed = checks.masked_table(x, observed)
+    errors, found = {}, {}
+    for name, method in {**methods, "additive": None}.items():
+        options = {} if method else {"rank": 0}
+        run = cross_validate(method or em_ammi, x, observed, folds=folds, repeats=repeats, key=key, **options)
+        found[name] = jax.device_get(run)
+        errors[name] = np.ma.masked_invalid(np.square(found[name].repeats - np.asarray(x))).mean(0)
+        if progress:
+            progress(1)
+    if not found["additive"].count:
+        raise ValueError("x has no cell that can be held out: each one is needed to connect the table")
+    order = sorted(found, key=lambda name: np.nan_to_num(found[name].rmse, nan=np.inf))
+
+    def standing(name: str) -> Standing:
+        (own, additive, _), (mine, best, spread) = (_paired(errors[name], errors[other]) for other in ("additive", order[0]))
+        run = found[name]
+        ratio = own / additive if additive > 0 else np.nan
+        failed = int(found["additive"].count - run.count)
+        return Standing(name, float(run.rmse), ratio, mine - best, spread, int(run.count), int(run.unconverged), failed)
+
+    return [standing(name) for name in order]
+
+
+def _paired(first: np.ma.MaskedArray, second: np.ma.MaskedArray) -> tuple[float, float, float]:
+    """Two RMSEs from squared errors on their common cells, and the error of their difference."""
+    both = ~(np.ma.getmaskarray(first) | np.ma.getmaskarray(second))
+    if both.sum() < 2:
+        return np.nan, np.nan, np.nan
+    a, b = first.data[both], second.data[both]
+    roots = [float(np.sqrt(squares.mean())) for squares in (a, b)]
+    influence = (a / (roots[0] or 1) - b / (roots[1] or 1)) / 2
+    return roots[0], roots[1], float(influence.std(ddof=1) / np.sqrt(len(a)))

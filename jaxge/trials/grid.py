@@ -1,0 +1,93 @@
+"""A file or a data frame as a grid of cells, before any of them has a meaning."""
+
+import datetime
+import decimal
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Cell: TypeAlias = str | float | int
+
+_EDGES = re.compile(r"^[\s\u200b\u200e\u200f\u2060\ufeff]+|[\s\u200b\u200e\u200f\u2060\ufeff]+$")
+# What a spreadsheet would take for a formula, behind any apostrophes that guard it.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@dataclass
+class Grid:
+    """Rows of cells, with what is needed to name a place in the source.
+
+    Attributes:
+        rows: Text is stripped; numbers from workbooks and frames stay numbers.
+        lines: Each row's line in the file.
+        separator: Of a text file; None for workbooks and frames.
+        has_header: Whether the first row is known to be the header.
+        notes: What was understood.
+        warnings: What deserves a look.
+    """
+
+    rows: list[list[Cell]]
+    lines: list[int]
+    separator: str | None = None
+    has_header: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def label(self, cell: Cell) -> str:
+        """A cell as a label, without the apostrophe that `guarded` gave it."""
+        if not isinstance(cell, str):
+            return str(int(cell)) if math.isfinite(cell) and cell == int(cell) else repr(cell)
+        if self.separator and cell.startswith("'") and _FORMULA.match(cell):
+            return cell[1:]
+        # Excel's way of keeping 007 as text in a CSV file.
+        return cell[2:-1] if self.separator and re.fullmatch(r'="[^"]*"', cell) else cell
+
+
+def guarded(label: str) -> str:
+    """A label that a spreadsheet will not run when it opens a CSV file."""
+    return "'" + label if _FORMULA.match(label) else label
+
+
+def stripped(text: str) -> str:
+    """Without spaces or invisible marks at either end."""
+    return text.strip() if text.isascii() else _EDGES.sub("", text)
+
+
+def as_cell(value: Any) -> Cell:
+    """A value of a workbook or a frame."""
+    if isinstance(value, str):
+        return stripped(value)
+    if value is None or (np.ndim(value) == 0 and pd.isna(value)):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        return float(value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value)
+
+
+def frame_grid(frame: Any) -> Grid:
+    """A pandas or polars frame. An index that is not a row count becomes its first columns."""
+    rows: Iterable[Iterable[Any]]
+    if isinstance(frame, pd.DataFrame):
+        header = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
+        rows = frame.itertuples(index=False, name=None)
+        unnamed_count = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+        only_values = all(map(pd.api.types.is_float_dtype, frame.dtypes))
+        if not unnamed_count or only_values:
+            header = [*frame.index.names, *header]
+            keys = frame.index.to_frame().itertuples(index=False, name=None)
+            rows = ((*key, *row) for key, row in zip(keys, rows, strict=True))
+    else:
+        header, rows = frame.columns, frame.iter_rows()
+    cells = [[as_cell(value) for value in row] for row in (header, *rows)]
+    return Grid(cells, list(range(len(cells))), has_header=True)

@@ -1,0 +1,164 @@
+"""Imputing a labelled trial, and saying in words how it went."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+import jaxge
+from jaxge.core.result import Status, as_result
+from jaxge.trials import catalogue
+from jaxge.trials.diagnosis import Usable, usable_part
+from jaxge.trials.errors import TrialError, TrialWarning, listed
+from jaxge.trials.trial import Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """A completed trial. Arrays are NumPy, in the trial's own order.
+
+    Attributes:
+        trial: What was imputed.
+        completed: The table; NaN only in empty genotypes and environments.
+        std_error: Of each imputed cell, 0 in observed ones; None if the method gives none.
+        draws: Multiple imputations, if they were asked for.
+        method: The method's name.
+        status: How the run ended.
+        converged: If False, `completed` is only the last sweep.
+        warnings: Sentences about the table and the run.
+    """
+
+    trial: Trial
+    completed: Float[np.ndarray, "n p"]
+    std_error: Float[np.ndarray, "n p"] | None
+    draws: Float[np.ndarray, "draws n p"] | None
+    method: str
+    status: Status
+    converged: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def imputed(self) -> Bool[np.ndarray, "n p"]:
+        """True where a hole was filled."""
+        return ~self.trial.observed & ~np.isnan(self.completed)
+
+    def to_frame(self, layout: str = "wide") -> pd.DataFrame:
+        """The completed table. A `"long"` frame also has `imputed` and `std_error`."""
+        frame = replace(self.trial, values=self.completed).to_frame(layout)
+        if layout == "long":
+            frame["imputed"] = self.imputed.ravel()
+            frame["std_error"] = np.where(self.imputed, np.nan if self.std_error is None else self.std_error, np.nan).ravel()
+        return frame
+
+    def draws_frame(self, layout: str = "wide") -> pd.DataFrame:
+        """The draws stacked for R's `mice::as.mids`: `.imp` 0 is the table with its holes."""
+        if self.draws is None:
+            raise ValueError("there are no draws; call impute with draws=20, say")
+        frames = []
+        for number, table in enumerate([self.trial.values, *self.draws]):
+            frame = replace(self.trial, values=table).to_frame(layout)
+            frame = frame.reset_index(drop=layout == "long", allow_duplicates=True)
+            frame.insert(0, ".id", np.arange(1, len(frame) + 1), allow_duplicates=True)
+            frame.insert(0, ".imp", number, allow_duplicates=True)
+            frames.append(frame)
+        return pd.concat(frames, ignore_index=True)
+
+
+def configured(trial: Trial, name: str, options: dict[str, Any]) -> functools.partial[Any]:
+    """The method of this name with its options, and the trial's weights if it takes them."""
+    function, options = catalogue.resolve(name, options)
+    if name == catalogue.DEFAULT:
+        options.setdefault("weights", trial.cell_weights)
+    return functools.partial(function, **options)
+
+
+def impute_trial(
+    trial: Trial, method: str | Callable[..., Any], draws: int, seed: int, options: dict[str, Any]
+) -> Imputation:
+    """`Trial.impute`."""
+    usable = usable_part(trial)
+    part = usable.trial
+    if np.shape(options.get("weights")) == trial.values.shape:
+        options = {**options, "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)]}
+    if callable(method) and getattr(jaxge, getattr(method, "__name__", ""), None) is not method:
+        name, run = getattr(method, "__name__", "the method"), functools.partial(method, **options)
+    else:
+        name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
+        run = configured(part, name, options)
+    with jax.enable_x64():
+        if draws:
+            run = _drawing(name, run, part, draws, seed)
+        found = jax.device_get(run(part.values, part.observed))
+        result = found if hasattr(found, "status") else jax.device_get(as_result(found))
+    status = Status(int(result.status))
+    if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
+        cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
+        raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
+    messages = usable.warnings + _about_run(name, status, result, part) + _about_range(result.completed, part)
+    for message in messages:
+        warnings.warn(message, TrialWarning, stacklevel=3)
+    return Imputation(
+        trial,
+        _restored(result.completed, usable),
+        _restored(found.std_error, usable) if hasattr(found, "std_error") else None,
+        _restored(found.draws, usable) if hasattr(found, "draws") else None,
+        name,
+        status,
+        bool(result.converged),
+        tuple(messages),
+    )
+
+
+def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed: int) -> Imputation:
+    """Give a method that has no standard errors its ten-fold RMSE in every imputed cell."""
+    part = usable_part(imputation.trial).trial
+    with jax.enable_x64():
+        method = configured(part, imputation.method, options)
+        rmse = float(jaxge.cross_validate(method, part.values, folds=10, key=jax.random.key(seed)).rmse)
+    return replace(imputation, std_error=np.where(imputation.imputed, rmse, 0))
+
+
+def _drawing(name: str, run: functools.partial[Any], trial: Trial, draws: int, seed: int) -> functools.partial[Any]:
+    key = jax.random.key(seed)
+    if name == catalogue.DEFAULT:
+        return functools.partial(jaxge.multiple_impute, key, draws=draws, **run.keywords)
+    if name == "gabriel":
+        options = {"error_variance": trial.cell_error_variance, **run.keywords}
+        return functools.partial(jaxge.gabriel_mi, key, draws=draws, **options)
+    if name == "dfmi" and draws == 5:
+        return run
+    raise ValueError(f"draws come from {catalogue.DEFAULT}, gabriel or dfmi (always 5), not {draws} from {name}")
+
+
+def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
+    whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
+    whole[(..., *np.ix_(usable.rows, usable.columns))] = tables
+    return whole
+
+
+def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str]:
+    advice = "The imputed values are those of the last sweep: do not rely on them."
+    if status == Status.ITERATION_LIMIT:
+        return [f"{name} did not converge in {result.iterations} sweeps. {advice} Try a lower rank or the default method"]
+    if status == Status.CYCLING:
+        return [f"{name} did not converge: its choice of rank flips for ever. {advice} Try a fixed rank or the default method"]
+    if status != Status.RANK_LOWERED:
+        return []
+    if name != "em-ammi":
+        return [f"{name} lowered its rank, because this table cannot support the one asked for"]
+    labels = np.array(trial.genotypes + trial.environments, object)
+    counts = np.concatenate([trial.observed.sum(1), trial.observed.sum(0)])
+    return [f"{name} lowered its rank to {result.rank}, because of too few values for {listed(labels[counts == counts.min()])}"]
+
+
+def _about_range(completed: np.ndarray, trial: Trial) -> list[str]:
+    negative = int((completed < 0).sum())
+    if not negative or np.nanmin(trial.values) < 0:
+        return []
+    return [f"no observed value is negative, but {negative} imputed ones are; the default method takes a lower bound (--lower 0)"]
