@@ -2,15 +2,20 @@
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxge.trials.errors import TrialError
 from jaxge.trials.grid import guarded
+
+if TYPE_CHECKING:
+    from jaxge.study.results import Study
+    from jaxge.trials.imputation import Imputation
 
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
 
@@ -23,7 +28,53 @@ class Page(NamedTuple):
     highlighted: np.ndarray | None = None
 
 
-def csv_bytes(frame: pd.DataFrame, separator: str = ",", missing: str = "") -> bytes:
+def imputation_page(result: "Imputation", layout: str, draws: bool) -> Page:
+    """A completed table, or its draws, with the imputed cells marked."""
+    frame = result.draws_frame(layout) if draws else result.to_frame(layout)
+    if layout == "wide" and not draws:
+        frame = frame.reset_index(allow_duplicates=True)
+    imputed = result.imputed if layout == "wide" else result.imputed.reshape(-1, 1)
+    marks = np.zeros(frame.shape, bool)
+    first = 2 * draws + (1 if layout == "wide" else 2)
+    marks[:, first : first + imputed.shape[1]] = np.tile(imputed, (len(frame) // len(imputed), 1))
+    marks[: len(imputed) * draws] = False
+    return Page(result.trial.trait, frame, marks)
+
+
+def stacked_pages(pages: Sequence[Page], layout: str, draws: bool) -> Page:
+    """Several traits in one table, told apart by a column of their names."""
+    place, frames = 2 * draws + (1 if layout == "wide" else 2), []
+    for page in pages:
+        frame = page.frame.copy()
+        if layout == "long":
+            frame.columns = [*frame.columns[:place], "value", *frame.columns[place + 1 :]]
+        frame.insert(place, "trait", page.name, allow_duplicates=True)
+        frames.append(frame)
+    stacked = pd.concat(frames, ignore_index=True)
+    if draws:
+        stacked = stacked.sort_values(".imp", kind="stable")
+        stacked[".id"] = stacked.groupby(".imp").cumcount() + 1
+    return Page("traits", stacked)
+
+
+def study_csv(study: "Study", summary: bool) -> Iterator[bytes]:
+    """A study's summary, or a row for each run, one block at a time."""
+    from jaxge.core.result import Status
+
+    if summary:
+        yield csv_bytes(pd.DataFrame(study.summary()))
+        return
+    statuses = np.array([status.name.lower() for status in Status])
+    for block in study.blocks():
+        numbers = block.first + np.arange(block.status.shape[-1])
+        runs = pd.MultiIndex.from_product([study.methods, study.rates, numbers], names=["method", "rate", "mask"])
+        columns = {"status": statuses[block.status], "iterations": block.iterations}
+        columns.update(zip(study.metric_names, block.scores, strict=True))
+        frame = pd.DataFrame({name: a.ravel() for name, a in columns.items()}, runs).reset_index()
+        yield csv_bytes(frame.sort_values("mask", kind="stable"), header=block.first == 0)
+
+
+def csv_bytes(frame: pd.DataFrame, separator: str = ",", missing: str = "", header: bool = True) -> bytes:
     """UTF-8, with every number at full precision."""
 
     def field(value: Any) -> Any:
@@ -36,7 +87,7 @@ def csv_bytes(frame: pd.DataFrame, separator: str = ",", missing: str = "") -> b
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     careful = csv.writer(text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    for row in (frame.columns, *frame.itertuples(index=False, name=None)):
+    for row in itertools.chain([frame.columns] * header, frame.itertuples(index=False, name=None)):
         fields = [field(value) for value in row]
         # A spreadsheet in another locale would split a bare label at its own separator.
         risky = any(isinstance(value, str) and re.search(r"[;\t\r]", value) for value in fields)

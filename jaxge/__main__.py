@@ -1,0 +1,6 @@
+"""`python -m jaxge`."""
+
+from jaxge.cli.main import main
+
+if __name__ == "__main__":
+    main()

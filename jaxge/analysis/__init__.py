@@ -1,0 +1,1 @@
+"""AMMI, GGE and stability analyses of complete tables."""

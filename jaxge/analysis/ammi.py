@@ -1,0 +1,184 @@
+"""AMMI: additive main effects and multiplicative interaction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+from scipy import special
+
+from jaxge.analysis.components import EnvironmentScores, GenotypeScores, PerTerm, shares, signed_svd, summed_terms
+from jaxge.core import batch, checks
+from jaxge.core.numerics import compiled, numerics
+from jaxge.core.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
+from jaxge.core.table import additive_part
+
+
+class Ammi(NamedTuple):
+    """All min(n, p) - 1 terms; each singular value is split evenly between the scores."""
+
+    mean: Scalar
+    genotype_effects: PerGenotype
+    environment_effects: PerEnvironment
+    singular_values: PerTerm
+    shares: PerTerm
+    genotype_scores: GenotypeScores
+    environment_scores: EnvironmentScores
+
+    @numerics
+    def fitted(self, rank: int = 1) -> Matrix:
+        """The main effects plus the first `rank` terms."""
+        checks.whole("rank", rank)
+        main = self.genotype_effects[..., :, None] + self.environment_effects[..., None, :]
+        return self.mean[..., None, None] + main + summed_terms(self.genotype_scores, self.environment_scores, rank)
+
+
+class Source(NamedTuple):
+    """Lines of an ANOVA. `f` is NaN without an error variance or degrees of freedom."""
+
+    sum_of_squares: Array
+    df: Array
+    mean_square: Array
+    f: Array
+    error_df: Array
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """From SciPy's F distribution."""
+        df, f = np.asarray(self.df), np.asarray(self.f)
+        error_df = np.asarray(self.error_df)
+        return np.where(np.isinf(error_df), special.chdtrc(df, df * f), special.fdtrc(df, error_df, f))
+
+
+class Anova(NamedTuple):
+    """The AMMI analysis of variance.
+
+    Attributes:
+        genotypes: Their main effect.
+        environments: Their main effect.
+        interaction: With one degree of freedom less for each imputed cell.
+        terms: Each term, with Gollob's test, which finds too many.
+        residuals: What is left after 0, 1, ... terms, with Cornelius's F_R test.
+    """
+
+    genotypes: Source
+    environments: Source
+    interaction: Source
+    terms: Source
+    residuals: Source
+
+
+class Bootstrap(NamedTuple):
+    """For term k: its share of terms k and beyond, and how often noise reaches that."""
+
+    statistic: Float[Array, " terms"]
+    p_value: Float[Array, " terms"]
+
+
+def ammi(x: TableLike) -> Ammi:
+    """The AMMI decomposition of a complete table.
+
+    In each term, the environment with the largest absolute score is positive.
+
+    Example:
+        >>> import jaxge, numpy as np
+        >>> fit = jaxge.ammi(np.outer([1.0, 2, 3], [2, 4, 9]))
+        >>> fit.genotype_effects.round(3).tolist(), round(float(fit.shares[0]), 3)
+        ([-5.0, 0.0, 5.0], 1.0)
+    """
+    return _ammi(checks.complete_table(x))
+
+
+@compiled()
+def _ammi(x: Matrix) -> Ammi:
+    mean = x.mean()
+    centred = x - mean
+    u, d, v = signed_svd(centred - additive_part(centred), min(x.shape) - 1)
+    return Ammi(mean, centred.mean(1), centred.mean(0), d, shares(d), u * jnp.sqrt(d), v * jnp.sqrt(d))
+
+
+def ammi_anova(
+    x: TableLike,
+    *,
+    imputed: Number = 0,
+    error_variance: Number | None = None,
+    error_df: Number | None = None,
+    replicates: Number = 1,
+) -> Anova:
+    """The ANOVA of a complete or completed table of cell means, on the scale of plots.
+
+    Args:
+        x: The table.
+        imputed: How many of its cells were imputed.
+        error_variance: Of a single plot; without it nothing is tested.
+        error_df: Its degrees of freedom; by default it is taken as known.
+        replicates: Plots behind each cell; their harmonic mean if they are unequal.
+    """
+    checks.whole("imputed", imputed)
+    for name, value in (("error_variance", error_variance), ("error_df", error_df), ("replicates", replicates)):
+        if value is not None:
+            checks.number(name, value, strict=True)
+    error = (np.nan if error_variance is None else error_variance, np.inf if error_df is None else error_df)
+    return _anova(checks.complete_table(x), imputed, *error, replicates)
+
+
+@compiled()
+def _anova(x: Matrix, imputed: Number, error_variance: Number, error_df: Number, replicates: Number) -> Anova:
+    (n, p), fit = x.shape, _ammi(x)
+
+    def source(squares: Array, df: Array | int) -> Source:
+        df = jnp.maximum(jnp.asarray(df, x.dtype), 0)
+        mean_square = jnp.where(df > 0, replicates * squares / df, jnp.nan)
+        return Source(replicates * squares, df, mean_square, mean_square / error_variance, jnp.full_like(df, error_df))
+
+    squares, before = jnp.square(fit.singular_values), jnp.arange(min(n, p) - 1)
+    left = (n - 1 - before) * (p - 1 - before) - imputed
+    residuals = source(jnp.cumsum(squares[::-1])[::-1], left)
+    return Anova(
+        source(p * jnp.square(fit.genotype_effects).sum(), n - 1),
+        source(n * jnp.square(fit.environment_effects).sum(), p - 1),
+        jax.tree.map(lambda a: a[0], residuals),
+        source(squares, jnp.minimum(n + p - 3 - 2 * before, left)),
+        residuals,
+    )
+
+
+def ammi_bootstrap(key: Key, x: TableLike, *, samples: int = 1000, terms: int = 5, model: str = "ammi") -> Bootstrap:
+    """The simple parametric bootstrap test for the number of terms (Forkman and Piepho 2014).
+
+    Keep terms up to the first that is not significant. The test needs no replicates. It
+    takes every cell as observed: a single imputation makes it too liberal, so run it over
+    the tables of `multiple_impute`.
+
+    Args:
+        key: A random key.
+        x: A complete table.
+        samples: Tables of noise for each term.
+        terms: How many to test. The last possible term cannot be tested.
+        model: `"ammi"` or `"gge"`.
+    """
+    checks.choice("model", model, ("ammi", "gge"))
+    x = checks.complete_table(x)
+    return _bootstrap(key, x, checks.size("samples", samples), checks.size("terms", terms), model)
+
+
+@compiled("samples", "terms", "model")
+def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Bootstrap:
+    rows, columns = x.shape[0] - 1, x.shape[1] - (model == "ammi")
+    squares = jnp.square(jnp.linalg.svd(x - (additive_part(x) if model == "ammi" else x.mean(0)), compute_uv=False))
+    tested = jnp.arange(min(terms, min(rows, columns) - 1))
+    statistic = (squares / jnp.cumsum(squares[::-1])[::-1])[: len(tested)]
+
+    def p_value(k: Array) -> Array:
+        inside = (jnp.arange(rows)[:, None] >= k) & (jnp.arange(columns) >= k)
+
+        def null(_: None, key: Key) -> Array:
+            noise = jnp.where(inside, jax.random.normal(key, inside.shape, x.dtype), 0)
+            return shares(jnp.linalg.svd(noise, compute_uv=False))[0]
+
+        found = batch.map_batch(null, None, jax.random.split(key, samples), batch.fitting(x.size), None)
+        return (found > statistic[k]).mean(dtype=x.dtype)
+
+    return Bootstrap(statistic, lax.map(p_value, tested) if len(tested) else statistic)

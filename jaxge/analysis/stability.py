@@ -1,0 +1,103 @@
+"""Stability statistics, one value per genotype."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxge.analysis.ammi import ammi
+from jaxge.core import checks
+from jaxge.core.numerics import compiled, numerics, safe_divide
+from jaxge.core.shapes import Flag, MaskLike, Matrix, Number, PerEnvironment, PerGenotype, TableLike
+from jaxge.core.table import additive_part
+from jaxge.methods.em_sreg import em_sreg
+
+
+class Stability(NamedTuple):
+    """Stability statistics. From `deviation` on, lower is better.
+
+    Attributes:
+        mean: Over environments.
+        slope: On the environment mean (Finlay-Wilkinson); 1 is average.
+        deviation: The mean square round that line, less the error variance
+            (Eberhart-Russell); NaN with two environments.
+        ecovalence: The genotype's sum of squared interactions (Wricke).
+        shukla: The stability variance, which may be negative; NaN with two genotypes.
+        superiority: Half the mean squared distance to each environment's best (Lin-Binns).
+        asv: The AMMI stability value, from the first two terms.
+        waas: The absolute AMMI scores, averaged with the terms' shares as weights.
+    """
+
+    mean: PerGenotype
+    slope: PerGenotype
+    deviation: PerGenotype
+    ecovalence: PerGenotype
+    shukla: PerGenotype
+    superiority: PerGenotype
+    asv: PerGenotype
+    waas: PerGenotype
+
+
+class JointRegression(NamedTuple):
+    """cell = mean + slope * effect, with slopes that average 1 and effects that average 0."""
+
+    means: PerGenotype
+    slopes: PerGenotype
+    environment_effects: PerEnvironment
+    converged: Flag
+
+
+def stability(
+    x: TableLike, *, rank: int = 2, error_variance: Number = 0.0, lower_is_better: bool = False
+) -> Stability:
+    """The usual stability statistics of a complete table.
+
+    Imputed cells carry less interaction than real ones, and make a genotype look stable.
+    Average these statistics over the tables of `multiple_impute` to avoid that.
+
+    Args:
+        x: The table.
+        rank: The AMMI terms in `waas`.
+        error_variance: Of a cell mean.
+        lower_is_better: The best genotype has the lowest value.
+
+    Example:
+        >>> import jaxge, numpy as np
+        >>> jaxge.stability(np.outer([1.0, 2, 3], [2, 4, 9])).slope.round(3).tolist()
+        [0.5, 1.0, 1.5]
+    """
+    checks.whole("rank", rank, 1)
+    checks.number("error_variance", error_variance)
+    return _stability(checks.complete_table(x), rank, error_variance, bool(lower_is_better))
+
+
+@compiled("lower_is_better")
+def _stability(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
+    (n, p), fit = x.shape, ammi(x)
+    index, interaction = fit.environment_effects, x - additive_part(x)
+    excess_slope = interaction @ index / (index @ index)
+    deviation = jnp.square(interaction - excess_slope[:, None] * index).sum(1)
+    ecovalence = jnp.square(interaction).sum(1)
+    shukla = n * ecovalence - ecovalence.sum() / (n - 1)
+    best = x.min(0) if lower_is_better else x.max(0)
+    scores, shares = jnp.pad(fit.genotype_scores, ((0, 0), (0, 1))), jnp.pad(fit.shares, (0, 1))
+    weights = jnp.where(jnp.arange(len(shares)) < rank, shares, 0)
+    return Stability(
+        mean=x.mean(1),
+        slope=1 + excess_slope,
+        deviation=deviation / (p - 2 if p > 2 else jnp.nan) - error_variance,
+        ecovalence=ecovalence,
+        shukla=shukla / ((n - 2) * (p - 1) if n > 2 else jnp.nan),
+        superiority=jnp.square(x - best).mean(1) / 2,
+        asv=jnp.hypot(shares[0] / jnp.where(shares[1] > 0, shares[1], jnp.nan) * scores[:, 0], scores[:, 1]),
+        waas=safe_divide(jnp.abs(scores) @ weights, weights.sum()),
+    )
+
+
+@numerics
+def joint_regression(x: TableLike, observed: MaskLike | None = None) -> JointRegression:
+    """Modified joint regression (Digby 1979), by least squares on the observed cells alone."""
+    x, observed = checks.masked_table(x, observed)
+    result = em_sreg(x.T, observed.T, rank=1)
+    means = result.completed.mean(0)
+    u, d, vt = jnp.linalg.svd(result.completed - means, full_matrices=False)
+    return JointRegression(means, vt[0] / vt[0].mean(), u[:, 0] * d[0] * vt[0].mean(), result.converged)

@@ -1,0 +1,89 @@
+"""The commands' input and output."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jaxge
+from jaxge.cli.messages import Exit, Failure, say, warn
+
+if TYPE_CHECKING:
+    from jaxge.trials.trial import Trial
+    from jaxge.trials.writing import Page
+
+
+def read(file: str, flags: dict[str, Any]) -> list[Trial]:
+    """Read the trials, and say what was understood."""
+    pairs = [item.partition("=") for item in flags["where"]]
+    if not all(equals for _, equals, _ in pairs):
+        raise click.BadParameter("write it as COLUMN=LABEL", param_hint="--where")
+    trials = list(jaxge.read_trials(file, **{**flags, "where": {name: label for name, _, label in pairs}}).values())
+    notes = dict.fromkeys(note for trial in trials for note in trial.notes)
+    say(f"Read {'standard input' if file == '-' else file}: {'; '.join(notes)}.")
+    for trial in trials:
+        say(f"Trait {trial.describe()}.")
+    warn(dict.fromkeys(message for trial in trials for message in trial.warnings))
+    return trials
+
+
+def read_one(file: str, flags: dict[str, Any]) -> Trial:
+    """The same, for a command that takes one trait."""
+    if len(flags["traits"]) > 1:
+        raise click.UsageError("this command takes one --trait at a time")
+    return read(file, flags)[0]
+
+
+def check_output(output: Path | None, file: str, tables: bool = True) -> None:
+    """Refuse, before any work, an output that is the input or cannot be written."""
+    if output is None or str(output) == "-":
+        return
+    with contextlib.suppress(OSError, ValueError):
+        source = os.fstat(sys.stdin.fileno()) if file == "-" else os.stat(file)
+        if output.is_file() and os.path.samestat(source, output.stat()):
+            raise Failure(f"{output} is the input file; choose another name with -o", Exit.OUTPUT)
+    if tables and output.suffix.lower() in (".xls", ".ods", ".xlsm"):
+        raise Failure(f"cannot write {output.suffix} files; use .xlsx or .csv", Exit.USAGE)
+    if not output.parent.is_dir():
+        raise Failure(f"cannot write {output}: the folder {output.parent} does not exist", Exit.OUTPUT)
+
+
+def is_workbook(output: Path | None) -> bool:
+    """Whether `-o` asks for xlsx."""
+    return output is not None and output.suffix.lower() == ".xlsx"
+
+
+def write_tables(output: Path | None, pages: list[Page], notes: list[str], missing: str = "") -> None:
+    """A workbook of the pages, or the one page as delimited text."""
+    from jaxge.trials.writing import csv_bytes, xlsx_bytes
+
+    if is_workbook(output):
+        write(output, xlsx_bytes(pages, notes))
+    else:
+        (page,) = pages
+        write(output, csv_bytes(page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing))
+
+
+def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:
+    """To standard output, or to a file that appears whole or not at all."""
+    from jaxge.core.files import atomic_write
+
+    parts = [data] if isinstance(data, bytes) else data
+    try:
+        if output is None or str(output) == "-":
+            sys.stdout.buffer.writelines(parts)
+            sys.stdout.buffer.flush()
+            return
+        with atomic_write(output) as file:
+            file.writelines(parts)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise Failure(f"cannot write {output or 'the output'}: {error.strerror}", Exit.OUTPUT) from error
+    say(f"Wrote {output}.")

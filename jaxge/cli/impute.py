@@ -1,0 +1,88 @@
+"""`jaxge impute`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxge.cli import files, options, runtime
+from jaxge.cli.messages import Exit, progress, say, warn
+from jaxge.trials import catalogue
+from jaxge.trials.errors import counted, quoted
+
+if TYPE_CHECKING:
+    from jaxge.trials.imputation import Imputation
+    from jaxge.trials.writing import Page
+
+
+@click.command()
+@options.reading
+@options.output("A .csv, .tsv or .xlsx file; by default CSV on standard output.")
+@click.option("--format", "shape", type=click.Choice(["wide", "long"]), default="wide", show_default=True, help="long flags each imputed cell and gives its standard error.")
+@options.method
+@options.tuning
+@click.option("--draws", type=click.IntRange(2), metavar="M", help="Write M multiple imputations, stacked for R's mice.")
+@click.option("--scheme", type=click.Choice(["gnorm", "gadd", "glr", "gcv1", "gcv2", "gcv4"]), help="gabriel: the noise of the draws.")
+@options.seed
+@options.allow_slow
+def impute(
+    file: str, output: Path | None, shape: str, method: str, draws: int | None, scheme: str | None, seed: int, allow_slow: bool, **flags: Any
+) -> None:
+    """Fill the holes of a trial. FILE is text or a workbook; - is standard input.
+
+    \b
+    Examples:
+      jaxge impute trial.csv
+      jaxge impute plots.xlsx --environment loc --environment year --trait yield -o done.xlsx
+      jaxge impute trial.csv --format long --lower 0
+      jaxge impute trial.csv --method em-ammi --rank 1
+      jaxge impute trial.csv --draws 20 --seed 1 -o draws.csv
+    """
+    name = catalogue.canonical(method)
+    tuning = options.take_tuning(name, flags)
+    if scheme and not (draws and name == "gabriel"):
+        raise click.UsageError("--scheme needs --method gabriel and --draws")
+    if draws and name == "gabriel":
+        tuning["scheme"] = scheme or "gcv1"
+    files.check_output(output, file)
+    trials = files.read(file, flags)
+    validated = shape == "long" and not draws and name != catalogue.DEFAULT
+
+    def runs(trial: Any) -> int:
+        left_out = int(trial.observed.sum()) if tuning.get("scheme", "").startswith("gcv") else 0
+        return 1 + 10 * validated + (left_out if name == "gabriel" else draws or 0)
+
+    runtime.start(sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials))
+    from jaxge.trials.imputation import with_validated_errors
+
+    results = []
+    with progress(len(trials), "imputing") as advance:
+        for trial in trials:
+            result = trial.impute(name, draws=draws or 0, seed=seed, **tuning)
+            results.append(with_validated_errors(result, tuning, seed) if validated else result)
+            advance(1)
+
+    notes = []
+    for result in results:
+        state = "" if result.converged else ", NOT CONVERGED"
+        notes.append(f"Imputed {counted(int(result.imputed.sum()), 'cell')} of {quoted(result.trial.trait)} with {name}{state}.")
+        say(notes[-1])
+        warn(result.warnings)
+        notes += [*result.trial.warnings, *result.warnings]
+    if validated:
+        say(f"{name} has no standard errors of its own; each is its ten-fold cross-validated RMSE.")
+    if draws and name != catalogue.DEFAULT:
+        warn([f"the draws of {name} are not proper, and Rubin's rules may understate the errors; the default method's are"])
+    pages = _pages(results, shape, bool(draws), files.is_workbook(output))
+    files.write_tables(output, pages, [*notes, "Imputed cells are shaded and in italics."], "NA" if draws else "")
+    if not all(result.converged for result in results):
+        click.get_current_context().exit(Exit.NOT_CONVERGED)
+
+
+def _pages(results: list[Imputation], shape: str, draws: bool, workbook: bool) -> list[Page]:
+    from jaxge.trials.writing import imputation_page, stacked_pages
+
+    pages = [imputation_page(result, shape, draws) for result in results]
+    return pages if workbook or len(pages) == 1 else [stacked_pages(pages, shape, draws)]

@@ -1,0 +1,61 @@
+"""The `jaxge` command."""
+
+import contextlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+import jaxge
+from jaxge.cli.compare import compare
+from jaxge.cli.impute import impute
+from jaxge.cli.messages import Exit, Failure
+from jaxge.cli.report import report
+from jaxge.cli.simulate import simulate
+from jaxge.trials.errors import TrialError, TrialWarning
+
+
+class _Commands(click.Group):
+    """Turns a user's mistake into a sentence and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        # The commands print these themselves, in order.
+        warnings.simplefilter("ignore", TrialWarning)
+        try:
+            return super().invoke(ctx)
+        except TrialError as error:
+            raise Failure(str(error), Exit.INPUT) from error
+        except ValueError as error:
+            raise Failure(str(error), Exit.USAGE) from error
+        except MemoryError as error:
+            raise Failure("this table needs more memory than there is", Exit.TOO_LARGE) from error
+        except KeyboardInterrupt:
+            raise Failure("interrupted", Exit.INTERRUPTED) from None
+        except BrokenPipeError:
+            # The reader, such as `head`, has seen enough.
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(jaxge.__version__, prog_name="jaxge")
+def main() -> None:
+    """Complete and analyse genotype-by-environment tables.
+
+    \b
+    Examples:
+      jaxge impute trial.csv -o completed.xlsx
+      jaxge report trial.csv -o report.html
+      jaxge compare trial.csv
+
+    \b
+    Exit codes: 0 done, 2 wrong arguments, 3 unusable input, 4 written but not converged,
+    5 cannot write, 6 too slow or too large, 130 interrupted.
+    """
+
+
+for command in (impute, compare, report, simulate):
+    main.add_command(command)

@@ -1,0 +1,46 @@
+"""What the commands say on standard error, and how they end."""
+
+import contextlib
+import enum
+from collections.abc import Callable, Iterable, Iterator
+
+import click
+
+
+class Exit(enum.IntEnum):
+    """The exit codes."""
+
+    USAGE = 2
+    INPUT = 3
+    NOT_CONVERGED = 4
+    OUTPUT = 5
+    TOO_LARGE = 6
+    INTERRUPTED = 130
+
+
+class Failure(click.ClickException):
+    """One sentence, and an exit code."""
+
+    def __init__(self, message: str, code: Exit) -> None:
+        super().__init__(message)
+        self.exit_code = int(code)  # type: ignore[misc]
+
+
+def say(message: str) -> None:
+    """A line on standard error."""
+    click.echo(message, err=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Each warning as a sentence."""
+    for message in messages:
+        say(f"Warning: {message}.")
+
+
+@contextlib.contextmanager
+def progress(total: int, what: str) -> Iterator[Callable[[int], object]]:
+    """A bar on a terminal, and nothing otherwise."""
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=what, disable=None, leave=False) as bar:
+        yield bar.update

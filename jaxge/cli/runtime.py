@@ -1,0 +1,59 @@
+"""Setting JAX up for one command, and refusing work that would take hours."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from jaxge.cli.messages import Exit, Failure, warn
+from jaxge.trials import catalogue
+
+if TYPE_CHECKING:
+    from jaxge.trials.trial import Trial
+
+HOUR = 3600
+_QUICK_UP_TO = 2.0
+
+
+def seconds(trial: Trial, name: str, options: dict[str, Any], runs: int = 1) -> float:
+    """A rough estimate of the work, on one core."""
+    shape = int(trial.observed.any(1).sum()), int(trial.observed.any(0).sum())
+    holes = shape[0] * shape[1] - int(trial.observed.sum())
+    return runs * catalogue.seconds(name, shape, holes, options.get("max_iter"))
+
+
+def check_time(trial: Trial, name: str, options: dict[str, Any], allowed: bool, runs: int = 1) -> float:
+    """The estimate; past an hour, stop and name a method that is quick."""
+    needed = seconds(trial, name, options, runs)
+    if needed > HOUR:
+        quick = catalogue.DEFAULT if seconds(trial, catalogue.DEFAULT, {}, runs) < HOUR else "additive"
+        message = f"{name} would take hours on a table this large (very roughly {needed / HOUR:,.0f})"
+        if not allowed:
+            raise Failure(f"{message}. Use --method {quick}, which would not, or pass --allow-slow", Exit.TOO_LARGE)
+        warn([message])
+    return needed
+
+
+def start(work: float, many_runs: bool = False) -> None:
+    """Configure JAX for about `work` seconds of computing. Call it before any operation."""
+    import jax
+    import platformdirs
+
+    from jaxge.core.startup import quick_compile_flags
+
+    if work < _QUICK_UP_TO:
+        os.environ["XLA_FLAGS"] = f"{quick_compile_flags()} {os.environ.get('XLA_FLAGS', '')}".strip()
+    elif many_runs and jax.config.jax_num_cpu_devices == -1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with contextlib.suppress(RuntimeError):  # JAX is already running, inside another program
+            jax.config.update("jax_num_cpu_devices", min(cores or 1, 16))
+    # A cache that cannot be read or written only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    with contextlib.suppress(OSError):
+        folder = platformdirs.user_cache_path("jaxge") / "compiled"
+        if not jax.config.jax_compilation_cache_dir:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

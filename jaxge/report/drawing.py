@@ -1,0 +1,68 @@
+"""What all plots share: colours, axes, and labels that neither collide nor turn into maths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
+
+# From the palette of Okabe and Ito, which colour-blind readers can tell apart.
+GENOTYPE, ENVIRONMENT, ACCENT, FAINT, INK = "#0072B2", "#D55E00", "#009E73", "#B5B5B5", "#333333"
+MOST_LABELS = 30
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (7, 5.5)) -> Axes:
+    """The given axes, or new ones."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def shortened(label: str, most: int = 24) -> str:
+    """A label on one line; a very long one loses its middle."""
+    label = "".join(c if c.isprintable() else " " for c in label)
+    return label if len(label) <= most else f"{label[: most - 9]}…{label[-8:]}"
+
+
+def tick_labels(axis: Any, labels: Sequence[str], most: int = 40, **style: Any) -> None:
+    """Label every tick, or every few if there are many."""
+    shown = range(0, len(labels), -(-len(labels) // most))
+    axis.set_ticks(list(shown), [shortened(labels[k]) for k in shown], parse_math=False, fontsize=8, **style)
+
+
+def outermost(points: np.ndarray, most: int = MOST_LABELS) -> np.ndarray:
+    """The points to label, farthest from the middle first: all, or a few from a crowd."""
+    distance = np.linalg.norm((points - np.median(points, 0)) / (points.std(0) + 1e-300), axis=1)
+    return np.argsort(-distance, stable=True)[: most if len(points) <= most else most // 2]
+
+
+def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any]]]) -> None:
+    """Put each (point, text, style) in the nearest free spot, with a line if that is far."""
+    figure: Any = ax.get_figure(root=True)
+    figure.draw_without_rendering()
+    frame, unit = ax.get_window_extent(), figure.dpi / 72
+    anchors = ax.transData.transform([point for point, _, _ in labels])
+    taken = [Bbox([anchor - 2.5 * unit, anchor + 2.5 * unit]).extents for anchor in anchors]
+    if legend := ax.get_legend():
+        taken.append(legend.get_window_extent().extents)
+    angles = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 10, 14, 1, 3, 5, 7, 9, 11, 13, 15])
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    gaps = np.repeat([4, 8, 14, 22, 32, 44, 60, 80], len(angles))
+    directions = np.tile(directions, (len(gaps) // len(angles), 1))
+    for anchor, (point, label, style) in zip(anchors, labels, strict=True):
+        text = ax.annotate(shortened(label), tuple(point), (0, 0), textcoords="offset points", ha="center", va="center", fontsize=8, parse_math=False, in_layout=False, **style)
+        half = text.get_window_extent().size / 2 + unit
+        offsets = directions * gaps[:, None] * unit + half * directions / np.abs(directions).max(1, keepdims=True)
+        low, high, others = anchor + offsets - half, anchor + offsets + half, np.array(taken)
+        overlap = np.clip(np.minimum(high[:, None], others[:, 2:]) - np.maximum(low[:, None], others[:, :2]), 0, None)
+        outside = (low < frame.min).any(1) | (high > frame.max).any(1)
+        best = int(np.argmin(overlap.prod(2).sum(1) + 1e6 * outside))
+        text.set_position(tuple(offsets[best] / unit))
+        taken.append(np.concatenate([low[best], high[best]]))
+        if gaps[best] > 8:
+            end = ax.transData.inverted().transform(anchor + directions[best] * gaps[best] * unit)
+            ax.plot(*np.array([point, end]).T, color=FAINT, linewidth=0.5, zorder=1, scalex=False, scaley=False)

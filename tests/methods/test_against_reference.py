@@ -1,0 +1,103 @@
+import hypothesis
+import jax
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxge
+from tests.reference import methods as reference
+from tests.support import TALL, WIDE, mask, masks, table
+
+CASES = [
+    ("em_svd", {}),
+    ("em_svd", {"rank": 2}),
+    ("em_ammi", {"rank": 0}),
+    ("em_ammi", {}),
+    ("em_ammi", {"rank": 2, "simplified": True}),
+    ("em_sreg", {}),
+    ("biplot", {}),
+    ("gabriel", {}),
+    ("gabriel", {"rule": "crit1", "restandardise": True, "penalty": 0.3, "weight": 0.9}),
+    ("dfmi", {}),
+    ("eigenvector", {}),
+    ("regularised_pca", {}),
+    ("soft_impute", {"penalty": 1.0}),
+]
+seeds = st.integers(0, 10_000)
+
+
+def agree(found, expected, x):
+    assert bool(found.converged) == expected.converged
+    if expected.converged:
+        assert_allclose(found.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
+
+
+@pytest.mark.parametrize("shape", [TALL, WIDE])
+@pytest.mark.parametrize(("name", "options"), CASES)
+@hypothesis.settings(max_examples=3)
+@hypothesis.given(seed=seeds, mean=st.sampled_from([0.0, 10.0]))
+def test_batched_path_matches_reference_in_any_unit_and_order(name, options, shape, seed, mean):
+    x, stack, method = table(shape, seed, mean), masks(shape, 40, seed), getattr(jaxge, name)
+    with jaxge.tuned(lanes=16):
+        found = jax.device_get(jaxge.impute_batch(method, x, stack, **options))
+        rows, columns = (np.random.default_rng(seed).permutation(side) for side in shape)
+        scaled = {"penalty": 1e4} if name == "soft_impute" else options
+        moved = jaxge.impute_batch(method, 1e4 * x[rows][:, columns], stack[:, rows][:, :, columns], **scaled)
+    for k in (0, 18, 39):
+        agree(jax.tree.map(lambda a, k=k: a[k], found), getattr(reference, name)(x, stack[k], **options), x)
+    assert_array_equal(found.completed[stack], np.broadcast_to(x, stack.shape)[stack])
+    assert_array_equal(moved.status, found.status)
+    expected = found.completed[:, rows][:, :, columns]
+    assert_allclose(np.asarray(moved.completed)[found.converged] / 1e4, expected[found.converged], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["em_svd", "em_ammi", "biplot", "gabriel"])
+@hypothesis.settings(max_examples=4)
+@hypothesis.given(shape=st.tuples(st.integers(4, 24), st.integers(4, 24)), seed=seeds)
+def test_one_table_of_any_shape(name, shape, seed):
+    x, observed = table(shape, seed), mask(shape, seed, 2)
+    agree(getattr(jaxge, name)(np.where(observed, x, np.nan)), getattr(reference, name)(x, observed), x)
+
+
+@pytest.mark.parametrize(
+    ("options", "plain"),
+    [
+        ({"rule": "max"}, None),
+        ({"rank": 2}, None),
+        ({"penalty": 0.8, "threshold": 0.9}, None),
+        ({"filter": "ridge", "penalty": 2.0}, {"ridge": 2.0}),
+        ({"penalty": 0.5, "decomposition": jaxge.regsvd}, {"penalty": 0.5}),
+        ({"penalty": 0.5, "decomposition": jaxge.regsvd_descent}, {"penalty": 0.5}),
+    ],
+)
+def test_gabriel_options(options, plain):
+    x, observed = table(), mask(holes=2)
+    expected = reference.gabriel(x, observed, **(plain or options))
+    assert expected.converged
+    agree(jaxge.gabriel(x, observed, **options), expected, x)
+
+
+def test_em_svd_cut_short_takes_exact_steps():
+    x, observed = table(), mask()
+    expected = reference.em_svd(x, observed, max_iter=2).completed
+    assert_allclose(jaxge.em_svd(x, observed, max_iter=2).completed, expected, atol=1e-10)
+    assert_allclose(jaxge.em_svd(x, observed, sweeps=2).completed, expected, atol=1e-10)
+
+
+def test_soft_filter_in_em_sreg_is_the_filtered_svd():
+    x, observed = table(), mask()
+    y = np.asarray(jaxge.em_sreg(x, observed, rank=None, filter="soft", filter_params=1.5, rtol=1e-12).completed)
+    u, d, vt = np.linalg.svd(y - y.mean(0), full_matrices=False)
+    assert_allclose((y.mean(0) + u * np.maximum(d - 1.5, 0) @ vt)[~observed], y[~observed], atol=1e-9)
+
+
+def test_regsvd_three_ways():
+    a = table((8, 5)) - 10
+    u, d, vt = np.linalg.svd(a, full_matrices=False)
+    shrunk = np.maximum(d - 1.2, 0)
+    product = u * shrunk @ vt
+    objective = np.square(a - product).sum() + 2 * 1.2 * shrunk.sum()
+    for fit in (jaxge.regsvd(a, 1.2), jaxge.regsvd_als(a, 1.2, key=jax.random.key(0)), jaxge.regsvd_descent(a, 1.2)):
+        assert abs(fit.objective - objective) < 1e-6
+        assert_allclose(fit.u * fit.d @ fit.vt, product, atol=1e-5)
