@@ -7,8 +7,8 @@ from .analysis.ammi import ammi as ammi
 from .analysis.ammi import ammi_anova as ammi_anova
 from .analysis.ammi import ammi_bootstrap as ammi_bootstrap
 from .analysis.gge import gge as gge
-from .analysis.stability import stability as stability
 from .analysis.stability import joint_regression as joint_regression
+from .analysis.stability import stability as stability
 from .analysis.uncertainty import aligned_scores as aligned_scores
 from .analysis.uncertainty import pooled_means as pooled_means
 from .analysis.uncertainty import rank_chances as rank_chances

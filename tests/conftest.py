@@ -13,7 +13,9 @@ from jaxge.core.startup import quick_compile_flags  # noqa: E402
 if not os.environ.get("JAXGE_TEST_OPTIMISED"):
     os.environ.setdefault("XLA_FLAGS", quick_compile_flags())
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=6, database=None
+)
 hypothesis.settings.load_profile("seeded")
 
 

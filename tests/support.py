@@ -10,7 +10,11 @@ import pytest
 import jaxge
 
 FIXTURES = Path(__file__).parent / "fixtures"
-PAPER_TABLES = {"eucalyptus": "lavoranti.eucalyptus", "wheat": "yan.winterwheat", "barley": "yang.barley"}
+PAPER_TABLES = {
+    "eucalyptus": "lavoranti.eucalyptus",
+    "wheat": "yan.winterwheat",
+    "barley": "yang.barley",
+}
 TALL, WIDE = (9, 5), (5, 8)
 
 
@@ -25,7 +29,13 @@ def table(shape=TALL, seed=0, mean=10.0):
     """Main effects, two interaction terms and a little noise."""
     rng, (n, p) = np.random.default_rng(seed), shape
     interaction = rng.normal(size=(n, 2)) * [0.9, 0.6] @ rng.normal(size=(2, p))
-    return mean + 1.5 * rng.normal(size=(n, 1)) + rng.normal(size=p) + interaction + 0.1 * rng.normal(size=shape)
+    return (
+        mean
+        + 1.5 * rng.normal(size=(n, 1))
+        + rng.normal(size=p)
+        + interaction
+        + 0.1 * rng.normal(size=shape)
+    )
 
 
 def mask(shape=TALL, seed=0, holes=3):

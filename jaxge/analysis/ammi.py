@@ -9,7 +9,14 @@ from jax import Array, lax
 from jaxtyping import Float
 from scipy import special
 
-from jaxge.analysis.components import EnvironmentScores, GenotypeScores, PerTerm, shares, signed_svd, summed_terms
+from jaxge.analysis.components import (
+    EnvironmentScores,
+    GenotypeScores,
+    PerTerm,
+    shares,
+    signed_svd,
+    summed_terms,
+)
 from jaxge.core import batch, checks
 from jaxge.core.numerics import compiled, numerics
 from jaxge.core.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
@@ -32,7 +39,11 @@ class Ammi(NamedTuple):
         """The main effects plus the first `rank` terms."""
         checks.whole("rank", rank)
         main = self.genotype_effects[..., :, None] + self.environment_effects[..., None, :]
-        return self.mean[..., None, None] + main + summed_terms(self.genotype_scores, self.environment_scores, rank)
+        return (
+            self.mean[..., None, None]
+            + main
+            + summed_terms(self.genotype_scores, self.environment_scores, rank)
+        )
 
 
 class Source(NamedTuple):
@@ -49,7 +60,9 @@ class Source(NamedTuple):
         """From SciPy's F distribution."""
         df, f = np.asarray(self.df), np.asarray(self.f)
         error_df = np.asarray(self.error_df)
-        return np.where(np.isinf(error_df), special.chdtrc(df, df * f), special.fdtrc(df, error_df, f))
+        return np.where(
+            np.isinf(error_df), special.chdtrc(df, df * f), special.fdtrc(df, error_df, f)
+        )
 
 
 class Anova(NamedTuple):
@@ -96,7 +109,9 @@ def _ammi(x: Matrix) -> Ammi:
     mean = x.mean()
     centred = x - mean
     u, d, v = signed_svd(centred - additive_part(centred), min(x.shape) - 1)
-    return Ammi(mean, centred.mean(1), centred.mean(0), d, shares(d), u * jnp.sqrt(d), v * jnp.sqrt(d))
+    return Ammi(
+        mean, centred.mean(1), centred.mean(0), d, shares(d), u * jnp.sqrt(d), v * jnp.sqrt(d)
+    )
 
 
 def ammi_anova(
@@ -117,21 +132,36 @@ def ammi_anova(
         replicates: Plots behind each cell; their harmonic mean if they are unequal.
     """
     checks.whole("imputed", imputed)
-    for name, value in (("error_variance", error_variance), ("error_df", error_df), ("replicates", replicates)):
+    for name, value in (
+        ("error_variance", error_variance),
+        ("error_df", error_df),
+        ("replicates", replicates),
+    ):
         if value is not None:
             checks.number(name, value, strict=True)
-    error = (np.nan if error_variance is None else error_variance, np.inf if error_df is None else error_df)
+    error = (
+        np.nan if error_variance is None else error_variance,
+        np.inf if error_df is None else error_df,
+    )
     return _anova(checks.complete_table(x), imputed, *error, replicates)
 
 
 @compiled()
-def _anova(x: Matrix, imputed: Number, error_variance: Number, error_df: Number, replicates: Number) -> Anova:
+def _anova(
+    x: Matrix, imputed: Number, error_variance: Number, error_df: Number, replicates: Number
+) -> Anova:
     (n, p), fit = x.shape, _ammi(x)
 
     def source(squares: Array, df: Array | int) -> Source:
         df = jnp.maximum(jnp.asarray(df, x.dtype), 0)
         mean_square = jnp.where(df > 0, replicates * squares / df, jnp.nan)
-        return Source(replicates * squares, df, mean_square, mean_square / error_variance, jnp.full_like(df, error_df))
+        return Source(
+            replicates * squares,
+            df,
+            mean_square,
+            mean_square / error_variance,
+            jnp.full_like(df, error_df),
+        )
 
     squares, before = jnp.square(fit.singular_values), jnp.arange(min(n, p) - 1)
     left = (n - 1 - before) * (p - 1 - before) - imputed
@@ -145,7 +175,9 @@ def _anova(x: Matrix, imputed: Number, error_variance: Number, error_df: Number,
     )
 
 
-def ammi_bootstrap(key: Key, x: TableLike, *, samples: int = 1000, terms: int = 5, model: str = "ammi") -> Bootstrap:
+def ammi_bootstrap(
+    key: Key, x: TableLike, *, samples: int = 1000, terms: int = 5, model: str = "ammi"
+) -> Bootstrap:
     """The simple parametric bootstrap test for the number of terms (Forkman and Piepho 2014).
 
     Keep terms up to the first that is not significant. The test needs no replicates. It
@@ -167,7 +199,9 @@ def ammi_bootstrap(key: Key, x: TableLike, *, samples: int = 1000, terms: int = 
 @compiled("samples", "terms", "model")
 def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Bootstrap:
     rows, columns = x.shape[0] - 1, x.shape[1] - (model == "ammi")
-    squares = jnp.square(jnp.linalg.svd(x - (additive_part(x) if model == "ammi" else x.mean(0)), compute_uv=False))
+    squares = jnp.square(
+        jnp.linalg.svd(x - (additive_part(x) if model == "ammi" else x.mean(0)), compute_uv=False)
+    )
     tested = jnp.arange(min(terms, min(rows, columns) - 1))
     statistic = (squares / jnp.cumsum(squares[::-1])[::-1])[: len(tested)]
 
@@ -178,7 +212,9 @@ def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Boo
             noise = jnp.where(inside, jax.random.normal(key, inside.shape, x.dtype), 0)
             return shares(jnp.linalg.svd(noise, compute_uv=False))[0]
 
-        found = batch.map_batch(null, None, jax.random.split(key, samples), batch.fitting(x.size), None)
+        found = batch.map_batch(
+            null, None, jax.random.split(key, samples), batch.fitting(x.size), None
+        )
         return (found > statistic[k]).mean(dtype=x.dtype)
 
     return Bootstrap(statistic, lax.map(p_value, tested) if len(tested) else statistic)

@@ -12,7 +12,9 @@ EnvironmentScores = Float[Array, "p k"]
 PerTerm = Float[Array, " k"]
 
 
-def signed_svd(a: Matrix, terms: int, first_by_sum: bool = False) -> tuple[GenotypeScores, PerTerm, EnvironmentScores]:
+def signed_svd(
+    a: Matrix, terms: int, first_by_sum: bool = False
+) -> tuple[GenotypeScores, PerTerm, EnvironmentScores]:
     """The leading terms. In each, the environment farthest from zero is positive.
 
     With `first_by_sum`, the first term's environments have a positive sum instead.

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxge.analysis.components import EnvironmentScores, GenotypeScores, PerTerm, shares, signed_svd, summed_terms
+from jaxge.analysis.components import (
+    EnvironmentScores,
+    GenotypeScores,
+    PerTerm,
+    shares,
+    signed_svd,
+    summed_terms,
+)
 from jaxge.core import checks
 from jaxge.core.numerics import compiled, safe_divide
 from jaxge.core.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
@@ -85,8 +92,12 @@ def gge(
 
 
 @compiled("centring", "scaling", "lower_is_better")
-def _gge(x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool) -> Gge:
-    centre = {"environment": x.mean(0), "double": additive_part(x), "global": x.mean(), "none": 0}[centring]
+def _gge(
+    x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool
+) -> Gge:
+    centre = {"environment": x.mean(0), "double": additive_part(x), "global": x.mean(), "none": 0}[
+        centring
+    ]
     scale = standardise(x).sd if scaling == "sd" else jnp.ones((), x.dtype)
     u, d, v = signed_svd((x - centre) * safe_divide(1, scale), min(x.shape), centring != "double")
     fitted = centre + scale * summed_terms(u * d, v, rank)
@@ -101,7 +112,9 @@ def _gge(x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lo
     instability = jnp.linalg.norm(genotypes - performance[:, None] * axis, axis=1)
     length = jnp.linalg.norm(environments, axis=1)
     views = performance, instability, length, safe_divide(environments @ typical, length)
-    return Gge(d, shares(d), u * d**exponent, v * d ** (1 - exponent), fitted, winners, groups, *views)
+    return Gge(
+        d, shares(d), u * d**exponent, v * d ** (1 - exponent), fitted, winners, groups, *views
+    )
 
 
 def _unit(vector: Array) -> Array:

@@ -88,7 +88,9 @@ def _stability(x: Matrix, rank: int, error_variance: Number, lower_is_better: bo
         ecovalence=ecovalence,
         shukla=shukla / ((n - 2) * (p - 1) if n > 2 else jnp.nan),
         superiority=jnp.square(x - best).mean(1) / 2,
-        asv=jnp.hypot(shares[0] / jnp.where(shares[1] > 0, shares[1], jnp.nan) * scores[:, 0], scores[:, 1]),
+        asv=jnp.hypot(
+            shares[0] / jnp.where(shares[1] > 0, shares[1], jnp.nan) * scores[:, 0], scores[:, 1]
+        ),
         waas=safe_divide(jnp.abs(scores) @ weights, weights.sum()),
     )
 
@@ -100,4 +102,6 @@ def joint_regression(x: TableLike, observed: MaskLike | None = None) -> JointReg
     result = em_sreg(x.T, observed.T, rank=1)
     means = result.completed.mean(0)
     u, d, vt = jnp.linalg.svd(result.completed - means, full_matrices=False)
-    return JointRegression(means, vt[0] / vt[0].mean(), u[:, 0] * d[0] * vt[0].mean(), result.converged)
+    return JointRegression(
+        means, vt[0] / vt[0].mean(), u[:, 0] * d[0] * vt[0].mean(), result.converged
+    )

@@ -49,7 +49,9 @@ class AlignedScores(NamedTuple):
 def _tables(draws: DrawsLike) -> Draws:
     tables = checks.as_floats(draws, "draws")
     if tables.ndim != 3 or min(tables.shape) < 2:
-        raise ValueError(f"draws must be 2 or more tables, of shape (draws, n, p), not {tables.shape}")
+        raise ValueError(
+            f"draws must be 2 or more tables, of shape (draws, n, p), not {tables.shape}"
+        )
     checks.complete_table(tables.sum(0), "draws")
     return tables
 
@@ -102,7 +104,9 @@ def _rank_chances(draws: Draws, top: int, key: Key | None, lower_is_better: bool
     means = draws.mean(2)
     if key is not None:
         noise = jax.random.normal(key, (-(-4000 // len(draws)), *means.shape), means.dtype)
-        means = (means + jnp.sqrt(jax.vmap(_mean_variance)(draws))[:, None] * noise).reshape(-1, means.shape[1])
+        means = (means + jnp.sqrt(jax.vmap(_mean_variance)(draws))[:, None] * noise).reshape(
+            -1, means.shape[1]
+        )
 
     def chances(values: Array) -> list[Array]:
         ordered = -jnp.sort(-values, axis=1)
@@ -132,7 +136,9 @@ def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
 def _aligned_scores(draws: Draws, model: str) -> AlignedScores:
     def points(x: Matrix) -> Array:
         fit = ammi(x) if model == "ammi" else gge(x)
-        return jnp.pad(jnp.concatenate([fit.genotype_scores, fit.environment_scores]), ((0, 0), (0, 1)))[:, :2]
+        return jnp.pad(
+            jnp.concatenate([fit.genotype_scores, fit.environment_scores]), ((0, 0), (0, 1))
+        )[:, :2]
 
     def aligned(x: Matrix) -> Array:
         own = points(x)
@@ -141,7 +147,9 @@ def _aligned_scores(draws: Draws, model: str) -> AlignedScores:
 
     def cloud(scores: Array) -> Cloud:
         centred = scores - scores.mean(0)
-        return Cloud(scores, scores.mean(0), jnp.einsum("dik,dil->ikl", centred, centred) / (len(scores) - 1))
+        return Cloud(
+            scores, scores.mean(0), jnp.einsum("dik,dil->ikl", centred, centred) / (len(scores) - 1)
+        )
 
     target = points(draws.mean(0))
     return AlignedScores(*map(cloud, jnp.split(jax.vmap(aligned)(draws), [draws.shape[1]], 1)))

@@ -16,13 +16,32 @@ _LONGEST_BY_DEFAULT = 600
 @click.command()
 @options.reading
 @options.methods
-@click.option("--folds", type=click.IntRange(2), default=10, show_default=True, help="Parts into which the cells are dealt.")
-@click.option("--repeats", type=click.IntRange(1), default=1, show_default=True, help="How many times to deal them.")
+@click.option(
+    "--folds",
+    type=click.IntRange(2),
+    default=10,
+    show_default=True,
+    help="Parts into which the cells are dealt.",
+)
+@click.option(
+    "--repeats",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    help="How many times to deal them.",
+)
 @options.seed
 @options.output("Also write the ranking to a .csv or .xlsx file.")
 @options.allow_slow
 def compare(
-    file: str, methods: tuple[str, ...], folds: int, repeats: int, seed: int, output: Path | None, allow_slow: bool, **flags: Any
+    file: str,
+    methods: tuple[str, ...],
+    folds: int,
+    repeats: int,
+    seed: int,
+    output: Path | None,
+    allow_slow: bool,
+    **flags: Any,
 ) -> None:
     """Rank the methods by how well they predict hidden cells of your table.
 
@@ -36,10 +55,20 @@ def compare(
     trial = files.read_one(file, flags)
     runs = folds * repeats
     if not methods and not allow_slow:
-        slow = [text for text, spec in chosen.items() if runtime.seconds(trial, *spec, runs) > _LONGEST_BY_DEFAULT]
+        slow = [
+            text
+            for text, spec in chosen.items()
+            if runtime.seconds(trial, *spec, runs) > _LONGEST_BY_DEFAULT
+        ]
         chosen = {text: spec for text, spec in chosen.items() if text not in slow}
-        warn([f"left out as too slow for this table: {', '.join(slow)}; --allow-slow includes them"] * bool(slow))
-    runtime.start(sum(runtime.check_time(trial, *spec, allow_slow, runs) for spec in chosen.values()), many_runs=True)
+        warn(
+            [f"left out as too slow for this table: {', '.join(slow)}; --allow-slow includes them"]
+            * bool(slow)
+        )
+    runtime.start(
+        sum(runtime.check_time(trial, *spec, allow_slow, runs) for spec in chosen.values()),
+        many_runs=True,
+    )
 
     import jax
     import pandas as pd
@@ -52,7 +81,14 @@ def compare(
     warn(usable.warnings)
     functions = {text: configured(usable.trial, *spec) for text, spec in chosen.items()}
     with jax.enable_x64(), progress(len({*functions, "additive"}), "comparing") as advance:
-        ranking = jaxge.compare_methods(jax.random.key(seed), usable.trial.values, functions, folds=folds, repeats=repeats, progress=advance)
+        ranking = jaxge.compare_methods(
+            jax.random.key(seed),
+            usable.trial.values,
+            functions,
+            folds=folds,
+            repeats=repeats,
+            progress=advance,
+        )
     frame = pd.DataFrame(ranking)
     click.echo(frame.set_axis(range(1, len(frame) + 1)).to_string(float_format="{:.4g}".format))
     legend = (
@@ -60,6 +96,10 @@ def compare(
         "difference is the gap to the best; one under two std_errors may be chance."
     )
     say(legend)
-    warn(f"{row.method} did not converge or failed for {row.unconverged + row.failed} predictions" for row in ranking if row.unconverged or row.failed)
+    warn(
+        f"{row.method} did not converge or failed for {row.unconverged + row.failed} predictions"
+        for row in ranking
+        if row.unconverged or row.failed
+    )
     if output:
         files.write_tables(output, [Page("ranking", frame)], [legend])

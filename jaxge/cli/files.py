@@ -24,7 +24,11 @@ def read(file: str, flags: dict[str, Any]) -> list[Trial]:
     pairs = [item.partition("=") for item in flags["where"]]
     if not all(equals for _, equals, _ in pairs):
         raise click.BadParameter("write it as COLUMN=LABEL", param_hint="--where")
-    trials = list(jaxge.read_trials(file, **{**flags, "where": {name: label for name, _, label in pairs}}).values())
+    trials = list(
+        jaxge.read_trials(
+            file, **{**flags, "where": {name: label for name, _, label in pairs}}
+        ).values()
+    )
     notes = dict.fromkeys(note for trial in trials for note in trial.notes)
     say(f"Read {'standard input' if file == '-' else file}: {'; '.join(notes)}.")
     for trial in trials:
@@ -51,7 +55,9 @@ def check_output(output: Path | None, file: str, tables: bool = True) -> None:
     if tables and output.suffix.lower() in (".xls", ".ods", ".xlsm"):
         raise Failure(f"cannot write {output.suffix} files; use .xlsx or .csv", Exit.USAGE)
     if not output.parent.is_dir():
-        raise Failure(f"cannot write {output}: the folder {output.parent} does not exist", Exit.OUTPUT)
+        raise Failure(
+            f"cannot write {output}: the folder {output.parent} does not exist", Exit.OUTPUT
+        )
 
 
 def is_workbook(output: Path | None) -> bool:
@@ -59,7 +65,9 @@ def is_workbook(output: Path | None) -> bool:
     return output is not None and output.suffix.lower() == ".xlsx"
 
 
-def write_tables(output: Path | None, pages: list[Page], notes: list[str], missing: str = "") -> None:
+def write_tables(
+    output: Path | None, pages: list[Page], notes: list[str], missing: str = ""
+) -> None:
     """A workbook of the pages, or the one page as delimited text."""
     from jaxge.trials.writing import csv_bytes, xlsx_bytes
 
@@ -67,7 +75,12 @@ def write_tables(output: Path | None, pages: list[Page], notes: list[str], missi
         write(output, xlsx_bytes(pages, notes))
     else:
         (page,) = pages
-        write(output, csv_bytes(page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing))
+        write(
+            output,
+            csv_bytes(
+                page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing
+            ),
+        )
 
 
 def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:
@@ -85,5 +98,7 @@ def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise Failure(f"cannot write {output or 'the output'}: {error.strerror}", Exit.OUTPUT) from error
+        raise Failure(
+            f"cannot write {output or 'the output'}: {error.strerror}", Exit.OUTPUT
+        ) from error
     say(f"Wrote {output}.")

@@ -20,15 +20,39 @@ if TYPE_CHECKING:
 @click.command()
 @options.reading
 @options.output("A .csv, .tsv or .xlsx file; by default CSV on standard output.")
-@click.option("--format", "shape", type=click.Choice(["wide", "long"]), default="wide", show_default=True, help="long flags each imputed cell and gives its standard error.")
+@click.option(
+    "--format",
+    "shape",
+    type=click.Choice(["wide", "long"]),
+    default="wide",
+    show_default=True,
+    help="long flags each imputed cell and gives its standard error.",
+)
 @options.method
 @options.tuning
-@click.option("--draws", type=click.IntRange(2), metavar="M", help="Write M multiple imputations, stacked for R's mice.")
-@click.option("--scheme", type=click.Choice(["gnorm", "gadd", "glr", "gcv1", "gcv2", "gcv4"]), help="gabriel: the noise of the draws.")
+@click.option(
+    "--draws",
+    type=click.IntRange(2),
+    metavar="M",
+    help="Write M multiple imputations, stacked for R's mice.",
+)
+@click.option(
+    "--scheme",
+    type=click.Choice(["gnorm", "gadd", "glr", "gcv1", "gcv2", "gcv4"]),
+    help="gabriel: the noise of the draws.",
+)
 @options.seed
 @options.allow_slow
 def impute(
-    file: str, output: Path | None, shape: str, method: str, draws: int | None, scheme: str | None, seed: int, allow_slow: bool, **flags: Any
+    file: str,
+    output: Path | None,
+    shape: str,
+    method: str,
+    draws: int | None,
+    scheme: str | None,
+    seed: int,
+    allow_slow: bool,
+    **flags: Any,
 ) -> None:
     """Fill the holes of a trial. FILE is text or a workbook; - is standard input.
 
@@ -54,7 +78,9 @@ def impute(
         left_out = int(trial.observed.sum()) if tuning.get("scheme", "").startswith("gcv") else 0
         return 1 + 10 * validated + (left_out if name == "gabriel" else draws or 0)
 
-    runtime.start(sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials))
+    runtime.start(
+        sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials)
+    )
     from jaxge.trials.imputation import with_validated_errors
 
     results = []
@@ -67,16 +93,24 @@ def impute(
     notes = []
     for result in results:
         state = "" if result.converged else ", NOT CONVERGED"
-        notes.append(f"Imputed {counted(int(result.imputed.sum()), 'cell')} of {quoted(result.trial.trait)} with {name}{state}.")
+        notes.append(
+            f"Imputed {counted(int(result.imputed.sum()), 'cell')} of {quoted(result.trial.trait)} with {name}{state}."
+        )
         say(notes[-1])
         warn(result.warnings)
         notes += [*result.trial.warnings, *result.warnings]
     if validated:
         say(f"{name} has no standard errors of its own; each is its ten-fold cross-validated RMSE.")
     if draws and name != catalogue.DEFAULT:
-        warn([f"the draws of {name} are not proper, and Rubin's rules may understate the errors; the default method's are"])
+        warn(
+            [
+                f"the draws of {name} are not proper, and Rubin's rules may understate the errors; the default method's are"
+            ]
+        )
     pages = _pages(results, shape, bool(draws), files.is_workbook(output))
-    files.write_tables(output, pages, [*notes, "Imputed cells are shaded and in italics."], "NA" if draws else "")
+    files.write_tables(
+        output, pages, [*notes, "Imputed cells are shaded and in italics."], "NA" if draws else ""
+    )
     if not all(result.converged for result in results):
         click.get_current_context().exit(Exit.NOT_CONVERGED)
 

@@ -40,7 +40,10 @@ class _Commands(click.Group):
             ctx.exit(0)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(jaxge.__version__, prog_name="jaxge")
 def main() -> None:
     """Complete and analyse genotype-by-environment tables.

@@ -24,28 +24,55 @@ def _together(*decorators: Decorator) -> Decorator:
 reading = _together(
     click.argument("file"),
     click.option("--genotype", metavar="COL", help="The column of genotypes."),
-    click.option("--environment", metavar="COL", multiple=True, help="The column of environments; repeat for location and year."),
-    click.option("--trait", "traits", metavar="COL", multiple=True, help="The trait's column or name."),
-    click.option("--std-error", metavar="COL", help="A column of standard errors, to weight the cells."),
+    click.option(
+        "--environment",
+        metavar="COL",
+        multiple=True,
+        help="The column of environments; repeat for location and year.",
+    ),
+    click.option(
+        "--trait", "traits", metavar="COL", multiple=True, help="The trait's column or name."
+    ),
+    click.option(
+        "--std-error", metavar="COL", help="A column of standard errors, to weight the cells."
+    ),
     click.option("--where", metavar="COL=LABEL", multiple=True, help="Use only these rows."),
-    click.option("--missing", metavar="CODE", multiple=True, help="A further code for missing, such as -9."),
+    click.option(
+        "--missing", metavar="CODE", multiple=True, help="A further code for missing, such as -9."
+    ),
     click.option("--layout", type=click.Choice(["long", "wide"]), help="The input's layout."),
     click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    click.option("--separator", metavar="CHAR", help="A character, or tab, semicolon, comma, space."),
+    click.option(
+        "--separator", metavar="CHAR", help="A character, or tab, semicolon, comma, space."
+    ),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
 )
 tuning = _together(
     click.option("--rank", type=click.IntRange(0), help="The number of terms."),
-    click.option("--rule", type=click.Choice(["eigen", "crit1", "max"]), help="gabriel: how to choose the rank."),
-    click.option("--threshold", type=float, help="gabriel, dfmi: the share that the terms must reach."),
+    click.option(
+        "--rule",
+        type=click.Choice(["eigen", "crit1", "max"]),
+        help="gabriel: how to choose the rank.",
+    ),
+    click.option(
+        "--threshold", type=float, help="gabriel, dfmi: the share that the terms must reach."
+    ),
     click.option("--penalty", type=float, help="gabriel, soft-impute: the regularisation."),
-    click.option("--filter", type=click.Choice(["paper", "ridge", "soft", "hard"]), help="gabriel: how the penalty acts."),
+    click.option(
+        "--filter",
+        type=click.Choice(["paper", "ridge", "soft", "hard"]),
+        help="gabriel: how the penalty acts.",
+    ),
     click.option("--weight", type=float, help="gabriel: multiplies the prediction."),
-    click.option("--restandardise", is_flag=True, default=None, help="gabriel: standardise each minor again."),
+    click.option(
+        "--restandardise", is_flag=True, default=None, help="gabriel: standardise each minor again."
+    ),
     click.option("--initial", type=float, help="em-ammi: the holes' starting value."),
     click.option("--step-factor", type=float, help="em-ammi: the fraction of each step taken."),
-    click.option("--simplified", is_flag=True, default=None, help="em-ammi: freeze the main effects."),
+    click.option(
+        "--simplified", is_flag=True, default=None, help="em-ammi: freeze the main effects."
+    ),
     click.option("--stop", type=click.Choice(["change", "published"]), help="The stop rule."),
     click.option("--rtol", type=float, help="Stop at a change of this many standard deviations."),
     click.option("--atol", type=float, help="Stop at a change of this size."),
@@ -53,22 +80,66 @@ tuning = _together(
     click.option("--lower", type=float, help="Default method: the least value to impute."),
     click.option("--upper", type=float, help="Default method: the greatest value to impute."),
 )
-_TUNING = ("rank rule threshold penalty filter weight restandardise initial step_factor simplified stop rtol atol max_iter").split()
+_TUNING = [
+    "rank",
+    "rule",
+    "threshold",
+    "penalty",
+    "filter",
+    "weight",
+    "restandardise",
+    "initial",
+    "step_factor",
+    "simplified",
+    "stop",
+    "rtol",
+    "atol",
+    "max_iter",
+]
 
-seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True, help="For anything random.")
-allow_slow = click.option("--allow-slow", is_flag=True, help="Go ahead with work that may take hours.")
-method = click.option("--method", default=catalogue.DEFAULT, metavar="NAME", help=f"One of {', '.join(catalogue.METHODS)}. The first is the default.")
-methods = click.option("--method", "methods", metavar="NAME[:OPTION=VALUE,...]", multiple=True, help="A method, such as em-ammi:rank=2; repeat for several.")
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**32 - 1),
+    default=0,
+    show_default=True,
+    help="For anything random.",
+)
+allow_slow = click.option(
+    "--allow-slow", is_flag=True, help="Go ahead with work that may take hours."
+)
+method = click.option(
+    "--method",
+    default=catalogue.DEFAULT,
+    metavar="NAME",
+    help=f"One of {', '.join(catalogue.METHODS)}. The first is the default.",
+)
+methods = click.option(
+    "--method",
+    "methods",
+    metavar="NAME[:OPTION=VALUE,...]",
+    multiple=True,
+    help="A method, such as em-ammi:rank=2; repeat for several.",
+)
 
 
 def output(help: str, **more: Any) -> Decorator:
     """`-o`."""
-    return click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path, readable=False), help=help, **more)
+    return click.option(
+        "-o",
+        "--output",
+        type=click.Path(dir_okay=False, path_type=Path, readable=False),
+        help=help,
+        **more,
+    )
 
 
 def take_tuning(name: str, flags: dict[str, Any]) -> dict[str, Any]:
     """Remove the method's options from the flags, and check that it has them."""
-    options = {key: value for key in _TUNING if (value := flags.pop(key)) is not None and value is not False}
+    options = {
+        key: value
+        for key in _TUNING
+        if (value := flags.pop(key)) is not None and value is not False
+    }
     bounds = flags.pop("lower"), flags.pop("upper")
     if bounds != (None, None):
         options["bounds"] = bounds
@@ -92,15 +163,24 @@ def _value(text: str) -> Any:
     return {"": True, "true": True, "false": False}.get(text.lower(), text)
 
 
-def _accepted(name: str, options: dict[str, Any], offered: list[str] | None = None) -> dict[str, Any]:
+def _accepted(
+    name: str, options: dict[str, Any], offered: list[str] | None = None
+) -> dict[str, Any]:
     def takes(method: str, option: str) -> bool:
         function, fixed = catalogue.resolve(method, {})
         filtered = option == "filter" and method != "gabriel"
-        return option in inspect.signature(function).parameters and option not in fixed and not filtered
+        return (
+            option in inspect.signature(function).parameters
+            and option not in fixed
+            and not filtered
+        )
 
     for option in options:
         if not takes(name, option) or option not in (offered or options):
             flag = "--lower or --upper" if option == "bounds" else "--" + option.replace("_", "-")
             others = ", ".join(other for other in catalogue.METHODS if takes(other, option))
-            raise click.UsageError(f"{name} does not take {flag}" + (f"; it is for --method {others}" if others else ""))
+            raise click.UsageError(
+                f"{name} does not take {flag}"
+                + (f"; it is for --method {others}" if others else "")
+            )
     return options

@@ -16,11 +16,23 @@ from jaxge.trials import catalogue
 @click.option("--lower-is-better", is_flag=True, help="For traits such as disease scores.")
 @options.method
 @options.tuning
-@click.option("--draws", type=click.IntRange(2), metavar="M", help="Multiple imputations; by default 100, or 10 for a large table.")
+@click.option(
+    "--draws",
+    type=click.IntRange(2),
+    metavar="M",
+    help="Multiple imputations; by default 100, or 10 for a large table.",
+)
 @options.seed
 @options.allow_slow
 def report(
-    file: str, output: Path, lower_is_better: bool, method: str, draws: int | None, seed: int, allow_slow: bool, **flags: Any
+    file: str,
+    output: Path,
+    lower_is_better: bool,
+    method: str,
+    draws: int | None,
+    seed: int,
+    allow_slow: bool,
+    **flags: Any,
 ) -> None:
     """Write one HTML page with the findings, biplots and tables of a trial.
 
@@ -33,7 +45,10 @@ def report(
     tuning = options.take_tuning(name, flags)
     files.check_output(output, file, tables=False)
     trial = files.read_one(file, flags)
-    runtime.start(runtime.check_time(trial, name, tuning, allow_slow, 11) + runtime.seconds(trial, catalogue.DEFAULT, {}, draws or 100))
+    runtime.start(
+        runtime.check_time(trial, name, tuning, allow_slow, 11)
+        + runtime.seconds(trial, catalogue.DEFAULT, {}, draws or 100)
+    )
 
     from jaxge.report import findings, page
 
@@ -41,6 +56,9 @@ def report(
         found = findings.analyse(trial, name, tuning, lower_is_better, draws, seed, advance)
     warn(message for message in found.warnings if message not in trial.warnings)
     source = None if file == "-" else Path(file).name
-    files.write(output, page.render(trial, found, tuning, lower_is_better, seed, source).encode(errors="replace"))
+    files.write(
+        output,
+        page.render(trial, found, tuning, lower_is_better, seed, source).encode(errors="replace"),
+    )
     if not found.imputation.converged:
         click.get_current_context().exit(Exit.NOT_CONVERGED)

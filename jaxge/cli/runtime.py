@@ -24,14 +24,23 @@ def seconds(trial: Trial, name: str, options: dict[str, Any], runs: int = 1) -> 
     return runs * catalogue.seconds(name, shape, holes, options.get("max_iter"))
 
 
-def check_time(trial: Trial, name: str, options: dict[str, Any], allowed: bool, runs: int = 1) -> float:
+def check_time(
+    trial: Trial, name: str, options: dict[str, Any], allowed: bool, runs: int = 1
+) -> float:
     """The estimate; past an hour, stop and name a method that is quick."""
     needed = seconds(trial, name, options, runs)
     if needed > HOUR:
-        quick = catalogue.DEFAULT if seconds(trial, catalogue.DEFAULT, {}, runs) < HOUR else "additive"
-        message = f"{name} would take hours on a table this large (very roughly {needed / HOUR:,.0f})"
+        quick = (
+            catalogue.DEFAULT if seconds(trial, catalogue.DEFAULT, {}, runs) < HOUR else "additive"
+        )
+        message = (
+            f"{name} would take hours on a table this large (very roughly {needed / HOUR:,.0f})"
+        )
         if not allowed:
-            raise Failure(f"{message}. Use --method {quick}, which would not, or pass --allow-slow", Exit.TOO_LARGE)
+            raise Failure(
+                f"{message}. Use --method {quick}, which would not, or pass --allow-slow",
+                Exit.TOO_LARGE,
+            )
         warn([message])
     return needed
 
@@ -44,8 +53,14 @@ def start(work: float, many_runs: bool = False) -> None:
     from jaxge.core.startup import quick_compile_flags
 
     if work < _QUICK_UP_TO:
-        os.environ["XLA_FLAGS"] = f"{quick_compile_flags()} {os.environ.get('XLA_FLAGS', '')}".strip()
-    elif many_runs and jax.config.jax_num_cpu_devices == -1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        os.environ["XLA_FLAGS"] = (
+            f"{quick_compile_flags()} {os.environ.get('XLA_FLAGS', '')}".strip()
+        )
+    elif (
+        many_runs
+        and jax.config.jax_num_cpu_devices == -1
+        and "device_count" not in os.environ.get("XLA_FLAGS", "")
+    ):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):  # JAX is already running, inside another program
             jax.config.update("jax_num_cpu_devices", min(cores or 1, 16))

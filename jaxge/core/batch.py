@@ -40,7 +40,11 @@ class Bound:
 
     def chunk(self, cells: int) -> int:
         """How many tables of this size go into one `vmap`."""
-        return fitting(cells) if self.method in POOLED else min(fitting(cells), tuning.current().custom_chunk)
+        return (
+            fitting(cells)
+            if self.method in POOLED
+            else min(fitting(cells), tuning.current().custom_chunk)
+        )
 
 
 def fitting(cells: int) -> int:
@@ -113,7 +117,9 @@ def map_batch(
         if chunks == 1:
             return mapped(items)
         split = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), items)
-        return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, split))
+        return jax.tree.map(
+            lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, split)
+        )
 
     def pad(a: Array) -> Array:
         extra = devices * chunks * chunk - count

@@ -36,11 +36,15 @@ def descend(
         value, gradient = jax.value_and_grad(loss)(params)
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         # The extra arguments are for line searches, such as that of optax.lbfgs.
-        updates, moved = optimiser.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+        updates, moved = optimiser.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=loss
+        )
         moved = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, state)
         best, lowest = select(value < lowest, (params, value), (best, lowest))
         return (project(optax.apply_updates(params, updates)), moved, best, lowest), value
 
     never = jnp.array(jnp.inf, jax.tree.leaves(start)[0].dtype)
-    (last, _, best, _), losses = lax.scan(step, (start, optimiser.init(start), start, never), length=steps)
+    (last, _, best, _), losses = lax.scan(
+        step, (start, optimiser.init(start), start, never), length=steps
+    )
     return Descent(last, best, losses)

@@ -89,7 +89,8 @@ def _on_lanes(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
     blocks = jnp.moveaxis(padded.reshape(size, size, -1, width), 2, 0)
     found = lax.map(lambda block: _sorted(*_jacobi(block, with_vectors)), blocks)
     return jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], padded.shape[2])[..., :lanes], found
+        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], padded.shape[2])[..., :lanes],
+        found,
     )
 
 
@@ -132,7 +133,9 @@ def _packing(size: int) -> _Packing:
 
 
 def _pick(array: Array, index: np.ndarray) -> Array:
-    return array.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[index.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def _jacobi(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
@@ -166,7 +169,9 @@ def _jacobi(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
             return own + sign[columns] * _pick(tangent, pair[columns]) * other
 
         scale = survives * _pick(cosine, pair[rows]) * _pick(cosine, pair[columns])
-        a = scale * (mix(source[rows]) + sign[rows] * _pick(tangent, pair[rows]) * mix(partner[rows]))
+        a = scale * (
+            mix(source[rows]) + sign[rows] * _pick(tangent, pair[rows]) * mix(partner[rows])
+        )
         turned = (sign * _pick(tangent, pair))[:, None] * _pick(v, partner)
         return a, _pick(cosine, pair)[:, None] * (_pick(v, source) + turned)
 

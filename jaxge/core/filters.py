@@ -67,9 +67,7 @@ def flexible(d: Spectrum, params: FlexibleParams) -> Spectrum:
 NAMED: dict[str, Filter] = {"paper": paper, "ridge": ridge, "soft": soft, "hard": hard}
 
 
-def resolve(
-    filter: str | Filter, filter_params: PyTree, penalty: Number
-) -> tuple[Filter, PyTree]:
+def resolve(filter: str | Filter, filter_params: PyTree, penalty: Number) -> tuple[Filter, PyTree]:
     """A filter and its parameters. The one-number filters default to `penalty`."""
     checks.number("penalty", penalty)
     if not callable(filter):

@@ -28,12 +28,16 @@ def inverse(matrix: Squares) -> Squares:
 
     def sweep(k: Array, a: Squares) -> Squares:
         line = jnp.where(row[:, 0] == k, -1, a[k])
-        return jnp.where((row == k) | (column == k), 0, a) - line[:, None] * line[None] * (1 / a[k, k])
+        return jnp.where((row == k) | (column == k), 0, a) - line[:, None] * line[None] * (
+            1 / a[k, k]
+        )
 
     return -lax.fori_loop(0, size, sweep, matrix)
 
 
-def solve(matrix: Float[Array, "... m m"], right: Float[Array, "... m k"]) -> Float[Array, "... m k"]:
+def solve(
+    matrix: Float[Array, "... m m"], right: Float[Array, "... m k"]
+) -> Float[Array, "... m k"]:
     """A positive definite solve, with the batch as first axes."""
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
 

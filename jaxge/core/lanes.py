@@ -140,9 +140,7 @@ def _any_across(size: int, batched: list[bool], flag: Array) -> tuple[Array, boo
     return any_in_batch(flag), False
 
 
-def map_flagged(
-    compute: Callable[..., PyTree], flags: Array, block: int
-) -> Callable[..., PyTree]:
+def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Callable[..., PyTree]:
     """Prepare to evaluate `compute(*indices, *args)` only where `flags` is True.
 
     The flagged positions are listed once and then walked in fixed blocks, so the work

@@ -59,9 +59,16 @@ def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
     cells = jnp.argsort(~holes.reshape(n * p, lanes), axis=0)[:most].astype(jnp.int32)
     i, j, lane = cells // p, cells % p, jnp.arange(lanes, dtype=jnp.int32)
     products, rest = gram(z), others(p, j)
-    block, cross = _gather(products, rest[:, None], rest[None], lane), _gather(products, rest, j, lane)
+    block, cross = (
+        _gather(products, rest[:, None], rest[None], lane),
+        _gather(products, rest, j, lane),
+    )
     found = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
-    return jnp.zeros_like(z).at[i, j, lane].add(found * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
+    return (
+        jnp.zeros_like(z)
+        .at[i, j, lane]
+        .add(found * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
+    )
 
 
 def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
@@ -70,9 +77,7 @@ def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rul
     return bilinear(_coefficients, block - _outer(r), r, cross - r * own, params)
 
 
-def hole_predictor(
-    holes: Masks, rule: Rule
-) -> Callable[[Tables], Tables]:
+def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables], Tables]:
     """The same predictions in the holes alone, much faster.
 
     Each column with a hole is decomposed once; each of its holes is then a rank-one
@@ -89,20 +94,26 @@ def hole_predictor(
         cross = _gather(products, others(p, j), j, lane)
         return jnp.maximum(values, 0), vectors, total(vectors * cross[:, None], 0)
 
-    def predict(i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple) -> Array:
+    def predict(
+        i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple
+    ) -> Array:
         values, vectors, cross = (
             a.at[..., j * lanes + lane].get(mode="promise_in_bounds") for a in bases
         )
         r = _gather(z, i, others(p, j), lane)
         w = total(vectors * r[:, None], 0)
-        again = _standardised_again(block_of(products, j, lane), r, n) if rule.restandardise else None
+        again = (
+            _standardised_again(block_of(products, j, lane), r, n) if rule.restandardise else None
+        )
         own = jax.tree.map(lambda a: a[..., lane], rule)
         cross -= w * _gather(z, i, j, lane)
         squares, terms = downdate(values, w, cross, *own.demand(p - 1, again))
         return total(terms * _coefficients(squares, (again, own)), 0)
 
     size = (p - 1) ** 2
-    by_column = map_flagged(decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1))
+    by_column = map_flagged(
+        decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1)
+    )
     by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
 
     def predict_holes(z: Tables) -> Tables:

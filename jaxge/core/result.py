@@ -54,8 +54,12 @@ def as_result(result: Any) -> Result:
     completed = getattr(result, "completed", result)
     converged = jnp.asarray(getattr(result, "converged", True))
     status = jnp.where(converged, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
-    status = getattr(result, "status", jnp.where(jnp.isfinite(completed).all(), status, int(Status.NON_FINITE)))
-    return Result(completed, jnp.asarray(getattr(result, "iterations", 0)), converged, jnp.asarray(status))
+    status = getattr(
+        result, "status", jnp.where(jnp.isfinite(completed).all(), status, int(Status.NON_FINITE))
+    )
+    return Result(
+        completed, jnp.asarray(getattr(result, "iterations", 0)), converged, jnp.asarray(status)
+    )
 
 
 def worst_status(statuses: Int[Array, "runs ..."]) -> Int[Array, "..."]:

@@ -48,7 +48,9 @@ def downdate(
     return jnp.where(index < found, values, rest) * norm, terms * jnp.sqrt(norm)
 
 
-def _root(k: Array, poles: Vectors, weight: Vectors, gap: Array, needed: Array) -> tuple[Array, Vectors]:
+def _root(
+    k: Array, poles: Vectors, weight: Vectors, gap: Array, needed: Array
+) -> tuple[Array, Vectors]:
     """Root k's distance below pole k, and 1 / (pole - root) for every pole.
 
     The root lies between poles k and k + 1. Its distances to both are carried, so that

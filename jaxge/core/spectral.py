@@ -88,7 +88,9 @@ def _divided_differences(gain: Gain, values: Vectors, params: PyTree) -> Squares
     limit = diagonal(slopes)[None] - slopes
     close = tied(values)
     gaps = jnp.where(close, 1, values[:, None] - values[None])
-    ratio = jnp.where(close, (limit + transpose(limit)) / 2, (weights[:, None] - weights[None]) / gaps)
+    ratio = jnp.where(
+        close, (limit + transpose(limit)) / 2, (weights[:, None] - weights[None]) / gaps
+    )
     return jnp.where(index[:, None] == index[None], 0, ratio)
 
 

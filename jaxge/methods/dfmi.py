@@ -129,4 +129,6 @@ def dfmi(
 def _average(runs: Result, x: Matrix, observed: Mask) -> DfmiResult:
     mean = jnp.where(observed, x, runs.completed.mean(0))
     status = worst_status(runs.status)
-    return DfmiResult(mean, runs.iterations.max(), status == Status.CONVERGED, status, runs.completed)
+    return DfmiResult(
+        mean, runs.iterations.max(), status == Status.CONVERGED, status, runs.completed
+    )

@@ -41,7 +41,9 @@ def predict_cells(z: Tables, rank: PerLane) -> Tables:
         products = gram(rows)
         other = axis_index(products, 0) != axis_index(products, 1)
         inverse = matrix_function(_inverse, products[:, :, None] * (other[:, None] & other), rank)
-        spread = matmul(jnp.broadcast_to(rows[:, :, None], (len(rows), *inverse.shape[1:])), inverse)
+        spread = matmul(
+            jnp.broadcast_to(rows[:, :, None], (len(rows), *inverse.shape[1:])), inverse
+        )
         projected = (spread * (products * other)[None]).sum(1)
         leverage = (spread * rows[:, :, None]).sum(1)
     free = jnp.where(1 - leverage > 256 * epsilon(z), 1 - leverage, 0)

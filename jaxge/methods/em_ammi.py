@@ -145,7 +145,9 @@ def em_ammi(
     rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(0, 0.01, 1000))
     checks.options({"step_factor": step_factor})
     additive = isinstance(rank, int | np.integer) and rank == 0
-    cut, lowered = truncation(rank, 0 if additive else _highest_rank(observed), filter, filter_params)
+    cut, lowered = truncation(
+        rank, 0 if additive else _highest_rank(observed), filter, filter_params
+    )
     start = None if initial is None else _initial_table(initial, x, observed)
     options = _Options(None if additive else cut, start, step_factor, bool(simplified))  # type: ignore[arg-type]
     result, memo = iterate(Iteration(_step, _start), x, observed, options, rule, lowered=lowered)
@@ -181,7 +183,9 @@ def _sums_of_squares(
     centre = lax.stop_gradient(y.mean())
     main = y - centre
     if options.simplified:
-        main = _first_table(Table(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)), options)
+        main = _first_table(
+            Table(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)), options
+        )
     rest = y - centre - additive_part(main)
     squares = eigvalsh(gram(rest if x.shape[0] >= x.shape[1] else rest.T))[:-1]
     return (leading(squares, options.cut.rank) * jnp.maximum(squares, 0)).astype(x.dtype)

@@ -56,7 +56,9 @@ def _power_steps(table: Table, options: _Options) -> Sweep:
     def sweep(y: Tables, memo: _Memo) -> Step:
         assert memo.tilt is not None
         fit, tilt = power.power_step(y, level, memo.tilt)
-        fit = lax.cond(any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit)
+        fit = lax.cond(
+            any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit
+        )
         lag = jnp.where(exact, 0, jnp.abs(level * (tilt - memo.tilt)).max((0, 1)))
         return Step(fit, _Memo(None, tilt), jnp.maximum(largest_change(y, fit, table), lag))
 
@@ -110,4 +112,6 @@ def em_svd(
     early = (rule.limits.max_iter < 50) | (rule.limits.rtol > 1e-3)  # type: ignore[operator]
     shortcut = _power_steps if cut.rank_one and not rule.schedule.replay else None
     options = _Options(cut, early, rule.published)  # type: ignore[arg-type]
-    return iterate(Iteration(_step, _start, shortcut), x, observed, options, rule, lowered=lowered)[0]
+    return iterate(Iteration(_step, _start, shortcut), x, observed, options, rule, lowered=lowered)[
+        0
+    ]

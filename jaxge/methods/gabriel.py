@@ -77,7 +77,9 @@ class Predictor:
         return jnp.where(d > self.params, d - self.params, 0) if self.filter is filters.paper else d
 
 
-def _advance(y: Tables, predict: Callable[[Tables], Tables], table: Table, options: Predictor) -> Step:
+def _advance(
+    y: Tables, predict: Callable[[Tables], Tables], table: Table, options: Predictor
+) -> Step:
     columns = standardise(y)
     fit = columns.restore(predict(columns.z))
     return Step(fit, distance=squared_change(y, fit, table) if options.published else None)

@@ -137,7 +137,12 @@ def _alternate(
 
 @compiled("rank", "optimiser", "steps")
 def _by_descent(
-    a: Matrix, penalty: Number, rank: int, key: Key, optimiser: optax.GradientTransformation, steps: int
+    a: Matrix,
+    penalty: Number,
+    rank: int,
+    key: Key,
+    optimiser: optax.GradientTransformation,
+    steps: int,
 ) -> RegSvd:
     size = lax.stop_gradient(jnp.linalg.norm(a) + penalty)
     size = jnp.where(size > 0, size, 1)
@@ -145,5 +150,7 @@ def _by_descent(
         0.3 * jax.random.normal(part, (side, rank), a.dtype) / (side + rank) ** 0.5
         for part, side in zip(jax.random.split(key), a.shape, strict=True)
     )
-    found = descend(lambda factors: _objective(factors, a / size, penalty / size), (u, v), optimiser, steps)
+    found = descend(
+        lambda factors: _objective(factors, a / size, penalty / size), (u, v), optimiser, steps
+    )
     return _from_factors(jax.tree.map(lambda f: f * jnp.sqrt(size), found.last), a, penalty)

@@ -55,4 +55,6 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    return iterate(Iteration(_step), x, observed, penalty, stopping(x, rtol, atol, max_iter, sweeps))[0]
+    return iterate(
+        Iteration(_step), x, observed, penalty, stopping(x, rtol, atol, max_iter, sweeps)
+    )[0]

@@ -76,7 +76,9 @@ def gabriel_mi(
     checks.number("error_variance", error_variance)
     if rank is not None:
         checks.whole("rank", rank)
-    found = _draw(key, batch.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws)
+    found = _draw(
+        key, batch.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws
+    )
     return found._replace(draws=found.draws[0]) if isinstance(scheme, str) else found
 
 
@@ -106,7 +108,9 @@ def _draw(
         if scheme == "gnorm":
             return y.std(0, ddof=1) * jax.random.normal(noise_key, shape, x.dtype)
         if scheme in _HALF_WIDTHS:
-            return _HALF_WIDTHS[scheme] * error * jax.random.uniform(noise_key, shape, x.dtype, -1, 1)
+            return (
+                _HALF_WIDTHS[scheme] * error * jax.random.uniform(noise_key, shape, x.dtype, -1, 1)
+            )
         residuals = y - additive_part(y) if scheme == "gadd" else _low_rank_residuals(y, rank)
         return jax.random.choice(noise_key, residuals.ravel(), shape)
 

@@ -57,7 +57,10 @@ def pool(
         >>> float(jaxge.pool([1.0, 2.0, 3.0], [0.5, 0.5, 0.5], complete_df=20).estimate)
         2.0
     """
-    values, spreads = checks.as_floats(estimates, "estimates"), checks.as_floats(variances, "variances")
+    values, spreads = (
+        checks.as_floats(estimates, "estimates"),
+        checks.as_floats(variances, "variances"),
+    )
     if values.ndim == 0 or len(values) < 2:
         raise ValueError(f"estimates must come from at least 2 draws, not shape {values.shape}")
     if spreads.shape != values.shape:
@@ -68,7 +71,9 @@ def pool(
 
 
 def pool_statistic(
-    statistic: Callable[[Matrix], tuple[Array, Array]], draws: Draws, complete_df: Number | None = None
+    statistic: Callable[[Matrix], tuple[Array, Array]],
+    draws: Draws,
+    complete_df: Number | None = None,
 ) -> Pooled:
     """Pool `statistic(table) -> (estimate, variance)` over the completed tables."""
     return pool(*jax.vmap(statistic)(jnp.asarray(draws)), complete_df)

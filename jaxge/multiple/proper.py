@@ -62,7 +62,9 @@ def _new_trial(key: Key, model: Factors, precision: Matrix) -> Matrix:
     score_key, noise_key = jax.random.split(key)
     scores = jax.random.normal(score_key, model.scores[1:].shape, precision.dtype)
     variance = model.noise * jnp.where(precision > 0, safe_divide(1, precision), 1)
-    return scores.T @ model.loadings[1:] + safe_sqrt(variance) * jax.random.normal(noise_key, precision.shape, precision.dtype)
+    return scores.T @ model.loadings[1:] + safe_sqrt(variance) * jax.random.normal(
+        noise_key, precision.shape, precision.dtype
+    )
 
 
 @compiled("count")
@@ -80,5 +82,7 @@ def _draw(
         drawn = table.centre + table.scale * stack.fit + result.std_error * error
         return jnp.where(observed, x, jnp.clip(drawn, *bounds).astype(x.dtype))
 
-    draws = batch.map_batch(lambda _, k: one(k), (), jnp.arange(count), batch.fitting(64 * x.size), None)
+    draws = batch.map_batch(
+        lambda _, k: one(k), (), jnp.arange(count), batch.fitting(64 * x.size), None
+    )
     return MultipleImputation(*result[:5], draws)  # type: ignore[call-arg]

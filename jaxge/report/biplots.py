@@ -13,7 +13,16 @@ from scipy.spatial import ConvexHull, QhullError
 from jaxge.analysis.ammi import Ammi
 from jaxge.analysis.gge import Gge
 from jaxge.analysis.uncertainty import AlignedScores
-from jaxge.report.drawing import ACCENT, ENVIRONMENT, FAINT, GENOTYPE, INK, axes, outermost, place_labels
+from jaxge.report.drawing import (
+    ACCENT,
+    ENVIRONMENT,
+    FAINT,
+    GENOTYPE,
+    INK,
+    axes,
+    outermost,
+    place_labels,
+)
 
 Labels = Sequence[str] | None
 
@@ -24,7 +33,9 @@ def _two(scores: Any) -> np.ndarray:
 
 def _term(fit: Ammi | Gge, k: int) -> str:
     share = float(fit.shares[k]) if k < len(fit.shares) else 0
-    return f"Term {k + 1} ({share:.1%} of {'the interaction' if isinstance(fit, Ammi) else 'G + GE'})"
+    return (
+        f"Term {k + 1} ({share:.1%} of {'the interaction' if isinstance(fit, Ammi) else 'G + GE'})"
+    )
 
 
 def _frame(ax: Axes, fit: Ammi | Gge, *points: np.ndarray) -> None:
@@ -33,7 +44,10 @@ def _frame(ax: Axes, fit: Ammi | Gge, *points: np.ndarray) -> None:
     margin = 0.14 * (np.ptp(every, axis=0).max() or 1)
     centre, half = (every.max(0) + every.min(0)) / 2, np.ptp(every, axis=0) / 2 + margin
     half = np.maximum(half, [half[1], 0.65 * half[0]])
-    ax.set(xlim=(centre[0] - half[0], centre[0] + half[0]), ylim=(centre[1] - half[1], centre[1] + half[1]))
+    ax.set(
+        xlim=(centre[0] - half[0], centre[0] + half[0]),
+        ylim=(centre[1] - half[1], centre[1] + half[1]),
+    )
     ax.set(xlabel=_term(fit, 0), ylabel=_term(fit, 1))
     ax.set_aspect("equal", "box")
     for line in (ax.axhline, ax.axvline):
@@ -41,7 +55,12 @@ def _frame(ax: Axes, fit: Ammi | Gge, *points: np.ndarray) -> None:
 
 
 def _points(
-    ax: Axes, g: np.ndarray, e: np.ndarray, genotypes: Labels, environments: Labels, stressed: Sequence[int] = ()
+    ax: Axes,
+    g: np.ndarray,
+    e: np.ndarray,
+    genotypes: Labels,
+    environments: Labels,
+    stressed: Sequence[int] = (),
 ) -> Axes:
     """Draw both sets of points, and label the stressed genotypes and the outermost others."""
     labels: list[tuple[np.ndarray, str, dict[str, Any]]] = []
@@ -51,27 +70,59 @@ def _points(
     ):
         if not len(points):
             continue
-        names = [f"{name[0]}{k + 1}" for k in range(len(points))] if given is None else list(map(str, given))
+        names = (
+            [f"{name[0]}{k + 1}" for k in range(len(points))]
+            if given is None
+            else list(map(str, given))
+        )
         if len(names) != len(points):
             raise ValueError(f"{name.lower()}s has {len(names)} labels for {len(points)} points")
         crowd = len(points) > 60
-        ax.scatter(*points.T, s=9 if crowd else 20, color=colour, marker=marker, alpha=0.55 if crowd else 1, linewidths=0, label=name, zorder=3)
+        ax.scatter(
+            *points.T,
+            s=9 if crowd else 20,
+            color=colour,
+            marker=marker,
+            alpha=0.55 if crowd else 1,
+            linewidths=0,
+            label=name,
+            zorder=3,
+        )
         for k in dict.fromkeys([*first, *outermost(points)]):
-            labels.append((points[k], names[k], {"color": colour, "fontweight": "bold" if k in first else "normal"}))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0, handletextpad=0)
+            labels.append(
+                (
+                    points[k],
+                    names[k],
+                    {"color": colour, "fontweight": "bold" if k in first else "normal"},
+                )
+            )
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        fontsize=8,
+        borderaxespad=0,
+        handletextpad=0,
+    )
     place_labels(ax, labels)
     return ax
 
 
 def _rays(ax: Axes, ends: np.ndarray, starts: np.ndarray | float = 0, **style: Any) -> None:
     segments = np.stack([np.broadcast_to(starts, ends.shape), ends], 1)
-    ax.add_collection(LineCollection(list(segments), **{"linewidths": 0.6, "zorder": 1, **style}), autolim=False)
+    ax.add_collection(
+        LineCollection(list(segments), **{"linewidths": 0.6, "zorder": 1, **style}), autolim=False
+    )
 
 
 def _partitioned(fit: Gge, exponent: float) -> tuple[np.ndarray, np.ndarray]:
     """The scores with this partition, the two sets scaled to a like extent."""
     d = np.asarray(fit.singular_values, float)[:2]
-    u, v = (s / np.maximum(np.linalg.norm(s, axis=0), 1e-300) for s in map(_two, (fit.genotype_scores, fit.environment_scores)))
+    u, v = (
+        s / np.maximum(np.linalg.norm(s, axis=0), 1e-300)
+        for s in map(_two, (fit.genotype_scores, fit.environment_scores))
+    )
     g, e = u * d**exponent, v * d ** (1 - exponent)
     ratio = (np.abs(g).max() or 1) / (np.abs(e).max() or 1)
     return (g, e * ratio) if exponent else (g / ratio, e)
@@ -81,12 +132,22 @@ def _average_axis(ax: Axes, environments: np.ndarray) -> np.ndarray:
     mean = environments.mean(0)
     direction = mean / np.linalg.norm(mean) if mean.any() else np.array([1.0, 0])
     ax.axline((0, 0), tuple(direction), color=ACCENT, linewidth=1, zorder=2)
-    tip = direction * 0.98 * min(abs(limits[int(c > 0)] / c) for c, limits in zip(direction, (ax.get_xlim(), ax.get_ylim()), strict=True) if c)
+    tip = (
+        direction
+        * 0.98
+        * min(
+            abs(limits[int(c > 0)] / c)
+            for c, limits in zip(direction, (ax.get_xlim(), ax.get_ylim()), strict=True)
+            if c
+        )
+    )
     ax.annotate("", tuple(tip), tuple(0.9 * tip), arrowprops={"arrowstyle": "-|>", "color": ACCENT})
     return direction
 
 
-def ammi1(fit: Ammi, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None) -> Axes:
+def ammi1(
+    fit: Ammi, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None
+) -> Axes:
     """Means against first interaction scores. The axes have different units, so differ in scale."""
     ax, fit = axes(ax), jax.device_get(fit)
     g = np.column_stack([fit.mean + fit.genotype_effects, fit.genotype_scores[:, 0]])
@@ -115,11 +176,24 @@ def ammi2(
         for k in outermost(g):
             height, width = 2 * np.sqrt(5.991 * np.maximum(variances[k], 0))
             angle = np.degrees(np.arctan2(directions[k, 1, 1], directions[k, 0, 1]))
-            ax.add_patch(Ellipse(tuple(g[k]), width, height, angle=angle, color=GENOTYPE, alpha=0.08, linewidth=0, zorder=0))
+            ax.add_patch(
+                Ellipse(
+                    tuple(g[k]),
+                    width,
+                    height,
+                    angle=angle,
+                    color=GENOTYPE,
+                    alpha=0.08,
+                    linewidth=0,
+                    zorder=0,
+                )
+            )
     return _points(ax, g, e, genotypes, environments)
 
 
-def which_won_where(fit: Gge, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None) -> Axes:
+def which_won_where(
+    fit: Gge, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None
+) -> Axes:
     """The polygon view. Each sector's corner has the highest value in its environments."""
     ax, g, e = axes(ax), _two(fit.genotype_scores), _two(fit.environment_scores)
     _frame(ax, fit, g, e)
@@ -130,17 +204,26 @@ def which_won_where(fit: Gge, genotypes: Labels = None, environments: Labels = N
     ax.add_patch(Polygon(corners, fill=False, color=GENOTYPE, linewidth=0.8))
     normals = (np.roll(corners, -1, 0) - corners) @ [[0, -1], [1, 0]]
     reach = 4 * np.abs(np.concatenate([g, e])).max()
-    _rays(ax, reach * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300), color=INK, linestyles="dashed")
+    _rays(
+        ax,
+        reach * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300),
+        color=INK,
+        linestyles="dashed",
+    )
     return _points(ax, g, e, genotypes, environments, np.unique(fit.winners).tolist())
 
 
-def mean_vs_stability(fit: Gge, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None) -> Axes:
+def mean_vs_stability(
+    fit: Gge, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None
+) -> Axes:
     """Genotypes along the average-environment axis; the farther from it, the less stable."""
     ax, (g, e) = axes(ax), _partitioned(fit, 1)
     _frame(ax, fit, g, e)
     direction = _average_axis(ax, e)
     labelled = g[outermost(g)]
-    _rays(ax, labelled, np.outer(labelled @ direction, direction), color=GENOTYPE, linestyles="dotted")
+    _rays(
+        ax, labelled, np.outer(labelled @ direction, direction), color=GENOTYPE, linestyles="dotted"
+    )
     return _points(ax, g, e, genotypes, environments)
 
 
@@ -151,5 +234,9 @@ def discriminativeness(fit: Gge, environments: Labels = None, *, ax: Axes | None
     _average_axis(ax, e)
     _rays(ax, e, color=ENVIRONMENT, alpha=0.6)
     for diameter in np.linalg.norm(e, axis=1).max() * np.array([0.5, 1, 1.5, 2]):
-        ax.add_patch(Ellipse((0, 0), diameter, diameter, fill=False, color=FAINT, linewidth=0.5, linestyle=":"))
+        ax.add_patch(
+            Ellipse(
+                (0, 0), diameter, diameter, fill=False, color=FAINT, linewidth=0.5, linestyle=":"
+            )
+        )
     return _points(ax, e[:0], e, None, environments)

@@ -16,18 +16,37 @@ from jaxge.trials.trial import Trial
 def holes(trial: Trial, *, ax: Axes | None = None) -> Axes:
     """The table as colours, with its holes left white."""
     ax = axes(ax)
-    image = ax.imshow(trial.values, aspect="auto", cmap=matplotlib.colormaps["viridis"].with_extremes(bad="white"), interpolation="nearest")
+    image = ax.imshow(
+        trial.values,
+        aspect="auto",
+        cmap=matplotlib.colormaps["viridis"].with_extremes(bad="white"),
+        interpolation="nearest",
+    )
     tick_labels(ax.yaxis, trial.genotypes, 32)
     tick_labels(ax.xaxis, trial.environments, 36, rotation=90)
-    ax.figure.colorbar(image, ax=ax, shrink=0.8).set_label(shortened(trial.trait, 60), parse_math=False)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8).set_label(
+        shortened(trial.trait, 60), parse_math=False
+    )
     return ax
 
 
-def intervals(labels: Sequence[str], centres: ArrayLike, half_widths: ArrayLike, *, ax: Axes | None = None) -> Axes:
+def intervals(
+    labels: Sequence[str], centres: ArrayLike, half_widths: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
     """Labelled values with error bars, the first on top."""
     ax = axes(ax, (7, 1.2 + 0.2 * min(len(labels), 40)))
-    ax.errorbar(centres, np.arange(len(labels)), xerr=half_widths, fmt="o", color=GENOTYPE, markersize=4, elinewidth=1)
-    ax.set_yticks(range(len(labels)), [shortened(label, 50) for label in labels], parse_math=False, fontsize=8)
+    ax.errorbar(
+        centres,
+        np.arange(len(labels)),
+        xerr=half_widths,
+        fmt="o",
+        color=GENOTYPE,
+        markersize=4,
+        elinewidth=1,
+    )
+    ax.set_yticks(
+        range(len(labels)), [shortened(label, 50) for label in labels], parse_math=False, fontsize=8
+    )
     ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     ax.grid(axis="x", color=FAINT, linewidth=0.4)
     return ax
@@ -38,8 +57,13 @@ def imputed(imputation: Imputation, *, most: int = 30, ax: Axes | None = None) -
     trial, cells = imputation.trial, np.argwhere(imputation.imputed)
     cells = cells[np.argsort(-imputation.completed[imputation.imputed], stable=True)]
     rows, columns = cells[np.linspace(0, len(cells) - 1, min(most, len(cells))).astype(int)].T
-    labels = [f"{shortened(trial.genotypes[i])} in {shortened(trial.environments[j])}" for i, j in zip(rows, columns, strict=True)]
-    errors = np.zeros(len(rows)) if imputation.std_error is None else imputation.std_error[rows, columns]
+    labels = [
+        f"{shortened(trial.genotypes[i])} in {shortened(trial.environments[j])}"
+        for i, j in zip(rows, columns, strict=True)
+    ]
+    errors = (
+        np.zeros(len(rows)) if imputation.std_error is None else imputation.std_error[rows, columns]
+    )
     ax = intervals(labels, imputation.completed[rows, columns], 1.96 * errors, ax=ax)
     ax.set_xlabel(shortened(trial.trait, 60), parse_math=False)
     return ax
@@ -47,14 +71,21 @@ def imputed(imputation: Imputation, *, most: int = 30, ax: Axes | None = None) -
 
 def comparison(standings: Sequence[Standing], *, ax: Axes | None = None) -> Axes:
     """Each method's cross-validated error, with the 95% interval of its gap to the best."""
-    labels = [row.method + (" (not all converged)" if row.unconverged or row.failed else "") for row in standings]
-    ax = intervals(labels, [row.rmse for row in standings], [1.96 * row.std_error for row in standings], ax=ax)
+    labels = [
+        row.method + (" (not all converged)" if row.unconverged or row.failed else "")
+        for row in standings
+    ]
+    ax = intervals(
+        labels, [row.rmse for row in standings], [1.96 * row.std_error for row in standings], ax=ax
+    )
     ax.axvline(standings[0].rmse, color=ENVIRONMENT, linewidth=0.8)
     ax.set_xlabel("Cross-validated error (RMSE)")
     return ax
 
 
-def error_curve(settings: ArrayLike, errors: ArrayLike, name: str = "Rank", *, ax: Axes | None = None) -> Axes:
+def error_curve(
+    settings: ArrayLike, errors: ArrayLike, name: str = "Rank", *, ax: Axes | None = None
+) -> Axes:
     """Error against a rank, penalty or weight, with the lowest marked."""
     ax, x, y = axes(ax, (6, 4)), np.asarray(settings), np.asarray(errors)
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]

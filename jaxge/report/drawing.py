@@ -31,7 +31,9 @@ def shortened(label: str, most: int = 24) -> str:
 def tick_labels(axis: Any, labels: Sequence[str], most: int = 40, **style: Any) -> None:
     """Label every tick, or every few if there are many."""
     shown = range(0, len(labels), -(-len(labels) // most))
-    axis.set_ticks(list(shown), [shortened(labels[k]) for k in shown], parse_math=False, fontsize=8, **style)
+    axis.set_ticks(
+        list(shown), [shortened(labels[k]) for k in shown], parse_math=False, fontsize=8, **style
+    )
 
 
 def outermost(points: np.ndarray, most: int = MOST_LABELS) -> np.ndarray:
@@ -54,15 +56,39 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
     gaps = np.repeat([4, 8, 14, 22, 32, 44, 60, 80], len(angles))
     directions = np.tile(directions, (len(gaps) // len(angles), 1))
     for anchor, (point, label, style) in zip(anchors, labels, strict=True):
-        text = ax.annotate(shortened(label), tuple(point), (0, 0), textcoords="offset points", ha="center", va="center", fontsize=8, parse_math=False, in_layout=False, **style)
+        text = ax.annotate(
+            shortened(label),
+            tuple(point),
+            (0, 0),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=8,
+            parse_math=False,
+            in_layout=False,
+            **style,
+        )
         half = text.get_window_extent().size / 2 + unit
-        offsets = directions * gaps[:, None] * unit + half * directions / np.abs(directions).max(1, keepdims=True)
+        offsets = directions * gaps[:, None] * unit + half * directions / np.abs(directions).max(
+            1, keepdims=True
+        )
         low, high, others = anchor + offsets - half, anchor + offsets + half, np.array(taken)
-        overlap = np.clip(np.minimum(high[:, None], others[:, 2:]) - np.maximum(low[:, None], others[:, :2]), 0, None)
+        overlap = np.clip(
+            np.minimum(high[:, None], others[:, 2:]) - np.maximum(low[:, None], others[:, :2]),
+            0,
+            None,
+        )
         outside = (low < frame.min).any(1) | (high > frame.max).any(1)
         best = int(np.argmin(overlap.prod(2).sum(1) + 1e6 * outside))
         text.set_position(tuple(offsets[best] / unit))
         taken.append(np.concatenate([low[best], high[best]]))
         if gaps[best] > 8:
             end = ax.transData.inverted().transform(anchor + directions[best] * gaps[best] * unit)
-            ax.plot(*np.array([point, end]).T, color=FAINT, linewidth=0.5, zorder=1, scalex=False, scaley=False)
+            ax.plot(
+                *np.array([point, end]).T,
+                color=FAINT,
+                linewidth=0.5,
+                zorder=1,
+                scalex=False,
+                scaley=False,
+            )

@@ -11,7 +11,13 @@ import numpy as np
 from jaxge.analysis.ammi import Ammi, Anova, ammi, ammi_anova, ammi_bootstrap
 from jaxge.analysis.gge import Gge, gge
 from jaxge.analysis.stability import Stability, stability
-from jaxge.analysis.uncertainty import AlignedScores, RankChances, aligned_scores, pooled_means, rank_chances
+from jaxge.analysis.uncertainty import (
+    AlignedScores,
+    RankChances,
+    aligned_scores,
+    pooled_means,
+    rank_chances,
+)
 from jaxge.multiple.pooling import Pooled
 from jaxge.selection.comparison import Standing, compare_methods
 from jaxge.trials import catalogue
@@ -60,7 +66,9 @@ def analyse(
         warnings.simplefilter("ignore", TrialWarning)
         default = method == catalogue.DEFAULT
         imputation = part.impute(method, draws=count if default else 0, seed=seed, **options)
-        drawn = imputation.draws if default or not holes else part.impute(draws=count, seed=seed).draws
+        drawn = (
+            imputation.draws if default or not holes else part.impute(draws=count, seed=seed).draws
+        )
     progress(1)
     y = imputation.completed
     tables = drawn if holes and drawn is not None else np.stack([y, y])
@@ -72,13 +80,23 @@ def analyse(
             standings = compare_methods(folds_key, part.values, methods, folds=5 if large else 10)
         progress(1)
         top = max(1, min(5, len(y) // 3))
-        error: dict[str, Any] = {"error_variance": part.error_variance, "error_df": part.error_df} if part.error_variance else {}
+        error: dict[str, Any] = (
+            {"error_variance": part.error_variance, "error_df": part.error_df}
+            if part.error_variance
+            else {}
+        )
         # For 847 genotypes a sample costs what a thousand do for 20.
         samples = 100 if large else 1000
 
         def summaries(tables: jax.Array) -> tuple[Any, ...]:
-            each = jax.vmap(lambda t: stability(t, error_variance=part.cell_error_variance, lower_is_better=lower_is_better))(tables)
-            tests = jax.vmap(lambda t: ammi_bootstrap(noise_key, t, samples=samples, terms=4).p_value)(tables)
+            each = jax.vmap(
+                lambda t: stability(
+                    t, error_variance=part.cell_error_variance, lower_is_better=lower_is_better
+                )
+            )(tables)
+            tests = jax.vmap(
+                lambda t: ammi_bootstrap(noise_key, t, samples=samples, terms=4).p_value
+            )(tables)
             return (
                 pooled_means(tables),
                 rank_chances(tables, top=top, lower_is_better=lower_is_better, key=chance_key),

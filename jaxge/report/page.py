@@ -45,12 +45,19 @@ def html_report(
         progress: Called as each stage ends.
         **options: Passed to the method.
     """
-    found = analyse(trial, catalogue.canonical(method), options, lower_is_better, draws, seed, progress)
+    found = analyse(
+        trial, catalogue.canonical(method), options, lower_is_better, draws, seed, progress
+    )
     return render(trial, found, options, lower_is_better, seed, source)
 
 
 def render(
-    trial: Trial, found: Findings, options: dict[str, Any], lower_is_better: bool, seed: int, source: str | None
+    trial: Trial,
+    found: Findings,
+    options: dict[str, Any],
+    lower_is_better: bool,
+    seed: int,
+    source: str | None,
 ) -> str:
     """Fill the template. Escaping is on, so a label is never markup."""
     imputation = found.imputation
@@ -59,14 +66,23 @@ def render(
     order = np.argsort(found.means.estimate * (1 if lower_is_better else -1), stable=True)
     low, high = found.means.interval()
     digits = int(np.clip(2 - np.floor(np.log10(np.nanstd(part.values) or 1) + 0.3), 0, 12))
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxge.report"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxge.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters.update(
         value=lambda v: f"{v:,.{digits}f}" if np.isfinite(v) else "-",
         figure=_figure,
         percent=_percent,
         probability=lambda v: "-" if np.isnan(v) else "< 0.001" if v < 0.001 else f"{v:.3f}",
     )
-    rivals = np.abs(found.means.estimate - found.means.estimate[order[0]]) < np.hypot(high - low, (high - low)[order[0]]) / 2
+    rivals = (
+        np.abs(found.means.estimate - found.means.estimate[order[0]])
+        < np.hypot(high - low, (high - low)[order[0]]) / 2
+    )
     return environment.get_template("report.html").render(
         trial=trial,
         part=part,
@@ -77,7 +93,9 @@ def render(
         seen=part.observed.sum(1),
         order=order[:_MOST_ROWS].tolist(),
         table_rows=order[: min(_MOST_ROWS, max(10, _MOST_CELLS // p))].tolist(),
-        column_groups=[group.tolist() for group in np.array_split(np.arange(p), -(-p // _COLUMNS_PER_TABLE))],
+        column_groups=[
+            group.tolist() for group in np.array_split(np.arange(p), -(-p // _COLUMNS_PER_TABLE))
+        ],
         low=low,
         high=high,
         rivals=int(rivals.sum()) - int(rivals[order[0]]),
@@ -98,7 +116,13 @@ def render(
 def _figure(value: float) -> str:
     if not np.isfinite(value):
         return "-"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}" if abs(value) >= 1e-3 else f"{value:.2g}"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 100
+        else f"{value:#.3g}"
+        if abs(value) >= 1e-3
+        else f"{value:.2g}"
+    )
 
 
 def _percent(share: float) -> str:
@@ -108,7 +132,9 @@ def _percent(share: float) -> str:
 def _mega_environments(found: Findings) -> list[tuple[int, list[str]]]:
     """Each winner with its environments, the largest group first."""
     groups: dict[int, list[str]] = {}
-    for winner, name in zip(found.gge.winners.tolist(), found.imputation.trial.environments, strict=True):
+    for winner, name in zip(
+        found.gge.winners.tolist(), found.imputation.trial.environments, strict=True
+    ):
         groups.setdefault(winner, []).append(name)
     return sorted(groups.items(), key=lambda group: -len(group[1]))
 
@@ -118,7 +144,12 @@ def _pictures(found: Findings, leading: np.ndarray, half_widths: np.ndarray) -> 
     labels, holes = (part.genotypes, part.environments), int(found.imputation.imputed.sum())
 
     def means(ax: Axes) -> None:
-        charts.intervals([part.genotypes[i] for i in leading], found.means.estimate[leading], half_widths[leading], ax=ax)
+        charts.intervals(
+            [part.genotypes[i] for i in leading],
+            found.means.estimate[leading],
+            half_widths[leading],
+            ax=ax,
+        )
         ax.set_xlabel(f"Mean {shortened(part.trait, 60)}", parse_math=False)
 
     plots: dict[str, tuple[Callable[..., object], float]] = {
@@ -140,7 +171,10 @@ def _picture(draw: Callable[..., object], height: float) -> str:
     import matplotlib
 
     figure, data = Figure((7.2, height), layout="constrained"), io.StringIO()
-    with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxge"}):
+    with (
+        warnings.catch_warnings(),
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxge"}),
+    ):
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         draw(ax=figure.add_subplot())
         figure.savefig(data, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})

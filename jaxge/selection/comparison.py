@@ -60,21 +60,36 @@ def compare_methods(
     errors, found = {}, {}
     for name, method in {**methods, "additive": None}.items():
         options = {} if method else {"rank": 0}
-        run = cross_validate(method or em_ammi, x, observed, folds=folds, repeats=repeats, key=key, **options)
+        run = cross_validate(
+            method or em_ammi, x, observed, folds=folds, repeats=repeats, key=key, **options
+        )
         found[name] = jax.device_get(run)
         errors[name] = np.ma.masked_invalid(np.square(found[name].repeats - np.asarray(x))).mean(0)
         if progress:
             progress(1)
     if not found["additive"].count:
-        raise ValueError("x has no cell that can be held out: each one is needed to connect the table")
+        raise ValueError(
+            "x has no cell that can be held out: each one is needed to connect the table"
+        )
     order = sorted(found, key=lambda name: np.nan_to_num(found[name].rmse, nan=np.inf))
 
     def standing(name: str) -> Standing:
-        (own, additive, _), (mine, best, spread) = (_paired(errors[name], errors[other]) for other in ("additive", order[0]))
+        (own, additive, _), (mine, best, spread) = (
+            _paired(errors[name], errors[other]) for other in ("additive", order[0])
+        )
         run = found[name]
         ratio = own / additive if additive > 0 else np.nan
         failed = int(found["additive"].count - run.count)
-        return Standing(name, float(run.rmse), ratio, mine - best, spread, int(run.count), int(run.unconverged), failed)
+        return Standing(
+            name,
+            float(run.rmse),
+            ratio,
+            mine - best,
+            spread,
+            int(run.count),
+            int(run.unconverged),
+            failed,
+        )
 
     return [standing(name) for name in order]
 

@@ -95,7 +95,9 @@ def learn_penalty(
     bound = batch.bind(gabriel, options, chosen="penalty")
     first = jnp.linspace(0, max_penalty, starts, dtype=x.dtype)
     optimiser = optimiser or _adam(0.02, steps)
-    return _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, batch.default_mesh(None))
+    return _learn_penalty(
+        bound, x, observed, first, key, folds, optimiser, steps, batch.default_mesh(None)
+    )
 
 
 @compiled("folds", "optimiser", "steps", "mesh")
@@ -114,9 +116,13 @@ def _learn_penalty(
         bound, x, observed, key = shared
 
         def loss(penalty: Scalar) -> Scalar:
-            found = cross_validate_bound(bound.given(penalty=penalty), x, observed, key, folds=folds)
+            found = cross_validate_bound(
+                bound.given(penalty=penalty), x, observed, key, folds=folds
+            )
             converged = (found.status == Status.CONVERGED) | (found.status == Status.RANK_LOWERED)
-            errors = jnp.where(jnp.isnan(found.predicted), 0, _trusted(converged, found.predicted) - x)
+            errors = jnp.where(
+                jnp.isnan(found.predicted), 0, _trusted(converged, found.predicted) - x
+            )
             return jnp.sqrt(jnp.square(errors).sum() / found.count)
 
         descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
@@ -171,7 +177,9 @@ def train_filter(
     start = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), start)
     bound = batch.bind(method, {**options, "filter": filter, "filter_params": start})
     steps = checks.size("steps", steps)
-    return _train_filter(bound, trials, kept, start, optimiser or _adam(0.15, steps), steps, batch.default_mesh(None))
+    return _train_filter(
+        bound, trials, kept, start, optimiser or _adam(0.15, steps), steps, batch.default_mesh(None)
+    )
 
 
 @compiled("optimiser", "steps", "mesh")

@@ -54,7 +54,11 @@ def vote_rank(
     x, observed = checks.masked_table(x, observed)
     masks.check("exact", rate)
     highest = x.shape[1] // 2 if max_rank is None else checks.size("max_rank", max_rank)
-    sizes = checks.size("repeats", repeats), checks.size("sweeps", sweeps), min(highest, min(x.shape) - 1)
+    sizes = (
+        checks.size("repeats", repeats),
+        checks.size("sweeps", sweeps),
+        min(highest, min(x.shape) - 1),
+    )
     return _vote(key, lax.stop_gradient(x), observed, rate, *sizes)
 
 
@@ -66,7 +70,9 @@ def _vote(
 
     def errors(rank: Number) -> Array:
         def one(mask: Mask) -> Array:
-            return metrics.msd(x, em_svd(x, mask, rank=rank, sweeps=sweeps).completed, observed & ~mask)
+            return metrics.msd(
+                x, em_svd(x, mask, rank=rank, sweeps=sweeps).completed, observed & ~mask
+            )
 
         return jax.vmap(one)(kept)
 

@@ -94,17 +94,29 @@ def search_penalty(
 
 @compiled("components", "windows", "mesh")
 def _search_penalty(
-    bound: Bound, x: Matrix, observed: Mask, truth: Matrix | None, components: int, windows: int, mesh: Mesh | None
+    bound: Bound,
+    x: Matrix,
+    observed: Mask,
+    truth: Matrix | None,
+    components: int,
+    windows: int,
+    mesh: Mesh | None,
 ) -> PenaltySearch:
     grid = jnp.arange(10 * windows + 1, dtype=x.dtype) / 10
 
     def criteria(penalty: Scalar) -> tuple[Array, Array]:
-        found = cross_validate_bound(bound.given(penalty=penalty), x, observed, mesh=mesh, holes_too=True)
+        found = cross_validate_bound(
+            bound.given(penalty=penalty), x, observed, mesh=mesh, holes_too=True
+        )
         scored = ~jnp.isnan(found.predicted) & (observed | (truth is not None))
         known = jnp.where(observed, x, found.predicted) if truth is None else truth
         table = jnp.where(jnp.isnan(found.predicted), known, found.predicted)
         a, b = (standardise(t.T if x.shape[1] > x.shape[0] else t).z for t in (known, table))
-        scores = metrics.pe(known, table, scored), metrics.procrustes(a, b), metrics.critical_angle(a, b, components)
+        scores = (
+            metrics.pe(known, table, scored),
+            metrics.procrustes(a, b),
+            metrics.critical_angle(a, b, components),
+        )
         return jnp.stack(scores), found.unconverged
 
     def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -117,7 +129,9 @@ def _search_penalty(
 
     empty = jnp.full((len(grid), 3), jnp.nan, x.dtype)
     start = (jnp.array(0), empty, jnp.zeros(len(grid), int), jnp.zeros(3, int), jnp.ones(3, bool))
-    _, scores, unconverged, best, _ = lax.while_loop(lambda s: s[4].any() & (s[0] < 10 * windows), widen, start)
+    _, scores, unconverged, best, _ = lax.while_loop(
+        lambda s: s[4].any() & (s[0] < 10 * windows), widen, start
+    )
     chosen = Criteria(*jnp.where(best < 0, jnp.nan, grid[best]))
     return PenaltySearch(chosen.pe, chosen, grid, Criteria(*scores.T), unconverged)
 

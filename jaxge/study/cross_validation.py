@@ -82,7 +82,9 @@ def cross_validate(
     return cross_validate_bound(*inputs, folds=checks.folds(folds, key), repeats=repeats, mesh=mesh)
 
 
-def _held_out(bound: Bound, x: Matrix, observed: Mask, held: Mask, fewest: Array) -> tuple[Array, ...]:
+def _held_out(
+    bound: Bound, x: Matrix, observed: Mask, held: Mask, fewest: Array
+) -> tuple[Array, ...]:
     """Predictions and statuses of one fold."""
     # A fold with nothing to predict gets a complete table, which takes no sweeps.
     training = jnp.where(held.any(), observed & ~held, True)
@@ -124,10 +126,15 @@ def cross_validate_bound(
 
         def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
             bound, x, observed, fewest, key = shared
-            fold = partition(jax.random.fold_in(key, number // folds), observed, folds) == number % folds
+            fold = (
+                partition(jax.random.fold_in(key, number // folds), observed, folds)
+                == number % folds
+            )
             held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
             predicted, status = _held_out(bound, x, observed, held, fewest)
-            return jnp.where(held, predicted, 0), jnp.where(held, status, fold * int(Status.NOT_ESTIMABLE))
+            return jnp.where(held, predicted, 0), jnp.where(
+                held, status, fold * int(Status.NOT_ESTIMABLE)
+            )
 
         found = batch.map_batch(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
         predicted, status = (a.reshape(repeats, folds, *x.shape).sum(1) for a in found)

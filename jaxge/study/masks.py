@@ -52,7 +52,9 @@ def draw(
     x, observed = checks.masked_table(x, observed)
     check(scheme, rate)
     checks.whole("first", first)
-    return _draw(key, x, observed, rate, first, checks.size("count", count), scheme, bool(estimable))
+    return _draw(
+        key, x, observed, rate, first, checks.size("count", count), scheme, bool(estimable)
+    )
 
 
 def below_quantile(x: TableLike, rate: Number, observed: MaskLike | None = None) -> Mask:
@@ -79,7 +81,14 @@ def check(scheme: str, rate: Number, name: str = "rate") -> None:
 
 @compiled("count", "scheme", "estimable")
 def _draw(
-    key: Key, x: Matrix, observed: Mask, rate: Number, first: Number, count: int, scheme: str, estimable: bool
+    key: Key,
+    x: Matrix,
+    observed: Mask,
+    rate: Number,
+    first: Number,
+    count: int,
+    scheme: str,
+    estimable: bool,
 ) -> Array:
     one = functools.partial(numbered, key, lax.stop_gradient(x), observed, rate, scheme, estimable)
     return jax.vmap(one)(jnp.asarray(first, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))
@@ -135,6 +144,10 @@ def spanning_tree(score: Matrix, observed: Mask) -> Mask:
         better = ~joined & (offer > best)
         return jnp.where(better, offer, best), jnp.where(better, node, parent), joined
 
-    start = (jnp.full(n + p, -1, score.dtype), jnp.full(n + p, -1, jnp.int32), jnp.zeros(n + p, bool))
+    start = (
+        jnp.full(n + p, -1, score.dtype),
+        jnp.full(n + p, -1, jnp.int32),
+        jnp.zeros(n + p, bool),
+    )
     parent = lax.fori_loop(0, n + p, grow, start)[1]
     return (parent[:n, None] == n + jnp.arange(p)) | (parent[n:] == jnp.arange(n)[:, None])

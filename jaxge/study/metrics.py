@@ -60,7 +60,9 @@ def pearson(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
 @compiled()
 def spearman(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
     """The correlation of their ranks, with ties averaged."""
-    a, b = (average_ranks(t.ravel() * 1.0, hidden.ravel()).reshape(t.shape) for t in (truth, completed))
+    a, b = (
+        average_ranks(t.ravel() * 1.0, hidden.ravel()).reshape(t.shape) for t in (truth, completed)
+    )
     return pearson(a, b, hidden)
 
 

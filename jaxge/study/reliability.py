@@ -82,7 +82,9 @@ def repeatability(
     x, observed = checks.masked_table(x, observed)
     rows, columns, mean = (masked_mean(x, observed, axis) for axis in (1, 0, (0, 1)))
     sd = jnp.where(observed, x, 0).std(ddof=1, where=observed)
-    initial = mean + sd * jax.random.normal(key, (checks.size("starts", starts, 2), *x.shape), x.dtype)
+    initial = mean + sd * jax.random.normal(
+        key, (checks.size("starts", starts, 2), *x.shape), x.dtype
+    )
 
     def fit(rank: Array, start: Array) -> EmAmmiResult:
         return em_ammi(x, observed, rank=rank, initial=start, **options)

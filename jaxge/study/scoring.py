@@ -81,7 +81,11 @@ def _run_one(design: Design, shared: tuple, item: tuple[Mask, Array]) -> tuple[A
     result = bound(jnp.where(kept, x, jnp.nan), kept, **more)
     scores = [_score(metric, x, observed, result, observed & ~kept) for metric in design.metrics]
     run = as_result(result)
-    return jnp.stack(scores).astype(x.dtype), run.status.astype(jnp.int8), run.iterations.astype(jnp.int32)
+    return (
+        jnp.stack(scores).astype(x.dtype),
+        run.status.astype(jnp.int8),
+        run.iterations.astype(jnp.int32),
+    )
 
 
 @compiled("design", "mesh")

@@ -64,7 +64,9 @@ class Levene(NamedTuple):
 
 def _usable(scores: Scores) -> tuple[Scores, Array]:
     if scores.ndim != 2 or len(scores) < 2:
-        raise ValueError(f"scores must be (methods, masks) with 2 or more methods, not {scores.shape}")
+        raise ValueError(
+            f"scores must be (methods, masks) with 2 or more methods, not {scores.shape}"
+        )
     used = ~jnp.isnan(scores).any(0)
     return jnp.where(used, scores, 0.0), used
 
@@ -77,7 +79,9 @@ def friedman(scores: Scores) -> Friedman:
     ranks = jax.vmap(average_ranks, (1, None), 1)(scores, jnp.ones(k, bool))
     centred = jnp.where(used, ranks - (k + 1) / 2, 0)
     statistic = (k - 1) * jnp.square(centred.sum(1)).sum() / jnp.square(centred).sum()
-    return Friedman(statistic, (count - 1) * statistic / (count * (k - 1) - statistic), jnp.array(k - 1), count)
+    return Friedman(
+        statistic, (count - 1) * statistic / (count * (k - 1) - statistic), jnp.array(k - 1), count
+    )
 
 
 @compiled()

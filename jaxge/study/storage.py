@@ -37,9 +37,15 @@ def describe(value: Any, depth: int = 0) -> Any:
         return jax.device_get(jax.random.key_data(value)).tolist()
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         array = np.asarray(jax.device_get(value))
-        return array.tolist() if array.size <= 4 else f"{array.dtype}{list(array.shape)} {_digest(array.tobytes())}"
+        return (
+            array.tolist()
+            if array.size <= 4
+            else f"{array.dtype}{list(array.shape)} {_digest(array.tobytes())}"
+        )
     if isinstance(value, partial):
-        return describe({"function": value.func, "args": value.args, "options": value.keywords}, depth)
+        return describe(
+            {"function": value.func, "args": value.args, "options": value.keywords}, depth
+        )
     function = inspect.unwrap(value) if callable(value) else value
     if not inspect.isfunction(function):
         state = getattr(value, "__dict__", None) if callable(value) and depth < 2 else None
@@ -49,14 +55,22 @@ def describe(value: Any, depth: int = 0) -> Any:
     if depth > 2:
         return function.__qualname__
     captured = inspect.getclosurevars(function)
-    context = [function.__defaults__, function.__kwdefaults__, {**captured.nonlocals, **captured.globals}]
+    context = [
+        function.__defaults__,
+        function.__kwdefaults__,
+        {**captured.nonlocals, **captured.globals},
+    ]
     text = json.dumps([_code(function.__code__), describe(context, depth + 1)], sort_keys=True)
     return f"{function.__name__} {_digest(text.encode())}"
 
 
 def _code(code: Any) -> list[Any]:
     constants = [
-        _code(c) if inspect.iscode(c) else sorted(map(repr, c)) if isinstance(c, frozenset) else repr(c)
+        _code(c)
+        if inspect.iscode(c)
+        else sorted(map(repr, c))
+        if isinstance(c, frozenset)
+        else repr(c)
         for c in code.co_consts
     ]
     return [code.co_code.hex(), code.co_names, constants]
@@ -78,7 +92,9 @@ class Folder:
             if any(self.path.glob("block-*.npz")):
                 raise StudyError(f"{self.path} holds blocks but no study.json; use another folder")
             header = {"format": FORMAT, "version": VERSION, "block": block, "settings": settings}
-            self._write("study.json", lambda file: file.write(json.dumps(header, indent=1).encode()))
+            self._write(
+                "study.json", lambda file: file.write(json.dumps(header, indent=1).encode())
+            )
             return block
         header = self.header()
         wanted = json.loads(json.dumps(settings))
@@ -143,8 +159,12 @@ def open_study(folder: str | os.PathLike[str]) -> Study:
         for first in range(0, settings["count"], header["block"]):
             block = files.load(first)
             if block is None:
-                raise StudyError(f"{files.path / _name(first)} is missing or damaged; run the study again to resume")
+                raise StudyError(
+                    f"{files.path / _name(first)} is missing or damaged; run the study again to resume"
+                )
             yield block
 
-    methods, metrics = (tuple(name for name, _ in settings[part]) for part in ("methods", "metrics"))
+    methods, metrics = (
+        tuple(name for name, _ in settings[part]) for part in ("methods", "metrics")
+    )
     return Study(methods, tuple(settings["rates"]), metrics, settings["count"], blocks)

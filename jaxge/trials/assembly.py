@@ -64,7 +64,9 @@ def assemble(
     if error_column is not None:
         errors = read([error_column])
         if len(bad := np.flatnonzero(seen & ~(errors > 0))):
-            raise TrialError(f"{sheet.place(bad[0], error_column)}: a standard error must be above 0")
+            raise TrialError(
+                f"{sheet.place(bad[0], error_column)}: a standard error must be above 0"
+            )
         weights = table(counts**2 / np.bincount(cell, np.square(errors[seen])), 0)
     return Trial(
         table(means, np.nan),
@@ -82,7 +84,10 @@ def assemble(
 
 def _described(sheet: Sheet, layout: Layout) -> str:
     genotypes, environments = (
-        " and ".join(quoted(sheet.header[j]) if sheet.header[j] else f"column {j + 1}" for j in side) or "the header"
+        " and ".join(
+            quoted(sheet.header[j]) if sheet.header[j] else f"column {j + 1}" for j in side
+        )
+        or "the header"
         for side in (layout.genotype, layout.environment)
     )
     return f"{'wide' if layout.across else 'long'} table, genotypes in {genotypes}, environments in {environments}"
@@ -98,13 +103,19 @@ def _labelled_rows(sheet: Sheet, layout: Layout, columns: list[int]) -> Sheet:
         if label is None or (keep[k] and not layout.across):
             break
         keep[k], blank[k] = False, False
-        sheet.grid.warnings.append(f"line {sheet.lines[k]}, {quoted(label)}, was left out as a summary")
+        sheet.grid.warnings.append(
+            f"line {sheet.lines[k]}, {quoted(label)}, was left out as a summary"
+        )
     for k in np.flatnonzero(blank.any(1)):
         if any(map(numbers.is_number, sheet.cells[k, columns])):
             place = sheet.place(k, sides[int(np.argmax(blank[k]))])
-            raise TrialError(f"{place} is empty, but the row has a value; every row needs its labels, so fill them down")
+            raise TrialError(
+                f"{place} is empty, but the row has a value; every row needs its labels, so fill them down"
+            )
     if blank.any():
-        sheet.grid.notes.append(f"skipped rows without labels or numbers, from line {sheet.lines[np.argmax(blank.any(1))]}")
+        sheet.grid.notes.append(
+            f"skipped rows without labels or numbers, from line {sheet.lines[np.argmax(blank.any(1))]}"
+        )
     return sheet.only(keep)
 
 
@@ -115,11 +126,16 @@ def _labels(sheet: Sheet, side: list[int], columns: list[int]) -> Labelled:
         if "" in labels:
             raise TrialError(f"column {columns[labels.index('')] + 1} has values but no header")
         if twice := [label for label, count in collections.Counter(labels).items() if count > 1]:
-            raise TrialError(f"the header has {listed(twice)} more than once; give each column its own name, or put replicates in rows")
+            raise TrialError(
+                f"the header has {listed(twice)} more than once; give each column its own name, or put replicates in rows"
+            )
         return np.tile(np.arange(len(columns)), len(sheet.cells)), labels
     parts = [sheet.codes(j) for j in side]
     codes, combinations = pd.MultiIndex.from_arrays([part[0] for part in parts]).factorize()
-    pieces = [[part[1][k] for part, k in zip(parts, combination, strict=True)] for combination in combinations]
+    pieces = [
+        [part[1][k] for part, k in zip(parts, combination, strict=True)]
+        for combination in combinations
+    ]
     labels = [" ".join(piece) for piece in pieces]
     if len(set(labels)) < len(labels):
         labels = [" ".join(map(repr, piece)) for piece in pieces]
@@ -135,7 +151,9 @@ def _check_size(genotypes: list[str], environments: list[str], values: int) -> N
         )
     for flag, count in (("--genotype", n), ("--environment", p)):
         if count == values > 3 and min(n, p) > 1:
-            raise TrialError(f"every row has its own {flag[2:]}, as with plot numbers; name the right column with {flag}")
+            raise TrialError(
+                f"every row has its own {flag[2:]}, as with plot numbers; name the right column with {flag}"
+            )
 
 
 def _lookalikes(kind: str, labels: list[str]) -> list[str]:
@@ -145,4 +163,6 @@ def _lookalikes(kind: str, labels: list[str]) -> list[str]:
     alike = [group for group in groups.values() if len(group) > 1]
     more = f" (and {len(alike) - 5} more such groups)" if len(alike) > 5 else ""
     shown = "; ".join(map(listed, alike[:5]))
-    return [f"these {kind} differ only in case or spacing, and are kept apart: {shown}{more}"] * bool(alike)
+    return [
+        f"these {kind} differ only in case or spacing, and are kept apart: {shown}{more}"
+    ] * bool(alike)

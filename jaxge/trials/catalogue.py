@@ -28,8 +28,12 @@ def _per_row(long: int, short: int, holes: int) -> float:
 _COMPARISON = "Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), Communications in Biometry and Crop Science 9(2)"
 METHODS = {
     DEFAULT: Entry("jaxge's own: shrinkage predictors stacked by cross-validation", _one_svd, True),
-    "additive": Entry("least-squares genotype and environment effects", lambda a, b, _: 1e-8 * a * b),
-    "em-ammi": Entry("Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", _one_svd),
+    "additive": Entry(
+        "least-squares genotype and environment effects", lambda a, b, _: 1e-8 * a * b
+    ),
+    "em-ammi": Entry(
+        "Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", _one_svd
+    ),
     "em-svd": Entry(_COMPARISON, _one_svd),
     "em-sreg": Entry("EM on the sites-regression model", _one_svd),
     "biplot": Entry(_COMPARISON, _one_svd, True),

@@ -34,9 +34,13 @@ def path(name: str) -> Path:
     """
     source, file = _source(name), f"{name}.txt"
     if folder := os.environ.get("JAXGE_DATA"):
-        found = next((p for p in (Path(folder, "agridat", file), Path(folder, file)) if p.is_file()), None)
+        found = next(
+            (p for p in (Path(folder, "agridat", file), Path(folder, file)) if p.is_file()), None
+        )
         if found is None:
-            raise TrialError(f"{file} is not in JAXGE_DATA ({folder}); add it, or unset JAXGE_DATA to download it")
+            raise TrialError(
+                f"{file} is not in JAXGE_DATA ({folder}); add it, or unset JAXGE_DATA to download it"
+            )
         if hashlib.sha256(found.read_bytes()).hexdigest() != source.sha256:
             raise TrialError(f"{found} is not the published file: its SHA-256 differs")
         return found
@@ -44,16 +48,26 @@ def path(name: str) -> Path:
 
     url = sources.BASE_URL + file
     try:
-        return Path(pooch.retrieve(url, f"sha256:{source.sha256}", file, pooch.os_cache("jaxge") / "data"))
+        return Path(
+            pooch.retrieve(url, f"sha256:{source.sha256}", file, pooch.os_cache("jaxge") / "data")
+        )
     except (OSError, ValueError) as error:
-        raise TrialError(f"cannot get {url}: {error}. To work offline, set JAXGE_DATA to a folder that holds it") from error
+        raise TrialError(
+            f"cannot get {url}: {error}. To work offline, set JAXGE_DATA to a folder that holds it"
+        ) from error
 
 
 def load(name: str, trait: str | None = None) -> Trial:
     """A trial's table of cell means, for its usual trait or another of its columns."""
     source = _source(name)
     where = dict([source.only]) if source.only else None
-    return read_trial(path(name), genotype="gen", environment=source.environment, trait=trait or source.trait, where=where)
+    return read_trial(
+        path(name),
+        genotype="gen",
+        environment=source.environment,
+        trait=trait or source.trait,
+        where=where,
+    )
 
 
 def _source(name: str) -> sources.Source:

@@ -22,11 +22,15 @@ class Usable(NamedTuple):
 def usable_part(trial: Trial) -> Usable:
     """Set empty rows and columns aside, and refuse a design that cannot be completed."""
     for i, j in np.argwhere(np.isinf(trial.values))[:1]:
-        raise TrialError(f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is infinite")
+        raise TrialError(
+            f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is infinite"
+        )
     rows, columns = trial.observed.any(1), trial.observed.any(0)
     part = trial.subset(rows, columns)
     if min(part.values.shape) < 2:
-        raise TrialError(f"at least 2 genotypes and 2 environments need values; found {part.describe()}")
+        raise TrialError(
+            f"at least 2 genotypes and 2 environments need values; found {part.describe()}"
+        )
     seen = part.observed
     _check_connected(part)
     constant = (np.nanmax(part.values, 0) == np.nanmin(part.values, 0)) & (seen.sum(0) > 1)
@@ -34,10 +38,22 @@ def usable_part(trial: Trial) -> Usable:
         ("genotypes with no values stay empty", trial.genotypes, ~rows),
         ("environments with no values stay empty", trial.environments, ~columns),
         ("every value is the same, as in a failed trial, in", part.environments, constant),
-        ("genotypes seen in only one environment are weakly supported", part.genotypes, seen.sum(1) == 1),
-        ("environments with only one genotype are weakly supported", part.environments, seen.sum(0) == 1),
+        (
+            "genotypes seen in only one environment are weakly supported",
+            part.genotypes,
+            seen.sum(1) == 1,
+        ),
+        (
+            "environments with only one genotype are weakly supported",
+            part.environments,
+            seen.sum(0) == 1,
+        ),
     )
-    messages = [f"{what}: {listed(itertools.compress(labels, flags))}" for what, labels, flags in findings if flags.any()]
+    messages = [
+        f"{what}: {listed(itertools.compress(labels, flags))}"
+        for what, labels, flags in findings
+        if flags.any()
+    ]
     return Usable(part, rows, columns, messages)
 
 

@@ -53,7 +53,9 @@ class Imputation:
         frame = replace(self.trial, values=self.completed).to_frame(layout)
         if layout == "long":
             frame["imputed"] = self.imputed.ravel()
-            frame["std_error"] = np.where(self.imputed, np.nan if self.std_error is None else self.std_error, np.nan).ravel()
+            frame["std_error"] = np.where(
+                self.imputed, np.nan if self.std_error is None else self.std_error, np.nan
+            ).ravel()
         return frame
 
     def draws_frame(self, layout: str = "wide") -> pd.DataFrame:
@@ -85,7 +87,10 @@ def impute_trial(
     usable = usable_part(trial)
     part = usable.trial
     if np.shape(options.get("weights")) == trial.values.shape:
-        options = {**options, "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)]}
+        options = {
+            **options,
+            "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)],
+        }
     if callable(method) and getattr(jaxge, getattr(method, "__name__", ""), None) is not method:
         name, run = getattr(method, "__name__", "the method"), functools.partial(method, **options)
     else:
@@ -100,7 +105,11 @@ def impute_trial(
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
         cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
         raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
-    messages = usable.warnings + _about_run(name, status, result, part) + _about_range(result.completed, part)
+    messages = (
+        usable.warnings
+        + _about_run(name, status, result, part)
+        + _about_range(result.completed, part)
+    )
     for message in messages:
         warnings.warn(message, TrialWarning, stacklevel=3)
     return Imputation(
@@ -120,11 +129,15 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
     part = usable_part(imputation.trial).trial
     with jax.enable_x64():
         method = configured(part, imputation.method, options)
-        rmse = float(jaxge.cross_validate(method, part.values, folds=10, key=jax.random.key(seed)).rmse)
+        rmse = float(
+            jaxge.cross_validate(method, part.values, folds=10, key=jax.random.key(seed)).rmse
+        )
     return replace(imputation, std_error=np.where(imputation.imputed, rmse, 0))
 
 
-def _drawing(name: str, run: functools.partial[Any], trial: Trial, draws: int, seed: int) -> functools.partial[Any]:
+def _drawing(
+    name: str, run: functools.partial[Any], trial: Trial, draws: int, seed: int
+) -> functools.partial[Any]:
     key = jax.random.key(seed)
     if name == catalogue.DEFAULT:
         return functools.partial(jaxge.multiple_impute, key, draws=draws, **run.keywords)
@@ -133,7 +146,9 @@ def _drawing(name: str, run: functools.partial[Any], trial: Trial, draws: int, s
         return functools.partial(jaxge.gabriel_mi, key, draws=draws, **options)
     if name == "dfmi" and draws == 5:
         return run
-    raise ValueError(f"draws come from {catalogue.DEFAULT}, gabriel or dfmi (always 5), not {draws} from {name}")
+    raise ValueError(
+        f"draws come from {catalogue.DEFAULT}, gabriel or dfmi (always 5), not {draws} from {name}"
+    )
 
 
 def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
@@ -145,20 +160,28 @@ def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
 def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str]:
     advice = "The imputed values are those of the last sweep: do not rely on them."
     if status == Status.ITERATION_LIMIT:
-        return [f"{name} did not converge in {result.iterations} sweeps. {advice} Try a lower rank or the default method"]
+        return [
+            f"{name} did not converge in {result.iterations} sweeps. {advice} Try a lower rank or the default method"
+        ]
     if status == Status.CYCLING:
-        return [f"{name} did not converge: its choice of rank flips for ever. {advice} Try a fixed rank or the default method"]
+        return [
+            f"{name} did not converge: its choice of rank flips for ever. {advice} Try a fixed rank or the default method"
+        ]
     if status != Status.RANK_LOWERED:
         return []
     if name != "em-ammi":
         return [f"{name} lowered its rank, because this table cannot support the one asked for"]
     labels = np.array(trial.genotypes + trial.environments, object)
     counts = np.concatenate([trial.observed.sum(1), trial.observed.sum(0)])
-    return [f"{name} lowered its rank to {result.rank}, because of too few values for {listed(labels[counts == counts.min()])}"]
+    return [
+        f"{name} lowered its rank to {result.rank}, because of too few values for {listed(labels[counts == counts.min()])}"
+    ]
 
 
 def _about_range(completed: np.ndarray, trial: Trial) -> list[str]:
     negative = int((completed < 0).sum())
     if not negative or np.nanmin(trial.values) < 0:
         return []
-    return [f"no observed value is negative, but {negative} imputed ones are; the default method takes a lower bound (--lower 0)"]
+    return [
+        f"no observed value is negative, but {negative} imputed ones are; the default method takes a lower bound (--lower 0)"
+    ]

@@ -60,4 +60,6 @@ def is_counter(header: str) -> bool:
 def is_summary(label: str) -> bool:
     """Whether a last row or column summarises the others."""
     pattern = r"(grand|overall|trial|site)?(means?|average|avg|total|media|moyenne|mittel(wert)?)(geral)?|lsd(0?0?[15]|005)?|cv|sed|sem"
-    return re.fullmatch(pattern, key(label)) is not None and not re.fullmatch(r"(?i)cv\W?\d+", label)
+    return re.fullmatch(pattern, key(label)) is not None and not re.fullmatch(
+        r"(?i)cv\W?\d+", label
+    )

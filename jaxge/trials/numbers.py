@@ -35,7 +35,9 @@ def _read(text: str, mark: str) -> float | None:
     if not _NUMBER[mark].fullmatch(text):
         return None
     try:
-        return float(re.sub(r"[ ']", "", text).replace("," if mark == "." else ".", "").replace(",", "."))
+        return float(
+            re.sub(r"[ ']", "", text).replace("," if mark == "." else ".", "").replace(",", ".")
+        )
     except ValueError:
         return None
 
@@ -57,7 +59,11 @@ def numeric_share(cells: np.ndarray, missing: Sequence[Cell] = ()) -> float:
 
 
 def parse(
-    cells: np.ndarray, place: Callable[[int], str], grid: Grid, decimal: str | None, missing: Sequence[Cell]
+    cells: np.ndarray,
+    place: Callable[[int], str],
+    grid: Grid,
+    decimal: str | None,
+    missing: Sequence[Cell],
 ) -> np.ndarray:
     """The values of a vector of cells, NaN where missing. `place` names a cell by position."""
     codes, distinct = pd.factorize(cells)
@@ -68,7 +74,8 @@ def parse(
     own_codes = {str(code).strip().casefold() for code in missing}
     absent = np.array([is_missing(c) or str(c).casefold() in own_codes for c in distinct], bool)
     readings = {
-        mark: np.array([_read(c, mark) if isinstance(c, str) else c for c in distinct], float) for mark in ".,"
+        mark: np.array([_read(c, mark) if isinstance(c, str) else c for c in distinct], float)
+        for mark in ".,"
     }
     valid = {mark: np.isfinite(found) | absent for mark, found in readings.items()}
     if len(bad := np.flatnonzero(~valid["."] & ~valid[","])):

@@ -71,7 +71,10 @@ def read_trials(
         separator: One character, or tab, semicolon, bar, comma or space.
         encoding: Of a text file that is not UTF-8.
     """
-    for name, value, allowed in (("layout", layout, ("long", "wide")), ("decimal", decimal, (".", ","))):
+    for name, value, allowed in (
+        ("layout", layout, ("long", "wide")),
+        ("decimal", decimal, (".", ",")),
+    ):
         if value is not None and value not in allowed:
             raise TrialError(f"{name} must be one of {listed(allowed)}, not {quoted(value)}")
     request = Request(genotype, _as_list(environment), _as_list(traits), layout, _as_list(missing))
@@ -87,7 +90,9 @@ def read_trials(
         name: assemble(name, rows, found, columns, errors, decimal, request.missing)
         for name, rows, columns in find_traits(table, found, request)
     }
-    for message in dict.fromkeys(message for trial in trials.values() for message in trial.warnings):
+    for message in dict.fromkeys(
+        message for trial in trials.values() for message in trial.warnings
+    ):
         warnings.warn(message, TrialWarning, stacklevel=2)
     return trials
 
@@ -99,12 +104,16 @@ def _as_list(value: Any) -> list[Any]:
 def _filtered(table: Sheet, column: str, label: str) -> Sheet:
     codes, labels = table.codes(table.column(column, "--where"))
     if label not in labels:
-        raise TrialError(f"--where: no row has {quoted(label)} in {quoted(column)}; there are {listed(labels)}")
+        raise TrialError(
+            f"--where: no row has {quoted(label)} in {quoted(column)}; there are {listed(labels)}"
+        )
     table.grid.notes.append(f"only rows with {quoted(label)} in {quoted(column)}")
     return table.only(codes == labels.index(label))
 
 
-def _grid(source: Any, sheet: str | int | None, encoding: str | None, separator: str | None) -> Grid:
+def _grid(
+    source: Any, sheet: str | int | None, encoding: str | None, separator: str | None
+) -> Grid:
     if isinstance(source, pd.DataFrame) or hasattr(source, "iter_rows"):
         return frame_grid(source)
     data = _contents(source)
@@ -116,7 +125,9 @@ def _grid(source: Any, sheet: str | int | None, encoding: str | None, separator:
 
 
 def _contents(source: Any) -> bytes | str:
-    too_large = TrialError(f"the file is larger than {MAX_BYTES // 2**20} MiB; split it by trial or trait")
+    too_large = TrialError(
+        f"the file is larger than {MAX_BYTES // 2**20} MiB; split it by trial or trait"
+    )
     try:
         if isinstance(source, str) and source == "-":
             data = sys.stdin.buffer.read(MAX_BYTES + 1)
@@ -128,11 +139,15 @@ def _contents(source: Any) -> bytes | str:
             with open(source, "rb") as file:
                 data = file.read(MAX_BYTES + 1)
         else:
-            raise TypeError(f"source must be a path, a file or a data frame, not {type(source).__name__}")
+            raise TypeError(
+                f"source must be a path, a file or a data frame, not {type(source).__name__}"
+            )
         if data[:2] == b"\x1f\x8b":
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
-        raise TrialError(f"cannot read {source}: {getattr(error, 'strerror', None) or error}") from error
+        raise TrialError(
+            f"cannot read {source}: {getattr(error, 'strerror', None) or error}"
+        ) from error
     if len(data) > MAX_BYTES:
         raise too_large
     return data

@@ -39,14 +39,18 @@ class Sheet:
         """The columns of this name: exactly, or else apart from case and punctuation."""
         exact = [j for j, header in enumerate(self.header) if header == name.strip()]
         loose = names.key(name)
-        return exact or [j for j, header in enumerate(self.header) if loose and names.key(header) == loose]
+        return exact or [
+            j for j, header in enumerate(self.header) if loose and names.key(header) == loose
+        ]
 
     def column(self, name: str, flag: str) -> int:
         """The one column that a flag names."""
         found = self.lookup(name)
         if len(found) != 1:
             problem = "fits more than one column" if found else "is not a column"
-            raise TrialError(f"{flag} {quoted(name)} {problem}; the columns are {listed(self.header, 30)}")
+            raise TrialError(
+                f"{flag} {quoted(name)} {problem}; the columns are {listed(self.header, 30)}"
+            )
         return found[0]
 
 
@@ -57,14 +61,22 @@ def find_table(grid: Grid, expected: list[str]) -> Sheet:
         raise TrialError("the file is empty")
     top = 0 if grid.has_header else _header_row(grid, sizes, expected)
     if skipped := sum(size > 0 for size in sizes[:top]):
-        grid.notes.append(f"header on line {grid.lines[top]}, after {counted(skipped, 'title line')}")
+        grid.notes.append(
+            f"header on line {grid.lines[top]}, after {counted(skipped, 'title line')}"
+        )
     header, body = list(grid.rows[top]), _body(grid, sizes, top)
     if not body:
         raise TrialError(f"there are no rows below the header on line {grid.lines[top]}")
-    if grid.separator and all(len(grid.rows[k]) == len(header) + 1 for k in body) and any(grid.rows[k][-1] != "" for k in body):
+    if (
+        grid.separator
+        and all(len(grid.rows[k]) == len(header) + 1 for k in body)
+        and any(grid.rows[k][-1] != "" for k in body)
+    ):
         header.insert(0, "")  # R writes no header for its row names.
     if len(body) * len(header) > 2 * MAX_CELLS:
-        raise TrialError(f"the table has more than {2 * MAX_CELLS:,} fields; split it by trial or trait")
+        raise TrialError(
+            f"the table has more than {2 * MAX_CELLS:,} fields; split it by trial or trait"
+        )
 
     cells = np.full((len(body), len(header)), "", object)
     for i, k in enumerate(body):
@@ -86,7 +98,10 @@ def _header_row(grid: Grid, sizes: list[int], expected: list[str]) -> int:
 
     def names_labels(k: int) -> bool:
         texts = [cell for cell in grid.rows[k] if isinstance(cell, str) and cell]
-        return any(names.key(t) in wanted or names.is_one_of(t, names.GENOTYPE, names.ENVIRONMENT) for t in texts)
+        return any(
+            names.key(t) in wanted or names.is_one_of(t, names.GENOTYPE, names.ENVIRONMENT)
+            for t in texts
+        )
 
     def is_data(k: int) -> bool:
         return any(_has_decimals(cell) for cell in grid.rows[k])
@@ -99,18 +114,24 @@ def _header_row(grid: Grid, sizes: list[int], expected: list[str]) -> int:
     if not above:
         if names_labels(first_data):
             return first_data
-        raise TrialError(f"line {grid.lines[first_data]} holds values, but no header comes before it; add a line that names the columns")
+        raise TrialError(
+            f"line {grid.lines[first_data]} holds values, but no header comes before it; add a line that names the columns"
+        )
     # A title may happen to be as wide as the table; the header is then the next line of text.
     top = above[0]
     for k in above[1:]:
-        if sizes[k] < sizes[top] or any(is_number(c) or (c and is_missing(c)) for c in grid.rows[k]):
+        if sizes[k] < sizes[top] or any(
+            is_number(c) or (c and is_missing(c)) for c in grid.rows[k]
+        ):
             break
         top = k
     return top
 
 
 def _has_decimals(cell: Cell) -> bool:
-    return is_number(cell) and (any(mark in cell for mark in ".,") if isinstance(cell, str) else cell % 1 != 0)
+    return is_number(cell) and (
+        any(mark in cell for mark in ".,") if isinstance(cell, str) else cell % 1 != 0
+    )
 
 
 def _body(grid: Grid, sizes: list[int], top: int) -> list[int]:
@@ -146,7 +167,9 @@ def _check_lengths(grid: Grid, body: list[int], header: list[Cell]) -> None:
             ",": "a comma in a label or a decimal comma needs quotes round it",
             " ": "with spaces between fields, write NA for a missing value and quote labels that have spaces",
         }.get(grid.separator or "", "every column needs a header")
-        raise TrialError(f"line {grid.lines[k]} has {len(grid.rows[k])} fields, but the header has {width}; {hint}")
+        raise TrialError(
+            f"line {grid.lines[k]} has {len(grid.rows[k])} fields, but the header has {width}; {hint}"
+        )
     if short:
         grid.warnings.append(
             f"{counted(len(short), 'line')} had fewer fields than the header, first line "

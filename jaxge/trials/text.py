@@ -30,10 +30,14 @@ def text_grid(data: bytes | str, encoding: str | None, separator: str | None) ->
     if "\0" in text:
         raise TrialError("this is not a text file or a workbook; save it as CSV or xlsx")
     if re.match(r"\s*<(!doctype|html|\?xml|table)", text, re.IGNORECASE):
-        raise TrialError("this is a web page or XML; open it in a spreadsheet and save it as CSV or xlsx")
+        raise TrialError(
+            "this is a web page or XML; open it in a spreadsheet and save it as CSV or xlsx"
+        )
     if hint := re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text, re.IGNORECASE):
         separator, text = separator or hint[1], text[hint.end() :]
-    separator = {**SEPARATORS, "\\t": "\t"}.get(separator, separator) if separator else _sniffed(text)
+    separator = (
+        {**SEPARATORS, "\\t": "\t"}.get(separator, separator) if separator else _sniffed(text)
+    )
     if len(separator) != 1 or separator in '"\r\n':
         raise TrialError(f"--separator must be one character or one of {', '.join(SEPARATORS)}")
     if text.count(separator) > 2 * MAX_CELLS or text.count("\n") > MAX_CELLS // 10:
@@ -57,7 +61,9 @@ def _decoded(data: bytes, encoding: str | None, grid: Grid) -> str:
         raise TrialError(f"--encoding {quoted(encoding)} is not a known encoding") from None
     except UnicodeDecodeError as error:
         readable = data.decode("utf-8", "ignore")
-        mostly_utf8 = sum(not c.isascii() for c in readable[:100_000]) > data[:100_000].decode("utf-8", "replace").count("\ufffd")
+        mostly_utf8 = sum(not c.isascii() for c in readable[:100_000]) > data[:100_000].decode(
+            "utf-8", "replace"
+        ).count("\ufffd")
         if chosen or mostly_utf8:
             line = data.count(b"\n", 0, error.start) + 1
             raise TrialError(
@@ -77,7 +83,10 @@ def _code_page(data: bytes) -> str:
     """Windows-1252 if that reads as Western words, else the best guess of a detector."""
     words = set(re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", data[:1_000_000]))
     western = " ".join(word.decode("cp1252", "replace") for word in words)
-    odd = re.search(r"[^\x00-\x7f]{4}|[\ufffdƒ†‡ˆ‰‹›˜¤¦¨¬¯¸]|[A-Za-z][£¥³¹¼¾¿±¶‚„—–][a-z]|[a-z][À-ÞŽŠŒŸ][a-z]", western)
+    odd = re.search(
+        r"[^\x00-\x7f]{4}|[\ufffdƒ†‡ˆ‰‹›˜¤¦¨¬¯¸]|[A-Za-z][£¥³¹¼¾¿±¶‚„—–][a-z]|[a-z][À-ÞŽŠŒŸ][a-z]",
+        western,
+    )
     if not odd:
         return "cp1252"
     import charset_normalizer
@@ -96,7 +105,8 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
     try:
         for row in reader:
             spans_rows = reader.line_num > start and any(
-                cell.count(separator) >= 2 * cell.count("\n") >= 2 and cell.endswith("\n") for cell in row
+                cell.count(separator) >= 2 * cell.count("\n") >= 2 and cell.endswith("\n")
+                for cell in row
             )
             if strict and spans_rows:
                 raise csv.Error("a quotation mark is never closed")
@@ -119,4 +129,8 @@ def _sniffed(text: str) -> str:
     best = max(scores.values())
     # Decimal commas split the rows of a space-separated file too, but not its header.
     spaced = scores[" "] > scores[","] and not re.search(r",(?!\d)|(?<!\d),", text[-2000:])
-    return " " if spaced and scores[" "] > max(scores["\t"], scores[";"]) / 0.6 else next(s for s in scores if scores[s] >= 0.6 * best)
+    return (
+        " "
+        if spaced and scores[" "] > max(scores["\t"], scores[";"]) / 0.6
+        else next(s for s in scores if scores[s] >= 0.6 * best)
+    )

@@ -36,21 +36,34 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         [[14.5, 24.5, 34.5]]
     """
 
-    def __init__(self, method: str = catalogue.DEFAULT, options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, method: str = catalogue.DEFAULT, options: dict[str, Any] | None = None
+    ) -> None:
         self.method = method
         self.options = options
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from a table of genotypes by environments, with NaN in its holes."""
-        x = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2, ensure_min_features=2)
+        x = validate_data(
+            self,
+            X,
+            dtype=np.float64,
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=2,
+            ensure_min_features=2,
+        )
         method, holes = catalogue.canonical(self.method), np.isnan(x)
         if holes.all(0).any():
-            raise ValueError(f"environments {np.flatnonzero(holes.all(0)).tolist()} have no values; drop those columns")
+            raise ValueError(
+                f"environments {np.flatnonzero(holes.all(0)).tolist()} have no values; drop those columns"
+            )
         self.known_rows_: dict[bytes, np.ndarray] = {}
         if holes.any():
             trial = Trial(x, *(tuple(map(str, range(side))) for side in x.shape))  # type: ignore[arg-type]
             completed = trial.impute(method, **(self.options or {})).completed
-            self.known_rows_ = {_identity(x[i]): completed[i] for i in np.flatnonzero(holes.any(1) & ~holes.all(1))}
+            self.known_rows_ = {
+                _identity(x[i]): completed[i] for i in np.flatnonzero(holes.any(1) & ~holes.all(1))
+            }
         with jax.enable_x64():
             self.mean_, self.covariance_ = jax.device_get(population(x, ~holes))
         return self
@@ -58,12 +71,21 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Float[np.ndarray, "n p"]:
         """The table with its holes filled."""
         check_is_fitted(self)
-        x = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", reset=False, copy=True)
+        x = validate_data(
+            self,
+            X,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            reset=False,
+            copy=True,
+        )
         lower, upper = (self.options or {}).get("bounds") or (None, None)
         for i in np.flatnonzero(np.isnan(x).any(1)):
             row, seen = self.known_rows_.get(_identity(x[i])), ~np.isnan(x[i])
             if row is None:
-                pull = np.linalg.solve(self.covariance_[np.ix_(seen, seen)], (x[i] - self.mean_)[seen])
+                pull = np.linalg.solve(
+                    self.covariance_[np.ix_(seen, seen)], (x[i] - self.mean_)[seen]
+                )
                 row = np.clip(self.mean_ + self.covariance_[:, seen] @ pull, lower, upper)
             x[i, ~seen] = row[~seen]
         return x

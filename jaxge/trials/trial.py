@@ -61,7 +61,9 @@ class Trial:
         shape = (len(self.genotypes), len(self.environments))
         for name in ("values", "replicates", "weights"):
             if getattr(self, name) is not None and np.shape(getattr(self, name)) != shape:
-                raise TrialError(f"{name} has shape {np.shape(getattr(self, name))}, but the labels give {shape}")
+                raise TrialError(
+                    f"{name} has shape {np.shape(getattr(self, name))}, but the labels give {shape}"
+                )
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> Trial:
@@ -78,7 +80,11 @@ class Trial:
     @property
     def mean_replicates(self) -> float:
         """The harmonic mean of the observed cells' replicate counts."""
-        return 1.0 if self.replicates is None else float(1 / np.mean(1 / self.replicates[self.observed]))
+        return (
+            1.0
+            if self.replicates is None
+            else float(1 / np.mean(1 / self.replicates[self.observed]))
+        )
 
     @property
     def cell_error_variance(self) -> float:
@@ -89,12 +95,20 @@ class Trial:
     def cell_weights(self) -> Float[np.ndarray, "n p"] | None:
         """`weights`, or else the replicate counts; None if all cells count alike."""
         weights = self.replicates if self.weights is None else self.weights
-        return None if weights is None or len(set(weights[self.observed])) < 2 else weights.astype(float)
+        return (
+            None
+            if weights is None or len(set(weights[self.observed])) < 2
+            else weights.astype(float)
+        )
 
     def describe(self) -> str:
         """The size and the share missing, in a sentence."""
         holes = int((~self.observed).sum())
-        averaged = f"; up to {self.replicates.max()} replicates averaged" if self.error_df and self.replicates is not None else ""
+        averaged = (
+            f"; up to {self.replicates.max()} replicates averaged"
+            if self.error_df and self.replicates is not None
+            else ""
+        )
         return (
             f"{quoted(self.trait)}: {counted(len(self.genotypes), 'genotype')} x "
             f"{counted(len(self.environments), 'environment')}, {counted(holes, 'cell')} missing "
@@ -106,10 +120,16 @@ class Trial:
         if layout not in ("wide", "long"):
             raise ValueError(f"layout must be wide or long, not {layout!r}")
         if layout == "wide":
-            return pd.DataFrame(self.values, pd.Index(self.genotypes, name="genotype"), self.environments, copy=True)
-        keys = pd.MultiIndex.from_product([self.genotypes, self.environments], names=["genotype", "environment"])
+            return pd.DataFrame(
+                self.values, pd.Index(self.genotypes, name="genotype"), self.environments, copy=True
+            )
+        keys = pd.MultiIndex.from_product(
+            [self.genotypes, self.environments], names=["genotype", "environment"]
+        )
         taken = self.trait in (*keys.names, "imputed", "std_error")
-        return pd.Series(self.values.ravel(), keys, name="value" if taken else self.trait).reset_index()
+        return pd.Series(
+            self.values.ravel(), keys, name="value" if taken else self.trait
+        ).reset_index()
 
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> Trial:
         """The flagged genotypes and environments."""
@@ -122,7 +142,12 @@ class Trial:
         )
 
     def impute(
-        self, method: str | Callable[..., Any] = "stacked-shrinkage", *, draws: int = 0, seed: int = 0, **options: Any
+        self,
+        method: str | Callable[..., Any] = "stacked-shrinkage",
+        *,
+        draws: int = 0,
+        seed: int = 0,
+        **options: Any,
     ) -> Imputation:
         """Fill the holes, in float64, and keep the labels.
 

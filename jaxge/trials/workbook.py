@@ -39,7 +39,10 @@ def _xlsx(data: bytes) -> Sheets:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(part.file_size for part in archive.infolist()) > 5 * MAX_BYTES:
             raise TrialError("the workbook unpacks to more than 1,000 MiB; save the sheet as CSV")
-    values, formulas = (openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False))
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+        for only in (True, False)
+    )
 
     def rows(name: str) -> Iterator[Sequence[Any]]:
         for book in (values, formulas):
@@ -65,7 +68,11 @@ def _xls(data: bytes) -> Sheets:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+        return (
+            xlrd.error_text_from_code[cell.value]
+            if cell.ctype == xlrd.XL_CELL_ERROR
+            else cell.value
+        )
 
     def rows(page: Any) -> Iterator[Sequence[Any]]:
         return ([value(cell) for cell in row] for row in page.get_rows())
@@ -76,9 +83,13 @@ def _xls(data: bytes) -> Sheets:
 def _chosen(sheets: Sheets, sheet: str | int | None) -> str:
     names = list(sheets)
     if sheet is None:
-        tables = [name for name in names if _holds_table(sheets[name]())] if len(names) > 1 else names
+        tables = (
+            [name for name in names if _holds_table(sheets[name]())] if len(names) > 1 else names
+        )
         if len(tables) != 1:
-            raise TrialError(f"the workbook has the sheets {listed(tables or names)}; choose one with --sheet")
+            raise TrialError(
+                f"the workbook has the sheets {listed(tables or names)}; choose one with --sheet"
+            )
         return tables[0]
     matches = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
     if matches:

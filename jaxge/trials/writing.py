@@ -67,14 +67,18 @@ def study_csv(study: "Study", summary: bool) -> Iterator[bytes]:
     statuses = np.array([status.name.lower() for status in Status])
     for block in study.blocks():
         numbers = block.first + np.arange(block.status.shape[-1])
-        runs = pd.MultiIndex.from_product([study.methods, study.rates, numbers], names=["method", "rate", "mask"])
+        runs = pd.MultiIndex.from_product(
+            [study.methods, study.rates, numbers], names=["method", "rate", "mask"]
+        )
         columns = {"status": statuses[block.status], "iterations": block.iterations}
         columns.update(zip(study.metric_names, block.scores, strict=True))
         frame = pd.DataFrame({name: a.ravel() for name, a in columns.items()}, runs).reset_index()
         yield csv_bytes(frame.sort_values("mask", kind="stable"), header=block.first == 0)
 
 
-def csv_bytes(frame: pd.DataFrame, separator: str = ",", missing: str = "", header: bool = True) -> bytes:
+def csv_bytes(
+    frame: pd.DataFrame, separator: str = ",", missing: str = "", header: bool = True
+) -> bytes:
     """UTF-8, with every number at full precision."""
 
     def field(value: Any) -> Any:
@@ -86,7 +90,9 @@ def csv_bytes(frame: pd.DataFrame, separator: str = ",", missing: str = "", head
 
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    careful = csv.writer(text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    careful = csv.writer(
+        text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
+    )
     for row in itertools.chain([frame.columns] * header, frame.itertuples(index=False, name=None)):
         fields = [field(value) for value in row]
         # A spreadsheet in another locale would split a bare label at its own separator.
@@ -104,7 +110,9 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
 
     for page in pages:
         if len(page.frame) >= _XLSX_ROWS or page.frame.shape[1] > _XLSX_COLUMNS:
-            raise TrialError(f"{page.frame.shape[0]:,} rows by {page.frame.shape[1]:,} columns do not fit a sheet; write CSV")
+            raise TrialError(
+                f"{page.frame.shape[0]:,} rows by {page.frame.shape[1]:,} columns do not fit a sheet; write CSV"
+            )
     book = openpyxl.Workbook(write_only=True)
     fill, bold, italic = PatternFill("solid", fgColor="FFE9B3"), Font(bold=True), Font(italic=True)
 
@@ -125,13 +133,20 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
         return made
 
     for page in pages:
-        sheet = book.create_sheet(re.sub(r"[\\/*?:\[\]'\x00-\x1f]", " ", page.name)[:28].strip() or "trait")
+        sheet = book.create_sheet(
+            re.sub(r"[\\/*?:\[\]'\x00-\x1f]", " ", page.name)[:28].strip() or "trait"
+        )
         sheet.freeze_panes = "B2"
         sheet.column_dimensions["A"].width = 18
         sheet.append([cell(sheet, name, bold) for name in page.frame.columns])
         marks = np.zeros(page.frame.shape, bool) if page.highlighted is None else page.highlighted
         for row, marked in zip(page.frame.itertuples(index=False, name=None), marks, strict=True):
-            sheet.append([cell(sheet, value, italic if mark else None) for value, mark in zip(row, marked, strict=True)])
+            sheet.append(
+                [
+                    cell(sheet, value, italic if mark else None)
+                    for value, mark in zip(row, marked, strict=True)
+                ]
+            )
     sheet = book.create_sheet("notes")
     for note in notes:
         sheet.append([cell(sheet, note)])

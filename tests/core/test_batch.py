@@ -12,7 +12,18 @@ from jaxge.core import batch
 from jaxge.study import scoring
 from tests.support import mask, masks, table
 
-METHODS = "em_ammi em_svd em_sreg biplot gabriel dfmi eigenvector regularised_pca soft_impute impute".split()
+METHODS = [
+    "em_ammi",
+    "em_svd",
+    "em_sreg",
+    "biplot",
+    "gabriel",
+    "dfmi",
+    "eigenvector",
+    "regularised_pca",
+    "soft_impute",
+    "impute",
+]
 
 
 @pytest.mark.parametrize("method", [jaxge.em_svd, jaxge.gabriel])
@@ -43,7 +54,9 @@ def test_a_stack_a_users_method_and_nested_vmap():
     assert_array_equal(jaxge.impute_batch(fill, stack, value=2.5), np.nan_to_num(stack, nan=2.5))
     penalties = jnp.array([0.5, 2.0])
     grid = jax.vmap(lambda p: jaxge.impute_batch(jaxge.soft_impute, stack, penalty=p))(penalties)
-    assert_allclose(grid.completed[1, 2], jaxge.soft_impute(stack[2], penalty=2.0).completed, atol=1e-10)
+    assert_allclose(
+        grid.completed[1, 2], jaxge.soft_impute(stack[2], penalty=2.0).completed, atol=1e-10
+    )
 
 
 def test_bad_arguments_raise_at_once():
@@ -81,7 +94,9 @@ def lowered(function, *args):
     text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
     assert "callback" not in text
     assert "f64" not in re.sub(r"loc\(.*|custom_call @\w+", "", text)
-    assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    assert all(
+        "HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
+    )
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -98,7 +113,9 @@ def test_the_study_step_lowers_for_accelerators():
     methods = (batch.bind(jaxge.em_svd, {}), batch.bind(jaxge.gabriel, {}))
 
     def step(x, first):
-        return scoring.score_block(methods, jax.random.key(0), x, x == x, jnp.array([0.2]), first, design, None)
+        return scoring.score_block(
+            methods, jax.random.key(0), x, x == x, jnp.array([0.2]), first, design, None
+        )
 
     with jax.enable_x64(False), jaxge.tuned(jaxge.Tuning.for_backend("tpu")):
         lowered(step, table().astype(np.float32), np.uint32(0))
@@ -111,7 +128,11 @@ def compiled_cost(function, *shapes):
 
 def test_memory_and_work_do_not_outgrow_the_mathematics():
     def cost(method, n, p, count):
-        return compiled_cost(lambda x, m: jaxge.impute_batch(method, x, m).status, ((n, p), float), ((count, n, p), bool))
+        return compiled_cost(
+            lambda x, m: jaxge.impute_batch(method, x, m).status,
+            ((n, p), float),
+            ((count, n, p), bool),
+        )
 
     # Past one chunk, only the masks themselves are held.
     few, many = (cost(jaxge.em_svd, 20, 7, count)[0] for count in (20_000, 200_000))
@@ -123,6 +144,8 @@ def test_memory_and_work_do_not_outgrow_the_mathematics():
 
 def test_gradient_memory_is_flat_in_the_sweeps():
     def memory(**stop):
-        return compiled_cost(jax.grad(lambda x: jaxge.em_sreg(x, mask(), **stop).completed.sum()), ((9, 5), float))[0]
+        return compiled_cost(
+            jax.grad(lambda x: jaxge.em_sreg(x, mask(), **stop).completed.sum()), ((9, 5), float)
+        )[0]
 
     assert memory(max_iter=100_000) == memory(max_iter=100) < memory(sweeps=1000)

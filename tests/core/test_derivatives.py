@@ -23,7 +23,9 @@ FIXED_POINTS = {
 
 
 def loss_of(method, observed, **options):
-    return lambda x, **more: jnp.sin(method(x, observed, **options, **more).completed)[~observed].sum()
+    return lambda x, **more: jnp.sin(method(x, observed, **options, **more).completed)[
+        ~observed
+    ].sum()
 
 
 def central(f, x, direction, h=1e-5):
@@ -40,7 +42,9 @@ def test_implicit_matches_differences_and_the_unrolled_loop(name, shape):
     assert (gradient[~observed] == 0).all()
     assert_allclose((gradient * direction).sum(), central(loss, x, direction), rtol=1e-5)
     sweeps = int(method(x, observed, **FIXED_POINTS[name], **TIGHT).iterations) + 20
-    assert_allclose(jax.jit(jax.grad(functools.partial(loss, sweeps=sweeps)))(x), gradient, atol=1e-6)
+    assert_allclose(
+        jax.jit(jax.grad(functools.partial(loss, sweeps=sweeps)))(x), gradient, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("shape", [TALL, WIDE])
@@ -56,7 +60,13 @@ def test_options_in_both_modes_and_second_derivatives():
     x, observed = table(), mask()
 
     def loss(v):
-        options = {"penalty": v[0], "weight": v[1], "threshold": v[2], "smoothing": 0.1, "restandardise": True}
+        options = {
+            "penalty": v[0],
+            "weight": v[1],
+            "threshold": v[2],
+            "smoothing": 0.1,
+            "restandardise": True,
+        }
         return loss_of(jaxge.gabriel, observed, **options, **TIGHT)(x)
 
     point, gradient = np.array([0.2, 0.9, 0.7]), jax.jit(jax.grad(loss))
@@ -72,17 +82,23 @@ def test_second_derivatives(options):
     assert_allclose(curvature, central(gradient, x, direction), atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "options"), [(jaxge.gabriel, {"rule": "max"}), (jaxge.em_sreg, {"rank": None})])
+@pytest.mark.parametrize(
+    ("method", "options"), [(jaxge.gabriel, {"rule": "max"}), (jaxge.em_sreg, {"rank": None})]
+)
 def test_a_users_filter(method, options):
     def own(d, params):
         return params["top"] * d**2 / (d**2 + params["mix"] @ jnp.array([1.0, jnp.mean(d**2)]))
 
     def loss(v):
         params = {"top": v[0], "mix": v[1:]}
-        return loss_of(method, mask(), filter=own, filter_params=params, **options, **TIGHT)(table())
+        return loss_of(method, mask(), filter=own, filter_params=params, **options, **TIGHT)(
+            table()
+        )
 
     point = np.array([0.9, 0.5, 0.3])
-    assert_allclose(jax.jit(jax.grad(loss))(point), [central(loss, point, e) for e in np.eye(3)], rtol=1e-5)
+    assert_allclose(
+        jax.jit(jax.grad(loss))(point), [central(loss, point, e) for e in np.eye(3)], rtol=1e-5
+    )
 
 
 def test_through_the_batch_drivers():
@@ -90,7 +106,10 @@ def test_through_the_batch_drivers():
 
     def loss(penalty):
         batch = jaxge.impute_batch(jaxge.soft_impute, x, stack, penalty=penalty, **TIGHT)
-        return batch.completed.mean() + jaxge.cross_validate(jaxge.soft_impute, x, stack[1], penalty=penalty, **TIGHT).rmse
+        return (
+            batch.completed.mean()
+            + jaxge.cross_validate(jaxge.soft_impute, x, stack[1], penalty=penalty, **TIGHT).rmse
+        )
 
     assert_allclose(jax.jit(jax.grad(loss))(1.0), central(loss, 1.0, 1.0), rtol=1e-5)
 
@@ -124,11 +143,18 @@ def test_an_unconverged_mask_gives_nan_unless_it_is_left_out():
 
     assert np.isnan(gradient(x, np.array([500, 2]), np.ones(2))).any()
     first = np.array([1.0, 0.0])
-    assert_allclose(gradient(x, np.array([500, 2]), first), gradient(x, np.array([500, 500]), first), equal_nan=False)
+    assert_allclose(
+        gradient(x, np.array([500, 2]), first),
+        gradient(x, np.array([500, 500]), first),
+        equal_nan=False,
+    )
 
 
 def test_max_holes_changes_only_the_cost():
     x, observed = table(), mask()
-    gradients = [jax.jit(jax.grad(loss_of(jaxge.gabriel, observed, max_holes=most)))(x) for most in (None, 4, 2)]
+    gradients = [
+        jax.jit(jax.grad(loss_of(jaxge.gabriel, observed, max_holes=most)))(x)
+        for most in (None, 4, 2)
+    ]
     assert_allclose(gradients[1], gradients[0], atol=1e-9, equal_nan=False)
     assert np.isnan(gradients[2]).any()

@@ -28,7 +28,11 @@ def test_downdate_with_tied_poles_and_zero_weights():
     for k in range(len(w)):
         matrix = np.diag(poles[k]) - np.outer(w[k], w[k])
         assert_allclose(values[:, k], np.linalg.eigvalsh(matrix)[::-1], atol=1e-12)
-        assert_allclose(terms[:, k] @ (1 / (values[:, k] + 1)), w[k] @ np.linalg.solve(matrix + np.eye(4), b[k]), atol=1e-12)
+        assert_allclose(
+            terms[:, k] @ (1 / (values[:, k] + 1)),
+            w[k] @ np.linalg.solve(matrix + np.eye(4), b[k]),
+            atol=1e-12,
+        )
 
 
 def test_matrix_function_derivative_at_ties():
@@ -38,7 +42,9 @@ def test_matrix_function_derivative_at_ties():
         return spectral.matrix_function(lambda v, _: 1 / (1 + v), m, ())
 
     exact = np.linalg.inv(np.eye(4) + matrix)
-    assert_allclose(jax.jvp(inverse, (matrix,), (direction,))[1], -exact @ direction @ exact, atol=1e-12)
+    assert_allclose(
+        jax.jvp(inverse, (matrix,), (direction,))[1], -exact @ direction @ exact, atol=1e-12
+    )
 
 
 def test_conditioning_by_block_size_matches_row_by_row():

@@ -43,13 +43,21 @@ def test_batched_path_matches_reference_in_any_unit_and_order(name, options, sha
         found = jax.device_get(jaxge.impute_batch(method, x, stack, **options))
         rows, columns = (np.random.default_rng(seed).permutation(side) for side in shape)
         scaled = {"penalty": 1e4} if name == "soft_impute" else options
-        moved = jaxge.impute_batch(method, 1e4 * x[rows][:, columns], stack[:, rows][:, :, columns], **scaled)
+        moved = jaxge.impute_batch(
+            method, 1e4 * x[rows][:, columns], stack[:, rows][:, :, columns], **scaled
+        )
     for k in (0, 18, 39):
-        agree(jax.tree.map(lambda a, k=k: a[k], found), getattr(reference, name)(x, stack[k], **options), x)
+        agree(
+            jax.tree.map(lambda a, k=k: a[k], found),
+            getattr(reference, name)(x, stack[k], **options),
+            x,
+        )
     assert_array_equal(found.completed[stack], np.broadcast_to(x, stack.shape)[stack])
     assert_array_equal(moved.status, found.status)
     expected = found.completed[:, rows][:, :, columns]
-    assert_allclose(np.asarray(moved.completed)[found.converged] / 1e4, expected[found.converged], atol=1e-5)
+    assert_allclose(
+        np.asarray(moved.completed)[found.converged] / 1e4, expected[found.converged], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", ["em_svd", "em_ammi", "biplot", "gabriel"])
@@ -57,7 +65,11 @@ def test_batched_path_matches_reference_in_any_unit_and_order(name, options, sha
 @hypothesis.given(shape=st.tuples(st.integers(4, 24), st.integers(4, 24)), seed=seeds)
 def test_one_table_of_any_shape(name, shape, seed):
     x, observed = table(shape, seed), mask(shape, seed, 2)
-    agree(getattr(jaxge, name)(np.where(observed, x, np.nan)), getattr(reference, name)(x, observed), x)
+    agree(
+        getattr(jaxge, name)(np.where(observed, x, np.nan)),
+        getattr(reference, name)(x, observed),
+        x,
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,9 +99,15 @@ def test_em_svd_cut_short_takes_exact_steps():
 
 def test_soft_filter_in_em_sreg_is_the_filtered_svd():
     x, observed = table(), mask()
-    y = np.asarray(jaxge.em_sreg(x, observed, rank=None, filter="soft", filter_params=1.5, rtol=1e-12).completed)
+    y = np.asarray(
+        jaxge.em_sreg(
+            x, observed, rank=None, filter="soft", filter_params=1.5, rtol=1e-12
+        ).completed
+    )
     u, d, vt = np.linalg.svd(y - y.mean(0), full_matrices=False)
-    assert_allclose((y.mean(0) + u * np.maximum(d - 1.5, 0) @ vt)[~observed], y[~observed], atol=1e-9)
+    assert_allclose(
+        (y.mean(0) + u * np.maximum(d - 1.5, 0) @ vt)[~observed], y[~observed], atol=1e-9
+    )
 
 
 def test_regsvd_three_ways():
@@ -98,6 +116,10 @@ def test_regsvd_three_ways():
     shrunk = np.maximum(d - 1.2, 0)
     product = u * shrunk @ vt
     objective = np.square(a - product).sum() + 2 * 1.2 * shrunk.sum()
-    for fit in (jaxge.regsvd(a, 1.2), jaxge.regsvd_als(a, 1.2, key=jax.random.key(0)), jaxge.regsvd_descent(a, 1.2)):
+    for fit in (
+        jaxge.regsvd(a, 1.2),
+        jaxge.regsvd_als(a, 1.2, key=jax.random.key(0)),
+        jaxge.regsvd_descent(a, 1.2),
+    ):
         assert abs(fit.objective - objective) < 1e-6
         assert_allclose(fit.u * fit.d @ fit.vt, product, atol=1e-5)

@@ -11,7 +11,18 @@ import jaxge
 from jaxge import Status
 from tests.support import mask, real, table
 
-NAMES = "em_ammi em_svd em_sreg biplot gabriel dfmi eigenvector regularised_pca soft_impute impute".split()
+NAMES = [
+    "em_ammi",
+    "em_svd",
+    "em_sreg",
+    "biplot",
+    "gabriel",
+    "dfmi",
+    "eigenvector",
+    "regularised_pca",
+    "soft_impute",
+    "impute",
+]
 
 
 @pytest.fixture(params=NAMES)
@@ -31,7 +42,12 @@ def test_hard_cases_get_a_status(method):
     assert_array_equal(whole.completed, x)
 
     blocks = np.equal.outer(np.arange(9) < 5, np.arange(5) < 3)
-    for broken in (observed & (np.arange(5) > 0), observed & (np.arange(9) > 0)[:, None], blocks, observed & False):
+    for broken in (
+        observed & (np.arange(5) > 0),
+        observed & (np.arange(9) > 0)[:, None],
+        blocks,
+        observed & False,
+    ):
         result = method(x, broken)
         assert (result.status, result.converged) == (Status.NOT_ESTIMABLE, False)
         assert np.isfinite(result.completed).all()
@@ -43,9 +59,13 @@ def test_hard_cases_get_a_status(method):
     assert_array_equal(np.asarray(result.completed)[observed], infinite[observed])
 
     hole_column = np.argwhere(~observed)[0, 1]
-    assert np.isfinite(method(np.where(np.arange(5) == hole_column, 0.1, x), observed).completed).all()
+    assert np.isfinite(
+        method(np.where(np.arange(5) == hole_column, 0.1, x), observed).completed
+    ).all()
     assert_allclose(method(np.full(x.shape, 0.7), observed).completed, 0.7, rtol=1e-6)
-    assert_array_equal(method(x.round().astype(int), observed).completed, method(x.round(), observed).completed)
+    assert_array_equal(
+        method(x.round().astype(int), observed).completed, method(x.round(), observed).completed
+    )
 
 
 def test_two_by_two(method):
@@ -70,7 +90,9 @@ def test_float32_on_real_tables(name):
     observed = np.asarray(jaxge.masks.draw(jax.random.key(0), x, rate=0.1)[0])
     for method in (jaxge.em_svd, jaxge.gabriel, jaxge.biplot):
         for shift in (0, 1000 * x.std()):
-            single, double = (method((x + shift).astype(dtype), observed) for dtype in (np.float32, float))
+            single, double = (
+                method((x + shift).astype(dtype), observed) for dtype in (np.float32, float)
+            )
             assert single.converged
             assert_allclose(single.completed, double.completed, atol=1e-3 * x.std(), rtol=0)
 
@@ -90,7 +112,14 @@ def test_numbers_and_masks_are_traced():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def run(observed, number):
-        return jaxge.gabriel(table(), observed, penalty=number, weight=1 - number, threshold=0.5 + number, rtol=number * 1e-6)
+        return jaxge.gabriel(
+            table(),
+            observed,
+            penalty=number,
+            weight=1 - number,
+            threshold=0.5 + number,
+            rtol=number * 1e-6,
+        )
 
     assert not np.allclose(run(mask(), 0.1).completed, run(mask(seed=1), 0.2).completed)
 

@@ -10,7 +10,14 @@ from jaxge import Status
 from tests.support import FIXTURES, real
 
 nan = np.nan
-EXAMPLE_2 = np.array([[2, 3, nan, 5, 6, 7, 8], [2, 4, 6, 8, 10, nan, 14], [nan, 2, 3, 4, nan, 6, 7], [3, nan, 4, 4, 5, 5, 6]]).T
+EXAMPLE_2 = np.array(
+    [
+        [2, 3, nan, 5, 6, 7, 8],
+        [2, 4, 6, 8, 10, nan, 14],
+        [nan, 2, 3, 4, nan, 6, 7],
+        [3, nan, 4, 4, 5, 5, 6],
+    ]
+).T
 TIGHT = {"rtol": 1e-10, "max_iter": 50_000}
 PEERS = {
     "em_ammi_rank0": (jaxge.em_ammi, {"rank": 0}),
@@ -19,7 +26,10 @@ PEERS = {
     "em_sreg_rank1": (jaxge.em_sreg, TIGHT),
     "biplot": (jaxge.biplot, {}),
     "eigenvector_rank2": (jaxge.eigenvector, {}),
-    "gabriel_authors": (jaxge.gabriel, {"threshold": 0.7, "restandardise": True, "stop": "published"}),
+    "gabriel_authors": (
+        jaxge.gabriel,
+        {"threshold": 0.7, "restandardise": True, "stop": "published"},
+    ),
     "regularised_pca_rank2": (jaxge.regularised_pca, {}),
     "soft_impute_penalty1": (jaxge.soft_impute, {"penalty": 1.0}),
 }
@@ -50,8 +60,18 @@ def test_2010_table_3():
     cells = pd.read_csv(FIXTURES / "expected/gabriel_2010_table3.csv")
     holes, x = (cells["row"] - 1, cells["column"] - 1), real("eucalyptus").values.copy()
     x[holes] = nan
-    assert_allclose(np.asarray(jaxge.gabriel(x, rule="crit1").completed)[holes], cells["crit1"], atol=0.013, rtol=0)
-    assert_allclose(np.asarray(jaxge.gabriel(x, threshold=0.72).completed)[holes], cells["eigen"], atol=0.005, rtol=0)
+    assert_allclose(
+        np.asarray(jaxge.gabriel(x, rule="crit1").completed)[holes],
+        cells["crit1"],
+        atol=0.013,
+        rtol=0,
+    )
+    assert_allclose(
+        np.asarray(jaxge.gabriel(x, threshold=0.72).completed)[holes],
+        cells["eigen"],
+        atol=0.005,
+        rtol=0,
+    )
     flipping = jaxge.gabriel(x)
     assert (flipping.status, flipping.converged) == (Status.CYCLING, False)
     assert np.isfinite(flipping.completed).all()
@@ -64,7 +84,9 @@ def test_2013_example_2():
     assert_allclose(result.change, 0.00942, atol=5e-6)
     assert_allclose(result.sums_of_squares, [36.909, 0, 0], atol=5e-4)
     assert_allclose(in_holes(result), [4.045, 12.627, 1.069, 5.067, 3.373], atol=5e-4)
-    assert_allclose(in_holes(jaxge.em_ammi(EXAMPLE_2)), [4.043, 12.763, 1.078, 5.060, 3.367], atol=5e-4)
+    assert_allclose(
+        in_holes(jaxge.em_ammi(EXAMPLE_2)), [4.043, 12.763, 1.078, 5.060, 3.367], atol=5e-4
+    )
 
 
 def test_2013_step_factor_and_starting_values():

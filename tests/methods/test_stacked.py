@@ -14,7 +14,11 @@ def test_unit_and_order_do_not_matter_nor_the_batch():
     assert_allclose((moved.completed[::-1, ::-1] - 3) / 50, result.completed, atol=1e-8)
     assert_allclose(moved.std_error[::-1, ::-1] / 50, result.std_error, atol=1e-8)
     stack = masks(count=4)
-    assert_allclose(jaxge.impute_batch(jaxge.impute, x, stack).completed[3], jaxge.impute(x, stack[3]).completed, atol=1e-9)
+    assert_allclose(
+        jaxge.impute_batch(jaxge.impute, x, stack).completed[3],
+        jaxge.impute(x, stack[3]).completed,
+        atol=1e-9,
+    )
 
 
 def test_an_additive_table_is_recovered():
@@ -27,24 +31,39 @@ def test_an_additive_table_is_recovered():
 def test_weights_and_bounds():
     x, observed = table(), mask()
     plain = jaxge.impute(x, observed).completed
-    assert_allclose(jaxge.impute(x, observed, weights=np.full(x.shape, 4.0)).completed, plain, atol=1e-9)
+    assert_allclose(
+        jaxge.impute(x, observed, weights=np.full(x.shape, 4.0)).completed, plain, atol=1e-9
+    )
     row = np.argwhere(~observed)[0, 0]
     cell = (row, np.argmax(observed[row]))
     spoiled, weights = x.copy(), np.ones(x.shape)
     spoiled[cell], weights[cell] = x[cell] + 12, 1e-3
-    errors = [np.abs(jaxge.impute(spoiled, observed, weights=w).completed - plain)[~observed].max() for w in (None, weights)]
+    errors = [
+        np.abs(jaxge.impute(spoiled, observed, weights=w).completed - plain)[~observed].max()
+        for w in (None, weights)
+    ]
     assert errors[1] < errors[0] / 2
     bounded = jaxge.impute(x, observed, bounds=(20, None)).completed
     assert_allclose(bounded, np.where(observed, x, 20))
 
 
-@pytest.mark.parametrize(("name", "count", "most"), [("kang.peanut", 10, 0.97), ("edwards.oats", 1, 0.99)])
+@pytest.mark.parametrize(
+    ("name", "count", "most"), [("kang.peanut", 10, 0.97), ("edwards.oats", 1, 0.99)]
+)
 def test_it_beats_the_additive_fit_and_its_intervals_cover(name, count, most):
     x = real(name).values
-    stack = np.asarray(jaxge.masks.draw(jax.random.key(0), x, rate=0.2, count=count, estimable=True))
+    stack = np.asarray(
+        jaxge.masks.draw(jax.random.key(0), x, rate=0.2, count=count, estimable=True)
+    )
     hidden = ~stack & ~np.isnan(x)
     results = [jaxge.impute(x, observed) for observed in stack]
     errors = (np.stack([r.completed for r in results]) - x)[hidden]
-    additive = (np.asarray(jaxge.impute_batch(jaxge.em_ammi, x, stack, rank=0).completed) - x)[hidden]
+    additive = (np.asarray(jaxge.impute_batch(jaxge.em_ammi, x, stack, rank=0).completed) - x)[
+        hidden
+    ]
     assert np.linalg.norm(errors) / np.linalg.norm(additive) < most
-    assert 0.88 < np.mean(np.abs(errors) < 1.96 * np.stack([r.std_error for r in results])[hidden]) < 0.99
+    assert (
+        0.88
+        < np.mean(np.abs(errors) < 1.96 * np.stack([r.std_error for r in results])[hidden])
+        < 0.99
+    )

@@ -18,19 +18,31 @@ def test_2016_variance_between_draws(name):
         draws = jaxge.gabriel_mi(key, x, observed, scheme=schemes, rank=1, draws=50).draws
         return jax.vmap(lambda d: jaxge.metrics.accuracy(x, d, ~observed).vb)(draws)
 
-    found = jax.jit(jax.vmap(between))(jax.random.split(KEY, 100), jaxge.masks.draw(KEY, x, rate=0.1, count=100))
-    assert_allclose(found.mean(0), [printed.MULTIPLE[name][scheme][0][0] for scheme in schemes], rtol=0.03)
+    found = jax.jit(jax.vmap(between))(
+        jax.random.split(KEY, 100), jaxge.masks.draw(KEY, x, rate=0.1, count=100)
+    )
+    assert_allclose(
+        found.mean(0), [printed.MULTIPLE[name][scheme][0][0] for scheme in schemes], rtol=0.03
+    )
 
 
 def test_gcv_draws_fill_their_interval_on_a_wide_table():
     x, observed = table(WIDE), mask(WIDE)
-    found = jaxge.gabriel_mi(KEY, x, observed, scheme=["gcv1", "gcv4"], draws=500, error_variance=0.05)
-    error = np.sqrt(jaxge.cross_validate(jaxge.gabriel, x, observed, rank=int(found.rank)).rmse ** 2 - 0.05)
-    assert_allclose(np.abs(found.draws - found.completed).max((1, 2, 3)), [0.5 * error, 1.96 * error], rtol=0.01)
+    found = jaxge.gabriel_mi(
+        KEY, x, observed, scheme=["gcv1", "gcv4"], draws=500, error_variance=0.05
+    )
+    error = np.sqrt(
+        jaxge.cross_validate(jaxge.gabriel, x, observed, rank=int(found.rank)).rmse ** 2 - 0.05
+    )
+    assert_allclose(
+        np.abs(found.draws - found.completed).max((1, 2, 3)), [0.5 * error, 1.96 * error], rtol=0.01
+    )
     assert_array_equal(found.draws[0, 7][observed], x[observed])
 
 
-@pytest.mark.parametrize("options", [{"draws": 1}, {"scheme": "gcv3"}, {"error_variance": -1}, {"penalty": -1.0}])
+@pytest.mark.parametrize(
+    "options", [{"draws": 1}, {"scheme": "gcv3"}, {"error_variance": -1}, {"penalty": -1.0}]
+)
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jaxge.gabriel_mi(KEY, table(), **options)
@@ -39,7 +51,10 @@ def test_bad_arguments(options):
 def test_rubins_rules_by_hand():
     pooled = jaxge.pool([1.0, 2, 3], [2.0, 2, 2], complete_df=17)
     # Total 2 + 4/3, of which 0.4 is missing: 12.5 and 9.18 degrees of freedom combine.
-    assert_allclose([pooled.std_error**2, pooled.missing_share, pooled.df], [10 / 3, 0.4, 1 / (1 / 12.5 + 1 / 9.18)])
+    assert_allclose(
+        [pooled.std_error**2, pooled.missing_share, pooled.df],
+        [10 / 3, 0.4, 1 / (1 / 12.5 + 1 / 9.18)],
+    )
     assert_allclose(jaxge.pool([1.0, 1], [1.0, 1]).interval(), [1 - 1.959964, 1 + 1.959964])
 
 

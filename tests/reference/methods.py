@@ -50,7 +50,9 @@ def gabriel_cell(
     sizes = np.linalg.svd(standardised(minor)[0], compute_uv=False) if restandardise else d
     sizes = np.maximum(sizes - penalty, 0)
     if rank is None:
-        rank = len(d) if rule == "max" else terms_to_reach(sizes ** (1 + (rule == "eigen")), threshold)
+        rank = (
+            len(d) if rule == "max" else terms_to_reach(sizes ** (1 + (rule == "eigen")), threshold)
+        )
     m = min(rank, np.sum(d > max(penalty, 1e-7 * d[0])))
     inverse = d[:m] / (d[:m] ** 2 + ridge) if ridge else 1 / (d[:m] - penalty)
     return (vt[:m] @ np.delete(z[i], j)) * (np.delete(z[:, j], i) @ u[:, :m]) @ inverse

@@ -20,7 +20,9 @@ def test_printed_press_and_gcv():
     press = jaxge.eigenvector_press(eucalyptus)
     assert_allclose(press.scores, printed.PRESS, atol=5e-5)
     assert press.rank == 2
-    assert_allclose(jaxge.gcv_rank(eucalyptus).scores[1:6], printed.GCV["eucalyptus"][:5], atol=5e-5)
+    assert_allclose(
+        jaxge.gcv_rank(eucalyptus).scores[1:6], printed.GCV["eucalyptus"][:5], atol=5e-5
+    )
     assert_allclose(jaxge.gcv_rank(barley).scores[1:5], printed.GCV["barley"][:4], atol=5e-5)
     with pytest.raises(ValueError, match="x must be complete"):
         jaxge.gcv_rank(np.where(mask(), table(), np.nan))
@@ -28,7 +30,10 @@ def test_printed_press_and_gcv():
 
 def test_gabriel_press():
     z = standardised(table())[0]
-    expected = [np.mean([(reference.gabriel_cell(z, *c, rank=k) - z[c]) ** 2 for c in np.ndindex(z.shape)]) for k in range(1, 5)]
+    expected = [
+        np.mean([(reference.gabriel_cell(z, *c, rank=k) - z[c]) ** 2 for c in np.ndindex(z.shape)])
+        for k in range(1, 5)
+    ]
     assert_allclose(jaxge.gabriel_press(table()).scores, expected)
 
 
@@ -52,7 +57,12 @@ def test_2023_tables(name):
         assert abs(np.sqrt(np.mean((found - x) ** 2)) - pe) < 0.002
         assert abs(paper_m2(x, found) / m2 - 1) < 0.02
         if name != "barley":
-            assert abs(jaxge.metrics.critical_angle(standardised(x)[0], standardised(found)[0]) - angle) < 0.012
+            assert (
+                abs(
+                    jaxge.metrics.critical_angle(standardised(x)[0], standardised(found)[0]) - angle
+                )
+                < 0.012
+            )
 
 
 def test_penalty_search_widens_only_from_the_upper_edge():
@@ -73,7 +83,10 @@ def test_penalty_search_widens_only_from_the_upper_edge():
 def test_weight_search():
     x = table((8, 4))
     found = jaxge.search_weight(x)
-    errors = {w: float(jaxge.cross_validate(jaxge.gabriel, x, weight=w).rmse) for w in (0.8, 0.9, 1.0, float(found.weight))}
+    errors = {
+        w: float(jaxge.cross_validate(jaxge.gabriel, x, weight=w).rmse)
+        for w in (0.8, 0.9, 1.0, float(found.weight))
+    }
     assert_allclose(found.weights[10], min((0.8, 0.9, 1.0), key=errors.get))
     assert_allclose(found.rmse.min(), min(errors.values()))
 
@@ -81,7 +94,10 @@ def test_weight_search():
 def test_learned_penalty_is_as_good_as_a_grid():
     x = table((8, 4))
     found = jaxge.learn_penalty(x, filter="ridge", starts=2, steps=25, optimiser=optax.adam(0.2))
-    grid = [jaxge.cross_validate(jaxge.gabriel, x, filter="ridge", penalty=p).rmse for p in [*np.arange(0, 3, 0.1), found.penalty.item()]]
+    grid = [
+        jaxge.cross_validate(jaxge.gabriel, x, filter="ridge", penalty=p).rmse
+        for p in [*np.arange(0, 3, 0.1), found.penalty.item()]
+    ]
     assert_allclose(found.loss, grid[-1])
     assert found.loss <= 1.005 * min(grid[:-1])
     assert found.history[1, -1] < found.history[1, 0]
@@ -90,8 +106,20 @@ def test_learned_penalty_is_as_good_as_a_grid():
 def test_a_filter_trained_on_two_trials_helps_on_a_third():
     options = {"method": jaxge.em_sreg, "rank": None, "count": 4, "steps": 12}
     start = jaxge.filters.FlexibleParams(bias=-4.0)
-    found = jaxge.train_filter(KEY, [table(seed=1), 100 * table(seed=2)], "flexible", start, optimiser=optax.adam(0.2), **options)
-    before, after = (jaxge.cross_validate(jaxge.em_sreg, table(), rank=None, filter="flexible", filter_params=p).rmse for p in (start, found.params))
+    found = jaxge.train_filter(
+        KEY,
+        [table(seed=1), 100 * table(seed=2)],
+        "flexible",
+        start,
+        optimiser=optax.adam(0.2),
+        **options,
+    )
+    before, after = (
+        jaxge.cross_validate(
+            jaxge.em_sreg, table(), rank=None, filter="flexible", filter_params=p
+        ).rmse
+        for p in (start, found.params)
+    )
     assert after < 0.9 * before
     assert found.history[-1] < found.history[0]
 

@@ -40,7 +40,9 @@ def test_repeated_folds_keep_the_table_connected():
     assert (found.count, found.skipped) == (2 * observed.sum() - 2, 2)
     held = np.array(jaxge.masks.partition(jax.random.fold_in(key, 1), observed, 5) == 3)
     held[0, 0] = False
-    assert_allclose(found.repeats[1][held], reference.em_ammi(x, observed & ~held, rank=0).completed[held])
+    assert_allclose(
+        found.repeats[1][held], reference.em_ammi(x, observed & ~held, rank=0).completed[held]
+    )
     assert_array_equal(np.isnan(found.predicted)[1:], ~observed[1:])
     with pytest.raises(ValueError, match="key is needed"):
         jaxge.cross_validate(column_mean, x, folds=5)

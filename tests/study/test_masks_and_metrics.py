@@ -17,17 +17,28 @@ def test_random_schemes():
     assert not drawn[:, ~mask()].any()
     assert_allclose(1 - drawn[:, mask()].mean(), 0.3, atol=0.005)
     assert_array_equal(masks.draw(KEY, x, rate=0.3, count=2, first=700), drawn[700:702])
-    assert ((~masks.draw(KEY, np.ones((15, 27)), rate=0.1, count=3, scheme="exact")).sum((1, 2)) == 41).all()
-    assert sorted(np.bincount(np.asarray(masks.partition(KEY, mask(), 4))[mask()])) == [10, 10, 11, 11]
+    assert (
+        (~masks.draw(KEY, np.ones((15, 27)), rate=0.1, count=3, scheme="exact")).sum((1, 2)) == 41
+    ).all()
+    assert sorted(np.bincount(np.asarray(masks.partition(KEY, mask(), 4))[mask()])) == [
+        10,
+        10,
+        11,
+        11,
+    ]
 
 
 @pytest.mark.parametrize("scheme", ["random", "exact", "lowest"])
 def test_estimable_spares_only_what_connects(scheme):
     options = {"rate": 0.65, "count": 30, "scheme": scheme}
-    free, kept = (np.asarray(masks.draw(KEY, table(), estimable=flag, **options)) for flag in (False, True))
+    free, kept = (
+        np.asarray(masks.draw(KEY, table(), estimable=flag, **options)) for flag in (False, True)
+    )
 
     def groups(observed):
-        return sparse.csgraph.connected_components(sparse.bmat([[None, sparse.csr_array(observed)], [sparse.csr_array(observed.T), None]]))[0]
+        return sparse.csgraph.connected_components(
+            sparse.bmat([[None, sparse.csr_array(observed)], [sparse.csr_array(observed.T), None]])
+        )[0]
 
     assert max(map(groups, free)) > 1
     for before, after in zip(free, kept, strict=True):
@@ -43,7 +54,9 @@ def test_schemes_by_value():
     assert (~masks.lowest(real("barley").values, 1 / 3)).sum() == 36
 
 
-@pytest.mark.parametrize("options", [{"rate": 0}, {"rate": 1.0}, {"scheme": "corner"}, {"count": 0}])
+@pytest.mark.parametrize(
+    "options", [{"rate": 0}, {"rate": 1.0}, {"scheme": "corner"}, {"count": 0}]
+)
 def test_bad_mask_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         masks.draw(KEY, table(), **{"rate": 0.1, **options})
@@ -54,11 +67,16 @@ def test_metrics_match_scipy(shape):
     truth, completed, hidden = table(shape).round(), table(shape, 1).round(), table(shape, 2) > 10
     a, b, junk = truth[hidden], completed[hidden], np.where(hidden, truth, np.nan)
     assert_allclose(metrics.msd(junk, completed, hidden), np.mean((a - b) ** 2))
-    assert_allclose(metrics.nrmse(junk, completed, hidden), np.sqrt(np.mean((a - b) ** 2)) / a.std(ddof=1))
+    assert_allclose(
+        metrics.nrmse(junk, completed, hidden), np.sqrt(np.mean((a - b) ** 2)) / a.std(ddof=1)
+    )
     assert_allclose(metrics.pearson(junk, completed, hidden), stats.pearsonr(a, b).statistic)
     assert_allclose(metrics.spearman(junk, completed, hidden), stats.spearmanr(a, b).statistic)
     a, b = truth - truth.mean(0), completed - completed.mean(0)
-    assert_allclose(metrics.procrustes(truth, completed), np.square(a @ linalg.orthogonal_procrustes(a, b)[0] - b).sum())
+    assert_allclose(
+        metrics.procrustes(truth, completed),
+        np.square(a @ linalg.orthogonal_procrustes(a, b)[0] - b).sum(),
+    )
     vectors = [np.linalg.svd(t)[2][:2].T for t in (a, b)]
     assert_allclose(metrics.critical_angle(a, b, 2), linalg.subspace_angles(*vectors).max())
 

@@ -25,7 +25,9 @@ def small(**changes):
 
 def reference_errors(count=10):
     stack = np.asarray(jaxge.masks.draw(KEY, SAVED_TABLE, rate=0.2, count=count))
-    errors = [(reference.em_ammi(SAVED_TABLE, m, rank=0).completed - SAVED_TABLE)[~m] for m in stack]
+    errors = [
+        (reference.em_ammi(SAVED_TABLE, m, rank=0).completed - SAVED_TABLE)[~m] for m in stack
+    ]
     return [np.sqrt(np.mean(e**2)) for e in errors]
 
 
@@ -35,7 +37,9 @@ def test_results_follow_the_masks_whatever_the_blocks_and_devices():
     one_device = jax.make_mesh((1,), ("any",), devices=jax.devices()[:1])
     assert_allclose(small(block=7, mesh=one_device).metrics["pe"], study.metrics["pe"], rtol=1e-12)
     row = study.summary()[1]
-    assert_allclose([row.mean, row.sd], [np.mean(reference_errors()), np.std(reference_errors(), ddof=1)])
+    assert_allclose(
+        [row.mean, row.sd], [np.mean(reference_errors()), np.std(reference_errors(), ddof=1)]
+    )
 
 
 def test_failures_are_counted_and_shown():
@@ -46,7 +50,10 @@ def test_failures_are_counted_and_shown():
     assert "unconverged" in str(study)
 
 
-@pytest.mark.parametrize("changes", [{"rates": [0.1, 1.2]}, {"scheme": "x"}, {"count": 0}, {"metrics": ["r2"]}, {"methods": {}}])
+@pytest.mark.parametrize(
+    "changes",
+    [{"rates": [0.1, 1.2]}, {"scheme": "x"}, {"count": 0}, {"metrics": ["r2"]}, {"methods": {}}],
+)
 def test_bad_arguments(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):
         small(**changes)
@@ -59,14 +66,20 @@ def test_2014_table_2():
         "gabriel": partial(jaxge.gabriel, threshold=0.7, stop="published"),
         "dfmi": partial(jaxge.dfmi, threshold=0.7, rtol=1e-3, max_iter=12),
     }
-    study = jaxge.simulate(KEY, real("eucalyptus").values, methods, rates=0.2, count=100, metrics=["nrmse"])
-    assert_allclose([row.mean for row in study.summary()], [0.2649, 0.2661, 0.2757, 0.2774], atol=0.012)
+    study = jaxge.simulate(
+        KEY, real("eucalyptus").values, methods, rates=0.2, count=100, metrics=["nrmse"]
+    )
+    assert_allclose(
+        [row.mean for row in study.summary()], [0.2649, 0.2661, 0.2757, 0.2774], atol=0.012
+    )
 
 
 def test_resuming_after_a_full_disk_and_a_truncated_block(tmp_path, monkeypatch):
     def fill_disk(masks):
         if masks:
-            monkeypatch.setattr(os, "fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left")))
+            monkeypatch.setattr(
+                os, "fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left"))
+            )
 
     with pytest.raises(jaxge.StudyError, match="No space left.*intact"):
         small(folder=tmp_path, progress=fill_disk)
@@ -78,7 +91,9 @@ def test_resuming_after_a_full_disk_and_a_truncated_block(tmp_path, monkeypatch)
     last = tmp_path / "block-000000000008.npz"
     last.write_bytes(last.read_bytes()[:-40])
     done = []
-    assert_array_equal(small(folder=tmp_path, block=9, progress=done.append).metrics["pe"], small().metrics["pe"])
+    assert_array_equal(
+        small(folder=tmp_path, block=9, progress=done.append).metrics["pe"], small().metrics["pe"]
+    )
     assert done == [8, 2]
 
 

@@ -21,7 +21,13 @@ def compound_symmetry(y: Matrix, precision: Matrix, base: Factors) -> Covariance
 
 
 def predict_by_covariance(
-    y: Matrix, observed: Mask, noise: Matrix, base: Factors, target: Covariance, pseudo_rows: Scalar, sweeps: int
+    y: Matrix,
+    observed: Mask,
+    noise: Matrix,
+    base: Factors,
+    target: Covariance,
+    pseudo_rows: Scalar,
+    sweeps: int,
 ) -> Matrix:
     """EM for the means and the covariance, which `pseudo_rows` pull toward `target`."""
     n, p = y.shape

@@ -74,7 +74,12 @@ def start(loadings: Float[Array, "factors p"], n: int) -> Factors:
     loadings = jnp.concatenate([jnp.zeros_like(loadings[:1]), loadings])
     (k, p), dtype = loadings.shape, loadings.dtype
     scores = jnp.zeros((k, n), dtype)
-    variances = jnp.full(p, 0.5, dtype), jnp.ones(n, dtype), loadings[1].mean(), jnp.full(k, 0.1, dtype)
+    variances = (
+        jnp.full(p, 0.5, dtype),
+        jnp.ones(n, dtype),
+        loadings[1].mean(),
+        jnp.full(k, 0.1, dtype),
+    )
     return Factors(scores, _outer(scores), loadings, _outer(loadings), *variances)
 
 
@@ -103,8 +108,14 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         scores = (covariance * ((pull[1:] - seen[1:, 0]) / old.spread)).sum(1)
         scores = jnp.pad(scores, ((1, 0), (0, 0)), constant_values=1)
         score_moments = _outer(scores) + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
-        misfit = squared @ (1 / old.noise) - 2 * (scores * pull).sum(0) + (score_moments * seen).sum((0, 1))
-        spread = (jnp.maximum(misfit, 0) + prior.genotype_cells) / (row_cells + prior.genotype_cells)
+        misfit = (
+            squared @ (1 / old.noise)
+            - 2 * (scores * pull).sum(0)
+            + (score_moments * seen).sum((0, 1))
+        )
+        spread = (jnp.maximum(misfit, 0) + prior.genotype_cells) / (
+            row_cells + prior.genotype_cells
+        )
         spread *= (1 / spread).mean()
 
         relative = old.noise / old.noise.mean()
@@ -119,13 +130,19 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         moments = _outer(loadings) + covariance
 
         common = (loadings[1] * shape).sum() / jnp.square(shape).sum()
-        deviation = jnp.square(loadings - jnp.where(index == 1, common * shape, 0)) + diagonal(covariance)
+        deviation = jnp.square(loadings - jnp.where(index == 1, common * shape, 0)) + diagonal(
+            covariance
+        )
         scatter = (deviation / size).sum(1) + _PSEUDO_LOADINGS * 0.1 * old.noise.mean()
         scatter /= y.shape[1] + _PSEUDO_LOADINGS
-        misfit = (1 / spread) @ squared - 2 * (loadings * pull).sum(0) + (moments * seen).sum((0, 1))
+        misfit = (
+            (1 / spread) @ squared - 2 * (loadings * pull).sum(0) + (moments * seen).sum((0, 1))
+        )
         pseudo = prior.environment_cells / (1 / old.noise).mean()
         noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)
         noise += _LEAST_NOISE
-        return Factors(scores, score_moments, loadings, moments, noise, spread, common, scatter), None
+        return Factors(
+            scores, score_moments, loadings, moments, noise, spread, common, scatter
+        ), None
 
     return lax.scan(sweep, first, length=sweeps)[0]

@@ -41,7 +41,9 @@ class Members(NamedTuple):
 def present(n: int, p: int) -> list[bool]:
     """Which members a table of this size gets. Some cost the cube of a side."""
     covariance = p <= min(max(n, 100), 1000)
-    genotypes, environments = (side <= 200 and other * side**3 <= 2e8 for side, other in ((n, p), (p, n)))
+    genotypes, environments = (
+        side <= 200 and other * side**3 <= 2e8 for side, other in ((n, p), (p, n))
+    )
     return [True, True, True, covariance, covariance, genotypes, genotypes, environments]
 
 
@@ -98,4 +100,6 @@ def fit_members(y: Matrix, precision: Matrix) -> Members:
         sd = jnp.sqrt(base.noise)
         across = predict_by_neighbours(profiles.T, (residuals / sd).T, precision.T, 1.5, 0.4, 0)
         fits.append((base.fit + sd * across.T)[None])
-    return Members(means + jnp.concatenate(fits), variances.mean(0), jax.tree.map(lambda a: a[0], rich))
+    return Members(
+        means + jnp.concatenate(fits), variances.mean(0), jax.tree.map(lambda a: a[0], rich)
+    )

@@ -151,7 +151,9 @@ def _error_share(y: Matrix, weights: Matrix) -> Scalar:
     return jax.nn.softmax(lax.map(log_likelihood, shares)) @ shares
 
 
-def as_result(x: Matrix, observed: Mask, table: Prepared, stack: Stack, bounds: Bounds) -> StackedResult:
+def as_result(
+    x: Matrix, observed: Mask, table: Prepared, stack: Stack, bounds: Bounds
+) -> StackedResult:
     """Back in the trait's units, with a status."""
     filled = table.centre + table.scale * stack.fit
     sound = table.finite & (jnp.isfinite(filled) | observed).all()

@@ -7,7 +7,12 @@ from jaxge.core.shapes import Matrix, Scalar
 
 
 def predict_by_neighbours(
-    profiles: Matrix, y: Matrix, precision: Matrix, reach: Scalar | float, noise: Scalar | float, focus: Scalar | float
+    profiles: Matrix,
+    y: Matrix,
+    precision: Matrix,
+    reach: Scalar | float,
+    noise: Scalar | float,
+    focus: Scalar | float,
 ) -> Matrix:
     """One Gaussian process per column of `y`, on the other columns of `profiles`.
 

@@ -65,7 +65,9 @@ def _held_out(y: Matrix, observed: Mask) -> Bool[Array, "folds n p"]:
     return held & (observed & ~held).any(1, keepdims=True)
 
 
-def _weights(products: Float[Array, "m m"], count: Array, prior: Float[Array, " m"]) -> Float[Array, " m"]:
+def _weights(
+    products: Float[Array, "m m"], count: Array, prior: Float[Array, " m"]
+) -> Float[Array, " m"]:
     """Minimise held-out squared error / (2 variance) + strength * KL(weights, prior).
 
     Newton steps in the logits; the weights stay positive and smooth in the data.
@@ -79,6 +81,8 @@ def _weights(products: Float[Array, "m m"], count: Array, prior: Float[Array, " 
         move = jnp.linalg.solve(slope, logits + loss @ w - w @ loss @ w)
         centred = move - w @ move
         # Damped by how far a weight may rise, or a large one fall.
-        return logits - move / jnp.maximum(1, jnp.maximum(-centred / 2, centred * jnp.sqrt(w)).max())
+        return logits - move / jnp.maximum(
+            1, jnp.maximum(-centred / 2, centred * jnp.sqrt(w)).max()
+        )
 
     return jax.nn.softmax(lax.fori_loop(0, 30, step, jnp.zeros_like(prior)) + jnp.log(prior))

@@ -1,0 +1,1 @@
+"""Reproductions, benchmarks and worked examples: `python -m experiments.NAME`."""

@@ -1,0 +1,91 @@
+"""jaxge against the NumPy reference, on the same masks in one run, on any backend."""
+
+import argparse
+from functools import partial
+
+from experiments.common import KEY, best_of, load, machine, show, timed  # isort: skip
+
+import jax
+import numpy as np
+
+import jaxge
+from tests.reference import methods as reference
+
+STOP = {"rtol": 1e-5, "max_iter": 1000}
+# The last number is how many masks a 20x7 table gets; larger tables get fewer.
+CASES = {
+    "em-svd1": ("em_svd", {"rank": 1}, 50_000),
+    "em-ammi0": ("em_ammi", {"rank": 0}, 50_000),
+    "em-ammi1": ("em_ammi", {"rank": 1}, 2000),
+    "gabriel": ("gabriel", {}, 2000),
+    "dfmi": ("dfmi", {}, 200),
+}
+TABLES = {
+    "20x7": "eucalyptus",
+    "18x9": "wheat",
+    "6x18": "barley",
+    "58x8": "australia.soybean",
+    "152x16": "steptoe.morex.pheno",
+}
+
+
+def reference_runs(method, x, masks, seconds):
+    """As many of the masks as fit in the time, and the seconds that they took."""
+    runs, spent = [], 0.0
+    while spent < seconds and len(runs) < len(masks):
+        run, took = timed(method, x, masks[len(runs)])
+        runs.append(run)
+        spent += took
+    return runs, spent
+
+
+def measure(size, case, seconds, plain_vmap):
+    name, options, count = CASES[case]
+    x = load(TABLES[size])
+    count = max(8, int(count * (140 / max(x.size, 140)) ** (1 if count > 2000 else 1.3)))
+    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count, estimable=True)
+    method = partial(getattr(jaxge, name), **options, **STOP)
+    result, first, ours = best_of(2, jaxge.impute_batch, method, x, masks)
+    runs, spent = reference_runs(
+        partial(getattr(reference, name), **options, **STOP), x, np.asarray(masks), seconds
+    )
+    # The reference runs a sample of the masks, and its time is scaled to all by sweeps.
+    sweeps, completed = np.asarray(result.iterations), np.asarray(result.completed)
+    theirs = spent * sweeps.sum() / sweeps[: len(runs)].sum()
+    gaps = [
+        np.abs(run.completed - completed[k]).max() for k, run in enumerate(runs) if run.converged
+    ]
+    row = {
+        "table": size,
+        "method": case,
+        "masks": count,
+        "compile_s": first - ours,
+        "reference_ms": theirs / count * 1e3,
+        "jaxge_ms": ours / count * 1e3,
+        "ratio": theirs / ours,
+        "compared": len(gaps),
+        "largest_gap_sd": max(gaps, default=np.nan) / x.std(),
+    }
+    if plain_vmap:
+        row["vmap_ratio"] = theirs / best_of(2, jax.jit(jax.vmap(method, (None, 0))), x, masks)[2]
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--methods", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
+    args = parser.parse_args()
+    print(machine())
+    show(
+        "benchmark",
+        [
+            {
+                **measure(size, case, args.seconds, size == "20x7"),
+                "device": jax.devices()[0].device_kind,
+            }
+            for size in args.tables
+            for case in args.methods
+        ],
+    )

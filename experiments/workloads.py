@@ -1,0 +1,187 @@
+"""Whole jobs, timed: `python -m experiments.workloads NAME...`. Peak memory is the process's."""
+
+import argparse
+import resource
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from experiments.common import AUTHORS, KEY, best_of, load, machine, show, soyurt_path, timed  # isort: skip
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxge
+from jaxge.trials import catalogue
+from tests.reference.selection import predicted_table
+
+
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def million():
+    _, seconds = timed(
+        jaxge.simulate, KEY, load("eucalyptus"), jaxge.em_svd, rates=0.2, count=10**6
+    )
+    yield {"seconds": seconds, "peak_gib": peak_gib()}
+
+
+def ten_million():
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        options = {
+            "rates": 0.2,
+            "count": 10**7,
+            "folder": folder,
+            "progress": lambda _: peaks.append(peak_gib()),
+        }
+        _, seconds = timed(jaxge.simulate, KEY, load("eucalyptus"), jaxge.em_svd, **options)
+    yield {
+        "seconds": seconds,
+        "peak_gib_at_a_tenth": peaks[len(peaks) // 10],
+        "peak_gib": peaks[-1],
+    }
+
+
+def gradients():
+    x = load("eucalyptus")
+    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=1000, estimable=True)
+    for method in (jaxge.em_svd, jaxge.gabriel):
+
+        def loss(x, method=method):
+            run = jaxge.impute_batch(method, x, masks)
+            return (
+                jax.vmap(jaxge.metrics.msd, (None, 0, 0))(x, run.completed, ~masks) * run.converged
+            ).mean()
+
+        value, both = (best_of(3, jax.jit(f), x)[2] for f in (loss, jax.value_and_grad(loss)))
+        yield {
+            "method": method.__name__,
+            "value_s": value,
+            "with_gradient_s": both,
+            "ratio": both / value,
+        }
+
+
+def devices():
+    x = load("eucalyptus")
+    for method, count in ((jaxge.em_svd, 100_000), (jaxge.gabriel, 2000)):
+        masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count)
+        meshes = (jax.sharding.Mesh(jax.devices()[:k], ("devices",)) for k in (1, 2))
+        one, two = (
+            best_of(3, jaxge.impute_batch, method, x, masks, mesh=mesh, rtol=1e-5)[2]
+            for mesh in meshes
+        )
+        yield {"method": method.__name__, "two_over_one": one / two}
+
+
+def penalty_search():
+    x = load("wheat")
+    for share in (0, 0.1):
+        observed = np.asarray(jaxge.masks.below_quantile(x, share)) if share else x == x
+        found, first, ours = best_of(1, jaxge.search_penalty, x, observed, truth=x, **AUTHORS)
+        # The reference runs the grid's middle point, and its time is scaled to the grid.
+        table, one = timed(predicted_table, x, observed, 0.5)
+        theirs = one * np.isfinite(found.scores.pe).sum()
+        gap = abs(np.sqrt(np.mean((table - x) ** 2)) - found.scores.pe[5])
+        yield {
+            "hidden": share,
+            "first_s": first,
+            "jaxge_s": ours,
+            "ratio": theirs / ours,
+            "gap": float(gap),
+        }
+
+
+def learned_penalty():
+    for name in ("eucalyptus", "wheat", "barley"):
+        x = load(name)
+        grid = jax.jit(
+            lambda ps, x=x: jax.lax.map(
+                lambda p: jaxge.cross_validate(jaxge.gabriel, x, penalty=p).rmse, ps
+            )
+        )
+        losses, _, grid_seconds = best_of(1, grid, np.arange(301) / 100)
+        found, _, seconds = best_of(1, jaxge.learn_penalty, x)
+        yield {
+            "table": name,
+            "penalty": float(found.penalty),
+            "loss_over_grid": float(found.loss / losses.min()),
+            "seconds": seconds,
+            "grid_seconds": grid_seconds,
+        }
+
+
+def recommended():
+    x = load("eucalyptus")
+    _, first, later = best_of(20, jaxge.impute, x, jaxge.masks.draw(KEY, x, rate=0.2)[0])
+    yield {"table": "20x7", "first_s": first, "later_s": later, "peak_gib": peak_gib()}
+    yield {
+        "table": "soyurt",
+        "first_s": timed(jaxge.impute, load("soyurt"))[1],
+        "peak_gib": peak_gib(),
+    }
+
+
+def reading():
+    frame = pd.read_csv(soyurt_path())
+    with tempfile.TemporaryDirectory() as folder:
+        for copies in (1, 10):
+            path = Path(folder, f"{copies}.csv")
+            pd.concat(frame.assign(G=frame["G"] + f"_{k}") for k in range(copies)).to_csv(
+                path, index=False
+            )
+            _, seconds = timed(jaxge.read_trial, path, environment=["location", "year"])
+            yield {"rows": copies * len(frame), "seconds": seconds, "peak_gib": peak_gib()}
+
+
+def scaling():
+    """Time and XLA's working memory for one table of ten sweeps, relative to 20x7."""
+    for name in catalogue.METHODS:
+        function, options = catalogue.resolve(
+            name, {} if name == catalogue.DEFAULT else {"sweeps": 10}
+        )
+        costs = []
+        for shape in ((20, 7), (200, 7), (20, 70)):
+            x = jaxge.synthetic_trial(KEY, *shape, rank=2).table
+            masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2 if name == catalogue.DEFAULT else 16)
+            program = (
+                jax.jit(jax.vmap(partial(function, **options), (None, 0))).lower(x, masks).compile()
+            )
+            costs.append(
+                [best_of(3, program, x, masks)[2], program.memory_analysis().temp_size_in_bytes]
+            )
+        tall, wide = np.array(costs[1:]) / costs[0]
+        yield {
+            "method": name,
+            "tall_time": tall[0],
+            "tall_memory": tall[1],
+            "wide_time": wide[0],
+            "wide_memory": wide[1],
+        }
+
+
+WORKLOADS = {
+    f.__name__: f
+    for f in (
+        million,
+        ten_million,
+        gradients,
+        devices,
+        penalty_search,
+        learned_penalty,
+        recommended,
+        reading,
+        scaling,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=WORKLOADS)
+    names = parser.parse_args().names
+    print(machine())
+    for name in names:
+        show(name, list(WORKLOADS[name]()))

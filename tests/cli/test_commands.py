@@ -1,0 +1,187 @@
+import io
+import os
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxge
+from jaxge.cli import runtime
+from jaxge.cli.main import main
+from tests.reference import methods as reference
+from tests.support import FIXTURES
+
+CLEAN = FIXTURES / "inputs/clean_wide.csv"
+TRIAL = jaxge.read_trial(CLEAN)
+
+
+@pytest.fixture(autouse=True)
+def _leave_jax_alone(monkeypatch):
+    monkeypatch.setattr(runtime, "start", lambda *_, **__: None)
+
+
+def run(*args, code=0, **more):
+    result = CliRunner().invoke(main, list(map(str, args)), catch_exceptions=False, **more)
+    assert result.exit_code == code, result.stderr
+    return result
+
+
+def frame(result):
+    return pd.read_csv(
+        io.StringIO(result.stdout), keep_default_na=False, na_values=[""], dtype={"genotype": str}
+    )
+
+
+def test_a_real_process_with_a_pipe_and_an_unusable_cache(tmp_path):
+    (tmp_path / "file").touch()
+    command = [sys.executable, "-m", "jaxge", "impute", "-", "--method", "gabriel", "--rank", "1"]
+    environment = {
+        **os.environ,
+        "XDG_CACHE_HOME": str(tmp_path / "file"),
+        "PYTHONIOENCODING": "ascii",
+    }
+    done = subprocess.run(
+        command, input=CLEAN.read_bytes(), capture_output=True, env=environment, check=True
+    )
+    found = jaxge.read_trial(io.BytesIO(done.stdout))
+    assert (found.genotypes, found.environments) == (TRIAL.genotypes, TRIAL.environments)
+    assert_allclose(found.values, reference.gabriel(TRIAL.values, TRIAL.observed, rank=1).completed)
+    assert b"\n'=Top," in done.stdout
+    assert b"8 genotypes x 5 environments, 5 cells missing (12.5%)" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.xlsx"])
+@pytest.mark.parametrize("shape", ["wide", "long"])
+def test_output_reads_back_exactly(tmp_path, name, shape):
+    labels = ["=Top", "'=x", "+1", "@a", "007", "a;=b", 'q"r,s', "NA"]
+    values = TRIAL.values / 7
+    book = openpyxl.Workbook()
+    for row in [
+        ["genotype", "-E", *TRIAL.environments[1:]],
+        *(
+            [g, *("" if np.isnan(v) else repr(v) for v in r)]
+            for g, r in zip(labels, values.tolist(), strict=True)
+        ),
+    ]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).data_type = "s"
+    book.save(tmp_path / "in.xlsx")
+    run("impute", tmp_path / "in.xlsx", "--format", shape, "-o", tmp_path / name)
+    found = jaxge.read_trial(tmp_path / name)
+    assert (list(found.genotypes), found.environments[0]) == (labels, "-E")
+    assert_array_equal(found.values[TRIAL.observed], values[TRIAL.observed])
+    if name.endswith("xlsx"):
+        cells = [
+            cell
+            for row in openpyxl.load_workbook(tmp_path / name).active.iter_rows()
+            for cell in row
+        ]
+        assert [cell.value for cell in cells if cell.fill.fill_type] == found.values[
+            ~TRIAL.observed
+        ].tolist()
+        assert all(cell.data_type != "f" for cell in cells)
+
+
+@pytest.mark.parametrize("method", ["stacked-shrinkage", "em-svd"])
+def test_long_output_flags_cells_and_gives_errors(method):
+    found = frame(run("impute", CLEAN, "--format", "long", "--method", method))
+    assert_array_equal(found["imputed"], ~TRIAL.observed.ravel())
+    assert_array_equal(found["std_error"] > 0, found["imputed"])
+
+
+def test_draws_for_mice():
+    first, again, other = (run("impute", CLEAN, "--draws", 3, "--seed", seed) for seed in (1, 1, 2))
+    assert first.stdout == again.stdout != other.stdout
+    found = frame(first)
+    assert (found[".imp"].tolist(), found[".id"].tolist()) == (
+        np.repeat(range(4), 8).tolist(),
+        [*range(1, 9)] * 4,
+    )
+    assert (found.iloc[:, 3:] == "NA").sum(axis=1).groupby(found[".imp"]).sum().tolist() == [
+        5,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_several_traits():
+    text = "gen,env,y,h\na,N,1,10\na,S,2,\nb,N,3,30\nb,S,,50\nc,N,5,0\nc,S,6,20\n"
+    output = run(
+        "impute", "-", "--trait", "y", "--trait", "h", "--method", "additive", input=text
+    ).stdout
+    found = jaxge.read_trials(io.StringIO(output), traits=["y", "h"])
+    assert_allclose([found["y"].values[1, 1], found["h"].values[0, 1]], [4, 30], rtol=1e-5)
+
+
+def test_no_convergence_is_said_and_has_its_own_code():
+    result = run("impute", CLEAN, "--method", "em-svd", "--max-iter", 2, code=4)
+    assert "did not converge in 2 sweeps" in result.stderr
+    assert len(frame(result)) == 8
+
+
+@pytest.mark.parametrize(
+    ("args", "code", "message"),
+    [
+        (["absent.csv"], 3, "cannot read absent.csv"),
+        ([FIXTURES / "inputs/disconnected.csv"], 3, "disconnected"),
+        ([CLEAN, "--genotype", "line"], 3, "is not a column"),
+        ([CLEAN, "--method", "magic"], 2, "must be one of"),
+        ([CLEAN, "--rank", 1], 2, "does not take --rank"),
+        ([CLEAN, "--method", "gabriel", "--penalty", -1], 2, "penalty must be"),
+        ([CLEAN, "--method", "em-svd", "--draws", 5], 2, "draws come from"),
+        ([CLEAN, "-o", CLEAN.parent / "../inputs" / CLEAN.name], 5, "is the input file"),
+        ([CLEAN, "-o", "absent/out.csv"], 5, "does not exist"),
+    ],
+)
+def test_mistakes(args, code, message):
+    result = run("impute", *args, code=code)
+    assert message in result.stderr
+    assert not result.stdout
+
+
+def test_hours_of_work_are_announced_before_they_start():
+    rows = (f"g{i},e{(i + k) % 500},{i % 7 + k}" for i in range(3000) for k in range(3))
+    result = run(
+        "impute", "-", "--method", "gabriel", input="\n".join(["gen,env,y", *rows]), code=6
+    )
+    assert "would take hours" in result.stderr
+    assert "--method stacked-shrinkage" in result.stderr
+
+
+def test_compare_and_simulate(tmp_path):
+    run(
+        "compare",
+        CLEAN,
+        "--method",
+        "em-svd",
+        "--method",
+        "gabriel:rank=1",
+        "-o",
+        tmp_path / "ranking.csv",
+    )
+    ranking = pd.read_csv(tmp_path / "ranking.csv")
+    assert sorted(ranking["method"]) == ["additive", "em-svd", "gabriel:rank=1"]
+    assert ranking["rmse"].is_monotonic_increasing
+    flags = [
+        "simulate",
+        CLEAN,
+        "--method",
+        "additive",
+        "--rate",
+        0.2,
+        "--count",
+        7,
+        "--block",
+        3,
+        "--metric",
+        "pe",
+    ]
+    runs, summary = frame(run(*flags)), frame(run(*flags, "--summary"))
+    assert runs["mask"].tolist() == list(range(7))
+    assert_allclose(summary["mean"], runs["pe"].mean())

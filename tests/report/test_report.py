@@ -1,0 +1,105 @@
+import itertools
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxge
+from jaxge import plots
+from tests.support import mask, table
+
+LABELS = ["<script>document.title='run'</script>", "$5 & $6", "Núñez", "{{ 7 * 7 }}", *"EFGHI"]
+# Appended to a copy of the page, to read back what the browser made of it.
+PROBE = """<script>addEventListener("load", () => { document.body.textContent = JSON.stringify({
+  title: document.title, text: document.body.innerText,
+  images: [...document.images].map(image => image.naturalWidth),
+  imputed: document.querySelectorAll("table.values td.imputed").length,
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth}) })</script>"""
+
+
+def new_axes():
+    return Figure((7, 5.5), layout="constrained").add_subplot()
+
+
+@pytest.mark.parametrize("name", ["ammi1", "ammi2", "which_won_where", "mean_vs_stability"])
+def test_twenty_labels_do_not_collide(name):
+    x, ax = table((20, 10)), new_axes()
+    fit = jaxge.ammi(x) if name.startswith("ammi") else jaxge.gge(x)
+    assert getattr(plots, name)(fit, [f"$Línea {k}$" for k in range(20)], ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    labels = [text for text in ax.texts if text.get_text()]
+    assert len(labels) == 30
+    assert not any(text.get_parse_math() for text in labels)
+    assert not any(
+        a.overlaps(b) for a, b in itertools.combinations([t.get_window_extent() for t in labels], 2)
+    )
+    assert f"{float(fit.shares[0]):.1%}" in ax.get_xlabel() + ax.get_ylabel()
+    assert name == "ammi1" or ax.get_aspect() == 1
+
+
+def test_a_crowd_is_labelled_sparingly_and_the_other_plots_draw():
+    assert len(plots.ammi2(jaxge.ammi(table((150, 8))), ax=new_axes()).texts) == 15 + 8
+    assert plots.error_curve([1, 2, 3], [5.0, 3, np.nan], ax=new_axes()).lines[1].get_xdata() == [2]
+    from jaxge.selection.comparison import Standing
+
+    ax = plots.comparison(
+        [Standing("a", 1, 1, 0, 0, 9, 0, 0), Standing("b", 2, 2, 1, 0.2, 9, 3, 0)], ax=new_axes()
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b (not all converged)"]
+
+
+def chromium(tmp_path, *args):
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("needs Chromium on the PATH")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    command = [
+        program,
+        *flags.split(),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        *args,
+    ]
+    return subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
+
+
+def test_the_page_in_a_browser(tmp_path):
+    x = table()
+    x[2] += 9
+    page = jaxge.html_report(
+        jaxge.Trial(np.where(mask(), x, np.nan), LABELS, list("VWXYZ"), "<b>yield</b>"), draws=5
+    )
+    assert not re.search(r"(src|href)=\"(?!data:)|url\(|<script", page)
+    (tmp_path / "page.html").write_text(page, "utf-8")
+    (tmp_path / "probed.html").write_text(
+        re.sub(r"<meta http-equiv[^>]*>", "", page) + PROBE, "utf-8"
+    )
+    dom = chromium(tmp_path, "--dump-dom", (tmp_path / "probed.html").as_uri())
+    seen = json.loads(unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert seen["title"] == "Trial report: <b>yield</b>"
+    assert all(label in seen["text"] for label in LABELS)
+    assert "Núñez has the highest mean" in seen["text"]
+    assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 8)
+    assert min(seen["images"]) > 0
+    chromium(tmp_path, f"--print-to-pdf={tmp_path / 'page.pdf'}", (tmp_path / "page.html").as_uri())
+    assert 3 < len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) < 12
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (2, 2)])
+def test_a_complete_table_where_lower_is_better(shape):
+    x = table(shape)
+    x[1] -= 20
+    page = jaxge.html_report(
+        jaxge.Trial(x, "ABCDEFGHI"[: shape[0]], "VWXYZ"[: shape[1]]),
+        method="additive",
+        lower_is_better=True,
+    )
+    assert "<b>B</b> has the lowest mean" in page
+    assert "<b>B</b> in every environment" in page
+    assert "nothing was imputed" in page
