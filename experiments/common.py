@@ -40,14 +40,16 @@ def soyurt_path():
     path = Path(os.environ.get("JAXGE_DATA", "."), "soyurt.csv")
     if not path.exists():
         raise SystemExit(
-            f"{path} is needed: year, location, G, eBLUE and SE of the R package SoyURT's pheno table"
+            f"{path} is needed: year, location, G, eBLUE and SE of "
+            "the R package SoyURT's pheno table"
         )
     return path
 
 
 def machine():
     device = jax.devices()[0]
-    return f"{jax.device_count()} x {device.device_kind} ({platform.machine()}, {os.cpu_count()} cores), jax {jax.__version__}"
+    host = f"{platform.machine()}, {os.cpu_count()} cores"
+    return f"{jax.device_count()} x {device.device_kind} ({host}), jax {jax.__version__}"
 
 
 def timed(function, *args, **options):

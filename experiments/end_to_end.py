@@ -38,6 +38,7 @@ for count in range(101):
     if count % 25 == 0:
         held_out = squared_errors(params).mean(where=~training)
         print(
-            f"step {count:3}: penalty {jnp.exp(params['log_penalty']):5.2f}, held-out error {held_out:.3f}"
+            f"step {count:3}: penalty "
+            f"{jnp.exp(params['log_penalty']):5.2f}, held-out error {held_out:.3f}"
         )
     params, state = step(params, state)

@@ -44,7 +44,8 @@ def test_imports_point_one_way(layer):
     ("code", "absent"),
     [
         (
-            "import jax; was = dict(jax.config.values); import jaxge; jaxge.impute, jaxge.simulate, jaxge.ammi; assert was.items() <= jax.config.values.items()",
+            "import jax; was = dict(jax.config.values); import jaxge; jaxge.impute, "
+            "jaxge.simulate, jaxge.ammi; assert was.items() <= jax.config.values.items()",
             {"pandas", "matplotlib", "click"},
         ),
         ("import jaxge.cli.main", {"jax", "pandas", "numpy"}),

@@ -95,9 +95,12 @@ def gge(
 def _gge(
     x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool
 ) -> Gge:
-    centre = {"environment": x.mean(0), "double": additive_part(x), "global": x.mean(), "none": 0}[
-        centring
-    ]
+    centre = {
+        "environment": x.mean(0),
+        "double": additive_part(x),
+        "global": x.mean(),
+        "none": jnp.zeros_like(x),
+    }[centring]
     scale = standardise(x).sd if scaling == "sd" else jnp.ones((), x.dtype)
     u, d, v = signed_svd((x - centre) * safe_divide(1, scale), min(x.shape), centring != "double")
     fitted = centre + scale * summed_terms(u * d, v, rank)

@@ -92,7 +92,8 @@ def compare(
     frame = pd.DataFrame(ranking)
     click.echo(frame.set_axis(range(1, len(frame) + 1)).to_string(float_format="{:.4g}".format))
     legend = (
-        f"rmse is the error on hidden cells in {folds} folds, and ratio compares it with the additive fit. "
+        f"rmse is the error on hidden cells in {folds} folds, and "
+        "ratio compares it with the additive fit. "
         "difference is the gap to the best; one under two std_errors may be chance."
     )
     say(legend)

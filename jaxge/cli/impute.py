@@ -94,7 +94,8 @@ def impute(
     for result in results:
         state = "" if result.converged else ", NOT CONVERGED"
         notes.append(
-            f"Imputed {counted(int(result.imputed.sum()), 'cell')} of {quoted(result.trial.trait)} with {name}{state}."
+            f"Imputed {counted(int(result.imputed.sum()), 'cell')} of "
+            f"{quoted(result.trial.trait)} with {name}{state}."
         )
         say(notes[-1])
         warn(result.warnings)
@@ -104,7 +105,8 @@ def impute(
     if draws and name != catalogue.DEFAULT:
         warn(
             [
-                f"the draws of {name} are not proper, and Rubin's rules may understate the errors; the default method's are"
+                f"the draws of {name} are not proper, and Rubin's rules may "
+                "understate the errors; the default method's are"
             ]
         )
     pages = _pages(results, shape, bool(draws), files.is_workbook(output))

@@ -58,7 +58,7 @@ def start(work: float, many_runs: bool = False) -> None:
         )
     elif (
         many_runs
-        and jax.config.jax_num_cpu_devices == -1
+        and jax.config.values["jax_num_cpu_devices"] == -1
         and "device_count" not in os.environ.get("XLA_FLAGS", "")
     ):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -68,7 +68,7 @@ def start(work: float, many_runs: bool = False) -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     with contextlib.suppress(OSError):
         folder = platformdirs.user_cache_path("jaxge") / "compiled"
-        if not jax.config.jax_compilation_cache_dir:
+        if not jax.config.values["jax_compilation_cache_dir"]:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -102,7 +102,8 @@ def simulate(
     )
     warn(
         [
-            f"this study may take some {work / runtime.HOUR:,.0f} core-hours; with --folder it can be resumed"
+            f"this study may take some {work / runtime.HOUR:,.0f} "
+            "core-hours; with --folder it can be resumed"
         ]
         * (work > runtime.HOUR)
     )

@@ -62,7 +62,8 @@ def bind(method: Method, options: dict[str, Any], chosen: str | None = None) -> 
     if chosen in options:
         raise ValueError(f"{chosen} is what this function chooses, so it cannot be given")
     while isinstance(method, functools.partial) and not method.args:
-        method, options = method.func, {**method.keywords, **options}
+        options = {**method.keywords, **options}
+        method = method.func
 
     def traced(name: str, value: Any) -> bool:
         if isinstance(value, int | np.integer):
@@ -97,6 +98,13 @@ def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Concrete values copied to every device, explicitly, as `jax.transfer_guard` asks."""
     everywhere = None if mesh is None else jax.NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(lambda a: jax.device_put(a, everywhere) if checks.known(a) else a, tree)
+
+
+def gathered(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Traced results of `map_batch`, whole on every device."""
+    if mesh is None:
+        return tree
+    return lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, PartitionSpec()))
 
 
 def map_batch(
@@ -181,7 +189,8 @@ def impute_batch(
     if isinstance(x, np.ma.MaskedArray):
         masks = jnp.where(np.ma.getmaskarray(x), False, masks)
     mesh = default_mesh(mesh)
-    return _impute_batch(*replicated((bind(method, options), values, masks), mesh), mesh)
+    bound, values, masks = replicated((bind(method, options), values, masks), mesh)
+    return _impute_batch(bound, values, masks, mesh)
 
 
 @compiled("mesh")

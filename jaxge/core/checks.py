@@ -43,13 +43,21 @@ def masked_table(x: TableLike, observed: MaskLike | None) -> tuple[Matrix, Mask]
             "x must be a table of at least 2 genotypes by 2 environments, not shape "
             f"{values.shape}; use impute_batch or jax.vmap for a stack"
         )
+    values = _whole_on_each_device(values)
     if observed is None:
         return values, ~jnp.isnan(values)
-    mask = as_mask(observed)
+    mask = _whole_on_each_device(as_mask(observed))
     same_shape("observed", mask, values)
     if isinstance(x, np.ma.MaskedArray):
         mask &= ~np.ma.getmaskarray(x)
     return values, mask
+
+
+def _whole_on_each_device(table: jax.Array) -> jax.Array:
+    """Batches are split across devices; a single table is not."""
+    if known(table) and isinstance(table.sharding, jax.NamedSharding):
+        return jax.device_put(table, jax.NamedSharding(table.sharding.mesh, jax.P()))
+    return table
 
 
 def complete_table(x: TableLike, name: str = "x") -> Matrix:

@@ -60,7 +60,7 @@ def _retrace(
     start = iteration.start(table, options)
 
     def sweep(state: PyTree, live: Array) -> PyTree:
-        step = iteration.step(*state, table, options)
+        step = iteration.step(state[0], state[1], table, options)
         return select(live, (table.fill(step.fit), lax.stop_gradient(step.memo)), state)
 
     @jax.checkpoint
@@ -114,7 +114,9 @@ def _implicit(iteration: Iteration, problem: Problem, outcome: Outcome, moved: I
     def solve(transpose: bool, _: object, right: tuple[Inputs, Matrix]) -> PyTree:
         return _solve(iteration, transpose, _System(problem, outcome, right))
 
-    right = (moved, jnp.zeros_like(problem.x))
+    # JAX transposes the solve only if every part of its right side depends on the tangents.
+    anchor = jnp.where(False, sum(leaf.sum() for leaf in jax.tree.leaves(moved)), 0)
+    right = jax.tree.map(lambda leaf: leaf + anchor, (moved, jnp.zeros_like(problem.x)))
     forward, backward = (functools.partial(solve, flag) for flag in (False, True))
     return lax.custom_linear_solve(matvec, right, forward, backward)[1]
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxge.core import tuning
 from jaxge.core.lanes import stackwise
 from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
-from jaxge.core.products import matmul, transpose
+from jaxge.core.products import linear, matmul, sandwich, transpose
 from jaxge.core.shapes import Squares, Vectors
 
 
@@ -35,16 +35,17 @@ def eigvalsh(matrix: Squares) -> Vectors:
 @numerics
 def _eigh_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[tuple, tuple]:
     values, vectors = eigh(*primals)
-    rotated = matmul(transpose(vectors), matmul(tangents[0], vectors))
+    rotated = sandwich(vectors, tangents[0])
     gaps = jnp.where(tied(values), 0, values[None] - values[:, None])
-    return (values, vectors), (diagonal(rotated), matmul(vectors, rotated * safe_divide(1, gaps)))
+    turned = linear(functools.partial(matmul, vectors), rotated * safe_divide(1, gaps))
+    return (values, vectors), (diagonal(rotated), turned)
 
 
 @eigvalsh.defjvp
 @numerics
 def _eigvalsh_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[Vectors, Vectors]:
     values, vectors = eigh(*primals)
-    return values, (vectors * matmul(tangents[0], vectors)).sum(0)
+    return values, diagonal(sandwich(vectors, tangents[0]))
 
 
 def diagonal(matrix: Squares) -> Vectors:

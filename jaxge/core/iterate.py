@@ -82,4 +82,4 @@ def capped(rank: Number, highest: Array | int) -> tuple[Any, Any]:
     if isinstance(rank, jax.Array) or isinstance(highest, jax.Array):
         with jax.numpy_dtype_promotion("standard"):
             return jnp.minimum(rank, highest), jnp.greater(rank, highest)
-    return min(int(rank), highest), int(rank) > highest  # type: ignore[arg-type]
+    return min(int(rank), highest), int(rank) > highest

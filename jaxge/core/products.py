@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Arra
     XLA's CPU backend hands plain sums to a library, which is up to six times slower at
     these sizes. It does not recognise a sum written as a - (-b).
     """
+    if tuning.current().plain_sums:
+        return x.sum(axis, keepdims=keepdims)
     axes = (axis,) if isinstance(axis, int) else axis
     return jnp.expand_dims(_total(x, axes), axes if keepdims else ())
 
@@ -49,6 +52,16 @@ def matmul(
     if sides[1] <= tuning.current().fused_size and math.prod(a.shape[2:]) > 1:
         return total(a[:, :, None] * b[None], 1)
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+
+
+def sandwich(v: Float[Array, "m m *lanes"], middle: Float[Array, "m m *lanes"]) -> Array:
+    """V' M V for a tangent M."""
+    return linear(lambda m: matmul(transpose(v), matmul(m, v)), middle)
+
+
+def linear(function: Callable[[Array], Array], tangent: Array) -> Array:
+    """A linear function of a tangent. Reverse mode can transpose only `total`'s derivative."""
+    return jax.jvp(function, (jnp.zeros_like(tangent),), (tangent,))[1]
 
 
 def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:

@@ -30,7 +30,7 @@ def downdate(
     def wanted(k: Array, values: Vectors) -> Array:
         return (k < count) & ((total(values, 0) < share * trace) | (share >= 1))
 
-    def next_root(state: tuple[Array, Vectors, Vectors, Array]) -> tuple[Array, ...]:
+    def next_root(state: tuple) -> tuple:
         k, values, terms, found = state
         needed = wanted(k, values)
         up, inverse = _root(k, poles, w * w, gaps[k], needed)

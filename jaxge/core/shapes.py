@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 TableLike: TypeAlias = Float[ArrayLike, "n p"]
 MaskLike: TypeAlias = Bool[ArrayLike, "n p"]
-Number: TypeAlias = Float[ArrayLike, ""]
+Number: TypeAlias = Float[Array, ""] | float
 Key: TypeAlias = PRNGKeyArray
 PyTree: TypeAlias = Any
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxge.core import tuning
 from jaxge.core.eigen import diagonal, eigh, tied
 from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
-from jaxge.core.products import gram, matmul, total, transpose
+from jaxge.core.products import gram, matmul, sandwich, total, transpose
 from jaxge.core.shapes import PerLane, PyTree, Squares, Tables, Vectors
 
 Gain = Callable[[Vectors, PyTree], Vectors]
@@ -39,11 +39,11 @@ def matrix_function(gain: Gain, matrix: Squares, params: PyTree) -> Squares:
 def _matrix_function_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Squares, Squares]:
     (matrix, params), (moved, moved_params) = primals, tangents
     values, vectors = eigh(matrix)
-    rotated = matmul(transpose(vectors), matmul(moved, vectors))
+    rotated = sandwich(vectors, moved)
     weights, own = jax.jvp(gain, (values, params), (diagonal(rotated), moved_params))
     inner = _divided_differences(gain, values, params) * rotated + _as_diagonal(own)
     value = matmul(vectors * weights[None], transpose(vectors))
-    return value, matmul(matmul(vectors, inner), transpose(vectors))
+    return value, sandwich(transpose(vectors), inner)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -21,6 +21,8 @@ class Tuning(NamedTuple):
         fused_size: Largest side for which a product is a fused multiply and sum.
         chunk_cells: Cells per device that a batch driver holds in flight.
         custom_chunk: Tables per `vmap` for a method that is not one of jaxge's.
+        plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
+            if a single table is sharded across devices inside `jax.jit`.
     """
 
     lanes: int
@@ -33,6 +35,7 @@ class Tuning(NamedTuple):
     fused_size: int
     chunk_cells: int
     custom_chunk: int
+    plain_sums: bool
 
     @classmethod
     def for_backend(cls, backend: str) -> "Tuning":
@@ -41,9 +44,33 @@ class Tuning(NamedTuple):
 
 
 # Groups stay in the second-level cache.
-_CPU = Tuning(64, 2**15, 0.75, 0.25, 2**13, 16, 16, 20, 2**19, 128)
+_CPU = Tuning(
+    lanes=64,
+    group_numbers=2**15,
+    refill=0.75,
+    early_refill=0.25,
+    block_numbers=2**13,
+    jacobi_size=16,
+    jacobi_lanes=16,
+    fused_size=20,
+    chunk_cells=2**19,
+    custom_chunk=128,
+    plain_sums=False,
+)
 # Reasoned, not measured: wide groups, because each sweep pays for kernel launches.
-_ACCELERATOR = Tuning(2**14, 2**24, 0.5, 0.25, 2**22, 32, 1, 32, 2**25, 2**13)
+_ACCELERATOR = Tuning(
+    lanes=2**14,
+    group_numbers=2**24,
+    refill=0.5,
+    early_refill=0.25,
+    block_numbers=2**22,
+    jacobi_size=32,
+    jacobi_lanes=1,
+    fused_size=32,
+    chunk_cells=2**25,
+    custom_chunk=2**13,
+    plain_sums=True,
+)
 
 _override = jax.make_user_context(default_value=None)
 
@@ -66,7 +93,7 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     for name, value in changes.items():
         if name not in Tuning._fields:
             raise ValueError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
-        if value <= 0:
+        if value <= 0 and name != "plain_sums":
             raise ValueError(f"{name} must be positive, not {value}")
     chosen = (base or current())._replace(**changes)  # type: ignore[arg-type]
     with _override(chosen):

@@ -34,9 +34,8 @@ _predict_many = jax.vmap(_predict, (0, 0, 0, None, None))
 
 def predict_all(z: Tables, options: Any) -> Tables:
     """Every cell's prediction; differentiable if the decomposition is."""
-    return _predict_many(*jnp.indices(z.shape, jnp.int32).reshape(3, -1), z, options).reshape(
-        z.shape
-    )
+    i, j, lane = jnp.indices(z.shape, jnp.int32).reshape(3, -1)
+    return _predict_many(i, j, lane, z, options).reshape(z.shape)
 
 
 def hole_predictor(holes: Masks, options: Any) -> Callable[[Tables], Tables]:

@@ -109,7 +109,7 @@ def em_svd(
     rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(max(x.shape) * 1e-10, 0, 100))
     cut, lowered = truncation(rank, min(x.shape) - 1, filter, filter_params)
     # An answer cut short depends on the path, so it gets exact steps.
-    early = (rule.limits.max_iter < 50) | (rule.limits.rtol > 1e-3)  # type: ignore[operator]
+    early = (rule.limits.max_iter < 50) | (rule.limits.rtol > 1e-3)
     shortcut = _power_steps if cut.rank_one and not rule.schedule.replay else None
     options = _Options(cut, early, rule.published)  # type: ignore[arg-type]
     return iterate(Iteration(_step, _start, shortcut), x, observed, options, rule, lowered=lowered)[

@@ -27,7 +27,7 @@ def _shrinkage(n: int, p: int, squares: Vectors, rank: Array) -> Vectors:
 def _step(y: Tables, memo: PyTree, table: Table, rank: Array) -> Step:
     # The gains are ratios of eigenvalues, so the divisor of the sd does not matter.
     columns = standardise(y)
-    gain = functools.partial(_shrinkage, *y.shape[:2])
+    gain = functools.partial(_shrinkage, y.shape[0], y.shape[1])
     return Step(columns.restore(low_rank(columns.z, gain, rank)))
 
 

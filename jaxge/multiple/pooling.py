@@ -89,5 +89,5 @@ def _pool(estimates: Array, variances: Array, complete_df: Number | None) -> Poo
     if complete_df is not None:
         observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
         # With no variance within, there are no complete-data degrees of freedom to lose.
-        inverse_df += jnp.where(within > 0, safe_divide(1, observed_df), 0)
+        inverse_df += jnp.where(within > 0, safe_divide(1, jnp.asarray(observed_df)), 0)
     return Pooled(estimates.mean(0), jnp.sqrt(variance), 1 / inverse_df, within, between, share)

@@ -85,4 +85,4 @@ def _draw(
     draws = batch.map_batch(
         lambda _, k: one(k), (), jnp.arange(count), batch.fitting(64 * x.size), None
     )
-    return MultipleImputation(*result[:5], draws)  # type: ignore[call-arg]
+    return MultipleImputation(*result[:5], draws)

@@ -79,7 +79,8 @@ def _points(
             raise ValueError(f"{name.lower()}s has {len(names)} labels for {len(points)} points")
         crowd = len(points) > 60
         ax.scatter(
-            *points.T,
+            points[:, 0],
+            points[:, 1],
             s=9 if crowd else 20,
             color=colour,
             marker=marker,

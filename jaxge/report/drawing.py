@@ -48,7 +48,9 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
     figure.draw_without_rendering()
     frame, unit = ax.get_window_extent(), figure.dpi / 72
     anchors = ax.transData.transform([point for point, _, _ in labels])
-    taken = [Bbox([anchor - 2.5 * unit, anchor + 2.5 * unit]).extents for anchor in anchors]
+    taken: list[Any] = [
+        Bbox([anchor - 2.5 * unit, anchor + 2.5 * unit]).extents for anchor in anchors
+    ]
     if legend := ax.get_legend():
         taken.append(legend.get_window_extent().extents)
     angles = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 10, 14, 1, 3, 5, 7, 9, 11, 13, 15])
@@ -68,7 +70,7 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
             in_layout=False,
             **style,
         )
-        half = text.get_window_extent().size / 2 + unit
+        half = np.array(text.get_window_extent().size) / 2 + unit
         offsets = directions * gaps[:, None] * unit + half * directions / np.abs(directions).max(
             1, keepdims=True
         )

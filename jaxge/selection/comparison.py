@@ -1,7 +1,7 @@
 """Which method suits a table: cross-validation on shared folds."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ def compare_methods(
     x, observed = checks.masked_table(x, observed)
     errors, found = {}, {}
     for name, method in {**methods, "additive": None}.items():
-        options = {} if method else {"rank": 0}
+        options: dict[str, Any] = {} if method else {"rank": 0}
         run = cross_validate(
             method or em_ammi, x, observed, folds=folds, repeats=repeats, key=key, **options
         )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxge.methods.gabriel import gabriel
 from jaxge.study import masks
 from jaxge.study.cross_validation import cross_validate_bound
 
-Optimiser = optax.GradientTransformation
+Optimiser: TypeAlias = optax.GradientTransformation
 
 
 class LearnedPenalty(NamedTuple):
@@ -121,7 +121,7 @@ def _learn_penalty(
             )
             converged = (found.status == Status.CONVERGED) | (found.status == Status.RANK_LOWERED)
             errors = jnp.where(
-                jnp.isnan(found.predicted), 0, _trusted(converged, found.predicted) - x
+                jnp.isnan(found.repeats[0]), 0, _trusted(converged, found.predicted) - x
             )
             return jnp.sqrt(jnp.square(errors).sum() / found.count)
 

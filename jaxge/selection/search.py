@@ -119,7 +119,7 @@ def _search_penalty(
         )
         return jnp.stack(scores), found.unconverged
 
-    def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def widen(state: tuple) -> tuple:
         start, scores, unconverged, best, on_edge = state
         new, failed = jax.vmap(criteria)(lax.dynamic_slice_in_dim(grid, start, 11))
         scores = lax.dynamic_update_slice_in_dim(scores, new, start, 0)

@@ -21,14 +21,14 @@ class CrossValidation(NamedTuple):
 
     Attributes:
         predicted: Each observed cell's prediction, averaged over repeats; NaN in the
-            holes and where no fold was scored.
+            holes and where no fold held the cell out.
         status: The worst `Status` of the runs that held each cell out.
         rmse: Over every scored prediction, converged or not.
         count: The number of scored predictions.
         unconverged: How many of those come from runs that did not converge.
         skipped: Predictions not scored: not finite, from a training table that is not
             estimable, or under `min_observed`.
-        repeats: The predictions of each repeat.
+        repeats: The scored predictions of each repeat.
     """
 
     predicted: Matrix
@@ -91,7 +91,8 @@ def _held_out(
     # The held-out values are wiped, so that no method can read them.
     result = as_result(bound(jnp.where(training, x, jnp.nan), training))
     enough = (training.sum(0) >= fewest) & (training.sum(1, keepdims=True) >= fewest)
-    return result.completed, jnp.where(enough, result.status, int(Status.NOT_ESTIMABLE))
+    status = jnp.where(enough, result.status, int(Status.NOT_ESTIMABLE))
+    return jnp.where(enough, result.completed, jnp.nan), status
 
 
 @compiled("folds", "repeats", "mesh", "holes_too")
@@ -110,7 +111,6 @@ def cross_validate_bound(
     """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
     x = jnp.where(observed, x, 0)
     shared, chunk = (bound, x, observed, fewest, key), bound.chunk(x.size)
-    in_holes: Array | float = jnp.nan
     if folds is None:
 
         def one_cell(shared: tuple, cell: Array) -> tuple[Array, ...]:
@@ -119,9 +119,7 @@ def cross_validate_bound(
             return tuple(a.ravel()[cell] for a in _held_out(bound, x, observed, held, fewest))
 
         found = batch.map_batch(one_cell, shared, jnp.arange(x.size), chunk, mesh)
-        predicted, status = (a.reshape(1, *x.shape) for a in found)
-        if holes_too:
-            in_holes = jnp.where(observed, jnp.nan, predicted[0])
+        predicted, status = (a.reshape(1, *x.shape) for a in batch.gathered(found, mesh))
     else:
 
         def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
@@ -132,23 +130,23 @@ def cross_validate_bound(
             )
             held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
             predicted, status = _held_out(bound, x, observed, held, fewest)
-            return jnp.where(held, predicted, 0), jnp.where(
-                held, status, fold * int(Status.NOT_ESTIMABLE)
-            )
+            status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
+            return jnp.where(fold, jnp.where(held, predicted, jnp.nan), 0), fold * status
 
         found = batch.map_batch(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
-        predicted, status = (a.reshape(repeats, folds, *x.shape).sum(1) for a in found)
+        predicted, status = (
+            a.reshape(repeats, folds, *x.shape).sum(1) for a in batch.gathered(found, mesh)
+        )
 
-    scored = observed & jnp.isfinite(predicted)
-    scored &= (status != Status.NOT_ESTIMABLE) & (status != Status.NON_FINITE)
+    made = (observed | holes_too) & jnp.isfinite(predicted)
+    mean = jnp.where(made, predicted, 0).sum(0) / jnp.maximum(made.sum(0), 1)
+    scored = observed & made & (status != Status.NOT_ESTIMABLE) & (status != Status.NON_FINITE)
     moving = (status == Status.ITERATION_LIMIT) | (status == Status.CYCLING)
-    times = scored.sum(0)
-    mean = jnp.where(scored, predicted, 0).sum(0) / jnp.maximum(times, 1)
     return CrossValidation(
-        predicted=jnp.where(times > 0, mean, in_holes),
+        predicted=jnp.where(made.any(0), mean, jnp.nan),
         status=jnp.where(observed, worst_status(status), 0),
-        rmse=jnp.sqrt(jnp.square(jnp.where(scored, predicted - x, 0)).sum() / times.sum()),
-        count=times.sum(),
+        rmse=jnp.sqrt(jnp.square(jnp.where(scored, predicted - x, 0)).sum() / scored.sum()),
+        count=scored.sum(),
         unconverged=(scored & moving).sum(),
         skipped=(observed & ~scored).sum(),
         repeats=jnp.where(scored, predicted, jnp.nan),

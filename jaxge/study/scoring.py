@@ -66,7 +66,7 @@ def _score(metric: Metric, x: Matrix, observed: Mask, result: Any, hidden: Mask)
         return _OF_CELLS[metric](x, completed, hidden)
     if metric in _OF_TABLES:
         # The table's own holes have no truth, so they count as no error.
-        return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)  # type: ignore[operator]
+        return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)
     if not hasattr(result, "draws"):
         raise ValueError(f"metrics: {metric!r} needs methods whose results have .draws")
     return getattr(metrics.accuracy(x, result.draws, hidden), metric)

@@ -104,7 +104,7 @@ def levene(scores: Scores, centre: str = "mean") -> Levene:
     k, count = len(scores), used.sum()
     scores = jnp.where(used, scores, jnp.nan)
     middle = jnp.nanmean if centre == "mean" else jnp.nanmedian
-    spread = jnp.abs(scores - middle(scores, 1, keepdims=True))  # type: ignore[operator]
+    spread = jnp.abs(scores - middle(scores, 1, keepdims=True))
     means = jnp.nanmean(spread, 1, keepdims=True)
     within = jnp.nansum(jnp.square(spread - means)) / (k * (count - 1))
     return Levene(count * means.var(ddof=1) / within, jnp.array(k - 1), k * (count - 1), count)

@@ -77,7 +77,7 @@ def simulate(
     size = min(checks.size("block", block), count)
 
     settings = {
-        "table": describe(np.where(*jax.device_get((observed, x)), np.nan)),
+        "table": describe(np.where(jax.device_get(observed), jax.device_get(x), np.nan)),
         "key": describe(key),
         "methods": describe(list(named.items())),
         "metrics": describe(list(scored.items())),
@@ -93,12 +93,15 @@ def simulate(
         progress(count - sum(min(size, count - first) for first in waiting))
 
     design = Design(scheme, bool(estimable), tuple(scored.values()), size)
-    inputs = batch.replicated((bound, key, x, observed, np.array(rates)), mesh)
+    bound, key, x, observed, shares = batch.replicated(
+        (bound, key, x, observed, np.array(rates)), mesh
+    )
     finished: list[Block] = []
     for start in range(0, len(waiting), jax.process_count()):
         firsts = waiting[start : start + jax.process_count()]
         mine = batch.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
-        found = hosts.gather(jax.device_get(scoring.score_block(*inputs, mine, design, mesh)))
+        own = scoring.score_block(bound, key, x, observed, shares, mine, design, mesh)
+        found = hosts.gather(jax.device_get(own))
         blocks = [
             Block(first, *(a[..., : count - first] for a in arrays))
             for first, arrays in zip(firsts, found, strict=False)

@@ -91,7 +91,12 @@ class Folder:
         if not (self.path / "study.json").exists():
             if any(self.path.glob("block-*.npz")):
                 raise StudyError(f"{self.path} holds blocks but no study.json; use another folder")
-            header = {"format": FORMAT, "version": VERSION, "block": block, "settings": settings}
+            header: dict[str, Any] = {
+                "format": FORMAT,
+                "version": VERSION,
+                "block": block,
+                "settings": settings,
+            }
             self._write(
                 "study.json", lambda file: file.write(json.dumps(header, indent=1).encode())
             )
@@ -160,7 +165,8 @@ def open_study(folder: str | os.PathLike[str]) -> Study:
             block = files.load(first)
             if block is None:
                 raise StudyError(
-                    f"{files.path / _name(first)} is missing or damaged; run the study again to resume"
+                    f"{files.path / _name(first)} is missing or "
+                    "damaged; run the study again to resume"
                 )
             yield block
 

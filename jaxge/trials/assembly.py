@@ -90,7 +90,8 @@ def _described(sheet: Sheet, layout: Layout) -> str:
         or "the header"
         for side in (layout.genotype, layout.environment)
     )
-    return f"{'wide' if layout.across else 'long'} table, genotypes in {genotypes}, environments in {environments}"
+    kind = "wide" if layout.across else "long"
+    return f"{kind} table, genotypes in {genotypes}, environments in {environments}"
 
 
 def _labelled_rows(sheet: Sheet, layout: Layout, columns: list[int]) -> Sheet:
@@ -106,15 +107,17 @@ def _labelled_rows(sheet: Sheet, layout: Layout, columns: list[int]) -> Sheet:
         sheet.grid.warnings.append(
             f"line {sheet.lines[k]}, {quoted(label)}, was left out as a summary"
         )
-    for k in np.flatnonzero(blank.any(1)):
+    for k in np.flatnonzero(blank.any(1)).tolist():
         if any(map(numbers.is_number, sheet.cells[k, columns])):
             place = sheet.place(k, sides[int(np.argmax(blank[k]))])
             raise TrialError(
-                f"{place} is empty, but the row has a value; every row needs its labels, so fill them down"
+                f"{place} is empty, but the row has a value; every row "
+                "needs its labels, so fill them down"
             )
     if blank.any():
         sheet.grid.notes.append(
-            f"skipped rows without labels or numbers, from line {sheet.lines[np.argmax(blank.any(1))]}"
+            "skipped rows without labels or numbers, from line "
+            f"{sheet.lines[np.argmax(blank.any(1))]}"
         )
     return sheet.only(keep)
 
@@ -127,7 +130,8 @@ def _labels(sheet: Sheet, side: list[int], columns: list[int]) -> Labelled:
             raise TrialError(f"column {columns[labels.index('')] + 1} has values but no header")
         if twice := [label for label, count in collections.Counter(labels).items() if count > 1]:
             raise TrialError(
-                f"the header has {listed(twice)} more than once; give each column its own name, or put replicates in rows"
+                f"the header has {listed(twice)} more than once; give each column "
+                "its own name, or put replicates in rows"
             )
         return np.tile(np.arange(len(columns)), len(sheet.cells)), labels
     parts = [sheet.codes(j) for j in side]
@@ -152,7 +156,8 @@ def _check_size(genotypes: list[str], environments: list[str], values: int) -> N
     for flag, count in (("--genotype", n), ("--environment", p)):
         if count == values > 3 and min(n, p) > 1:
             raise TrialError(
-                f"every row has its own {flag[2:]}, as with plot numbers; name the right column with {flag}"
+                f"every row has its own {flag[2:]}, as with plot numbers; "
+                f"name the right column with {flag}"
             )
 
 

@@ -25,7 +25,10 @@ def _per_row(long: int, short: int, holes: int) -> float:
     return 2e-9 * (long + short) * short**3
 
 
-_COMPARISON = "Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), Communications in Biometry and Crop Science 9(2)"
+_COMPARISON = (
+    "Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), "
+    "Communications in Biometry and Crop Science 9(2)"
+)
 METHODS = {
     DEFAULT: Entry("jaxge's own: shrinkage predictors stacked by cross-validation", _one_svd, True),
     "additive": Entry(

@@ -39,7 +39,8 @@ def path(name: str) -> Path:
         )
         if found is None:
             raise TrialError(
-                f"{file} is not in JAXGE_DATA ({folder}); add it, or unset JAXGE_DATA to download it"
+                f"{file} is not in JAXGE_DATA ({folder}); add it, or "
+                "unset JAXGE_DATA to download it"
             )
         if hashlib.sha256(found.read_bytes()).hexdigest() != source.sha256:
             raise TrialError(f"{found} is not the published file: its SHA-256 differs")

@@ -25,7 +25,7 @@ def usable_part(trial: Trial) -> Usable:
         raise TrialError(
             f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is infinite"
         )
-    rows, columns = trial.observed.any(1), trial.observed.any(0)
+    rows, columns = trial.observed.sum(1) > 0, trial.observed.sum(0) > 0
     part = trial.subset(rows, columns)
     if min(part.values.shape) < 2:
         raise TrialError(

@@ -77,6 +77,7 @@ def as_cell(value: Any) -> Cell:
 
 def frame_grid(frame: Any) -> Grid:
     """A pandas or polars frame. An index that is not a row count becomes its first columns."""
+    header: list[Any]
     rows: Iterable[Iterable[Any]]
     if isinstance(frame, pd.DataFrame):
         header = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]

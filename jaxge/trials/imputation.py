@@ -86,7 +86,7 @@ def impute_trial(
     """`Trial.impute`."""
     usable = usable_part(trial)
     part = usable.trial
-    if np.shape(options.get("weights")) == trial.values.shape:
+    if np.shape(options.get("weights", 0)) == trial.values.shape:
         options = {
             **options,
             "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)],
@@ -153,7 +153,8 @@ def _drawing(
 
 def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
-    whole[(..., *np.ix_(usable.rows, usable.columns))] = tables
+    rows, columns = np.ix_(usable.rows, usable.columns)
+    whole[..., rows, columns] = tables
     return whole
 
 
@@ -161,11 +162,13 @@ def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str
     advice = "The imputed values are those of the last sweep: do not rely on them."
     if status == Status.ITERATION_LIMIT:
         return [
-            f"{name} did not converge in {result.iterations} sweeps. {advice} Try a lower rank or the default method"
+            f"{name} did not converge in {result.iterations} sweeps. {advice} "
+            "Try a lower rank or the default method"
         ]
     if status == Status.CYCLING:
         return [
-            f"{name} did not converge: its choice of rank flips for ever. {advice} Try a fixed rank or the default method"
+            f"{name} did not converge: its choice of rank flips for ever. "
+            f"{advice} Try a fixed rank or the default method"
         ]
     if status != Status.RANK_LOWERED:
         return []
@@ -174,7 +177,8 @@ def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str
     labels = np.array(trial.genotypes + trial.environments, object)
     counts = np.concatenate([trial.observed.sum(1), trial.observed.sum(0)])
     return [
-        f"{name} lowered its rank to {result.rank}, because of too few values for {listed(labels[counts == counts.min()])}"
+        f"{name} lowered its rank to {result.rank}, because of too few values "
+        f"for {listed(labels[counts == counts.min()])}"
     ]
 
 
@@ -183,5 +187,6 @@ def _about_range(completed: np.ndarray, trial: Trial) -> list[str]:
     if not negative or np.nanmin(trial.values) < 0:
         return []
     return [
-        f"no observed value is negative, but {negative} imputed ones are; the default method takes a lower bound (--lower 0)"
+        f"no observed value is negative, but {negative} imputed ones are; the "
+        "default method takes a lower bound (--lower 0)"
     ]

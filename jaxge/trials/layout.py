@@ -47,7 +47,9 @@ def find_layout(sheet: Sheet, request: Request) -> Layout:
     given = {*genotype, *environment}
     genotype = genotype or _by_name(sheet, names.GENOTYPE, given, text, "--genotype")
     # With one row for each genotype, a column called "site" or "E" is not the environment.
-    once_each = bool(genotype) and _distinct(sheet, genotype) == len(sheet.cells)
+    named_text = set(names.matching(sheet.header, names.ENVIRONMENT)) & set(text)
+    one_trait = named_text and sum(share >= 0.5 for share in shares) < 2
+    once_each = genotype and not one_trait and _distinct(sheet, genotype) == len(sheet.cells)
     if (
         not environment
         and not (request.layout == "wide" and genotype)
@@ -110,7 +112,8 @@ def _by_name(
     ]
     if len(found) > 1 and any(_distinct(sheet, [j]) != _distinct(sheet, found) for j in found):
         raise TrialError(
-            f"{listed(sheet.header[j] for j in found)} could each be the {flag[2:]}; choose with {flag}"
+            f"{listed(sheet.header[j] for j in found)} could each be "
+            f"the {flag[2:]}; choose with {flag}"
         )
     return sorted(found, key=lambda j: j not in text)[:1]
 
@@ -180,7 +183,8 @@ def _unclear(
         f"{sheet.place(k, labels[0])}: {quoted(distinct[codes[k]])} appears again. " for k in again
     )
     return TrialError(
-        f"{where}If the table is long, name its columns with {needed}; they are {listed(sheet.header, 30)}. "
+        f"{where}If the table is long, name its columns with {needed}; "
+        f"they are {listed(sheet.header, 30)}. "
         "If it is wide and repeated rows are replicates, pass --layout wide"
     )
 
@@ -208,7 +212,8 @@ def find_traits(
         values = layout.across or names.matching(sheet.header, names.TRAIT_VALUE) or numeric
         if not layout.across and len(values) != 1:
             raise TrialError(
-                f"the values of {quoted(label)} may be in {listed(sheet.header[j] for j in values or free)}; name that column 'value'"
+                f"the values of {quoted(label)} may be in "
+                f"{listed(sheet.header[j] for j in values or free)}; name that column 'value'"
             )
         return label, sheet.only(codes == labels.index(label)), values
 
@@ -254,6 +259,7 @@ def find_traits(
         )
     if not found:
         raise TrialError(
-            f"no column of numbers was found among {listed((sheet.header[j] for j in free), 30)}; name it with --trait"
+            "no column of numbers was found among "
+            f"{listed((sheet.header[j] for j in free), 30)}; name it with --trait"
         )
     return found

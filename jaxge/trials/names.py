@@ -11,8 +11,10 @@ GENOTYPE = (
     "line entry name genid genotypeid gid treatment trt tratamento",
 )
 ENVIRONMENT = (
-    "environment environments env envname environmentname ambiente amb environnement umwelt siteyear locyear",
-    "location loc site locationname locname locdesc sitename local localidad localidade lieu ort standort e",
+    "environment environments env envname environmentname ambiente "
+    "amb environnement umwelt siteyear locyear",
+    "location loc site locationname locname locdesc sitename local "
+    "localidad localidade lieu ort standort e",
     "trial trialname study studyname experiment ensaio ensayo essai",
 )
 YEAR = ("year yr season studyyear ano annee jahr safra cycle",)
@@ -59,7 +61,10 @@ def is_counter(header: str) -> bool:
 
 def is_summary(label: str) -> bool:
     """Whether a last row or column summarises the others."""
-    pattern = r"(grand|overall|trial|site)?(means?|average|avg|total|media|moyenne|mittel(wert)?)(geral)?|lsd(0?0?[15]|005)?|cv|sed|sem"
+    pattern = (
+        r"(grand|overall|trial|site)?(means?|average|avg|total|media|moyenne|mittel(wert)?)"
+        r"(geral)?|lsd(0?0?[15]|005)?|cv|sed|sem"
+    )
     return re.fullmatch(pattern, key(label)) is not None and not re.fullmatch(
         r"(?i)cv\W?\d+", label
     )

@@ -115,7 +115,8 @@ def _header_row(grid: Grid, sizes: list[int], expected: list[str]) -> int:
         if names_labels(first_data):
             return first_data
         raise TrialError(
-            f"line {grid.lines[first_data]} holds values, but no header comes before it; add a line that names the columns"
+            f"line {grid.lines[first_data]} holds values, but no header comes "
+            "before it; add a line that names the columns"
         )
     # A title may happen to be as wide as the table; the header is then the next line of text.
     top = above[0]
@@ -165,10 +166,14 @@ def _check_lengths(grid: Grid, body: list[int], header: list[Cell]) -> None:
     for k in long or (short if grid.separator == " " else []):
         hint = {
             ",": "a comma in a label or a decimal comma needs quotes round it",
-            " ": "with spaces between fields, write NA for a missing value and quote labels that have spaces",
+            " ": (
+                "with spaces between fields, write NA for a missing "
+                "value and quote labels that have spaces"
+            ),
         }.get(grid.separator or "", "every column needs a header")
         raise TrialError(
-            f"line {grid.lines[k]} has {len(grid.rows[k])} fields, but the header has {width}; {hint}"
+            f"line {grid.lines[k]} has {len(grid.rows[k])} fields, "
+            f"but the header has {width}; {hint}"
         )
     if short:
         grid.warnings.append(

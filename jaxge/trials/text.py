@@ -74,7 +74,8 @@ def _decoded(data: bytes, encoding: str | None, grid: Grid) -> str:
     text = data.decode(chosen, "replace")
     sample = re.search(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", text[:1_000_000])
     grid.notes.append(
-        f"not UTF-8, so read as {chosen} (if {quoted(sample[0] if sample else '')} looks wrong, use --encoding)"
+        f"not UTF-8, so read as {chosen} (if "
+        f"{quoted(sample[0] if sample else '')} looks wrong, use --encoding)"
     )
     return text
 

@@ -55,7 +55,8 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method, holes = catalogue.canonical(self.method), np.isnan(x)
         if holes.all(0).any():
             raise ValueError(
-                f"environments {np.flatnonzero(holes.all(0)).tolist()} have no values; drop those columns"
+                f"environments {np.flatnonzero(holes.all(0)).tolist()} "
+                "have no values; drop those columns"
             )
         self.known_rows_: dict[bytes, np.ndarray] = {}
         if holes.any():

@@ -52,7 +52,8 @@ def _xlsx(data: bytes) -> Sheets:
             for cell, source in zip(row, written, strict=True):
                 if cell.value is None and source.data_type == "f" and cell.data_type == "n":
                     raise TrialError(
-                        f"cell {source.coordinate} holds the formula {quoted(source.value)} with no "
+                        f"cell {source.coordinate} holds the formula "
+                        f"{quoted(source.value)} with no "
                         "saved value; open the workbook in a spreadsheet and save it again"
                     )
             yield [cell.value for cell in row]
@@ -114,6 +115,7 @@ def _grid(rows: Iterator[Sequence[Any]], name: str) -> Grid:
         grid.lines.append(line)
     if 0 < len(dates) < len(grid.rows) / 2:
         grid.warnings.append(
-            f"line {dates[0]} holds a date; if that was a label such as Mar-01, the spreadsheet has changed it"
+            f"line {dates[0]} holds a date; if that was a label such as "
+            "Mar-01, the spreadsheet has changed it"
         )
     return grid

@@ -93,7 +93,8 @@ def csv_bytes(
     careful = csv.writer(
         text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
     )
-    for row in itertools.chain([frame.columns] * header, frame.itertuples(index=False, name=None)):
+    heading = [tuple(frame.columns)] * header
+    for row in itertools.chain(heading, frame.itertuples(index=False, name=None)):
         fields = [field(value) for value in row]
         # A spreadsheet in another locale would split a bare label at its own separator.
         risky = any(isinstance(value, str) and re.search(r"[;\t\r]", value) for value in fields)
@@ -111,7 +112,8 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
     for page in pages:
         if len(page.frame) >= _XLSX_ROWS or page.frame.shape[1] > _XLSX_COLUMNS:
             raise TrialError(
-                f"{page.frame.shape[0]:,} rows by {page.frame.shape[1]:,} columns do not fit a sheet; write CSV"
+                f"{page.frame.shape[0]:,} rows by {page.frame.shape[1]:,} "
+                "columns do not fit a sheet; write CSV"
             )
     book = openpyxl.Workbook(write_only=True)
     fill, bold, italic = PatternFill("solid", fgColor="FFE9B3"), Font(bold=True), Font(italic=True)

@@ -16,7 +16,8 @@ from tests.support import mask, table
 
 LABELS = ["<script>document.title='run'</script>", "$5 & $6", "Núñez", "{{ 7 * 7 }}", *"EFGHI"]
 # Appended to a copy of the page, to read back what the browser made of it.
-PROBE = """<script>addEventListener("load", () => { document.body.textContent = JSON.stringify({
+PROBE = """<script>
+addEventListener("load", () => { document.body.textContent = JSON.stringify({
   title: document.title, text: document.body.innerText,
   images: [...document.images].map(image => image.naturalWidth),
   imputed: document.querySelectorAll("table.values td.imputed").length,
@@ -58,7 +59,10 @@ def chromium(tmp_path, *args):
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if not program:
         pytest.skip("needs Chromium on the PATH")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run "
+        "--disable-background-networking --disable-component-update --disable-sync"
+    )
     command = [
         program,
         *flags.split(),

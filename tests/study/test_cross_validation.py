@@ -33,6 +33,19 @@ def test_a_users_method_never_sees_the_held_out_value():
     assert jaxge.cross_validate(column_mean, x, mask(), min_observed=4).skipped == 12
 
 
+def test_results_and_sharded_tables_can_be_used_again():
+    x = table((8, 4))
+    found = jaxge.cross_validate(column_mean, x)
+    assert_allclose(jaxge.metrics.pe(x, found.predicted, x == x), found.rmse)
+    mesh = jax.sharding.Mesh(jax.devices(), ("rows",))
+    sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.P("rows")))
+    assert_allclose(
+        jaxge.em_svd(sharded, mask((8, 4))).completed,
+        reference.em_svd(x, mask((8, 4))).completed,
+        atol=1e-5,
+    )
+
+
 def test_repeated_folds_keep_the_table_connected():
     x, observed, key = table(), mask(), jax.random.key(0)
     observed[0] = np.arange(5) == 0

@@ -81,7 +81,7 @@ def test_resuming_after_a_full_disk_and_a_truncated_block(tmp_path, monkeypatch)
                 os, "fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left"))
             )
 
-    with pytest.raises(jaxge.StudyError, match="No space left.*intact"):
+    with pytest.raises(jaxge.StudyError, match=r"No space left.*intact"):
         small(folder=tmp_path, progress=fill_disk)
     monkeypatch.undo()
     assert sorted(p.name for p in tmp_path.iterdir()) == ["block-000000000000.npz", "study.json"]

@@ -23,7 +23,7 @@ def trial(name):
 def test_a_disconnected_trial_is_refused_with_its_groups():
     with pytest.raises(
         TrialError,
-        match="'007', '1E5' in environments 'São João'.*other is genotypes 'NA'.*'2019', 'Peña'",
+        match=r"'007', '1E5' in environments 'São João'.*other is genotypes 'NA'.*'2019', 'Peña'",
     ):
         trial("disconnected").impute()
 
