@@ -81,7 +81,7 @@ def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -
         start, weighted, precision = state
         place = start + jnp.arange(width)
         rows = order[jnp.minimum(place, n - 1)]
-        columns = jnp.argsort(~observed[rows], axis=1)[:, :size].T
+        columns = lax.top_k(observed[rows].astype(jnp.float32), size)[1].T
         real = observed[rows, columns] & (place < end)
         found = _precisions(covariance[columns[:, None], columns[None]], real, noise[rows, columns])
         weighted = weighted.at[rows, columns].add((found * y[rows, columns][:, None]).sum(0))

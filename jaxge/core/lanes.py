@@ -145,7 +145,7 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
 
     The flagged positions are listed once and then walked in fixed blocks, so the work
     follows their number although that is a traced value. The returned function takes
-    `args`; its outputs end in the shape of `flags`, and hold junk where it is False.
+    `args`; its outputs end in the shape of `flags`, and are 0 where it is False.
     """
     flat = flags.ravel()
     place = _running_count(flags).ravel() - 1
@@ -165,7 +165,7 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
         def spread(a: Array) -> Array:
             listed = jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], length)
             found = listed.at[..., jnp.maximum(place, 0)].get(mode="promise_in_bounds")
-            return found.reshape(*a.shape[1:-1], *flags.shape)
+            return jnp.where(flags, found.reshape(*a.shape[1:-1], *flags.shape), 0)
 
         shapes = jax.eval_shape(at_block, jnp.int32(0))
         out = jax.tree.map(lambda a: jnp.zeros((length // block, *a.shape), a.dtype), shapes)

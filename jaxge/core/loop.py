@@ -118,9 +118,9 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
 
     def advance(state: _State) -> _State:
         fit, memo, distance = sweep(state.y, state.memo)
-        change = largest_change(state.y, fit, table)
+        change = largest_change(state.y, fit, table) if distance is None else distance
         y, count = table.fill(fit), state.iterations + 1
-        met = (change if distance is None else distance) <= bound
+        met = change <= bound
         status = jnp.where(met, Status.CONVERGED, Status.ITERATION_LIMIT)
         landmark = state.landmark
         if landmark is not None:
@@ -129,7 +129,7 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
             status = jnp.where(back & ~met, Status.CYCLING, status)
             landmark = jnp.where(count & (count - 1) == 0, y, landmark)
         stopped = (status != Status.ITERATION_LIMIT) & (not schedule.fixed)
-        done = stopped | ~jnp.isfinite(change) | (count >= group.limits.max_iter)
+        done = stopped | jnp.isnan(change) | (count >= group.limits.max_iter)
         return _State(y, memo, count, status.astype(jnp.int32), landmark, done)
 
     def finish(state: _State) -> Outcome:

@@ -11,6 +11,9 @@ from jaxtyping import Float
 
 from jaxge.core import tuning
 
+# XLA rewrites a longer sum as a tree, which stores all its terms first.
+_LONGEST_FUSED = 32
+
 
 def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
     """`x.sum(axis)`, kept fused with whatever produces x.
@@ -26,7 +29,13 @@ def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Arra
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _total(x: Array, axes: tuple[int, ...]) -> Array:
-    return lax.reduce(x, x.dtype.type(0), lambda a, b: a - (-b), axes)
+    longest = max(axes, key=lambda axis: x.shape[axis])
+    length = x.shape[longest]
+    if length > 8 * _LONGEST_FUSED:
+        return x.sum(axes)
+    parts = jnp.array_split(x, max(1, -(-length // _LONGEST_FUSED)), longest)
+    sums = (lax.reduce(part, x.dtype.type(0), lambda a, b: a - (-b), axes) for part in parts)
+    return functools.reduce(jnp.add, sums)
 
 
 @_total.defjvp
@@ -49,7 +58,8 @@ def matmul(
 ) -> Float[Array, "i j *lanes"]:
     """The product of each pair of matrices."""
     sides = sorted((*a.shape[:2], b.shape[1]))
-    if sides[1] <= tuning.current().fused_size and math.prod(a.shape[2:]) > 1:
+    small = sides[1] <= tuning.current().fused_size and a.shape[1] <= _LONGEST_FUSED
+    if small and math.prod(a.shape[2:]) > 1:
         return total(a[:, :, None] * b[None], 1)
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
 

@@ -77,7 +77,7 @@ def stopping(
 
 def largest_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     """The default distance: the largest move of a hole, in sds of the observed cells."""
-    return jnp.where(table.observed, 0, jnp.abs(fit - y)).max((0, 1))
+    return (table.holes * jnp.abs(fit - y)).max((0, 1))
 
 
 def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:

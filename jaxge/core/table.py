@@ -11,16 +11,24 @@ from jaxge.core.shapes import LaneFlags, Masks, PerLane, Tables
 
 
 class Table(NamedTuple):
-    """A group of tables in standard units: the data are `offset + scale * values`."""
+    """A group of tables in standard units: the data are `offset + scale * values`.
+
+    `values` is finite, and 0 in the holes.
+    """
 
     values: Tables
     observed: Masks
     offset: PerLane
     scale: PerLane
 
+    @property
+    def holes(self) -> Tables:
+        """1 in the holes, else 0. A product with it vectorises; a `where` may branch."""
+        return 1 - self.observed.astype(self.values.dtype)
+
     def fill(self, guess: Array) -> Tables:
         """The observed cells, with `guess` in the holes."""
-        return jnp.where(self.observed, self.values, guess)
+        return self.values + self.holes * guess
 
 
 class Standardised(NamedTuple):

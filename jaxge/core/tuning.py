@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
 # Groups stay in the second-level cache.
 _CPU = Tuning(
     lanes=64,
-    group_numbers=2**15,
+    group_numbers=2**14,
     refill=0.75,
     early_refill=0.25,
     block_numbers=2**13,

@@ -4,20 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxge.core.products import total
-
-_PAIRWISE_UP_TO = 512
-
 
 def average_ranks(values: Float[Array, " m"], among: Bool[Array, " m"]) -> Float[Array, " m"]:
     """Ranks from 1; entries that are not among the chosen get 0."""
     keys = lax.stop_gradient(jnp.where(among, values, jnp.inf))
-    if len(keys) <= _PAIRWISE_UP_TO:
-        # Comparing all pairs vectorises; a batch of short sorts does not.
-        mine, other = keys[None], keys[:, None]
-        doubled = total((other < mine).astype(keys.dtype) + (other <= mine), 0)
-    else:
-        ordered = jnp.sort(keys)
-        doubled = jnp.searchsorted(ordered, keys, "left") + jnp.searchsorted(ordered, keys, "right")
-    ranks = (doubled.astype(keys.dtype) + 1) / 2
+    ordered = jnp.sort(keys)
+    doubled = jnp.searchsorted(ordered, keys, "left") + jnp.searchsorted(ordered, keys, "right")
+    ranks = (jnp.asarray(doubled, keys.dtype) + 1) / 2
     return jnp.where(among, jnp.where(jnp.isnan(values), jnp.nan, ranks), 0)

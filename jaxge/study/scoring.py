@@ -33,7 +33,8 @@ _OF_TABLES = {
     "genotype_msd": lambda a, b: metrics.effects_msd(a, b).genotypes,
     "environment_msd": lambda a, b: metrics.effects_msd(a, b).environments,
 }
-DEFAULT_METRICS = tuple(_OF_CELLS)
+# The others sort or decompose, which can cost more than the imputation.
+DEFAULT_METRICS = ("msd", "pe", "nrmse", "pearson")
 METRICS = (*_OF_CELLS, *_OF_TABLES, *metrics.Accuracy._fields)
 
 

@@ -109,7 +109,7 @@ def test_methods_and_gradients_lower_for_accelerators(name):
 
 
 def test_the_study_step_lowers_for_accelerators():
-    design = scoring.Design("exact", True, (*scoring.DEFAULT_METRICS, "m2", "angle"), 8)
+    design = scoring.Design("exact", True, (*scoring.DEFAULT_METRICS, "spearman", "m2", "angle"), 8)
     methods = (batch.bind(jaxge.em_svd, {}), batch.bind(jaxge.gabriel, {}))
 
     def step(x, first):

@@ -21,7 +21,8 @@ addEventListener("load", () => { document.body.textContent = JSON.stringify({
   title: document.title, text: document.body.innerText,
   images: [...document.images].map(image => image.naturalWidth),
   imputed: document.querySelectorAll("table.values td.imputed").length,
-  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth}) })</script>"""
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth})
+})</script>"""
 
 
 def new_axes():
