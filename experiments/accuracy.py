@@ -6,7 +6,7 @@ A method that would take more than `--budget` seconds on a table is left out the
 import argparse
 import warnings
 
-from experiments.common import COMPLETE, KEY, load, show  # isort: skip
+from experiments.common import COMPLETE, KEY, OUTPUT, load, show  # isort: skip
 
 import jax
 import numpy as np
@@ -135,5 +135,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=[*COMPLETE, *SPARSE])
     parser.add_argument("--budget", type=float, default=40)
+    parser.add_argument("--reuse", action="store_true", help="keep tables that are already scored")
     args = parser.parse_args()
-    summarise(pd.DataFrame([row for name in args.tables for row in score(name, args.budget)]))
+    OUTPUT.mkdir(exist_ok=True)
+    paths = {name: OUTPUT / f"accuracy_of_{name}.csv" for name in args.tables}
+    for name, path in paths.items():
+        if not (args.reuse and path.exists()):
+            pd.DataFrame(score(name, args.budget)).to_csv(path, index=False)
+    summarise(pd.concat(map(pd.read_csv, paths.values()), ignore_index=True))

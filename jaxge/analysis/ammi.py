@@ -17,7 +17,7 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
-from jaxge.core import batch, checks
+from jaxge.core import batch, checks, lapack
 from jaxge.core.numerics import compiled, numerics
 from jaxge.core.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
 from jaxge.core.table import additive_part
@@ -200,7 +200,7 @@ def ammi_bootstrap(
 def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Bootstrap:
     rows, columns = x.shape[0] - 1, x.shape[1] - (model == "ammi")
     squares = jnp.square(
-        jnp.linalg.svd(x - (additive_part(x) if model == "ammi" else x.mean(0)), compute_uv=False)
+        lapack.singular_values(x - (additive_part(x) if model == "ammi" else x.mean(0)))
     )
     tested = jnp.arange(min(terms, min(rows, columns) - 1))
     statistic = (squares / jnp.cumsum(squares[::-1])[::-1])[: len(tested)]
@@ -210,7 +210,7 @@ def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Boo
 
         def null(_: None, key: Key) -> Array:
             noise = jnp.where(inside, jax.random.normal(key, inside.shape, x.dtype), 0)
-            return shares(jnp.linalg.svd(noise, compute_uv=False))[0]
+            return shares(lapack.singular_values(noise))[0]
 
         found = batch.map_batch(
             null, None, jax.random.split(key, samples), batch.fitting(x.size), None

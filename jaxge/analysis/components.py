@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.core import lapack
 from jaxge.core.numerics import safe_divide
 from jaxge.core.shapes import Matrix
 
@@ -19,7 +20,7 @@ def signed_svd(
 
     With `first_by_sum`, the first term's environments have a positive sum instead.
     """
-    u, d, vt = jnp.linalg.svd(a, full_matrices=False)
+    u, d, vt = lapack.svd(a)
     u, d, v = u[:, :terms], d[:terms], vt[:terms].T
     # Among environments that tie but for rounding, the first decides.
     leader = jnp.argmax(jnp.abs(v) >= 0.9999 * jnp.abs(v).max(0), 0)

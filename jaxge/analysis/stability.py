@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxge.analysis.ammi import ammi
-from jaxge.core import checks
+from jaxge.core import checks, lapack
 from jaxge.core.numerics import compiled, numerics, safe_divide
 from jaxge.core.shapes import Flag, MaskLike, Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core.table import additive_part
@@ -101,7 +101,7 @@ def joint_regression(x: TableLike, observed: MaskLike | None = None) -> JointReg
     x, observed = checks.masked_table(x, observed)
     result = em_sreg(x.T, observed.T, rank=1)
     means = result.completed.mean(0)
-    u, d, vt = jnp.linalg.svd(result.completed - means, full_matrices=False)
+    u, d, vt = lapack.svd(result.completed - means)
     return JointRegression(
         means, vt[0] / vt[0].mean(), u[:, 0] * d[0] * vt[0].mean(), result.converged
     )

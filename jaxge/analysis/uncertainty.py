@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxge.analysis.ammi import ammi
 from jaxge.analysis.gge import gge
-from jaxge.core import checks
+from jaxge.core import checks, lapack
 from jaxge.core.numerics import compiled
 from jaxge.core.shapes import Draws, Key, Matrix, PerGenotype, Scalar
 from jaxge.core.table import additive_part
@@ -142,7 +142,7 @@ def _aligned_scores(draws: Draws, model: str) -> AlignedScores:
 
     def aligned(x: Matrix) -> Array:
         own = points(x)
-        u, _, vt = jnp.linalg.svd(own.T @ target)
+        u, _, vt = lapack.svd(own.T @ target)
         return own @ u @ vt
 
     def cloud(scores: Array) -> Cloud:

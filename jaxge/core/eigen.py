@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxge.core import tuning
+from jaxge.core import lapack, tuning
 from jaxge.core.lanes import stackwise
 from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
 from jaxge.core.products import linear, matmul, sandwich, transpose
@@ -80,7 +80,7 @@ def _on_lanes(matrix: Squares, with_vectors: bool) -> tuple[Vectors, Squares]:
     # In float32 the rotations are used more widely, because they are more accurate.
     single = matrix.dtype == jnp.float32
     if size > choice.jacobi_size * (1 + single) or (lanes < choice.jacobi_lanes and not single):
-        values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0))
+        values, vectors = jax.vmap(lapack.serial(jnp.linalg.eigh))(jnp.moveaxis(matrix, -1, 0))
         vectors = jnp.moveaxis(vectors, 0, -1)[:, ::-1]
         return values.T[::-1], vectors if with_vectors else vectors[:0]
     width = tuning.block_width(size * size, lanes)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
+from jaxge.core import lapack
 from jaxge.core.numerics import axis_index, numerics
 from jaxge.core.shapes import Mask, Matrix, Squares
 
@@ -23,7 +24,7 @@ def inverse(matrix: Squares) -> Squares:
     if size > _ELIMINATION_UP_TO:
         stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
         identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), stack.shape)
-        return jnp.moveaxis(solve(stack, identity), (-2, -1), (0, 1))
+        return jnp.moveaxis(lapack.solve_definite(stack, identity), (-2, -1), (0, 1))
     row, column = axis_index(matrix, 0), axis_index(matrix, 1)
 
     def sweep(k: Array, a: Squares) -> Squares:
@@ -33,13 +34,6 @@ def inverse(matrix: Squares) -> Squares:
         )
 
     return -lax.fori_loop(0, size, sweep, matrix)
-
-
-def solve(
-    matrix: Float[Array, "... m m"], right: Float[Array, "... m k"]
-) -> Float[Array, "... m k"]:
-    """A positive definite solve, with the batch as first axes."""
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
 
 
 class Conditioned(NamedTuple):

@@ -23,6 +23,7 @@ class Tuning(NamedTuple):
         custom_chunk: Tables per `vmap` for a method that is not one of jaxge's.
         plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
             if a single table is sharded across devices inside `jax.jit`.
+        serial_lapack: Decompose one matrix a call. Batched calls can hang on a CPU.
     """
 
     lanes: int
@@ -36,6 +37,7 @@ class Tuning(NamedTuple):
     chunk_cells: int
     custom_chunk: int
     plain_sums: bool
+    serial_lapack: bool
 
     @classmethod
     def for_backend(cls, backend: str) -> "Tuning":
@@ -56,6 +58,7 @@ _CPU = Tuning(
     chunk_cells=2**19,
     custom_chunk=128,
     plain_sums=False,
+    serial_lapack=True,
 )
 # Reasoned, not measured: wide groups, because each sweep pays for kernel launches.
 _ACCELERATOR = Tuning(
@@ -70,6 +73,7 @@ _ACCELERATOR = Tuning(
     chunk_cells=2**25,
     custom_chunk=2**13,
     plain_sums=True,
+    serial_lapack=False,
 )
 
 _override = jax.make_user_context(default_value=None)
@@ -93,7 +97,7 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     for name, value in changes.items():
         if name not in Tuning._fields:
             raise ValueError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
-        if value <= 0 and name != "plain_sums":
+        if value <= 0 and not isinstance(value, bool):
             raise ValueError(f"{name} must be positive, not {value}")
     chosen = (base or current())._replace(**changes)  # type: ignore[arg-type]
     with _override(chosen):

@@ -9,9 +9,9 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core import checks
+from jaxge.core import checks, lapack
 from jaxge.core.descent import descend
-from jaxge.core.numerics import compiled, epsilon
+from jaxge.core.numerics import compiled, epsilon, safe_divide
 from jaxge.core.shapes import Key, Matrix, Number, Scalar, TableLike
 
 Factors = tuple[Float[Array, "n k"], Float[Array, "p k"]]
@@ -102,14 +102,14 @@ def _objective(factors: Factors, a: Matrix, penalty: Number) -> Scalar:
 
 
 def _from_factors(factors: Factors, a: Matrix, penalty: Number) -> RegSvd:
-    u, d, vt = jnp.linalg.svd(factors[0] @ factors[1].T, full_matrices=False)
+    u, d, vt = lapack.svd(factors[0] @ factors[1].T)
     rank = factors[0].shape[1]
     return RegSvd(u[:, :rank], d[:rank], vt[:rank], _objective(factors, a, penalty))
 
 
 @compiled("rank")
 def _closed_form(a: Matrix, penalty: Number, rank: int) -> RegSvd:
-    u, d, vt = jnp.linalg.svd(a, full_matrices=False)
+    u, d, vt = lapack.svd(a)
     shrunk = jnp.maximum(d[:rank] - penalty, 0)
     return RegSvd(u[:, :rank], shrunk, vt[:rank], jnp.square(d).sum() - jnp.square(shrunk).sum())
 
@@ -120,7 +120,9 @@ def _alternate(
 ) -> RegSvd:
     def ridge(target: Array, basis: Array) -> Array:
         normal = basis.T @ basis + penalty * jnp.eye(rank, dtype=a.dtype)
-        return target @ basis @ jnp.linalg.pinv(normal, rtol=rank * epsilon(a), hermitian=True)
+        u, d, _ = lapack.svd(normal)
+        inverse = safe_divide(1, jnp.where(d > rank * epsilon(a) * d[0], d, 0))
+        return target @ basis @ (u * inverse) @ u.T
 
     def sweep(state: tuple) -> tuple:
         count, (_, v), objective, _ = state

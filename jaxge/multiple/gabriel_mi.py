@@ -14,6 +14,7 @@ from jaxge.core.spectral import leading, low_rank
 from jaxge.core.table import additive_part, standard_units
 from jaxge.methods.gabriel import gabriel
 from jaxge.selection.rank import vote_rank
+from jaxge.study import metrics
 from jaxge.study.cross_validation import cross_validate_bound
 
 _HALF_WIDTHS = {"gcv1": 0.5, "gcv2": 1.0, "gcv4": 1.96}
@@ -102,7 +103,8 @@ def _draw(
     result = bound(x, observed)
     y, shape = result.completed, (count, *x.shape)
     if set(schemes) & set(_HALF_WIDTHS):
-        error = safe_sqrt(cross_validate_bound(bound, x, observed).rmse ** 2 - error_variance)
+        predicted = cross_validate_bound(bound, x, observed).predicted
+        error = safe_sqrt(metrics.msd(x, predicted, observed) - error_variance)
 
     def noise(scheme: str) -> Draws:
         if scheme == "gnorm":

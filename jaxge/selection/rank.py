@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxge.core import checks
+from jaxge.core import checks, lapack
 from jaxge.core.lanes import one_lane
 from jaxge.core.numerics import compiled
 from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
@@ -118,7 +118,7 @@ def gcv_rank(x: TableLike) -> RankChoice:
 def _gcv(x: Matrix) -> RankChoice:
     n, p = x.shape
     k = jnp.arange(min(n - 1, p))
-    squares = jnp.square(jnp.linalg.svd(standardise(x).z, compute_uv=False))
+    squares = jnp.square(lapack.singular_values(standardise(x).z))
     rss = jnp.cumsum(squares[::-1])[::-1][: len(k)]
     return _lowest(k, rss * float(n * p) / jnp.square(((n - 1 - k) * (p - k)).astype(x.dtype)))
 

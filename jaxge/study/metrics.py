@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.core import lapack
 from jaxge.core.numerics import compiled
 from jaxge.core.products import total
 from jaxge.core.shapes import Draws, Mask, Matrix, Scalar
@@ -71,8 +72,8 @@ def procrustes(truth: Matrix, completed: Matrix) -> Scalar:
     """M^2: the least sum of squares between the column-centred tables, over rotations."""
     a, b = truth - truth.mean(0), completed - completed.mean(0)
     if a.shape[1] > a.shape[0]:
-        a, b = (jnp.linalg.qr(t.T, mode="r").T for t in (a, b))
-    agreement = jnp.linalg.svd(a.T @ b, compute_uv=False).sum()
+        a, b = (u * d for u, d, _ in map(lapack.svd, (a, b)))
+    agreement = lapack.singular_values(a.T @ b).sum()
     return jnp.maximum(jnp.square(a).sum() + jnp.square(b).sum() - 2 * agreement, 0)
 
 
@@ -84,10 +85,10 @@ def critical_angle(truth: Matrix, completed: Matrix, rank: int = 2) -> Scalar:
     """
     if not 1 <= rank <= min(truth.shape):
         raise ValueError(f"rank must be between 1 and {min(truth.shape)}, not {rank}")
-    a, b = (jnp.linalg.svd(t, full_matrices=False)[2][:rank] for t in (truth, completed))
+    a, b = (lapack.svd(t)[2][:rank] for t in (truth, completed))
     overlap = a @ b.T
-    sine = jnp.linalg.svd(b - overlap.T @ a, compute_uv=False)[0]
-    return jnp.arctan2(sine, jnp.linalg.svd(overlap, compute_uv=False)[-1])
+    sine = lapack.singular_values(b - overlap.T @ a)[0]
+    return jnp.arctan2(sine, lapack.singular_values(overlap)[-1])
 
 
 class EffectsMsd(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxge.core import checks
+from jaxge.core import checks, lapack
 from jaxge.core.numerics import compiled
 from jaxge.core.shapes import Key, Matrix, Number
 
@@ -59,7 +59,7 @@ def _generate(key: Key, mean: Number, sd: dict, n: int, p: int, rank: int) -> Sy
     rows, columns, u, v, noise = map(jax.random.normal, jax.random.split(key, 5), shapes)
     signal = mean + sd["genotype_sd"] * rows + sd["environment_sd"] * columns
     if rank:
-        u, v = (jnp.linalg.qr(a - a.mean(0))[0] for a in (u, v))
+        u, v = (lapack.serial(jnp.linalg.qr)(a - a.mean(0))[0] for a in (u, v))
         d = 1 / jnp.arange(1.0, rank + 1)
         signal += sd["interaction_sd"] * (n * p) ** 0.5 * (u * d / jnp.linalg.norm(d)) @ v.T
     return SyntheticTrial(signal + sd["noise"] * noise, signal)

@@ -54,8 +54,8 @@ def guarded(label: str) -> str:
 
 
 def stripped(text: str) -> str:
-    """Without spaces or invisible marks at either end."""
-    return text.strip() if text.isascii() else _EDGES.sub("", text)
+    """Without spaces or invisible marks at either end; a no-break space is a space."""
+    return text.strip() if text.isascii() else _EDGES.sub("", text).replace("\xa0", " ")
 
 
 def as_cell(value: Any) -> Cell:

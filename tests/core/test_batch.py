@@ -149,3 +149,13 @@ def test_gradient_memory_is_flat_in_the_sweeps():
         )[0]
 
     assert memory(max_iter=100_000) == memory(max_iter=100) < memory(sweeps=1000)
+
+
+@pytest.mark.parametrize("function", [jaxge.impute, jaxge.em_ammi, jaxge.ammi, jaxge.stability])
+def test_no_batched_lapack_call_reaches_the_cpu(function):
+    # Two of them at once can hang jaxlib's thread pool.
+    def loss(stack):
+        return sum(a.sum() for a in jax.tree.leaves(jax.vmap(function)(stack)))
+
+    text = jax.jit(jax.grad(loss)).lower(np.stack([table((30, 20))] * 3)).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxge.core import eigen, gaussian, secular, spectral
+from jaxge.core import eigen, gaussian, lapack, secular, spectral
 
 
 def grams(size, lanes, rows=12):
@@ -60,3 +60,11 @@ def test_conditioning_by_block_size_matches_row_by_row():
     assert_allclose(condition(y).weighted, weighted, atol=1e-12)
     assert_allclose(condition(y).precision, precision, atol=1e-12)
     assert_allclose(jax.jvp(condition, (y,), (y,))[1].weighted, weighted, atol=1e-12)
+
+
+def test_serial_svd_has_jaxs_own_derivative():
+    a, direction = np.random.default_rng(0).normal(size=(2, 6, 4))
+    for x, dx in ((a, direction), (a.T, direction.T)):
+        expected = jax.jvp(lambda x: tuple(jax.numpy.linalg.svd(x, False)), (x,), (dx,))[1]
+        for ours, theirs in zip(jax.jvp(lapack.svd, (x,), (dx,))[1], expected, strict=True):
+            assert_allclose(ours, theirs, atol=1e-12)

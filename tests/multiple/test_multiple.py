@@ -48,6 +48,12 @@ def test_bad_arguments(options):
         jaxge.gabriel_mi(KEY, table(), **options)
 
 
+def test_gcv_draws_survive_a_lost_genotype():
+    found = jaxge.gabriel_mi(KEY, table(), mask() & (np.arange(9) > 0)[:, None], rank=1)
+    assert found.status == jaxge.Status.NOT_ESTIMABLE
+    assert np.isfinite(found.draws).all()
+
+
 def test_rubins_rules_by_hand():
     pooled = jaxge.pool([1.0, 2, 3], [2.0, 2, 2], complete_df=17)
     # Total 2 + 4/3, of which 0.4 is missing: 12.5 and 9.18 degrees of freedom combine.

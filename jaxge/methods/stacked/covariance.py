@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxge.core.gaussian import Covariance, condition, solve
+from jaxge.core import lapack
+from jaxge.core.gaussian import Covariance, condition
 from jaxge.core.shapes import Mask, Matrix, Scalar
 from jaxge.methods.stacked.factors import Factors
 
@@ -39,7 +40,9 @@ def predict_by_covariance(
         fit = mean + weighted @ covariance
         scatter = n * covariance + covariance @ (weighted.T @ weighted - precision) @ covariance
         covariance = ((scatter + scatter.T) / 2 + pseudo_rows * target) / (n + pseudo_rows)
-        step = solve(precision + 1e-3 * jnp.eye(p, dtype=y.dtype), weighted.sum(0)[:, None])
+        step = lapack.solve_definite(
+            precision + 1e-3 * jnp.eye(p, dtype=y.dtype), weighted.sum(0)[:, None]
+        )
         return (mean + step[:, 0], covariance, fit), None
 
     return lax.scan(sweep, (base.loadings[0], target, y), length=sweeps)[0][2]

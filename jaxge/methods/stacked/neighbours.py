@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxge.core.gaussian import solve
+from jaxge.core import lapack
 from jaxge.core.shapes import Matrix, Scalar
 
 
@@ -33,4 +33,4 @@ def predict_by_neighbours(
     seen = precision.T > 0
     root = jnp.where(seen, jnp.sqrt(jnp.where(seen, precision.T, 1)), 0)[..., None]
     system = root * kernel * jnp.swapaxes(root, 1, 2) + noise * jnp.eye(n, dtype=y.dtype)
-    return (kernel @ (root * solve(system, root * y.T[..., None])))[..., 0].T
+    return (kernel @ (root * lapack.solve_definite(system, root * y.T[..., None])))[..., 0].T

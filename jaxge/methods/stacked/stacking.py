@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxge.core import tuning
+from jaxge.core import lapack, tuning
 from jaxge.core.numerics import safe_divide
 from jaxge.core.shapes import Mask, Matrix
 from jaxge.methods.stacked.factors import Factors
@@ -78,7 +78,7 @@ def _weights(
     def step(_: Array, logits: Array) -> Array:
         w = jax.nn.softmax(logits + jnp.log(prior))
         slope = jnp.eye(len(w), dtype=w.dtype) + loss @ (jnp.diag(w) - jnp.outer(w, w))
-        move = jnp.linalg.solve(slope, logits + loss @ w - w @ loss @ w)
+        move = lapack.solve_square(slope, logits + loss @ w - w @ loss @ w)
         centred = move - w @ move
         # Damped by how far a weight may rise, or a large one fall.
         return logits - move / jnp.maximum(
