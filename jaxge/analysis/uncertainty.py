@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxge.analysis.ammi import ammi
 from jaxge.analysis.gge import gge
 from jaxge.core import checks, lapack
-from jaxge.core.numerics import compiled
+from jaxge.core.numerics import axis_index, compiled
 from jaxge.core.shapes import Draws, Key, Matrix, PerGenotype, Scalar
 from jaxge.core.table import additive_part
 from jaxge.multiple.pooling import Pooled, pool
@@ -109,13 +109,17 @@ def _rank_chances(draws: Draws, top: int, key: Key | None, lower_is_better: bool
         )
 
     def chances(values: Array) -> list[Array]:
-        ordered = -jnp.sort(-values, axis=1)
+        # Ties are judged on the sorted copy alone: XLA may round a recomputed value otherwise.
+        index = jnp.broadcast_to(axis_index(values, 1), values.shape)
+        ordered, owners = lax.sort_key_val(-values, index, 1)
+        back = jnp.argsort(owners, 1)
 
         def within(places: Array | int) -> Array:
             cut = jnp.expand_dims(ordered[:, jnp.minimum(places, values.shape[1]) - 1], 1)
-            above, tied = values > cut, values == cut
+            above, tied = ordered < cut, ordered == cut
             left = (places - above.sum(1, keepdims=True)).astype(values.dtype)
-            return (above + tied * jnp.minimum(left / tied.sum(1, keepdims=True), 1)).mean(0)
+            share = above + tied * jnp.minimum(left / tied.sum(1, keepdims=True), 1)
+            return jnp.take_along_axis(share, back, 1).mean(0)
 
         return [within(1), within(top)]
 

@@ -20,7 +20,7 @@ from jaxge.trials import catalogue
     "--draws",
     type=click.IntRange(2),
     metavar="M",
-    help="Multiple imputations; by default 100, or 10 for a large table.",
+    help="Multiple imputations; by default 50, or 10 for a large table.",
 )
 @options.seed
 @options.allow_slow
@@ -47,7 +47,7 @@ def report(
     trial = files.read_one(file, flags)
     runtime.start(
         runtime.check_time(trial, name, tuning, allow_slow, 11)
-        + runtime.seconds(trial, catalogue.DEFAULT, {}, draws or 100)
+        + runtime.seconds(trial, catalogue.DEFAULT, {}, draws or 50)
     )
 
     from jaxge.report import findings, page

@@ -209,7 +209,7 @@ def which_won_where(
         ax,
         reach * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300),
         color=INK,
-        linestyles="dashed",
+        alpha=0.6,
     )
     return _points(ax, g, e, genotypes, environments, np.unique(fit.winners).tolist())
 

@@ -61,7 +61,7 @@ def analyse(
     usable = usable_part(trial)
     part, large = usable.trial, usable.trial.values.size > 5000
     holes = int((~part.observed).sum())
-    count = (draws or (10 if large else 100)) if holes else 0
+    count = (draws or (10 if large else 50)) if holes else 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TrialWarning)
         default = method == catalogue.DEFAULT
@@ -85,7 +85,7 @@ def analyse(
             if part.error_variance
             else {}
         )
-        # For 847 genotypes a sample costs what a thousand do for 20.
+        # Each sample is an SVD of the table's size.
         samples = 100 if large else 1000
 
         def summaries(tables: jax.Array) -> tuple[Any, ...]:

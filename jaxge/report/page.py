@@ -39,7 +39,7 @@ def html_report(
         trial: With or without holes.
         method: The name of the method that fills them.
         lower_is_better: For traits such as disease scores.
-        draws: Multiple imputations; by default 100, or 10 beyond 5,000 cells.
+        draws: Multiple imputations; by default 50, or 10 beyond 5,000 cells.
         seed: For the draws and the folds.
         source: The file's name, to be shown.
         progress: Called as each stage ends.

@@ -115,7 +115,9 @@ def test_chances_count_draws_and_share_ties():
     assert_allclose([found.best, found.top], [[0.5, 0.5, 0], [1, 1, 0]])
     assert_allclose(found.best_in_environment, [[0.5, 0.5], [0.5, 0.5], [0, 0]])
     assert_allclose(jaxge.rank_chances(draws, lower_is_better=True).best, [0, 0, 1])
-    assert 0 < jaxge.rank_chances(draws, key=KEY).best[2] < 0.2
+    noisy = jaxge.rank_chances(draws, key=KEY).best
+    assert 0 < noisy[2] < 0.2
+    assert_allclose(noisy.sum(), 1)
 
 
 def test_only_the_uncertain_genotype_gets_a_wide_region():

@@ -89,6 +89,7 @@ def test_the_page_in_a_browser(tmp_path):
     seen = json.loads(unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert seen["title"] == "Trial report: <b>yield</b>"
     assert all(label in seen["text"] for label in LABELS)
+    assert not re.search(r"\bnan\b", seen["text"], re.IGNORECASE)
     assert "Núñez has the highest mean" in seen["text"]
     assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 8)
     assert min(seen["images"]) > 0

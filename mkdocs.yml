@@ -1,0 +1,26 @@
+site_name: jaxge
+theme:
+  name: material
+  font: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            docstring_options:
+              warn_missing_types: false
+markdown_extensions: [admonition, pymdownx.superfences]
+validation:
+  anchors: warn
+nav:
+  - index.md
+  - For breeders: [tutorial.md, input-files.md, commands.md, which-method.md, analysis.md, from-r.md]
+  - For researchers: [methods.md, model.md, studies.md, gradients.md, accelerators.md]
+  - Evidence: [benchmark.md, reproduction.md]
+  - architecture.md
+  - api.md
