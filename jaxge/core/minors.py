@@ -37,15 +37,21 @@ class Rule(Protocol):
         """A share of the squares and a count; terms past either have no bearing."""
 
 
-def predict_all(z: Tables, rule: Rule) -> Tables:
-    """Every cell's prediction, by one decomposition each. Differentiable."""
+def predict_all(z: Tables, rule: Rule, of_ones: bool = False) -> Tables:
+    """Every cell's prediction, by one decomposition each. Differentiable.
+
+    With `of_ones`, c is a column of ones instead, and so A'c is -r.
+    """
     n, p, lanes = z.shape
     products = gram(z)
 
     def column(j: Array) -> Array:
         rest = others(p, j)
         block, cross = products[rest][:, rest][:, :, None], products[rest, j][:, None]
-        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), z[:, j], n, rule)
+        own = z[:, j]
+        if of_ones:
+            cross, own = jnp.zeros_like(cross), jnp.ones_like(own)
+        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), own, n, rule)
 
     columns = jnp.arange(p)
     if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:

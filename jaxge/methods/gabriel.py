@@ -21,6 +21,7 @@ from jaxge.methods import decomposed
 from jaxge.methods.decomposed import Decomposition
 
 RULES = ("eigen", "crit1", "max")
+PUBLISHED = Published(1e-6, 0, 100)
 
 
 @jax.tree_util.register_dataclass
@@ -200,7 +201,7 @@ def gabriel(
         18.0
     """
     x, observed = checks.masked_table(x, observed)
-    ending = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(1e-6, 0, 100))
+    ending = stopping(x, rtol, atol, max_iter, sweeps, stop, PUBLISHED)
     options, lowered = predictor(
         x,
         rule=rule,

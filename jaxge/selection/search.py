@@ -14,6 +14,7 @@ from jaxge.core.numerics import compiled
 from jaxge.core.shapes import Mask, MaskLike, Matrix, Scalar, TableLike
 from jaxge.core.table import standardise
 from jaxge.methods.gabriel import gabriel
+from jaxge.selection import complete_folds
 from jaxge.study import metrics
 from jaxge.study.cross_validation import cross_validate_bound
 
@@ -89,10 +90,12 @@ def search_penalty(
         checks.same_shape("truth", truth, x)
     sizes = checks.size("components", components), checks.size("max_penalty", max_penalty)
     bound = batch.bind(gabriel, options, chosen="penalty")
-    return _search_penalty(bound, x, observed, truth, *sizes, batch.default_mesh(None))
+    covered = checks.known(observed) and not complete_folds.NOT_COVERED & set(options)
+    complete = bool(covered and jax.device_get(observed).all() and min(x.shape) > 2)
+    return _search_penalty(bound, x, observed, truth, *sizes, complete, batch.default_mesh(None))
 
 
-@compiled("components", "windows", "mesh")
+@compiled("components", "windows", "complete", "mesh")
 def _search_penalty(
     bound: Bound,
     x: Matrix,
@@ -100,24 +103,29 @@ def _search_penalty(
     truth: Matrix | None,
     components: int,
     windows: int,
+    complete: bool,
     mesh: Mesh | None,
 ) -> PenaltySearch:
     grid = jnp.arange(10 * windows + 1, dtype=x.dtype) / 10
 
+    def predict(run: Bound) -> tuple[Matrix, Array]:
+        if complete:
+            return complete_folds.left_out(x, **dict(run.structure), **run.numbers)
+        found = cross_validate_bound(run, x, observed, mesh=mesh, holes_too=True)
+        return found.predicted, found.unconverged
+
     def criteria(penalty: Scalar) -> tuple[Array, Array]:
-        found = cross_validate_bound(
-            bound.given(penalty=penalty), x, observed, mesh=mesh, holes_too=True
-        )
-        scored = ~jnp.isnan(found.predicted) & (observed | (truth is not None))
-        known = jnp.where(observed, x, found.predicted) if truth is None else truth
-        table = jnp.where(jnp.isnan(found.predicted), known, found.predicted)
+        predicted, unconverged = predict(bound.given(penalty=penalty))
+        scored = ~jnp.isnan(predicted) & (observed | (truth is not None))
+        known = jnp.where(observed, x, predicted) if truth is None else truth
+        table = jnp.where(jnp.isnan(predicted), known, predicted)
         a, b = (standardise(t.T if x.shape[1] > x.shape[0] else t).z for t in (known, table))
         scores = (
             metrics.pe(known, table, scored),
             metrics.procrustes(a, b),
             metrics.critical_angle(a, b, components),
         )
-        return jnp.stack(scores), found.unconverged
+        return jnp.stack(scores), unconverged
 
     def widen(state: tuple) -> tuple:
         start, scores, unconverged, best, on_edge = state

@@ -80,6 +80,15 @@ def test_penalty_search_widens_only_from_the_upper_edge():
     assert np.isfinite(found.scores.pe).sum() == max(ends) + 1
 
 
+@pytest.mark.parametrize(
+    ("shape", "options"), [((8, 4), AUTHORS), ((4, 8), {"filter": "ridge", "weight": 0.9})]
+)
+def test_penalty_search_on_a_complete_table_matches_the_folds(shape, options):
+    x = table(shape)
+    expected = jaxge.cross_validate(jaxge.gabriel, x, penalty=0.4, **options).rmse
+    assert_allclose(jaxge.search_penalty(x, **options).scores.pe[4], expected, rtol=1e-10)
+
+
 def test_weight_search():
     x = table((8, 4))
     found = jaxge.search_weight(x)
