@@ -15,6 +15,18 @@ PAPER_TABLES = {
     "wheat": "yan.winterwheat",
     "barley": "yang.barley",
 }
+METHODS = [
+    "em_ammi",
+    "em_svd",
+    "em_sreg",
+    "biplot",
+    "gabriel",
+    "dfmi",
+    "eigenvector",
+    "regularised_pca",
+    "soft_impute",
+    "impute",
+]
 TALL, WIDE = (9, 5), (5, 8)
 
 

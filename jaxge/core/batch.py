@@ -40,11 +40,10 @@ class Bound:
 
     def chunk(self, cells: int) -> int:
         """How many tables of this size go into one `vmap`."""
-        return (
-            fitting(cells)
-            if self.method in POOLED
-            else min(fitting(cells), tuning.current().custom_chunk)
-        )
+        if self.method in POOLED:
+            return fitting(cells)
+        # Without a pool, every table of a chunk holds its working arrays at once.
+        return min(fitting(32 * cells), tuning.current().custom_chunk)
 
 
 def fitting(cells: int) -> int:
@@ -100,13 +99,6 @@ def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     return jax.tree.map(lambda a: jax.device_put(a, everywhere) if checks.known(a) else a, tree)
 
 
-def gathered(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    """Traced results of `map_batch`, whole on every device."""
-    if mesh is None:
-        return tree
-    return lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, PartitionSpec()))
-
-
 def map_batch(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,
@@ -115,6 +107,42 @@ def map_batch(
     mesh: Mesh | None,
 ) -> PyTree:
     """`function(shared, item)` for each item, at most `chunk` at a time on each device."""
+    return trimmed(
+        map_padded(function, shared, items, chunk, mesh), len(jax.tree.leaves(items)[0]), mesh
+    )
+
+
+def trimmed(padded: PyTree, count: int, mesh: Mesh | None, whole: bool = False) -> PyTree:
+    """The first `count` results of `map_padded`; with `whole`, all of them on every device.
+
+    This moves data between devices. XLA aborts the process if a CPU device waits a minute
+    for another, so results that are not traced are awaited first.
+    """
+    leaves = jax.tree.leaves(padded)
+    if mesh is not None and all(map(checks.known, leaves)):
+        jax.block_until_ready(leaves)
+    return (
+        padded
+        if len(leaves[0]) == count and not whole
+        else _trim(padded, count, mesh if whole else None)
+    )
+
+
+@compiled("count", "mesh")
+def _trim(padded: PyTree, count: int, mesh: Mesh | None) -> PyTree:
+    if mesh is not None:
+        padded = lax.with_sharding_constraint(padded, jax.NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda a: a[:count], padded)
+
+
+def map_padded(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    items: PyTree,
+    chunk: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`map_batch` with surplus results at the end, and so no traffic between devices."""
     count = len(jax.tree.leaves(items)[0])
     devices = 1 if mesh is None else mesh.size
     chunks = -(-count // (devices * chunk))
@@ -133,12 +161,21 @@ def map_batch(
         extra = devices * chunks * chunk - count
         return jnp.concatenate([a, jnp.broadcast_to(a[:1], (extra, *a.shape[1:]))]) if extra else a
 
-    run = on_one_device
-    if mesh is not None:
-        split = PartitionSpec(mesh.axis_names)
-        specs = (PartitionSpec(), split)
-        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return jax.tree.map(lambda a: a[:count], run(shared, jax.tree.map(pad, items)))
+    items = jax.tree.map(pad, items)
+    if mesh is None:
+        return on_one_device(shared, items)
+
+    def own_part(shared: PyTree, items: PyTree) -> PyTree:
+        start = lax.axis_index(mesh.axis_names) * chunks * chunk
+        return on_one_device(
+            shared,
+            jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunks * chunk), items),
+        )
+
+    split = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
+    )(shared, items)
 
 
 def impute_batch(
@@ -190,7 +227,7 @@ def impute_batch(
         masks = jnp.where(np.ma.getmaskarray(x), False, masks)
     mesh = default_mesh(mesh)
     bound, values, masks = replicated((bind(method, options), values, masks), mesh)
-    return _impute_batch(bound, values, masks, mesh)
+    return trimmed(_impute_batch(bound, values, masks, mesh), stacked[0], mesh)
 
 
 @compiled("mesh")
@@ -202,4 +239,4 @@ def _impute_batch(bound: Bound, x: Array, observed: Array, mesh: Mesh | None) ->
     def one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
         return shared[0](**shared[1], **item)
 
-    return map_batch(one, (bound, shared), items, bound.chunk(x.shape[-2] * x.shape[-1]), mesh)
+    return map_padded(one, (bound, shared), items, bound.chunk(x.shape[-2] * x.shape[-1]), mesh)

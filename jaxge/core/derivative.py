@@ -130,7 +130,7 @@ def _update(
         table, _ = loop.finite_table(inputs[0], group.observed)
         y = table.fill((filled - table.offset) / table.scale)
         fit = iteration.step(y, outcome.memo, table, inputs[1]).fit
-        return jnp.where(group.observed, 0, table.offset + table.scale * fit)
+        return table.holes * (table.offset + table.scale * fit)
 
     filled = jnp.where(jnp.isfinite(outcome.filled), outcome.filled, 0)
     return update, ((group.x, group.options), filled)

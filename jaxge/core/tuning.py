@@ -20,7 +20,7 @@ class Tuning(NamedTuple):
         jacobi_lanes: Fewest float64 matrices for which the rotations are used.
         fused_size: Largest side for which a product is a fused multiply and sum.
         chunk_cells: Cells per device that a batch driver holds in flight.
-        custom_chunk: Tables per `vmap` for a method that is not one of jaxge's.
+        custom_chunk: The most tables per `vmap` for a method outside the shared loop.
         plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
             if a single table is sharded across devices inside `jax.jit`.
         serial_lapack: Decompose one matrix a call. Batched calls can hang on a CPU.

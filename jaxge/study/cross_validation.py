@@ -95,7 +95,6 @@ def _held_out(
     return jnp.where(enough, result.completed, jnp.nan), status
 
 
-@compiled("folds", "repeats", "mesh", "holes_too")
 def cross_validate_bound(
     bound: Bound,
     x: Matrix,
@@ -109,6 +108,24 @@ def cross_validate_bound(
     holes_too: bool = False,
 ) -> CrossValidation:
     """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
+    padded = _run_folds(bound, x, observed, key, fewest, folds, repeats, mesh, holes_too)
+    found = batch.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
+    return _summary(found, x, observed, repeats, holes_too)
+
+
+@compiled("folds", "repeats", "mesh", "holes_too")
+def _run_folds(
+    bound: Bound,
+    x: Matrix,
+    observed: Mask,
+    key: Key | None,
+    fewest: Array | int,
+    folds: int | None,
+    repeats: int,
+    mesh: Mesh | None,
+    holes_too: bool,
+) -> tuple[Array, Array]:
+    """Predictions and statuses: one for each cell, or a table for each fold, 0 outside it."""
     x = jnp.where(observed, x, 0)
     shared, chunk = (bound, x, observed, fewest, key), bound.chunk(x.size)
     if folds is None:
@@ -118,26 +135,25 @@ def cross_validate_bound(
             held = (observed | holes_too) & (jnp.arange(x.size).reshape(x.shape) == cell)
             return tuple(a.ravel()[cell] for a in _held_out(bound, x, observed, held, fewest))
 
-        found = batch.map_batch(one_cell, shared, jnp.arange(x.size), chunk, mesh)
-        predicted, status = (a.reshape(1, *x.shape) for a in batch.gathered(found, mesh))
-    else:
+        return batch.map_padded(one_cell, shared, jnp.arange(x.size), chunk, mesh)
 
-        def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
-            bound, x, observed, fewest, key = shared
-            fold = (
-                partition(jax.random.fold_in(key, number // folds), observed, folds)
-                == number % folds
-            )
-            held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
-            predicted, status = _held_out(bound, x, observed, held, fewest)
-            status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
-            return jnp.where(fold, jnp.where(held, predicted, jnp.nan), 0), fold * status
+    def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
+        bound, x, observed, fewest, key = shared
+        dealt = partition(jax.random.fold_in(key, number // folds), observed, folds)
+        fold = dealt == number % folds
+        held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
+        predicted, status = _held_out(bound, x, observed, held, fewest)
+        status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
+        return jnp.where(fold, jnp.where(held, predicted, jnp.nan), 0), fold * status
 
-        found = batch.map_batch(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
-        predicted, status = (
-            a.reshape(repeats, folds, *x.shape).sum(1) for a in batch.gathered(found, mesh)
-        )
+    return batch.map_padded(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
 
+
+@compiled("repeats", "holes_too")
+def _summary(
+    found: tuple[Array, Array], x: Matrix, observed: Mask, repeats: int, holes_too: bool
+) -> CrossValidation:
+    predicted, status = (a.reshape(repeats, -1, *x.shape).sum(1) for a in found)
     made = (observed | holes_too) & jnp.isfinite(predicted)
     mean = jnp.where(made, predicted, 0).sum(0) / jnp.maximum(made.sum(0), 1)
     scored = observed & made & (status != Status.NOT_ESTIMABLE) & (status != Status.NON_FINITE)

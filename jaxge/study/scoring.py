@@ -100,22 +100,37 @@ def score_block(
     design: Design,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """Scores (metrics, methods, rates, masks), and each run's status and sweeps."""
-    # Rates alternate, so that the devices get equally hard work.
-    numbers = jnp.repeat(first + jnp.arange(design.block, dtype=jnp.uint32), len(rates))
+    """Scores (metrics, methods, rates, masks), and each run's status and sweeps.
 
-    def mask(shared: tuple, item: tuple[Array, Array]) -> Mask:
-        return masks.numbered(*shared, item[0], design.scheme, design.estimable, item[1])  # type: ignore[call-arg]
+    The masks are rounded up to a multiple of the devices, which so never wait for each other.
+    """
+    devices = 1 if mesh is None else mesh.size
+    numbers = first + jnp.arange(-(-design.block // devices) * devices, dtype=jnp.uint32)
+    score = functools.partial(_score_masks, design)
+    if mesh is not None:
+        axis = mesh.axis_names
+        out = (jax.P(None, None, None, axis), jax.P(None, None, axis), jax.P(None, None, axis))
+        score = jax.shard_map(
+            score, mesh=mesh, in_specs=(jax.P(), jax.P(axis)), out_specs=out, check_vma=False
+        )
+    return score((methods, key, x, observed, rates), numbers)
 
-    items = (jnp.tile(rates, design.block), numbers)
-    kept = batch.map_batch(mask, (key, x, observed), items, batch.fitting(x.size), mesh)
+
+def _score_masks(design: Design, shared: tuple, numbers: Array) -> tuple[Array, Array, Array]:
+    methods, key, x, observed, rates = shared
+    shape = (len(methods), len(rates), len(numbers), -1)
+    rates, numbers = jnp.repeat(rates, len(numbers)), jnp.tile(numbers, len(rates))
+
+    def mask(_: None, item: tuple[Array, Array]) -> Mask:
+        return masks.numbered(key, x, observed, item[0], design.scheme, design.estimable, item[1])
+
+    kept = batch.map_batch(mask, None, (rates, numbers), batch.fitting(x.size), None)
     run = functools.partial(_run_one, design)
     found = [
-        batch.map_batch(run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), mesh)
+        batch.map_batch(run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), None)
         for bound in methods
     ]
     scores, status, iterations = (
-        jnp.stack(part).reshape(len(methods), design.block, len(rates), -1).transpose(3, 0, 2, 1)
-        for part in zip(*found, strict=True)
+        jnp.moveaxis(jnp.stack(part).reshape(shape), -1, 0) for part in zip(*found, strict=True)
     )
     return scores, status[0], iterations[0]

@@ -103,7 +103,7 @@ def simulate(
         own = scoring.score_block(bound, key, x, observed, shares, mine, design, mesh)
         found = hosts.gather(jax.device_get(own))
         blocks = [
-            Block(first, *(a[..., : count - first] for a in arrays))
+            Block(first, *(a[..., : min(size, count - first)] for a in arrays))
             for first, arrays in zip(firsts, found, strict=False)
         ]
         if files:

@@ -18,11 +18,11 @@ class Entry(NamedTuple):
 
 
 def _one_svd(long: int, short: int, holes: int) -> float:
-    return 2e-10 * long * short**2 + 5e-10 * short**3 + 2e-8 * long * short
+    return 2e-10 * long * short**2 + 5e-10 * short**3 + 2e-7 * short**2 + 5e-8 * long * short
 
 
 def _per_row(long: int, short: int, holes: int) -> float:
-    return 2e-9 * (long + short) * short**3
+    return (long + short) * (1e-9 * short**3 + 2e-7 * short**2)
 
 
 _COMPARISON = (
@@ -42,7 +42,7 @@ METHODS = {
     "biplot": Entry(_COMPARISON, _one_svd, True),
     "gabriel": Entry(
         "Arciniegas-Alarcón, García-Peña, Dias and Krzanowski (2010), Biometrical Letters 47(1)",
-        lambda long, short, holes: 2e-9 * short**4 + 1e-8 * holes * short**2,
+        lambda long, short, holes: _per_row(0, short, holes) + 1e-8 * holes * short**2,
     ),
     "dfmi": Entry(_COMPARISON, lambda *size: 5 * _per_row(*size)),
     "eigenvector": Entry("the eigenvector predictor of Bro et al. (2008)", _per_row, True),

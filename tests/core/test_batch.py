@@ -9,21 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge.core import batch
-from jaxge.study import scoring
-from tests.support import mask, masks, table
-
-METHODS = [
-    "em_ammi",
-    "em_svd",
-    "em_sreg",
-    "biplot",
-    "gabriel",
-    "dfmi",
-    "eigenvector",
-    "regularised_pca",
-    "soft_impute",
-    "impute",
-]
+from jaxge.study import cross_validation, scoring
+from tests.support import METHODS, mask, masks, table
 
 
 @pytest.mark.parametrize("method", [jaxge.em_svd, jaxge.gabriel])
@@ -159,3 +146,20 @@ def test_no_batched_lapack_call_reaches_the_cpu(function):
 
     text = jax.jit(jax.grad(loss)).lower(np.stack([table((30, 20))] * 3)).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}
+
+
+def test_devices_never_wait_for_each_other_during_the_work():
+    # XLA aborts the process when a CPU device waits a minute in a collective.
+    bound, mesh, x = batch.bind(jaxge.em_svd, {}), batch.default_mesh(None), table()
+    design = scoring.Design("random", False, ("pe",), 7)
+    programs = (
+        batch._impute_batch.lower(bound, x, masks(count=7), mesh),
+        cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, 1, mesh, False),
+        scoring.score_block.lower(
+            (bound,), jax.random.key(0), x, mask(), np.ones(3) / 5, np.uint32(0), design, mesh
+        ),
+    )
+    for program in programs:
+        assert not re.search(
+            "all-gather|all-reduce|all-to-all|collective", program.compile().as_text()
+        )

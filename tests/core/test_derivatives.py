@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import hadamard
 
 import jaxge
 from tests.support import TALL, WIDE, mask, masks, table
@@ -56,7 +57,7 @@ def test_an_early_stop_has_the_derivative_of_what_it_returns(name, shape):
     assert_allclose((gradient * direction).sum(), central(loss, x, direction), rtol=1e-5)
 
 
-def test_options_in_both_modes_and_second_derivatives():
+def test_options_in_both_modes():
     x, observed = table(), mask()
 
     def loss(v):
@@ -116,8 +117,6 @@ def test_through_the_batch_drivers():
 
 def test_repeated_and_zero_singular_values():
     # Equal columns give zeros; orthogonal columns of equal length give ties.
-    from scipy.linalg import hadamard
-
     observed = np.ones((8, 5), bool)
     observed[0, 4] = False
     loss = loss_of(jaxge.gabriel, observed, rule="max", filter="ridge", penalty=1.0, **TIGHT)

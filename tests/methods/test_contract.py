@@ -9,23 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import Status
-from tests.support import mask, real, table
-
-NAMES = [
-    "em_ammi",
-    "em_svd",
-    "em_sreg",
-    "biplot",
-    "gabriel",
-    "dfmi",
-    "eigenvector",
-    "regularised_pca",
-    "soft_impute",
-    "impute",
-]
+from tests.support import METHODS, mask, real, table
 
 
-@pytest.fixture(params=NAMES)
+@pytest.fixture(params=METHODS)
 def method(request):
     return getattr(jaxge, request.param)
 

@@ -1,5 +1,6 @@
 """Figures printed in the papers, and what the R packages return."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,8 +100,6 @@ def test_2013_step_factor_and_starting_values():
 
 
 def test_2013_leave_one_out_and_repeatability():
-    import jax
-
     found = jaxge.rmspd(EXAMPLE_2, min_observed=1, stop="published")
     assert_allclose(found.rmspd * np.sqrt(found.count), [9.0, 3.1, 6.8], atol=0.05)
     spread = jaxge.repeatability(jax.random.key(0), EXAMPLE_2).spread.max((1, 2))

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxge
 from jaxge import plots
+from jaxge.selection.comparison import Standing
 from tests.support import mask, table
 
 LABELS = ["<script>document.title='run'</script>", "$5 & $6", "Núñez", "{{ 7 * 7 }}", *"EFGHI"]
@@ -48,8 +49,6 @@ def test_twenty_labels_do_not_collide(name):
 def test_a_crowd_is_labelled_sparingly_and_the_other_plots_draw():
     assert len(plots.ammi2(jaxge.ammi(table((150, 8))), ax=new_axes()).texts) == 15 + 8
     assert plots.error_curve([1, 2, 3], [5.0, 3, np.nan], ax=new_axes()).lines[1].get_xdata() == [2]
-    from jaxge.selection.comparison import Standing
-
     ax = plots.comparison(
         [Standing("a", 1, 1, 0, 0, 9, 0, 0), Standing("b", 2, 2, 1, 0.2, 9, 3, 0)], ax=new_axes()
     )
