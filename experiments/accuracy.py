@@ -18,7 +18,7 @@ import jaxge
 from jaxge.trials import catalogue
 
 SPARSE = {"edwards.oats": 5, "barrero.maize": 2, "soyurt": 1}
-MAX_ITER = 200
+STOP = {"rtol": 1e-4, "max_iter": 200}
 # With the rough seconds of one run, from genotypes and environments.
 PEERS = {
     "IterativeImputer": (IterativeImputer(), lambda n, p: 0.02 * p + 1e-8 * n * p**3),
@@ -42,24 +42,14 @@ def deletions(name, x):
 
 def runs(x, masks, budget):
     """Each method's completed tables, convergence flags, and standard errors if it has them."""
+    holes = int((~masks[0]).sum())
     for name in catalogue.METHODS:
         if name == catalogue.DEFAULT:
             found = jax.tree.map(lambda *a: np.stack(a), *(jaxge.impute(x, mask) for mask in masks))
             yield name, found.completed, found.converged, found.std_error
-        elif (
-            name == "additive"
-            or catalogue.seconds(name, x.shape, int((~masks[0]).sum()), MAX_ITER) * len(masks)
-            < budget
-        ):
-            function, options = catalogue.resolve(
-                name,
-                {"max_iter": 20_000, "rtol": 1e-5}
-                if name == "additive"
-                else {"max_iter": MAX_ITER},
-            )
-            if not catalogue.METHODS[name].stops_early:
-                options.setdefault("rtol", 1e-4)
-            found = jaxge.impute_batch(function, x, masks, **options)
+        elif catalogue.seconds(name, x.shape, holes, STOP["max_iter"]) * len(masks) < budget:
+            options = {} if catalogue.METHODS[name].stops_early else STOP
+            found = jaxge.impute_batch(catalogue.function(name), x, masks, **options)
             yield name, np.asarray(found.completed), np.asarray(found.converged), None
     for name, (imputer, seconds) in PEERS.items():
         if seconds(*x.shape) * len(masks) < budget:
@@ -134,7 +124,7 @@ def summarise(frame):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=[*COMPLETE, *SPARSE])
-    parser.add_argument("--budget", type=float, default=40)
+    parser.add_argument("--budget", type=float, default=15)
     parser.add_argument("--reuse", action="store_true", help="keep tables that are already scored")
     args = parser.parse_args()
     OUTPUT.mkdir(exist_ok=True)

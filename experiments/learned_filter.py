@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxge
 
-NAMES = ["eucalyptus", "wheat", "barley", "omer.sorghum"]
+NAMES = ["eucalyptus", "wheat", "barley"]
 STOP = {"rtol": 1e-4, "max_iter": 200}
 tables = {name: load(name) for name in NAMES}
 
@@ -15,7 +15,7 @@ rows = []
 for name, x in tables.items():
     others = [table for other, table in tables.items() if other != name]
     learned = jaxge.train_filter(KEY, others, rule="max", count=8, steps=30, **STOP)
-    masks = jaxge.masks.draw(jax.random.key(1), x, rate=0.2, count=20, estimable=True)
+    masks = jaxge.masks.draw(jax.random.key(1), x, rate=0.2, count=10, estimable=True)
 
     def rmse(tables, x=x, masks=masks):
         return float(np.sqrt(np.mean((np.asarray(tables) - x)[~masks] ** 2)))

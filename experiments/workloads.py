@@ -140,9 +140,8 @@ def reading():
 def scaling():
     """Time and XLA's working memory for one table of ten sweeps, relative to 20x7."""
     for name in catalogue.METHODS:
-        function, options = catalogue.resolve(
-            name, {} if name == catalogue.DEFAULT else {"sweeps": 10}
-        )
+        function = catalogue.function(name)
+        options = {} if name in (catalogue.DEFAULT, "additive") else {"sweeps": 10}
         costs = []
         for shape in ((20, 7), (200, 7), (20, 70)):
             x = jaxge.synthetic_trial(KEY, *shape, rank=2).table

@@ -17,6 +17,7 @@ from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.tuning import Tuning as Tuning
 from .core.tuning import tuned as tuned
+from .methods.additive import additive as additive
 from .methods.biplot import biplot as biplot
 from .methods.dfmi import dfmi as dfmi
 from .methods.eigenvector import eigenvector as eigenvector

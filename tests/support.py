@@ -16,6 +16,7 @@ PAPER_TABLES = {
     "barley": "yang.barley",
 }
 METHODS = [
+    "additive",
     "em_ammi",
     "em_svd",
     "em_sreg",

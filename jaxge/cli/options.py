@@ -167,13 +167,9 @@ def _accepted(
     name: str, options: dict[str, Any], offered: list[str] | None = None
 ) -> dict[str, Any]:
     def takes(method: str, option: str) -> bool:
-        function, fixed = catalogue.resolve(method, {})
-        filtered = option == "filter" and method != "gabriel"
-        return (
-            option in inspect.signature(function).parameters
-            and option not in fixed
-            and not filtered
-        )
+        parameters = inspect.signature(catalogue.function(method)).parameters
+        # The other methods' filters need parameters that have no flag.
+        return option in parameters and (option != "filter" or method == "gabriel")
 
     for option in options:
         if not takes(name, option) or option not in (offered or options):

@@ -1,7 +1,7 @@
 """Which method suits a table: cross-validation on shared folds."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxge.core import checks
 from jaxge.core.batch import Method
 from jaxge.core.shapes import Key, MaskLike, TableLike
-from jaxge.methods.em_ammi import em_ammi
+from jaxge.methods.additive import additive
 from jaxge.study.cross_validation import cross_validate
 
 
@@ -58,11 +58,8 @@ def compare_methods(
     """
     x, observed = checks.masked_table(x, observed)
     errors, found = {}, {}
-    for name, method in {**methods, "additive": None}.items():
-        options: dict[str, Any] = {} if method else {"rank": 0}
-        run = cross_validate(
-            method or em_ammi, x, observed, folds=folds, repeats=repeats, key=key, **options
-        )
+    for name, method in {**methods, "additive": additive}.items():
+        run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key)
         found[name] = jax.device_get(run)
         errors[name] = np.ma.masked_invalid(np.square(found[name].repeats - np.asarray(x))).mean(0)
         if progress:
@@ -74,11 +71,11 @@ def compare_methods(
     order = sorted(found, key=lambda name: np.nan_to_num(found[name].rmse, nan=np.inf))
 
     def standing(name: str) -> Standing:
-        (own, additive, _), (mine, best, spread) = (
+        (own, baseline, _), (mine, best, spread) = (
             _paired(errors[name], errors[other]) for other in ("additive", order[0])
         )
         run = found[name]
-        ratio = own / additive if additive > 0 else np.nan
+        ratio = own / baseline if baseline > 0 else np.nan
         failed = int(found["additive"].count - run.count)
         return Standing(
             name,

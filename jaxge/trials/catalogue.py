@@ -1,7 +1,7 @@
 """The methods by name: what to cite for each, and roughly how long it takes."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jaxge
@@ -32,7 +32,7 @@ _COMPARISON = (
 METHODS = {
     DEFAULT: Entry("jaxge's own: shrinkage predictors stacked by cross-validation", _one_svd, True),
     "additive": Entry(
-        "least-squares genotype and environment effects", lambda a, b, _: 1e-8 * a * b
+        "least-squares genotype and environment effects", lambda *size: _one_svd(*size) / 60, True
     ),
     "em-ammi": Entry(
         "Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", _one_svd
@@ -60,11 +60,9 @@ def canonical(name: str) -> str:
     return spelled
 
 
-def resolve(name: str, options: Mapping[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """The function of this name, and the options to call it with."""
-    if name == "additive":
-        return jaxge.em_ammi, {**options, "rank": 0}
-    return getattr(jaxge, name.replace("-", "_")), dict(options)
+def function(name: str) -> Callable[..., Any]:
+    """The method of this name."""
+    return getattr(jaxge, name.replace("-", "_"))
 
 
 def seconds(name: str, shape: tuple[int, int], holes: int, max_iter: int | None = None) -> float:

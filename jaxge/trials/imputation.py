@@ -74,10 +74,9 @@ class Imputation:
 
 def configured(trial: Trial, name: str, options: dict[str, Any]) -> functools.partial[Any]:
     """The method of this name with its options, and the trial's weights if it takes them."""
-    function, options = catalogue.resolve(name, options)
     if name == catalogue.DEFAULT:
-        options.setdefault("weights", trial.cell_weights)
-    return functools.partial(function, **options)
+        options = {"weights": trial.cell_weights, **options}
+    return functools.partial(catalogue.function(name), **options)
 
 
 def impute_trial(

@@ -123,3 +123,9 @@ def test_regsvd_three_ways():
     ):
         assert abs(fit.objective - objective) < 1e-6
         assert_allclose(fit.u * fit.d @ fit.vt, product, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [TALL, WIDE])
+def test_additive_is_the_fixed_point_of_em_ammi0(shape):
+    x, observed = table(shape), mask(shape)
+    agree(jaxge.additive(x, observed), reference.em_ammi(x, observed, rank=0), x)
