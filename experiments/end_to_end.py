@@ -32,7 +32,7 @@ def step(params, state):
     return optax.apply_updates(params, updates), state
 
 
-params = {"weights": jnp.full(6, 1 / 6), "log_penalty": jnp.log(jnp.array(20.0))}
+params = {"weights": jnp.full(6, 1 / 6), "log_penalty": jnp.log(jnp.array(6.0))}
 state = optimiser.init(params)
 for count in range(101):
     if count % 25 == 0:

@@ -177,5 +177,5 @@ def _picture(draw: Callable[..., object], height: float) -> str:
     ):
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         draw(ax=figure.add_subplot())
-        figure.savefig(data, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
+        figure.savefig(data, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(data.getvalue().encode()).decode()

@@ -12,6 +12,20 @@ from tests.reference.selection import paper_m2, predicted_table
 from tests.support import mask, real, table
 
 KEY = jax.random.key(0)
+# See docs/reproduction.md. Most have folds that do not converge.
+NOT_REPRODUCED = {
+    ("wheat", 0.1, 0.4),
+    ("wheat", 0.1, 0.6),
+    ("wheat", 0.2, 0),
+    ("wheat", 0.2, 0.6),
+    ("wheat", 0.2, 0.9),
+    ("wheat", 0.2, 1),
+    ("eucalyptus", 0.1, 1.7),
+    ("eucalyptus", 0.1, 1.8),
+    ("eucalyptus", 0.2, 1.2),
+    ("eucalyptus", 0.2, 1.4),
+    ("barley", 0.05, 0.6),
+}
 AUTHORS = {"threshold": 0.7, "restandardise": True, "stop": "published"}
 
 
@@ -48,7 +62,7 @@ def test_2023_tables(name):
     x = real(name).values
     x = x.T if name == "barley" else x
     for share, penalty, pe, m2, angle in printed.REGULARISED[name]:
-        if share > 0.05:
+        if (name, share, penalty) in NOT_REPRODUCED:
             continue
         observed = np.asarray(jaxge.masks.below_quantile(x, share)) if share else x == x
         options = {"penalty": float(penalty), **AUTHORS}
