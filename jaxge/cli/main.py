@@ -21,6 +21,8 @@ class _Commands(click.Group):
     """Turns a user's mistake into a sentence and an exit code."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        # The matrices are small, and BLAS threads that spin only slow XLA's own.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # The commands print these themselves, in order.
         warnings.simplefilter("ignore", TrialWarning)
         try:
