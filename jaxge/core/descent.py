@@ -28,7 +28,10 @@ def descend(
     steps: int,
     project: Callable[[PyTree], PyTree] = lambda params: params,
 ) -> Descent:
-    """Take `steps` steps. One whose gradient is not finite is taken with a zero gradient."""
+    """Take `steps` steps. A gradient that is not finite counts as zero.
+
+    Where the loss is not finite, the step goes back to the best point and drops its momentum.
+    """
     optimiser = optax.with_extra_args_support(optimiser)
 
     def step(carry: tuple, _: None) -> tuple[tuple, Scalar]:
@@ -41,7 +44,9 @@ def descend(
         )
         moved = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, state)
         best, lowest = select(value < lowest, (params, value), (best, lowest))
-        return (project(optax.apply_updates(params, updates)), moved, best, lowest), value
+        ahead = (project(optax.apply_updates(params, updates)), moved)
+        params, moved = select(jnp.isfinite(value), ahead, (best, optimiser.init(best)))
+        return (params, moved, best, lowest), value
 
     never = jnp.array(jnp.inf, jax.tree.leaves(start)[0].dtype)
     (last, _, best, _), losses = lax.scan(

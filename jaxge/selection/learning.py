@@ -150,7 +150,8 @@ def train_filter(
     """Train a spectral filter to predict hidden cells, over masks and over several trials.
 
     The loss is the mean over trials of log RMSE, so no trial's unit matters to the
-    gradient. Runs that do not converge count in the loss but not in its gradient.
+    gradient. Runs that do not converge count in the loss but not in its gradient. A step
+    at which a run overflows has a NaN loss, and is taken back.
 
     Args:
         key: Draws the masks, which stay fixed during training.

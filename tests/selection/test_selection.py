@@ -144,7 +144,10 @@ def test_a_filter_trained_on_two_trials_helps_on_a_third():
         for p in (start, found.params)
     )
     assert after < 0.9 * before
-    assert found.history[-1] < found.history[0]
+    # Gains above 1 make EM diverge; a step that reaches them must be taken back.
+    lost = np.isnan(found.history)
+    assert not (lost[1:] & lost[:-1]).any()
+    assert found.history[~lost][-1] < found.history[0]
 
 
 def test_comparison_ranks_and_pairs():
