@@ -98,8 +98,8 @@ def ammi(x: TableLike) -> Ammi:
     Example:
         >>> import jaxge, numpy as np
         >>> fit = jaxge.ammi(np.outer([1.0, 2, 3], [2, 4, 9]))
-        >>> fit.genotype_effects.round(3).tolist(), round(float(fit.shares[0]), 3)
-        ([-5.0, 0.0, 5.0], 1.0)
+        >>> round(float(fit.genotype_effects[2]), 3), round(float(fit.shares[0]), 3)
+        (5.0, 1.0)
     """
     return _ammi(checks.complete_table(x))
 

@@ -62,7 +62,8 @@ def stability(
 
     Example:
         >>> import jaxge, numpy as np
-        >>> jaxge.stability(np.outer([1.0, 2, 3], [2, 4, 9])).slope.round(3).tolist()
+        >>> slopes = jaxge.stability(np.outer([1.0, 2, 3], [2, 4, 9])).slope
+        >>> [round(slope, 3) for slope in slopes.tolist()]
         [0.5, 1.0, 1.5]
     """
     checks.whole("rank", rank, 1)

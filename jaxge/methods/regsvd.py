@@ -74,7 +74,7 @@ def regsvd_descent(
     Example:
         >>> import jaxge, numpy as np, optax
         >>> fit = jaxge.regsvd_descent(np.diag([3.0, 1.0]), 0.5, optimiser=optax.sgd(0.2))
-        >>> fit.d.round(3).tolist()
+        >>> [round(d, 3) for d in fit.d.tolist()]
         [2.5, 0.5]
     """
     key = jax.random.key(0) if key is None else key
