@@ -95,7 +95,7 @@ def ammi(x: TableLike) -> Ammi:
 
     In each term, the environment with the largest absolute score is positive.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> fit = jaxge.ammi(np.outer([1.0, 2, 3], [2, 4, 9]))
         >>> round(float(fit.genotype_effects[2]), 3), round(float(fit.shares[0]), 3)

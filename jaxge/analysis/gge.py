@@ -76,7 +76,7 @@ def gge(
             `"environment"`, or the genotypes' exponent.
         lower_is_better: The winner has the lowest value.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> jaxge.gge([[5.0, 6, 1], [3, 3, 3], [1, 2, 6]]).winners.tolist()
         [0, 0, 2]

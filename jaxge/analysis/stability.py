@@ -60,7 +60,7 @@ def stability(
         error_variance: Of a cell mean.
         lower_is_better: The best genotype has the lowest value.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> slopes = jaxge.stability(np.outer([1.0, 2, 3], [2, 4, 9])).slope
         >>> [round(slope, 3) for slope in slopes.tolist()]

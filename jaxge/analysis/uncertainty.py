@@ -69,7 +69,7 @@ def pooled_means(draws: DrawsLike) -> Pooled:
     environments. They leave out the environments' own level, which all genotypes share,
     so they suit comparisons between genotypes.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> draws = [[[1.0, 3], [4, 5]], [[1, 3], [4, 7]]]
         >>> jaxge.pooled_means(draws).estimate.tolist()

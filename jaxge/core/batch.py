@@ -202,7 +202,7 @@ def impute_batch(
     Returns:
         The method's result, with a leading batch axis on every field.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> masks = jaxge.masks.draw(jax.random.key(1), x, rate=0.1, count=100)

@@ -88,7 +88,7 @@ def current() -> Tuning:
 def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     """Override the tuning for the calls made inside a `with` block.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> with jaxge.tuned(jaxge.Tuning.for_backend("gpu"), lanes=4096) as tuning:
         ...     tuning.lanes

@@ -16,7 +16,7 @@ def additive(x: TableLike, observed: MaskLike | None = None) -> Result:
     This is the fixed point of `em_ammi(rank=0)`, which on a sparse table needs many
     thousands of sweeps to get there.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> round(float(jaxge.additive([[1, 2], [3, np.nan]]).completed[1, 1]), 3)
         4.0

@@ -39,7 +39,7 @@ def biplot(
     or 100 sweeps. `stop="change"` runs to the fixed point, which predicts worse. The
     other arguments are those of `em_svd`; the rank is lowered to `min(n - 1, p) - 1`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> bool(jaxge.biplot(x.at[0, 0].set(float("nan"))).converged)

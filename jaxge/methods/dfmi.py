@@ -107,7 +107,7 @@ def dfmi(
         max_iter: As in `em_svd`.
         sweeps: As in `em_svd`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> jaxge.dfmi(x.at[0, 0].set(float("nan"))).draws.shape

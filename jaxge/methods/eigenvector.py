@@ -91,7 +91,7 @@ def eigenvector(
     the status is `RANK_LOWERED`. `stop="change"` keeps the rank and runs to the fixed
     point. The other arguments are those of `em_svd`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> bool(jaxge.eigenvector(x.at[0, 0].set(float("nan"))).converged)

@@ -134,7 +134,7 @@ def em_ammi(
         max_iter: As in `em_svd`.
         sweeps: As in `em_svd`.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> x = np.add.outer([1.0, 2, 3], [10, 20, 30])
         >>> x[0, 0] = np.nan

@@ -35,7 +35,7 @@ def em_sreg(
     The fit is `column means + T_rank(Y - column means)`. The arguments are those of
     `em_svd`; the rank is lowered to `min(n - 1, p) - 1`.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> x = np.outer([-1.0, 0, 1, 2], [1, 2, 3]) + [10, 20, 30]
         >>> x[2, 1] = np.nan

@@ -98,7 +98,7 @@ def em_svd(
         max_iter: The most sweeps; by default 2000.
         sweeps: Run exactly this many sweeps, and differentiate through them.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> x = np.outer([1.0, 2, 3, 4], [10, 11, 12])
         >>> x[2, 1] = np.nan

@@ -193,7 +193,7 @@ def gabriel(
         max_holes: A static bound on the number of holes, which makes derivatives cheaper.
             The derivative for a table with more is NaN; values are not affected.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> x = np.outer([1.0, 2, 3, 4, 5], [1, 2, 3]) + 10
         >>> x[3, 1] = np.nan

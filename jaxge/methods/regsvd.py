@@ -29,7 +29,7 @@ class RegSvd(NamedTuple):
 def regsvd(a: TableLike, penalty: Number = 0.0, *, rank: int | None = None) -> RegSvd:
     """The regularised SVD in closed form: each d becomes `max(d - penalty, 0)`.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> jaxge.regsvd(np.diag([3.0, 1.0]), 2.0).d.tolist()
         [1.0, 0.0]
@@ -71,7 +71,7 @@ def regsvd_descent(
     default is Nesterov momentum. Without a key, the start is a fixed pseudo-random one.
     It can be passed to `gabriel` as its `decomposition`.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np, optax
         >>> fit = jaxge.regsvd_descent(np.diag([3.0, 1.0]), 0.5, optimiser=optax.sgd(0.2))
         >>> [round(d, 3) for d in fit.d.tolist()]

@@ -48,7 +48,7 @@ def regularised_pca(
     the noise estimated from the dropped terms. The arguments are those of `em_svd`;
     the rank is lowered to `min(n - 1, p) - 1`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> bool(jaxge.regularised_pca(x.at[0, 0].set(float("nan"))).converged)

@@ -46,7 +46,7 @@ def soft_impute(
     `s * sqrt(max(n, p)) / 2`, with s the RMS of the column-centred observed cells. The
     other arguments are those of `em_svd`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> bool(jaxge.soft_impute(x.at[0, 0].set(float("nan")), penalty=1.0).converged)

@@ -62,7 +62,7 @@ def gabriel_mi(
             mean squared error less this.
         **options: Passed to `gabriel`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table.at[0, 0].set(float("nan"))
         >>> jaxge.gabriel_mi(jax.random.key(1), x, scheme="gadd", rank=1).draws.shape

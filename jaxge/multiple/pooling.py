@@ -52,7 +52,7 @@ def pool(
     `complete_df` is the degrees of freedom that a complete table would have given;
     without it they are taken as infinite.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> float(jaxge.pool([1.0, 2.0, 3.0], [0.5, 0.5, 0.5], complete_df=20).estimate)
         2.0

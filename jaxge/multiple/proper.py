@@ -49,7 +49,7 @@ def multiple_impute(
         weights: As in `stacked_shrinkage`.
         bounds: As in `stacked_shrinkage`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table.at[0, 0].set(float("nan"))
         >>> jaxge.multiple_impute(jax.random.key(1), x, draws=4).draws.shape

@@ -49,7 +49,7 @@ def compare_methods(
 ) -> list[Standing]:
     """Cross-validate methods, and the additive fit, on the same folds. The best comes first.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> table = jaxge.compare_methods(jax.random.key(1), x, {"em-svd": jaxge.em_svd})

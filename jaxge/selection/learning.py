@@ -79,7 +79,7 @@ def learn_penalty(
         key: Needed with `folds`.
         **options: Passed to `gabriel`, such as `filter="ridge"`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
         >>> jaxge.learn_penalty(x, starts=3, steps=5).history.shape

@@ -45,7 +45,7 @@ def vote_rank(
     Each repeat hides the share `rate` of the observed cells, and runs `sweeps` sweeps at
     every rank from 1 to `max_rank`, by default half the number of columns.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> int(jaxge.vote_rank(jax.random.key(1), x, repeats=20).scores.sum())
@@ -86,7 +86,7 @@ def _vote(
 def eigenvector_press(x: TableLike) -> RankChoice:
     """PRESS of the eigenvector predictor (Bro et al. 2008) on a complete table, standardised.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> jaxge.eigenvector_press(x).ranks.tolist()

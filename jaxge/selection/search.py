@@ -78,7 +78,7 @@ def search_penalty(
         max_penalty: Where the grid stops growing.
         **options: Passed to `gabriel`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
         >>> bool(jaxge.search_penalty(x).penalty >= 0)
@@ -149,7 +149,7 @@ def search_weight(x: TableLike, observed: MaskLike | None = None, **options: Any
 
     `options` are passed to `gabriel`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
         >>> bool(0.69 < jaxge.search_weight(x).weight < 1.11)

@@ -66,7 +66,7 @@ def cross_validate(
         mesh: The devices to use; by default all local ones.
         **options: Passed to the method.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table
         >>> int(jaxge.cross_validate(jaxge.em_ammi, x, rank=0).count)

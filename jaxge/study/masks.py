@@ -41,7 +41,7 @@ def draw(
             `"exact"` hides others in their place while it can.
         first: The number of the first mask.
 
-    Example:
+    Examples:
         >>> import jax, jaxge, numpy as np
         >>> masks = jaxge.masks.draw(
         ...     jax.random.key(0), np.ones((10, 4)), rate=0.25, count=3, scheme="exact"

@@ -29,7 +29,7 @@ def _centred(values: Matrix, hidden: Mask) -> Matrix:
 def msd(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
     """The mean squared deviation.
 
-    Example:
+    Examples:
         >>> import jaxge, numpy as np
         >>> float(jaxge.metrics.msd(np.zeros((2, 2)), np.full((2, 2), 3.0), np.eye(2) > 0))
         9.0

@@ -55,7 +55,7 @@ def simulate(
         mesh: This process's devices; by default all of them.
         progress: Called with the number of masks in each block that is done.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
         >>> study = jaxge.simulate(jax.random.key(1), x, jaxge.em_svd, rates=[0.1, 0.2], count=50)

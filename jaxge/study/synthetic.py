@@ -34,7 +34,7 @@ def synthetic_trial(
     The interaction is doubly centred, has exactly `rank` terms with singular values in
     the ratio 1 : 1/2 : 1/3 ..., and has root mean square `interaction_sd`.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> jaxge.synthetic_trial(jax.random.key(0), 20, 7, rank=2).table.shape
         (20, 7)

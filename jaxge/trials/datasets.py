@@ -18,7 +18,7 @@ def names() -> list[str]:
 def citation(name: str) -> str:
     """Whom to credit for a trial.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> jaxge.datasets.citation("yang.barley")
         "Yang 2007; as yang.barley in Kevin Wright's R package agridat"

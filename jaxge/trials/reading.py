@@ -25,7 +25,7 @@ from jaxge.trials.workbook import XLS_MARK, XLSX_MARK, workbook_grid
 def read_trial(source: Any, *, trait: str | None = None, **options: Any) -> Trial:
     """Read one trait of a trial. The arguments are those of `read_trials`.
 
-    Example:
+    Examples:
         >>> import io, jaxge
         >>> text = "gen;env;yield\\n007;A;4,5\\n007;B;5,1\\nNA;A;3,9\\n"
         >>> trial = jaxge.read_trial(io.StringIO(text))

@@ -28,7 +28,7 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         mean_: Each environment's mean.
         covariance_: The covariance between environments.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxge.sklearn import TrialImputer
         >>> table = np.add.outer(np.arange(8.0), [10, 20, 30])

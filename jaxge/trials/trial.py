@@ -32,7 +32,7 @@ class Trial:
         notes: How the source was understood.
         warnings: What in the source deserves a look.
 
-    Example:
+    Examples:
         >>> import jaxge
         >>> trial = jaxge.Trial([[1, 2], [3, None]], ["A", "B"], ["North", "South"])
         >>> trial.to_frame().loc["B", "North"].item()

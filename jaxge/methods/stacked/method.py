@@ -70,7 +70,7 @@ def stacked_shrinkage(
             ratios matter; a cell of weight 0 is returned but not used.
         bounds: `(lower, upper)` for the imputed values; either may be None.
 
-    Example:
+    Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table.at[0, 0].set(float("nan"))
         >>> result = jaxge.impute(x, bounds=(0, None))
