@@ -5,6 +5,7 @@ from experiments.common import KEY, show  # isort: skip
 import numpy as np
 
 import jaxge
+from experiments import printed
 
 table = np.outer(np.arange(1.0, 21), np.arange(1, 11))
 observed = np.ones(table.shape, bool)
@@ -12,15 +13,7 @@ observed[[1, 3, 5, 7, 9, 1, 3, 5, 7, 9, 18, 19], [0, 1, 1, 2, 4, 4, 5, 6, 8, 8, 
 found = np.asarray(jaxge.em_ammi(table, observed, stop="published", atol=0.001).completed)
 show("2013_example_1", {"true": table[~observed], "ours": found[~observed]})
 
-nan = np.nan
-x = np.array(
-    [
-        [2, 3, nan, 5, 6, 7, 8],
-        [2, 4, 6, 8, 10, nan, 14],
-        [nan, 2, 3, 4, nan, 6, 7],
-        [3, nan, 4, 4, 5, 5, 6],
-    ]
-).T
+x = printed.EXAMPLE_2
 plain = jaxge.em_ammi(x, stop="published")
 doubled = jaxge.em_ammi(x, stop="published", step_factor=2.0, max_iter=19)
 finished = jaxge.em_ammi(x, stop="published", initial=doubled.completed)

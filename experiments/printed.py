@@ -1,5 +1,17 @@
 """Figures as the papers print them."""
 
+import numpy as np
+
+# Paderewski (2013), the table of example 2.
+EXAMPLE_2 = np.array(
+    [
+        [2, 3, np.nan, 5, 6, 7, 8],
+        [2, 4, 6, 8, 10, np.nan, 14],
+        [np.nan, 2, 3, 4, np.nan, 6, 7],
+        [3, np.nan, 4, 4, 5, 5, 6],
+    ]
+).T
+
 # Arciniegas-Alarcón et al. (2023), Tables 2, 3 and 11: share hidden, penalty, Pe, M2, angle.
 REGULARISED = {
     "wheat": [

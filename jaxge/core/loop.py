@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxge.core import tuning
 from jaxge.core.lanes import Task, run_pool, stackwise
-from jaxge.core.result import Status
+from jaxge.core.result import Status, checked_status
 from jaxge.core.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
 from jaxge.core.stopping import Limits, Schedule, largest_change
 from jaxge.core.table import Table, connected, masked_mean, standard_units
@@ -135,8 +135,7 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
     def finish(state: _State) -> Outcome:
         filled = table.offset + table.scale * state.y
         sound = finite & jnp.isfinite(filled).all((0, 1))
-        status = jnp.where(connected(table.observed), state.status, Status.NOT_ESTIMABLE)
-        status = jnp.where(sound, status, Status.NON_FINITE).astype(jnp.int32)
+        status = checked_status(sound, connected(table.observed), state.status)
         return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, state.memo)
 
     zero = jnp.zeros(finite.shape, jnp.int32)

@@ -17,7 +17,7 @@ from jaxge.core import tuning
 from jaxge.core.eigen import eigh, eigvalsh
 from jaxge.core.lanes import map_flagged
 from jaxge.core.numerics import safe_divide
-from jaxge.core.products import gram, total
+from jaxge.core.products import gram, outer, total
 from jaxge.core.secular import downdate
 from jaxge.core.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core.spectral import above_rounding, bilinear, correlation
@@ -80,7 +80,7 @@ def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
 def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
     again = _standardised_again(block, r, n) if rule.restandardise else None
     params = (again, jax.tree.map(lambda a: _repeat(a, len(own)), rule))
-    return bilinear(_coefficients, block - _outer(r), r, cross - r * own, params)
+    return bilinear(_coefficients, block - outer(r), r, cross - r * own, params)
 
 
 def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables], Tables]:
@@ -139,7 +139,7 @@ def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vect
 
 def _standardised_again(block: Squares, r: Vectors, n: int) -> Vectors:
     """Squared singular values of the minor once its columns are standardised."""
-    squares = eigvalsh(correlation(block - _outer(r) * (n / (n - 1)))) * (n - 2)
+    squares = eigvalsh(correlation(block - outer(r) * (n / (n - 1)))) * (n - 2)
     return jnp.where(above_rounding(squares), squares, 0)
 
 
@@ -159,10 +159,6 @@ def others(p: int, j: Array) -> Array:
     """The indices 0 to p - 1 without j, along a new first axis."""
     index = jnp.arange(p - 1, dtype=jnp.int32).reshape(p - 1, *[1] * j.ndim)
     return index + (index >= j)
-
-
-def _outer(r: Vectors) -> Squares:
-    return r[:, None] * r[None]
 
 
 def _repeat(per_lane: Array, n: int) -> Array:

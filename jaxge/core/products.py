@@ -74,6 +74,11 @@ def linear(function: Callable[[Array], Array], tangent: Array) -> Array:
     return jax.jvp(function, (jnp.zeros_like(tangent),), (tangent,))[1]
 
 
+def outer(a: Float[Array, "m *lanes"]) -> Float[Array, "m m *lanes"]:
+    """a a'."""
+    return a[:, None] * a[None]
+
+
 def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
     """A'A."""
     return matmul(transpose(a), a)

@@ -62,6 +62,14 @@ def as_result(result: Any) -> Result:
     )
 
 
+def checked_status(
+    finite: Array, connected: Array, ending: Array | int = Status.CONVERGED
+) -> Array:
+    """How the sweeps ended, unless the table or its answer was not finite or not connected."""
+    status = jnp.where(connected, ending, Status.NOT_ESTIMABLE)
+    return jnp.where(finite, status, Status.NON_FINITE).astype(jnp.int32)
+
+
 def worst_status(statuses: Int[Array, "runs ..."]) -> Int[Array, "..."]:
     """The most serious code along the first axis."""
     worst = jnp.zeros(statuses.shape[1:], jnp.int32)

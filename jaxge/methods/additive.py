@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxge.core import checks, lapack
 from jaxge.core.loop import finite_table
 from jaxge.core.numerics import compiled, safe_divide
-from jaxge.core.result import Result, Status
+from jaxge.core.result import Result, Status, checked_status
 from jaxge.core.shapes import Mask, MaskLike, Matrix, TableLike
 from jaxge.core.table import connected
 
@@ -38,7 +38,6 @@ def _additive(x: Matrix, observed: Mask) -> Result:
     # Adding a constant to the matrix makes the column effects sum to zero.
     columns = lapack.solve_definite(normal + 1 / len(normal), right).T
     fit = columns + (y - seen * columns).sum(1, keepdims=True) * per_row
-    status = jnp.where(linked, Status.CONVERGED, Status.NOT_ESTIMABLE)
-    status = jnp.where(finite, status, Status.NON_FINITE).astype(jnp.int32)
+    status = checked_status(finite, linked)
     filled = jnp.where(finite, table.offset + table.scale * fit, jnp.nan)
     return Result(jnp.where(observed, x, filled), jnp.int32(0), status == Status.CONVERGED, status)

@@ -12,7 +12,7 @@ from jaxge.core.iterate import iterate, pooled
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.minors import without_each_column
 from jaxge.core.numerics import compiled
-from jaxge.core.products import gram, matmul, total, transpose
+from jaxge.core.products import gram, matmul, outer, total, transpose
 from jaxge.core.result import Result, Status, worst_status
 from jaxge.core.shapes import (
     Count,
@@ -65,7 +65,7 @@ def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
     rows, products = transpose(z), gram(z)
 
     # Without row i: v_bar[j, h, i] d_bar[h, i]^(1 - a).
-    scatter = products[:, :, None] - n / (n - 1) * rows[:, None] * rows[None]
+    scatter = products[:, :, None] - n / (n - 1) * outer(rows)
     squares, v_bar = eigh(correlation(scatter) * (n - 2))
     right = (v_bar * _kept_power(squares * n / (n - 1), 1 - a, threshold))[:, : p - 1]
 

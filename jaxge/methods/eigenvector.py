@@ -10,7 +10,7 @@ from jaxge.core.eigen import diagonal
 from jaxge.core.iterate import capped, iterate, pooled
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.numerics import axis_index, epsilon, safe_divide
-from jaxge.core.products import gram, matmul, transpose
+from jaxge.core.products import gram, matmul, outer, transpose
 from jaxge.core.result import Result, Status
 from jaxge.core.shapes import MaskLike, Number, PerLane, TableLike, Tables, Vectors
 from jaxge.core.spectral import above_rounding, leading, matrix_function
@@ -33,7 +33,7 @@ def predict_cells(z: Tables, rank: PerLane) -> Tables:
     """
     rows = transpose(z)
     if z.shape[0] >= z.shape[1]:
-        without_row = gram(z)[:, :, None] - rows[:, None] * rows[None]
+        without_row = gram(z)[:, :, None] - outer(rows)
         projection = matrix_function(_projection, without_row, rank)
         projected, leverage = (projection * rows[None]).sum(1), diagonal(projection)
     else:

@@ -10,7 +10,7 @@ from jaxge.core import batch, checks
 from jaxge.core.numerics import compiled, safe_divide, safe_sqrt
 from jaxge.core.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, TableLike
 from jaxge.methods.stacked.factors import Factors
-from jaxge.methods.stacked.method import Bounds, as_result, checked, prepare
+from jaxge.methods.stacked.method import Bounds, checked, in_trait_units, prepare
 from jaxge.methods.stacked.stacking import fit_stack
 
 
@@ -73,7 +73,7 @@ def _draw(
 ) -> MultipleImputation:
     table = prepare(x, observed, weights)
     stack = fit_stack(table.y, table.precision)
-    result = as_result(x, observed, table, stack, bounds)
+    result = in_trait_units(x, observed, table, stack, bounds)
 
     def one(number: Count) -> Matrix:
         truth = _new_trial(jax.random.fold_in(key, number), stack.model, table.precision)

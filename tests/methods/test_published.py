@@ -7,18 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxge
+from experiments.printed import EXAMPLE_2
 from jaxge import Status
 from tests.support import FIXTURES, real
 
-nan = np.nan
-EXAMPLE_2 = np.array(
-    [
-        [2, 3, nan, 5, 6, 7, 8],
-        [2, 4, 6, 8, 10, nan, 14],
-        [nan, 2, 3, 4, nan, 6, 7],
-        [3, nan, 4, 4, 5, 5, 6],
-    ]
-).T
 TIGHT = {"rtol": 1e-10, "max_iter": 50_000}
 PEERS = {
     "em_ammi_rank0": (jaxge.em_ammi, {"rank": 0}),
@@ -48,7 +40,7 @@ def test_r_packages(name, column):
     cells = pd.read_csv(FIXTURES / "expected/peers.csv").query("table == @name")
     holes = frame.index.get_indexer(cells["row"]), frame.columns.get_indexer(cells["column"])
     x = frame.to_numpy(copy=True)
-    x[holes] = nan
+    x[holes] = np.nan
     method, options = PEERS[column]
     result = method(x, **options)
     if cells[column].isna().all():
@@ -60,7 +52,7 @@ def test_r_packages(name, column):
 def test_2010_table_3():
     cells = pd.read_csv(FIXTURES / "expected/gabriel_2010_table3.csv")
     holes, x = (cells["row"] - 1, cells["column"] - 1), real("eucalyptus").values.copy()
-    x[holes] = nan
+    x[holes] = np.nan
     assert_allclose(
         np.asarray(jaxge.gabriel(x, rule="crit1").completed)[holes],
         cells["crit1"],

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxge.core.eigen import diagonal, eigh
 from jaxge.core.gaussian import inverse
 from jaxge.core.numerics import safe_sqrt
+from jaxge.core.products import outer
 from jaxge.core.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
 
 _LEAST_NOISE = 1e-5
@@ -65,10 +66,6 @@ def _flat(moments: Array) -> Array:
     return moments.reshape(-1, moments.shape[-1])
 
 
-def _outer(means: Array) -> Array:
-    return means[:, None] * means[None]
-
-
 def start(loadings: Float[Array, "factors p"], n: int) -> Factors:
     """A starting point with these loadings, for a column-centred table of unit variance."""
     loadings = jnp.concatenate([jnp.zeros_like(loadings[:1]), loadings])
@@ -80,7 +77,7 @@ def start(loadings: Float[Array, "factors p"], n: int) -> Factors:
         loadings[1].mean(),
         jnp.full(k, 0.1, dtype),
     )
-    return Factors(scores, _outer(scores), loadings, _outer(loadings), *variances)
+    return Factors(scores, outer(scores), loadings, outer(loadings), *variances)
 
 
 def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:
@@ -107,7 +104,7 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         covariance = inverse(seen[1:, 1:] / old.spread + identity[1:, 1:])
         scores = (covariance * ((pull[1:] - seen[1:, 0]) / old.spread)).sum(1)
         scores = jnp.pad(scores, ((1, 0), (0, 0)), constant_values=1)
-        score_moments = _outer(scores) + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
+        score_moments = outer(scores) + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
         misfit = (
             squared @ (1 / old.noise)
             - 2 * (scores * pull).sum(0)
@@ -127,7 +124,7 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         covariance = inverse(seen / old.noise + identity * firmness)
         expected = jnp.where(index == 1, old.common * shape, 0)
         loadings = (covariance * (pull / old.noise + firmness * expected)).sum(1)
-        moments = _outer(loadings) + covariance
+        moments = outer(loadings) + covariance
 
         common = (loadings[1] * shape).sum() / jnp.square(shape).sum()
         deviation = jnp.square(loadings - jnp.where(index == 1, common * shape, 0)) + diagonal(

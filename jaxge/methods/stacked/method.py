@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxge.core import checks
 from jaxge.core.loop import finite_table
 from jaxge.core.numerics import compiled, epsilon, safe_divide
-from jaxge.core.result import Status
+from jaxge.core.result import Status, checked_status
 from jaxge.core.shapes import Count, Flag, Mask, MaskLike, Matrix, Number, Scalar, TableLike
 from jaxge.core.table import connected, masked_mean
 from jaxge.methods.stacked.members import SWEEPS, column_means, one_factor
@@ -151,14 +151,13 @@ def _error_share(y: Matrix, weights: Matrix) -> Scalar:
     return jax.nn.softmax(lax.map(log_likelihood, shares)) @ shares
 
 
-def as_result(
+def in_trait_units(
     x: Matrix, observed: Mask, table: Prepared, stack: Stack, bounds: Bounds
 ) -> StackedResult:
-    """Back in the trait's units, with a status."""
+    """The stack's prediction as a result, with a status."""
     filled = table.centre + table.scale * stack.fit
     sound = table.finite & (jnp.isfinite(filled) | observed).all()
-    status = jnp.where(connected(table.precision > 0), Status.CONVERGED, Status.NOT_ESTIMABLE)
-    status = jnp.where(sound, status, Status.NON_FINITE).astype(jnp.int32)
+    status = checked_status(sound, connected(table.precision > 0))
     filled = jnp.where(sound, jnp.clip(filled, *bounds).astype(x.dtype), jnp.nan)
     std_error = jnp.where(sound, table.scale * jnp.sqrt(stack.variance), jnp.nan)
     return StackedResult(
@@ -174,4 +173,4 @@ def as_result(
 @compiled()
 def _complete(x: Matrix, observed: Mask, weights: Matrix | None, bounds: Bounds) -> StackedResult:
     table = prepare(x, observed, weights)
-    return as_result(x, observed, table, fit_stack(table.y, table.precision), bounds)
+    return in_trait_units(x, observed, table, fit_stack(table.y, table.precision), bounds)
