@@ -72,12 +72,12 @@ def _draw(
     key: Key, x: Matrix, observed: Mask, weights: Matrix | None, bounds: Bounds, count: int
 ) -> MultipleImputation:
     table = prepare(x, observed, weights)
-    stack = fit_stack(table.y, table.precision)
+    stack = fit_stack(table.y, table.precision, table.levels)
     result = in_trait_units(x, observed, table, stack, bounds)
 
     def one(number: Count) -> Matrix:
         truth = _new_trial(jax.random.fold_in(key, number), stack.model, table.precision)
-        again = fit_stack(jnp.where(observed, truth, 0), table.precision)
+        again = fit_stack(jnp.where(observed, truth, 0), table.precision, table.levels)
         error = (truth - again.fit) * lax.rsqrt(again.variance)
         drawn = table.centre + table.scale * stack.fit + result.std_error * error
         return jnp.where(observed, x, jnp.clip(drawn, *bounds).astype(x.dtype))

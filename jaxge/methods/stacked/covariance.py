@@ -12,13 +12,18 @@ from jaxge.methods.stacked.factors import Factors
 _PSEUDO_CELLS = 16
 
 
-def compound_symmetry(y: Matrix, precision: Matrix, base: Factors) -> Covariance:
-    """One correlation between all environments, and variances shrunk toward 1."""
+def structured_covariance(y: Matrix, precision: Matrix, base: Factors) -> Covariance:
+    """What the model's prior expects, with each variance drawn toward the observed one."""
+    own = base.noise + jnp.square(base.loadings - base.expected)[1:].sum(0)
+    shared = base.expected.T @ base.expected
+    model = 0.999 * shared + (own + 0.001 * jnp.diag(shared)).mean() * jnp.eye(
+        len(own), dtype=y.dtype
+    )
+    relative = jnp.diag(model) / jnp.diag(model).mean()
     cells = jnp.maximum((precision > 0).sum(0, dtype=y.dtype) - 1, 0)
-    sd = jnp.sqrt(((precision * y * y).sum(0) + _PSEUDO_CELLS) / (cells + _PSEUDO_CELLS))
-    first = base.loadings[1]
-    correlation = 0.999 * jnp.square(first.mean()) / (jnp.square(first) + base.noise).mean()
-    return sd[:, None] * sd * jnp.where(jnp.eye(len(sd), dtype=bool), 1, correlation)
+    variance = ((precision * y * y).sum(0) + _PSEUDO_CELLS * relative) / (cells + _PSEUDO_CELLS)
+    scale = jnp.sqrt(variance / jnp.diag(model))
+    return scale[:, None] * scale * model
 
 
 def predict_by_covariance(

@@ -2,7 +2,8 @@
 
 cell_ij = mean_j + sum over k of score_ik loading_jk + noise, with variance
 noise_j * spread_i / precision_ij. Scores are N(0, 1). The first loadings scatter round a
-common value, which spans the additive fit and joint regression; the others round zero.
+common value, which is the additive fit. In joint regression, they and the second loadings
+also follow the environments' means. The others scatter round zero.
 Here the mean is factor 0, with a score of 1.
 """
 
@@ -22,6 +23,7 @@ from jaxge.core.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
 _LEAST_NOISE = 1e-5
 _MEAN_PRECISION = 1e-4
 _PSEUDO_LOADINGS = 2
+_SLOPE_VARIANCE = 0.04
 
 
 class Prior(NamedTuple):
@@ -31,15 +33,17 @@ class Prior(NamedTuple):
         environment_cells: Pseudo-cells that pull each environment's noise to the common one.
         genotype_cells: Pseudo-cells that pull each genotype's spread to 1.
         trend: 1 if noisier environments are expected to separate genotypes more, else 0.
+        index: The environments' means, standardised, for joint regression; else zeros.
     """
 
     environment_cells: Scalar | float
     genotype_cells: Scalar | float
     trend: Scalar | float
+    index: PerEnvironment
 
 
 class Factors(NamedTuple):
-    """Posterior means and second moments, and the variances that were learned."""
+    """Posterior means and second moments, the loadings' prior means, and the variances."""
 
     scores: Float[Array, "k n"]
     score_moments: Float[Array, "k k n"]
@@ -47,7 +51,7 @@ class Factors(NamedTuple):
     loading_moments: Float[Array, "k k p"]
     noise: PerEnvironment
     spread: PerGenotype
-    common: Scalar
+    expected: Float[Array, "k p"]
     scatter: Float[Array, " k"]
 
     @property
@@ -66,18 +70,28 @@ def _flat(moments: Array) -> Array:
     return moments.reshape(-1, moments.shape[-1])
 
 
-def start(loadings: Float[Array, "factors p"], n: int) -> Factors:
+def _start(loadings: Float[Array, "factors p"], prior: Prior, n: int) -> Factors:
     """A starting point with these loadings, for a column-centred table of unit variance."""
     loadings = jnp.concatenate([jnp.zeros_like(loadings[:1]), loadings])
     (k, p), dtype = loadings.shape, loadings.dtype
-    scores = jnp.zeros((k, n), dtype)
-    variances = (
-        jnp.full(p, 0.5, dtype),
-        jnp.ones(n, dtype),
-        loadings[1].mean(),
-        jnp.full(k, 0.1, dtype),
+    scores, scatter = jnp.zeros((k, n), dtype), jnp.full(k, 0.1, dtype)
+    noise, spread = jnp.full(p, 0.5, dtype), jnp.ones(n, dtype)
+    expected = _expected_loadings(loadings, noise, scatter, prior)
+    return Factors(
+        scores, outer(scores), loadings, outer(loadings), noise, spread, expected, scatter
     )
-    return Factors(scores, outer(scores), loadings, outer(loadings), *variances)
+
+
+def _expected_loadings(
+    loadings: Float[Array, "k p"], noise: PerEnvironment, scatter: Float[Array, " k"], prior: Prior
+) -> Float[Array, "k p"]:
+    """The regression of the first loadings on a level, and of the first two on the index."""
+    shape = jnp.exp(prior.trend / 2 * jnp.log(noise / noise.mean()))
+    factor = jnp.arange(len(loadings))[:, None]
+    level = jnp.where(factor == 1, shape * (loadings[1] @ shape) / (shape @ shape), 0)
+    ridge = jnp.where(factor == 1, scatter[1] / _SLOPE_VARIANCE, 1e-3)
+    slope = ((loadings - level) @ prior.index)[:, None] / (prior.index @ prior.index + ridge)
+    return level + jnp.where((factor == 1) | (factor == 2), slope, 0) * prior.index
 
 
 def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:
@@ -89,10 +103,13 @@ def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:
     return (vectors * safe_sqrt(squares - _LEAST_NOISE**2))[:, :count].T
 
 
-def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, sweeps: int) -> Factors:
+def fit_factors(
+    y: Matrix, precision: Matrix, loadings: Float[Array, "factors p"], prior: Prior, sweeps: int
+) -> Factors:
     """Update scores, loadings and variances in turn. `precision` is 0 in the holes."""
+    first = _start(loadings, prior, len(y))
     k = len(first.loadings)
-    index = jnp.arange(k)[:, None]
+    factor = jnp.arange(k)[:, None]
     identity = jnp.eye(k, dtype=y.dtype)[..., None]
     weighted, squared = precision * y, precision * y * y
     row_cells, column_cells = ((precision > 0).sum(axis, dtype=y.dtype) for axis in (1, 0))
@@ -115,21 +132,16 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         )
         spread *= (1 / spread).mean()
 
-        relative = old.noise / old.noise.mean()
-        shape = jnp.exp(prior.trend / 2 * jnp.log(relative))
-        size = jnp.where(index > 1, relative, 1)
-        firmness = jnp.where(index == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
+        size = jnp.where(factor > 1, old.noise / old.noise.mean(), 1)
+        firmness = jnp.where(factor == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
         seen = (_flat(score_moments / spread) @ precision).reshape(k, k, -1)
         pull = (scores / spread) @ weighted
         covariance = inverse(seen / old.noise + identity * firmness)
-        expected = jnp.where(index == 1, old.common * shape, 0)
-        loadings = (covariance * (pull / old.noise + firmness * expected)).sum(1)
+        loadings = (covariance * (pull / old.noise + firmness * old.expected)).sum(1)
         moments = outer(loadings) + covariance
 
-        common = (loadings[1] * shape).sum() / jnp.square(shape).sum()
-        deviation = jnp.square(loadings - jnp.where(index == 1, common * shape, 0)) + diagonal(
-            covariance
-        )
+        expected = _expected_loadings(loadings, old.noise, old.scatter, prior)
+        deviation = jnp.square(loadings - expected) + diagonal(covariance)
         scatter = (deviation / size).sum(1) + _PSEUDO_LOADINGS * 0.1 * old.noise.mean()
         scatter /= y.shape[1] + _PSEUDO_LOADINGS
         misfit = (
@@ -139,7 +151,7 @@ def fit_factors(y: Matrix, precision: Matrix, first: Factors, prior: Prior, swee
         noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)
         noise += _LEAST_NOISE
         return Factors(
-            scores, score_moments, loadings, moments, noise, spread, common, scatter
+            scores, score_moments, loadings, moments, noise, spread, expected, scatter
         ), None
 
     return lax.scan(sweep, first, length=sweeps)[0]

@@ -8,17 +8,19 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.core.numerics import safe_divide
-from jaxge.core.shapes import Matrix
-from jaxge.methods.stacked.covariance import compound_symmetry, predict_by_covariance
-from jaxge.methods.stacked.factors import Factors, Prior, fit_factors, residual_loadings, start
+from jaxge.core.shapes import Matrix, PerEnvironment
+from jaxge.methods.stacked.covariance import predict_by_covariance, structured_covariance
+from jaxge.methods.stacked.factors import Factors, Prior, fit_factors, residual_loadings
 from jaxge.methods.stacked.neighbours import predict_by_neighbours
 
 SWEEPS = 30
 _FURTHER_FACTORS = 4
 _EQUAL_SPREAD = 1e6
+_LEAST_LEVEL_VARIANCE = 0.05
 
 # Each member's weight before the table has had its say.
 PRIOR_WEIGHTS = {
+    "joint regression": 1,
     "one factor": 1,
     "five factors": 2,
     "five factors, unequal genotypes": 2,
@@ -44,7 +46,7 @@ def present(n: int, p: int) -> list[bool]:
     genotypes, environments = (
         side <= 200 and other * side**3 <= 2e8 for side, other in ((n, p), (p, n))
     )
-    return [True, True, True, covariance, covariance, genotypes, genotypes, environments]
+    return [True, True, True, True, covariance, covariance, genotypes, genotypes, environments]
 
 
 def column_means(y: Matrix, precision: Matrix) -> Array:
@@ -52,54 +54,67 @@ def column_means(y: Matrix, precision: Matrix) -> Array:
     return safe_divide((precision * y).sum(0), precision.sum(0))
 
 
-def one_factor(y: Matrix, precision: Matrix) -> Factors:
-    """Shrunk joint regression, on a column-centred table."""
-    first = start(jnp.full((1, y.shape[1]), 0.7, y.dtype), len(y))
-    return fit_factors(y, precision, first, Prior(8, _EQUAL_SPREAD, 0), SWEEPS)
+def simple_model(y: Matrix, precision: Matrix, index: PerEnvironment) -> Factors:
+    """Shrunk joint regression on a column-centred table. An index of zeros leaves one factor."""
+    loadings = jnp.stack([jnp.full_like(index, 0.7), 0.3 * index])
+    return fit_factors(y, precision, loadings, Prior(8, _EQUAL_SPREAD, 0, index), SWEEPS)
 
 
-def several_factors(y: Matrix, precision: Matrix, base: Factors) -> Factors:
-    """The two five-factor models, stacked: genotypes equally variable, then unequally."""
-    residuals = jnp.minimum(precision, 1) * (y - base.fit)
+def factor_models(y: Matrix, precision: Matrix, levels: PerEnvironment) -> tuple[Factors, Factors]:
+    """The simple models and the five-factor ones. Of each pair, the first regresses on `levels`."""
+    centred = levels - levels.mean()
+    # Means that hardly differ are mostly noise, and are not blown up to unit variance.
+    index = centred * lax.rsqrt(jnp.square(centred).mean() + _LEAST_LEVEL_VARIANCE)
+    indices = jnp.stack([index, jnp.zeros_like(index)])
+    simple = jax.vmap(simple_model, (None, None, 0))(y, precision, indices)
+
+    residuals = jnp.minimum(precision, 1) * (y - _member(simple, 1).fit)
     further = residual_loadings(residuals, min(_FURTHER_FACTORS, min(y.shape) - 1))
-    first = start(jnp.concatenate([base.loadings[1:], further]), len(y))
-    priors = Prior(*jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype))
-    return jax.vmap(lambda prior: fit_factors(y, precision, first, prior, SWEEPS))(priors)
+    regressing = jnp.concatenate([simple.loadings[0, 1:], further[:-1]])
+    starts = jnp.stack([regressing, jnp.concatenate([simple.loadings[1, 1:2], further])])
+    priors = Prior(*jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype), indices)
+    rich = jax.vmap(lambda *args: fit_factors(y, precision, *args, SWEEPS))(starts, priors)
+    return simple, rich
 
 
-def fit_members(y: Matrix, precision: Matrix) -> Members:
-    """Fit every member that is present. `precision` is 0 in the holes."""
+def _member(models: Factors, number: int) -> Factors:
+    return jax.tree.map(lambda a: a[number], models)
+
+
+def fit_members(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Members:
+    """Fit every member that is present to `y + levels`. `precision` is 0 in the holes."""
     (n, p), observed = y.shape, precision > 0
-    included = present(n, p)
+    *_, has_covariance, has_genotypes, _, has_environments = present(n, p)
     means = column_means(y, precision)
     y = jnp.where(observed, y - means, 0)
 
-    base = one_factor(y, precision)
-    residuals = jnp.where(observed, y - base.fit, 0)
-    rich = several_factors(y, precision, base)
+    simple, rich = factor_models(y, precision, levels + means)
+    base = _member(simple, 1)
     rich_fits, variances = jax.vmap(lambda model: (model.fit, model.variance))(rich)
-    fits = [base.fit[None], rich_fits]
+    fits = [jax.vmap(lambda model: model.fit)(simple), rich_fits]
 
-    if included[3]:
-        target = compound_symmetry(y, precision, base)
+    if has_covariance:
         noise = base.noise * jnp.maximum(safe_divide(1, precision) - 1, 0)
 
-        def by_covariance(pseudo_rows: Array) -> Matrix:
-            return predict_by_covariance(y, observed, noise, base, target, pseudo_rows, SWEEPS // 3)
+        def by_covariance(setting: tuple[Factors, Array]) -> Matrix:
+            model, pseudo_rows = setting
+            target = structured_covariance(y, precision, model)
+            return predict_by_covariance(
+                y, observed, noise, model, target, pseudo_rows, SWEEPS // 3
+            )
 
-        fits.append(lax.map(by_covariance, p * jnp.array([0.5, 3], y.dtype)))
+        fits.append(lax.map(by_covariance, (simple, p * jnp.array([0.5, 3], y.dtype))))
 
     profiles = rich_fits[0] + jnp.minimum(precision, 1) * (y - rich_fits[0])
     profiles *= lax.rsqrt(jnp.square(profiles).mean(0) + 1e-6)
-    if included[5]:
+    if has_genotypes:
         starts = jnp.stack([base.fit, jnp.zeros_like(y)])
         kernels = jnp.array([[1.5, 4], [0.3, 0.08], [1, 0.5]], y.dtype)
         smooth = jax.vmap(predict_by_neighbours, (None, 0, None, 0, 0, 0))
         fits.append(starts + smooth(profiles, y - starts, precision, *kernels))
-    if included[7]:
+    if has_environments:
         sd = jnp.sqrt(base.noise)
-        across = predict_by_neighbours(profiles.T, (residuals / sd).T, precision.T, 1.5, 0.4, 0)
+        residuals = jnp.where(observed, y - base.fit, 0) / sd
+        across = predict_by_neighbours(profiles.T, residuals.T, precision.T, 1.5, 0.4, 0)
         fits.append((base.fit + sd * across.T)[None])
-    return Members(
-        means + jnp.concatenate(fits), variances.mean(0), jax.tree.map(lambda a: a[0], rich)
-    )
+    return Members(means + jnp.concatenate(fits), variances.mean(0), _member(rich, 0))

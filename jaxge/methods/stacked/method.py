@@ -12,9 +12,19 @@ from jaxge.core import checks
 from jaxge.core.loop import finite_table
 from jaxge.core.numerics import compiled, epsilon, safe_divide
 from jaxge.core.result import Status, checked_status
-from jaxge.core.shapes import Count, Flag, Mask, MaskLike, Matrix, Number, Scalar, TableLike
+from jaxge.core.shapes import (
+    Count,
+    Flag,
+    Mask,
+    MaskLike,
+    Matrix,
+    Number,
+    PerEnvironment,
+    Scalar,
+    TableLike,
+)
 from jaxge.core.table import connected, masked_mean
-from jaxge.methods.stacked.members import SWEEPS, column_means, one_factor
+from jaxge.methods.stacked.members import SWEEPS, column_means, simple_model
 from jaxge.methods.stacked.stacking import Stack, fit_stack
 
 Bounds = tuple[Number | None, Number | None]
@@ -41,11 +51,12 @@ class StackedResult(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A table as `centre + scale * y`, with each cell's relative precision."""
+    """A table as `centre + scale * y`; `levels` are the column means in the units of y."""
 
     y: Matrix
     precision: Matrix
-    centre: Array
+    levels: PerEnvironment
+    centre: PerEnvironment
     scale: Scalar
     finite: Flag
 
@@ -129,7 +140,8 @@ def prepare(x: Matrix, observed: Mask, weights: Matrix | None) -> Prepared:
     sd = jnp.sqrt(jnp.where(variance > jnp.square(16 * epsilon(x)), variance, 1))
     if weights is not None:
         precision = _precision(weights, _error_share(y / sd, weights))
-    return Prepared(y / sd, precision, table.offset + table.scale * means, table.scale * sd, finite)
+    centre = table.offset + table.scale * means
+    return Prepared(y / sd, precision, means / sd, centre, table.scale * sd, finite)
 
 
 def _precision(weights: Matrix, share: Array | float) -> Matrix:
@@ -139,7 +151,7 @@ def _precision(weights: Matrix, share: Array | float) -> Matrix:
 
 def _error_share(y: Matrix, weights: Matrix) -> Scalar:
     """The posterior mean of that share, from the residuals of a first fit."""
-    base = one_factor(y, _precision(weights, 0.5))
+    base = simple_model(y, _precision(weights, 0.5), jnp.zeros_like(y[0]))
     squares, used = jnp.square(y - base.fit) / base.noise, weights > 0
 
     def log_likelihood(share: Scalar) -> Scalar:
@@ -173,4 +185,6 @@ def in_trait_units(
 @compiled()
 def _complete(x: Matrix, observed: Mask, weights: Matrix | None, bounds: Bounds) -> StackedResult:
     table = prepare(x, observed, weights)
-    return in_trait_units(x, observed, table, fit_stack(table.y, table.precision), bounds)
+    return in_trait_units(
+        x, observed, table, fit_stack(table.y, table.precision, table.levels), bounds
+    )

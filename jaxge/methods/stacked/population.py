@@ -6,15 +6,15 @@ from jaxge.core.eigen import diagonal
 from jaxge.core.gaussian import Covariance
 from jaxge.core.numerics import compiled
 from jaxge.core.shapes import Mask, Matrix, PerEnvironment
-from jaxge.methods.stacked.members import one_factor, several_factors
+from jaxge.methods.stacked.members import factor_models
 from jaxge.methods.stacked.method import prepare
 
 
 @compiled()
 def population(x: Matrix, observed: Mask) -> tuple[PerEnvironment, Covariance]:
     """The mean and covariance under the five-factor model."""
-    y, precision, centre, scale, _ = prepare(x, observed, None)
-    model = several_factors(y, precision, one_factor(y, precision))
+    y, precision, levels, centre, scale, _ = prepare(x, observed, None)
+    model = factor_models(y, precision, levels)[1]
     loadings, moments = model.loadings[0], model.loading_moments[0]
     shared = loadings[1:].T @ loadings[1:]
     own = model.noise[0] + (diagonal(moments) - jnp.square(loadings)).sum(0)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxge.core import lapack, tuning
 from jaxge.core.numerics import safe_divide
-from jaxge.core.shapes import Mask, Matrix
+from jaxge.core.shapes import Mask, Matrix, PerEnvironment
 from jaxge.methods.stacked.factors import Factors
 from jaxge.methods.stacked.members import PRIOR_WEIGHTS, fit_members, present
 
@@ -27,14 +27,14 @@ class Stack(NamedTuple):
     model: Factors
 
 
-def fit_stack(y: Matrix, precision: Matrix) -> Stack:
+def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Stack:
     """Fit the members to all cells and to each fold, and combine them."""
     held = _held_out(lax.stop_gradient(y), precision > 0)
     training = jnp.where(jnp.concatenate([jnp.zeros_like(held[:1]), held]), 0, precision)
     if y.size * len(training) <= tuning.current().chunk_cells // 8:
-        members = jax.vmap(fit_members, (None, 0))(y, training)
+        members = jax.vmap(fit_members, (None, 0, None))(y, training, levels)
     else:
-        members = lax.map(lambda cells: fit_members(y, cells), training)
+        members = lax.map(lambda cells: fit_members(y, cells, levels), training)
 
     scored = jnp.where(held.any(0), precision, 0)
     count = held.sum(dtype=y.dtype)
