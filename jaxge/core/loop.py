@@ -30,7 +30,11 @@ class Step(NamedTuple):
     distance: PerLane | None = None
 
 
-Sweep = Callable[[Tables, PyTree], Step]
+class Shortcut(NamedTuple):
+    """A faster `sweep(y, memo)`, and the first of its own memos. Those are not returned."""
+
+    sweep: Callable[[Tables, PyTree], Step]
+    memo: PyTree = ()
 
 
 def column_means(table: Table, options: PyTree) -> Step:
@@ -44,14 +48,14 @@ class Iteration(NamedTuple):
     Attributes:
         step: `(y, memo, table, options) -> Step`; the definition, and differentiable.
         start: `(table, options) -> Step`.
-        shortcut: `(table, options) -> sweep`, a faster way to the same values.
+        shortcut: `(table, options) -> Shortcut`, a faster way to the same values.
         may_cycle: Whether a discrete choice inside the step can flip for ever.
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
     """
 
     step: Callable[[Tables, PyTree, Table, Any], Step]
     start: Callable[[Table, Any], Step] = column_means
-    shortcut: Callable[[Table, Any], Sweep] | None = None
+    shortcut: Callable[[Table, Any], Shortcut] | None = None
     may_cycle: bool = False
     per_row: bool = False
 
@@ -112,8 +116,15 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
     table, finite = finite_table(group.x, group.observed)
     bound = tolerance(group.limits, table)
     start = iteration.start(table, group.options)
-    # An idle lane is shown as complete, so that a shortcut finds no work in it.
-    sweep = _sweep(iteration, table._replace(observed=table.observed | idle), group.options)
+    if iteration.shortcut:
+        # An idle lane is shown as complete, so that a shortcut finds no work in it.
+        busy = table._replace(observed=table.observed | idle)
+        sweep, first_memo = iteration.shortcut(busy, group.options)
+    else:
+        sweep, first_memo = (
+            lambda y, memo: iteration.step(y, memo, table, group.options),
+            start.memo,
+        )
     first = table.fill(start.fit)
 
     def advance(state: _State) -> _State:
@@ -136,15 +147,10 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
         filled = table.offset + table.scale * state.y
         sound = finite & jnp.isfinite(filled).all((0, 1))
         status = checked_status(sound, connected(table.observed), state.status)
-        return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, state.memo)
+        memo = start.memo if iteration.shortcut else state.memo
+        return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, memo)
 
     zero = jnp.zeros(finite.shape, jnp.int32)
     landmark = first if iteration.may_cycle and not schedule.replay else None
     nothing_to_do = table.observed.all((0, 1)) | ~finite
-    return Task(_State(first, start.memo, zero, zero, landmark, nothing_to_do), advance, finish)
-
-
-def _sweep(iteration: Iteration, table: Table, options: PyTree) -> Sweep:
-    if iteration.shortcut:
-        return iteration.shortcut(table, options)
-    return lambda y, memo: iteration.step(y, memo, table, options)
+    return Task(_State(first, first_memo, zero, zero, landmark, nothing_to_do), advance, finish)

@@ -7,20 +7,24 @@ without j, less r r', and A'c is column j of G, less r z_ij.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxge.core import tuning
-from jaxge.core.eigen import eigh, eigvalsh
+from jaxge.core.eigen import eigh_near, eigvalsh
 from jaxge.core.lanes import map_flagged
 from jaxge.core.numerics import safe_divide
 from jaxge.core.products import gram, outer, total
 from jaxge.core.secular import downdate
 from jaxge.core.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core.spectral import above_rounding, bilinear, correlation
+
+# The eigenvectors of G without each column, where they are carried between sweeps.
+Bases: TypeAlias = Float[Array, "m m p lanes"] | None
 
 
 class Rule(Protocol):
@@ -83,11 +87,11 @@ def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rul
     return bilinear(_coefficients, block - outer(r), r, cross - r * own, params)
 
 
-def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables], Tables]:
+def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[Tables, Bases]]:
     """The same predictions in the holes alone, much faster.
 
     Each column with a hole is decomposed once; each of its holes is then a rank-one
-    downdate of that decomposition.
+    downdate of that decomposition. The vectors of one sweep start those of the next.
     """
     n, p, lanes = holes.shape
 
@@ -95,17 +99,19 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables], Tables]:
         rest = others(p, j)
         return _gather(products, rest[:, None], rest[None], lane)
 
-    def decompose(j: Array, lane: Array, products: Squares) -> tuple[Array, ...]:
-        values, vectors = eigh(block_of(products, j, lane))
+    def of_column(a: Array, j: Array, lane: Array) -> Array:
+        return a.at[..., j * lanes + lane].get(mode="promise_in_bounds")
+
+    def decompose(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
+        own = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
+        values, vectors = eigh_near(block_of(products, j, lane), own)
         cross = _gather(products, others(p, j), j, lane)
         return jnp.maximum(values, 0), vectors, total(vectors * cross[:, None], 0)
 
     def predict(
         i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple
     ) -> Array:
-        values, vectors, cross = (
-            a.at[..., j * lanes + lane].get(mode="promise_in_bounds") for a in bases
-        )
+        values, vectors, cross = (of_column(a, j, lane) for a in bases)
         r = _gather(z, i, others(p, j), lane)
         w = total(vectors * r[:, None], 0)
         again = (
@@ -122,10 +128,11 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables], Tables]:
     )
     by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
 
-    def predict_holes(z: Tables) -> Tables:
+    def predict_holes(z: Tables, near: Bases) -> tuple[Tables, Bases]:
         products = gram(z)
-        bases = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in by_column(products))
-        return by_hole(z, products, bases)
+        bases = by_column(products, near)
+        flat = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in bases)
+        return by_hole(z, products, flat), None if near is None else bases[1]
 
     return predict_holes
 
@@ -143,16 +150,23 @@ def _standardised_again(block: Squares, r: Vectors, n: int) -> Vectors:
     return jnp.where(above_rounding(squares), squares, 0)
 
 
-def without_each_column(products: Squares) -> tuple[Array, Array]:
-    """Eigenvalues [h, j] and vectors [:, h, j] of G without j; row j of a vector is 0."""
+def without_each_column(products: Squares, near: Bases = None) -> tuple[Array, Array, Bases]:
+    """Eigenvalues [h, j] and vectors [:, h, j] of G without j, and the next `near`.
+
+    Row j of a vector is 0.
+    """
     p = len(products)
     columns = jnp.arange(p, dtype=jnp.int32)
     kept = others(p, columns)
-    values, vectors = eigh(products[kept[:, None], kept[None]])
+    values, vectors = eigh_near(products[kept[:, None], kept[None]], near)
     row, column = columns[:, None, None], columns[None, None]
     source = jnp.minimum(row - (row > column), p - 2)
     spread = vectors[source, jnp.arange(p - 1)[:, None], column]
-    return values, jnp.where((row == column)[..., None], 0, spread)
+    return (
+        values,
+        jnp.where((row == column)[..., None], 0, spread),
+        None if near is None else vectors,
+    )
 
 
 def others(p: int, j: Array) -> Array:

@@ -53,6 +53,12 @@ def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
     return jnp.swapaxes(a, 0, 1)
 
 
+def diagonal(matrix: Float[Array, "m m *lanes"]) -> Float[Array, "m *lanes"]:
+    """The diagonal of each matrix."""
+    size = matrix.shape[0]
+    return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
+
+
 def matmul(
     a: Float[Array, "i k *lanes"], b: Float[Array, "k j *lanes"]
 ) -> Float[Array, "i j *lanes"]:

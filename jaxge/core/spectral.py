@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxge.core import tuning
-from jaxge.core.eigen import diagonal, eigh, tied
+from jaxge.core.eigen import eigh, eigh_near, tied
 from jaxge.core.numerics import axis_index, epsilon, numerics, safe_divide
-from jaxge.core.products import gram, matmul, sandwich, total, transpose
+from jaxge.core.products import diagonal, gram, matmul, sandwich, total, transpose
 from jaxge.core.shapes import PerLane, PyTree, Squares, Tables, Vectors
 
 Gain = Callable[[Vectors, PyTree], Vectors]
@@ -99,19 +99,32 @@ def low_rank(y: Tables, gain: Gain, params: PyTree, level: PerLane | None = None
 
     With `level`, it is the fit to `y + level`, less `level`.
     """
+    loss = functools.partial(_loss, gain, _rounding(y))
+    products, remove = _removal(y, level)
+    return remove(matrix_function(loss, products, params))
 
-    def loss(values: Vectors, params: PyTree) -> Vectors:
-        noise = values <= _rounding(y)
-        return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
 
-    return _remove(y, lambda products: matrix_function(loss, products, params), level)
+def low_rank_near(
+    y: Tables, gain: Gain, params: PyTree, level: PerLane | None, near: Squares
+) -> tuple[Tables, Squares]:
+    """`low_rank`, started from the last call's vectors, and its own. It has no derivative."""
+    products, remove = _removal(y, level)
+    values, vectors = eigh_near(products, near)
+    dropped = vectors * _loss(gain, _rounding(y), values, params)[None]
+    return remove(matmul(dropped, transpose(vectors))), vectors
+
+
+def _loss(gain: Gain, rounding: float, values: Vectors, params: PyTree) -> Vectors:
+    noise = values <= rounding
+    return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
 
 
 def first_term(y: Tables, level: PerLane | None = None) -> Tables:
     """`low_rank` at rank one, several times faster."""
     if min(y.shape[:2]) > tuning.current().jacobi_size:
         return low_rank(y, leading, jnp.ones((), y.dtype), level)
-    return _remove(y, functools.partial(_all_but_first, _rounding(y)), level)
+    products, remove = _removal(y, level)
+    return remove(_all_but_first(_rounding(y), products))
 
 
 def _rounding(y: Tables) -> float:
@@ -119,15 +132,16 @@ def _rounding(y: Tables) -> float:
     return epsilon(y) * max(y.shape[:2]) / 8
 
 
-def _remove(y: Tables, dropped: Callable[[Squares], Squares], level: PerLane | None) -> Tables:
-    """Y - Y dropped(Y'Y), on whichever side is smaller."""
+def _removal(y: Tables, level: PerLane | None) -> tuple[Squares, Callable[[Squares], Tables]]:
+    """Y'Y, and the function that takes a matrix M to Y - Y M, on whichever side is smaller."""
     if y.shape[1] > y.shape[0]:
-        return transpose(_remove(transpose(y), dropped, level))
+        products, remove = _removal(transpose(y), level)
+        return products, lambda dropped: transpose(remove(dropped))
     if level is None:
-        return y - matmul(y, dropped(gram(y)))
+        return gram(y), lambda dropped: y - matmul(y, dropped)
     # A reflection gathers the level into one column, so it costs the others no digits.
     a = _reflect(y) - jnp.where(axis_index(y, 1) == 0, level * y.shape[1] ** 0.5, 0)
-    return y - _reflect(matmul(a, dropped(gram(a))))
+    return gram(a), lambda dropped: y - _reflect(matmul(a, dropped))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

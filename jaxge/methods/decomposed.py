@@ -38,7 +38,7 @@ def predict_all(z: Tables, options: Any) -> Tables:
     return _predict_many(i, j, lane, z, options).reshape(z.shape)
 
 
-def hole_predictor(holes: Masks, options: Any) -> Callable[[Tables], Tables]:
-    """The predictions in the holes alone."""
+def hole_predictor(holes: Masks, options: Any) -> Callable[[Tables, None], tuple[Tables, None]]:
+    """The predictions in the holes alone. Nothing is carried between sweeps."""
     walk = map_flagged(_predict_many, holes, 8)
-    return lambda z: walk(z, options)
+    return lambda z, _: (walk(z, options), None)

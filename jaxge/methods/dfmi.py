@@ -1,5 +1,6 @@
 """Distribution-free multiple imputation, from SVDs without the row and without the column."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.core import checks
-from jaxge.core.eigen import eigh
+from jaxge.core.eigen import eigh_near, first_basis
 from jaxge.core.iterate import iterate, pooled
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Iteration, Shortcut, Step
 from jaxge.core.minors import without_each_column
 from jaxge.core.numerics import compiled
 from jaxge.core.products import gram, matmul, outer, total, transpose
@@ -23,6 +24,7 @@ from jaxge.core.shapes import (
     Matrix,
     Number,
     PyTree,
+    Squares,
     TableLike,
     Tables,
     Vectors,
@@ -52,13 +54,21 @@ class _Options(NamedTuple):
     threshold: Array
 
 
+class _Near(NamedTuple):
+    """The last sweep's vectors, from which the next ones are found sooner."""
+
+    v_bar: Squares | None = None
+    v_tilde: Squares | None = None
+    v: Squares | None = None
+
+
 def _kept_power(squares: Vectors, power: Array, threshold: Array) -> Vectors:
     """d^power for the terms that the threshold keeps, 0 for the rest."""
     kept = above_rounding(squares) & (share_before(squares) < threshold)
     return jnp.where(kept, jnp.exp(power / 2 * jnp.log(jnp.where(kept, squares, 1))), 0)
 
 
-def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
+def _sweep(y: Tables, near: _Near, table: Table, options: _Options) -> Step:
     n, p = y.shape[:2]
     a, threshold = options
     seen, z = standardise(y, table.observed), standardise(y).z
@@ -66,18 +76,31 @@ def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
 
     # Without row i: v_bar[j, h, i] d_bar[h, i]^(1 - a).
     scatter = products[:, :, None] - n / (n - 1) * outer(rows)
-    squares, v_bar = eigh(correlation(scatter) * (n - 2))
+    squares, v_bar = eigh_near(correlation(scatter) * (n - 2), near.v_bar)
     right = (v_bar * _kept_power(squares * n / (n - 1), 1 - a, threshold))[:, : p - 1]
 
     # Without column j: u_tilde[i, h, j] d_tilde[h, j]^a, as Z v / d.
-    squares, v_tilde = without_each_column(products)
+    squares, v_tilde, near_tilde = without_each_column(products, near.v_tilde)
     scale = _kept_power(squares * p / (p - 1), a - 1, threshold) * (p / (p - 1)) ** 0.5
     left = matmul(z, (v_tilde * scale).reshape(p, (p - 1) * p, -1)).reshape(n, p - 1, p, -1)
 
     whole = lax.stop_gradient(seen.z)
-    v = eigh(gram(whole))[1][:, : p - 1]
-    sign = jnp.sign(matmul(whole, v))[:, :, None] * jnp.sign(transpose(v))[None]
-    return Step(seen.restore(total(sign * jnp.abs(left * jnp.swapaxes(right, 0, 2)), 1)))
+    v = eigh_near(gram(whole), near.v)[1]
+    sign = jnp.sign(matmul(whole, v[:, :-1]))[:, :, None] * jnp.sign(transpose(v)[:-1])[None]
+    fit = seen.restore(total(sign * jnp.abs(left * jnp.swapaxes(right, 0, 2)), 1))
+    return Step(fit, near if near.v is None else _Near(v_bar, near_tilde, v))
+
+
+def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
+    return Step(_sweep(y, _Near(), table, options).fit)
+
+
+def _warm(table: Table, options: _Options) -> Shortcut:
+    n, p, lanes = table.values.shape
+    sizes = (p, (n, lanes)), (p - 1, (p, lanes)), (p, (lanes,))
+    first = _Near(*(first_basis(size, table.values, *batch) for size, batch in sizes))
+    sweep = functools.partial(_sweep, table=table, options=options)
+    return Shortcut(sweep, _Near() if first.v is None else first)
 
 
 @pooled
@@ -119,7 +142,7 @@ def dfmi(
 
     def at(exponent: Array) -> Result:
         options = _Options(exponent, threshold)  # type: ignore[arg-type]
-        iteration = Iteration(_step, may_cycle=True, per_row=True)
+        iteration = Iteration(_step, shortcut=_warm, may_cycle=True, per_row=True)
         return iterate(iteration, x, observed, options, rule, tall=True)[0]
 
     return _average(jax.vmap(at)(jnp.array(EXPONENTS, x.dtype)), x, observed)

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxge.core import checks
-from jaxge.core.eigen import diagonal
 from jaxge.core.iterate import capped, iterate, pooled
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.numerics import axis_index, epsilon, safe_divide
-from jaxge.core.products import gram, matmul, outer, transpose
+from jaxge.core.products import diagonal, gram, matmul, outer, transpose
 from jaxge.core.result import Result, Status
 from jaxge.core.shapes import MaskLike, Number, PerLane, TableLike, Tables, Vectors
 from jaxge.core.spectral import above_rounding, leading, matrix_function

@@ -1,19 +1,20 @@
 """EM-SVD: the holes follow a truncated SVD of the table, not centred."""
 
+import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.core import checks, power
+from jaxge.core.eigen import first_basis
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, pooled, static
-from jaxge.core.loop import Iteration, Step, Sweep, column_means
+from jaxge.core.loop import Iteration, Shortcut, Step, column_means
 from jaxge.core.numerics import epsilon, numerics
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Number, PerLane, PyTree, TableLike, Tables
+from jaxge.core.shapes import MaskLike, Number, PerLane, PyTree, Squares, TableLike, Tables
 from jaxge.core.stopping import Published, largest_change, stopping
 from jaxge.core.table import Table
 from jaxge.methods.truncation import Truncation, truncation
@@ -27,42 +28,55 @@ class _Options:
     published: bool = field(metadata=static())
 
 
-class _Memo(NamedTuple):
-    rss: PerLane | None
-    tilt: power.Tilt | None
-
-
 def _start(table: Table, options: _Options) -> Step:
     rss = jnp.full_like(table.scale, jnp.inf) if options.published else None
-    tilt = jnp.zeros_like(table.values[:1]) if options.cut.rank_one else None
-    return column_means(table, options)._replace(memo=_Memo(rss, tilt))
+    return column_means(table, options)._replace(memo=rss)
 
 
-def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
+def _step(y: Tables, rss: PerLane | None, table: Table, options: _Options) -> Step:
     level = table.offset / table.scale
     fit = power.rank_one(y, level) if options.cut.rank_one else options.cut.fit(y, table, level)
-    if memo.rss is None:
-        return Step(fit, memo)
+    return _step_to(fit, rss, y, table)
+
+
+def _step_to(fit: Tables, last_rss: PerLane | None, y: Tables, table: Table) -> Step:
+    """Under the published stop, the memo is the observed cells' residual sum of squares."""
+    if last_rss is None:
+        return Step(fit, None)
     rss = jnp.where(table.observed, jnp.square(y - fit), 0).sum((0, 1))
-    return Step(fit, memo._replace(rss=rss), jnp.abs(memo.rss - rss) / (epsilon(y) + rss))
+    return Step(fit, rss, jnp.abs(last_rss - rss) / (epsilon(y) + rss))
 
 
-def _power_steps(table: Table, options: _Options) -> Sweep:
+def _warm_steps(table: Table, options: _Options) -> Shortcut:
+    """The exact step, with each decomposition started from the one before."""
+    *shape, lanes = table.values.shape
+    rss, near = _start(table, options).memo, first_basis(min(shape), table.values, lanes)
+    if near is None:
+        return Shortcut(functools.partial(_step, table=table, options=options), rss)
+
+    def sweep(y: Tables, memo: tuple[PerLane | None, Squares]) -> Step:
+        fit, vectors = options.cut.fit_near(y, table, table.offset / table.scale, memo[1])
+        step = _step_to(fit, memo[0], y, table)
+        return step._replace(memo=(step.memo, vectors))
+
+    return Shortcut(sweep, (rss, near))
+
+
+def _power_steps(table: Table, options: _Options) -> Shortcut:
     """One power step a sweep reaches the same fixed point by a slightly different path."""
     level = table.offset / table.scale
     exact = ~power.dominant(level) | (options.early > 0)
     any_exact = exact.any()
 
-    def sweep(y: Tables, memo: _Memo) -> Step:
-        assert memo.tilt is not None
-        fit, tilt = power.power_step(y, level, memo.tilt)
+    def sweep(y: Tables, last_tilt: power.Tilt) -> Step:
+        fit, tilt = power.power_step(y, level, last_tilt)
         fit = lax.cond(
             any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit
         )
-        lag = jnp.where(exact, 0, jnp.abs(level * (tilt - memo.tilt)).max((0, 1)))
-        return Step(fit, _Memo(None, tilt), jnp.maximum(largest_change(y, fit, table), lag))
+        lag = jnp.where(exact, 0, jnp.abs(level * (tilt - last_tilt)).max((0, 1)))
+        return Step(fit, tilt, jnp.maximum(largest_change(y, fit, table), lag))
 
-    return sweep
+    return Shortcut(sweep, jnp.zeros_like(table.values[:1]))
 
 
 @pooled
@@ -110,8 +124,7 @@ def em_svd(
     cut, lowered = truncation(rank, min(x.shape) - 1, filter, filter_params)
     # An answer cut short depends on the path, so it gets exact steps.
     early = (rule.limits.max_iter < 50) | (rule.limits.rtol > 1e-3)
-    shortcut = _power_steps if cut.rank_one and not rule.schedule.replay else None
+    at_rank_one = None if rule.schedule.replay else _power_steps
+    iteration = Iteration(_step, _start, at_rank_one if cut.rank_one else _warm_steps)
     options = _Options(cut, early, rule.published)  # type: ignore[arg-type]
-    return iterate(Iteration(_step, _start, shortcut), x, observed, options, rule, lowered=lowered)[
-        0
-    ]
+    return iterate(iteration, x, observed, options, rule, lowered=lowered)[0]

@@ -1,6 +1,5 @@
 """Gabriel's method: each hole is regressed on the table without its row and column."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxge.core import checks, filters, minors
+from jaxge.core.eigen import first_basis
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, iterate, pooled, static
-from jaxge.core.loop import Iteration, Step, Sweep
+from jaxge.core.loop import Iteration, Shortcut, Step
 from jaxge.core.numerics import axis_index, safe_sqrt
 from jaxge.core.result import Result
 from jaxge.core.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
@@ -78,12 +78,8 @@ class Predictor:
         return jnp.where(d > self.params, d - self.params, 0) if self.filter is filters.paper else d
 
 
-def _advance(
-    y: Tables, predict: Callable[[Tables], Tables], table: Table, options: Predictor
-) -> Step:
-    columns = standardise(y)
-    fit = columns.restore(predict(columns.z))
-    return Step(fit, distance=squared_change(y, fit, table) if options.published else None)
+def _step_to(fit: Tables, memo: PyTree, y: Tables, table: Table, options: Predictor) -> Step:
+    return Step(fit, memo, squared_change(y, fit, table) if options.published else None)
 
 
 def predict_cells(z: Tables, options: Predictor) -> Tables:
@@ -94,20 +90,27 @@ def predict_cells(z: Tables, options: Predictor) -> Tables:
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
-    def predict(z: Tables) -> Tables:
-        if options.max_holes is None or options.decomposition:
-            return predict_cells(z, options)
-        return minors.predict_some(z, ~table.observed, options.max_holes, options)
-
-    return _advance(y, predict, table, options)
-
-
-def _holes_only(table: Table, options: Predictor) -> Sweep:
-    if options.decomposition:
-        predict = decomposed.hole_predictor(~table.observed, options)
+    columns = standardise(y)
+    if options.max_holes is None or options.decomposition:
+        z = predict_cells(columns.z, options)
     else:
-        predict = minors.hole_predictor(~table.observed, options)
-    return lambda y, memo: _advance(y, predict, table, options)
+        z = minors.predict_some(columns.z, ~table.observed, options.max_holes, options)
+    return _step_to(columns.restore(z), memo, y, table, options)
+
+
+def _holes_only(table: Table, options: Predictor) -> Shortcut:
+    _, p, lanes = table.values.shape
+    kernel = decomposed if options.decomposition else minors
+    predict = kernel.hole_predictor(~table.observed, options)
+
+    def sweep(y: Tables, near: minors.Bases) -> Step:
+        columns = standardise(y)
+        z, near = predict(columns.z, near)
+        return _step_to(columns.restore(z), near, y, table, options)
+
+    return Shortcut(
+        sweep, None if options.decomposition else first_basis(p - 1, table.values, p, lanes)
+    )
 
 
 def predictor(

@@ -10,8 +10,8 @@ from jaxge.core import checks, filters
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, static
 from jaxge.core.numerics import safe_sqrt
-from jaxge.core.shapes import Number, PerLane, PyTree, Tables, Vectors
-from jaxge.core.spectral import first_term, leading, low_rank
+from jaxge.core.shapes import Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.core.spectral import first_term, leading, low_rank, low_rank_near
 from jaxge.core.table import Table
 
 
@@ -30,6 +30,12 @@ class Truncation:
         if self.rank_one:
             return jnp.where(self.rank > 0, first_term(y, level), 0)
         return low_rank(y, _gain, (self, table.scale), level)
+
+    def fit_near(
+        self, y: Tables, table: Table, level: PerLane, near: Squares
+    ) -> tuple[Tables, Squares]:
+        """`fit`, started from the vectors of the last sweep, and its own vectors."""
+        return low_rank_near(y, _gain, (self, table.scale), level, near)
 
 
 def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:

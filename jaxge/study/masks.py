@@ -4,14 +4,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
 from jaxge.core import checks
 from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
 
 SCHEMES = ("random", "exact", "quantile", "lowest")
+_SCORE_BITS = 23
 
 
 def draw(
@@ -107,7 +109,8 @@ def numbered(
     if scheme == "random":
         hidden = score < jnp.asarray(rate, jnp.float32)
     elif scheme == "exact":
-        hidden = _places(score, observed & ~spared) < jnp.floor(rate * observed.sum() + 0.50001)
+        wanted = jnp.floor(rate * observed.sum() + 0.50001).astype(jnp.int32)
+        hidden = _lowest_scores(score, observed & ~spared, wanted)
     elif scheme == "lowest":
         hidden = score < jnp.ceil(rate * observed.sum(0) - 1e-5)
     else:
@@ -121,6 +124,27 @@ def numbered(
 def _partition(key: Key, observed: Mask, folds: Number) -> Array:
     places = _places(jax.random.uniform(key, observed.shape, jnp.float32), observed)
     return jnp.where(observed, places % jnp.asarray(folds, places.dtype), -1)
+
+
+def _lowest_scores(score: Matrix, among: Mask, count: Count) -> Mask:
+    """The `count` lowest of uniform float32 scores; ties go by position. Faster than a sort."""
+    whole = (score * 2**_SCORE_BITS).astype(jnp.int32)
+    edge = _highest_bound(whole, among, count, _SCORE_BITS + 1)
+    below, tied = among & (whole < edge), among & (whole == edge)
+    position = jnp.arange(score.size, dtype=jnp.int32).reshape(score.shape)
+    last = _highest_bound(position, tied, count - below.sum(), score.size.bit_length())
+    return below | (tied & (position < last))
+
+
+def _highest_bound(numbers: Int[Array, "n p"], among: Mask, count: Count, bits: int) -> Count:
+    """The highest bound that has at most `count` of the numbers below it, bit by bit."""
+    numbers = jnp.where(among, numbers, jnp.iinfo(jnp.int32).max)
+
+    def refine(bound: Count, bit: Count) -> tuple[Count, None]:
+        below = (numbers < bound + bit).sum(dtype=jnp.int32)
+        return jnp.where(below <= count, bound + bit, bound), None
+
+    return lax.scan(refine, jnp.int32(0), 1 << np.arange(bits, dtype=np.int32)[::-1])[0]
 
 
 def _places(score: Matrix, among: Mask, axis: int | None = None) -> Int[Array, "n p"]:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core.eigen import diagonal, eigh
+from jaxge.core.eigen import eigh
 from jaxge.core.gaussian import inverse
 from jaxge.core.numerics import safe_sqrt
-from jaxge.core.products import outer
+from jaxge.core.products import diagonal, outer
 from jaxge.core.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
 
 _LEAST_NOISE = 1e-5

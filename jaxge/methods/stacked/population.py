@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxge.core.eigen import diagonal
 from jaxge.core.gaussian import Covariance
 from jaxge.core.numerics import compiled
+from jaxge.core.products import diagonal
 from jaxge.core.shapes import Mask, Matrix, PerEnvironment
 from jaxge.methods.stacked.members import factor_models
 from jaxge.methods.stacked.method import prepare
