@@ -20,23 +20,31 @@ class _Packing(NamedTuple):
     slot: np.ndarray
     source: np.ndarray
     partner: np.ndarray
+    pair: np.ndarray
+    sign: np.ndarray
+    rounds: int
 
 
 @functools.cache
 def _packing(size: int) -> _Packing:
-    # Index k always pairs with k + size/2. Between rounds all indices but one move a
-    # place round a ring, so that each pair meets once in size - 1 identical rounds.
+    # Index k always pairs with k + size // 2; an odd one out rests. Between rounds the indices
+    # move a place round a ring, so that each pair meets once in a turn of identical rounds.
     half = size // 2
     rows, columns = np.triu_indices(size)
     # The diagonal comes first, then the pairs' entries: the angles need only slices.
-    order = np.argsort(np.select([rows == columns, rows + half == columns], [0, 1], 2), stable=True)
+    paired = (rows + half == columns) & (rows < half)
+    order = np.argsort(np.select([rows == columns, paired], [0, 1], 2), stable=True)
     rows, columns = rows[order], columns[order]
     slot = np.zeros((size, size), np.int32)
     slot[rows, columns] = slot[columns, rows] = np.arange(rows.size)
-    ring = np.r_[1:half, size - 1 : half - 1 : -1]
+    ring = np.r_[
+        size - 1 : size if size % 2 else 0, 1 - size % 2 : half, 2 * half - 1 : half - 1 : -1
+    ]
     source = np.arange(size)
     source[ring] = np.roll(ring, 1)
-    return _Packing(rows, columns, slot, source, (source + half) % size)
+    sign = np.select([source < half, source < 2 * half], [-1, 1], 0)
+    pair = np.select([source < half, source < 2 * half], [source, source - half], half)
+    return _Packing(rows, columns, slot, source, source - sign * half, pair, sign, len(ring))
 
 
 def _pick(array: Array, index: np.ndarray) -> Array:
@@ -60,14 +68,16 @@ def diagonalise(matrix: Squares, basis: Squares) -> tuple[Vectors, Squares]:
     `basis` has no rows if only the values are wanted. A converged lane gets exact
     identities from then on, so its answer does not depend on the others.
     """
-    wanted, _, lanes = matrix.shape
-    size = wanted + wanted % 2
-    half = size // 2
+    size, _, lanes = matrix.shape
+    if size == 1:
+        return matrix[0], basis
+    half, angles = size // 2, (size + 1) // 2
     small = max(epsilon(matrix), 1e-14)
-    rows, columns, slot, source, partner = _packing(size)
-    pair = source % half
-    sign = np.where(source < half, -1, 1).astype(matrix.dtype)[:, None]
-    survives = (source[rows] != partner[columns]).astype(matrix.dtype)[:, None]
+    rows, columns, slot, source, partner, pair, sign, rounds = _packing(size)
+    zeroed = (source[rows] == partner[columns]) & (rows != columns)
+    sign, survives, turning = (
+        a.astype(matrix.dtype)[:, None] for a in (sign, ~zeroed, np.arange(angles) < half)
+    )
 
     def matters(off: Array, first: Array, second: Array) -> Array:
         bound = small**2 * jnp.maximum(jnp.abs(first * second), small**2)
@@ -78,7 +88,7 @@ def diagonalise(matrix: Squares, basis: Squares) -> tuple[Vectors, Squares]:
         return off * off > bound
 
     def with_angles(a: Array, v: Array) -> _State:
-        first, second, off = a[:half], a[half:size], a[size : size + half]
+        first, second, off = a[:angles], a[half:size], a[size : size + angles] * turning
         gap = (second - first) / 2
         root = jnp.sqrt(gap * gap + off * off)
         tangent = jnp.where(matters(off, first, second), off, 0) / jnp.where(
@@ -105,12 +115,10 @@ def diagonalise(matrix: Squares, basis: Squares) -> tuple[Vectors, Squares]:
         return (count < 30) & large.any()
 
     def sweep(state: tuple[Array, _State]) -> tuple[Array, _State]:
-        return state[0] + 1, lax.fori_loop(0, size - 1, rotate, state[1])
+        return state[0] + 1, lax.fori_loop(0, rounds, rotate, state[1])
 
     norm = jnp.abs(diagonal(matrix)).max(0)
-    extra = (0, size - wanted)
-    padded = jnp.pad(matrix * safe_divide(1, norm), (extra, extra, (0, 0)))
-    packed = _pick(padded.reshape(size * size, lanes), rows * size + columns)
-    start = with_angles(packed, jnp.pad(transpose(basis), (extra, (0, 0), (0, 0))))
+    scaled = (matrix * safe_divide(1, norm)).reshape(size * size, lanes)
+    start = with_angles(_pick(scaled, rows * size + columns), transpose(basis))
     a, v, *_ = lax.while_loop(unfinished, sweep, (jnp.int32(0), start))[1]
-    return a[:wanted] * norm, transpose(v[:wanted])
+    return a[:size] * norm, transpose(v)

@@ -18,7 +18,7 @@ from jaxge.core import tuning
 from jaxge.core.eigen import eigh_near, eigvalsh
 from jaxge.core.lanes import map_flagged
 from jaxge.core.numerics import safe_divide
-from jaxge.core.products import gram, outer, total
+from jaxge.core.products import gram, matmul, outer, total, transpose
 from jaxge.core.secular import downdate
 from jaxge.core.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core.spectral import above_rounding, bilinear, correlation
@@ -115,7 +115,9 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         r = _gather(z, i, others(p, j), lane)
         w = total(vectors * r[:, None], 0)
         again = (
-            _standardised_again(block_of(products, j, lane), r, n) if rule.restandardise else None
+            _standardised_again(block_of(products, j, lane), r, n, vectors)
+            if rule.restandardise
+            else None
         )
         own = jax.tree.map(lambda a: a[..., lane], rule)
         cross -= w * _gather(z, i, j, lane)
@@ -144,9 +146,12 @@ def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vect
     return safe_divide(rule.gains(squares, again), squares)
 
 
-def _standardised_again(block: Squares, r: Vectors, n: int) -> Vectors:
+def _standardised_again(block: Squares, r: Vectors, n: int, near: Squares | None = None) -> Vectors:
     """Squared singular values of the minor once its columns are standardised."""
-    squares = eigvalsh(correlation(block - outer(r) * (n / (n - 1)))) * (n - 2)
+    matrix = correlation(block - outer(r) * (n / (n - 1)))
+    if near is not None and len(near) <= tuning.current().jacobi_size:
+        matrix = matmul(transpose(near), matmul(matrix, near))
+    squares = eigvalsh(matrix) * (n - 2)
     return jnp.where(above_rounding(squares), squares, 0)
 
 

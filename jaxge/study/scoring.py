@@ -91,7 +91,7 @@ def _run_one(design: Design, shared: tuple, item: tuple[Mask, Array]) -> tuple[A
 
 @compiled("design", "mesh")
 def score_block(
-    methods: tuple[Bound, ...],
+    method: Bound,
     key: Key,
     x: Matrix,
     observed: Mask,
@@ -100,7 +100,7 @@ def score_block(
     design: Design,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """Scores (metrics, methods, rates, masks), and each run's status and sweeps.
+    """One method's scores (metrics, rates, masks), and each run's status and sweeps.
 
     The masks are rounded up to a multiple of the devices, which so never wait for each other.
     """
@@ -109,16 +109,16 @@ def score_block(
     score = functools.partial(_score_masks, design)
     if mesh is not None:
         axis = mesh.axis_names
-        out = (jax.P(None, None, None, axis), jax.P(None, None, axis), jax.P(None, None, axis))
+        out = (jax.P(None, None, axis), jax.P(None, axis), jax.P(None, axis))
         score = jax.shard_map(
             score, mesh=mesh, in_specs=(jax.P(), jax.P(axis)), out_specs=out, check_vma=False
         )
-    return score((methods, key, x, observed, rates), numbers)
+    return score((method, key, x, observed, rates), numbers)
 
 
 def _score_masks(design: Design, shared: tuple, numbers: Array) -> tuple[Array, Array, Array]:
-    methods, key, x, observed, rates = shared
-    shape = (len(methods), len(rates), len(numbers), -1)
+    bound, key, x, observed, rates = shared
+    shape = (len(rates), len(numbers), -1)
     rates, numbers = jnp.repeat(rates, len(numbers)), jnp.tile(numbers, len(rates))
 
     def mask(_: None, item: tuple[Array, Array]) -> Mask:
@@ -126,11 +126,8 @@ def _score_masks(design: Design, shared: tuple, numbers: Array) -> tuple[Array, 
 
     kept = batch.map_batch(mask, None, (rates, numbers), batch.fitting(x.size), None)
     run = functools.partial(_run_one, design)
-    found = [
-        batch.map_batch(run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), None)
-        for bound in methods
-    ]
-    scores, status, iterations = (
-        jnp.moveaxis(jnp.stack(part).reshape(shape), -1, 0) for part in zip(*found, strict=True)
+    found = batch.map_batch(
+        run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), None
     )
+    scores, status, iterations = (jnp.moveaxis(part.reshape(shape), -1, 0) for part in found)
     return scores, status[0], iterations[0]

@@ -100,8 +100,12 @@ def simulate(
     for start in range(0, len(waiting), jax.process_count()):
         firsts = waiting[start : start + jax.process_count()]
         mine = batch.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
-        own = scoring.score_block(bound, key, x, observed, shares, mine, design, mesh)
-        found = hosts.gather(jax.device_get(own))
+        # A program for each method, so that one runs while the next is being compiled.
+        own = [
+            scoring.score_block(one, key, x, observed, shares, mine, design, mesh) for one in bound
+        ]
+        parts = zip(*jax.device_get(own), strict=True)
+        found = hosts.gather(tuple(np.stack(part, -3) for part in parts))
         blocks = [
             Block(first, *(a[..., : min(size, count - first)] for a in arrays))
             for first, arrays in zip(firsts, found, strict=False)

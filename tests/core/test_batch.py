@@ -97,11 +97,11 @@ def test_methods_and_gradients_lower_for_accelerators(name):
 
 def test_the_study_step_lowers_for_accelerators():
     design = scoring.Design("exact", True, (*scoring.DEFAULT_METRICS, "spearman", "m2", "angle"), 8)
-    methods = (batch.bind(jaxge.em_svd, {}), batch.bind(jaxge.gabriel, {}))
+    method = batch.bind(jaxge.gabriel, {})
 
     def step(x, first):
         return scoring.score_block(
-            methods, jax.random.key(0), x, x == x, jnp.array([0.2]), first, design, None
+            method, jax.random.key(0), x, x == x, jnp.array([0.2]), first, design, None
         )
 
     with jax.enable_x64(False), jaxge.tuned(jaxge.Tuning.for_backend("tpu")):
@@ -156,7 +156,7 @@ def test_devices_never_wait_for_each_other_during_the_work():
         batch._impute_batch.lower(bound, x, masks(count=7), mesh),
         cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, 1, mesh, False),
         scoring.score_block.lower(
-            (bound,), jax.random.key(0), x, mask(), np.ones(3) / 5, np.uint32(0), design, mesh
+            bound, jax.random.key(0), x, mask(), np.ones(3) / 5, np.uint32(0), design, mesh
         ),
     )
     for program in programs:

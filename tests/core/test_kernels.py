@@ -12,12 +12,20 @@ def grams(size, lanes, rows=12):
     return a.transpose(0, 2, 1) @ a
 
 
-@pytest.mark.parametrize("size", [1, 2, 7, 14])
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 14])
 def test_jacobi_matches_lapack(size):
     matrices = grams(size, 300)
     values, vectors = (np.moveaxis(a, -1, 0) for a in eigen.eigh(np.moveaxis(matrices, 0, -1)))
     assert_allclose(values, np.linalg.eigvalsh(matrices)[:, ::-1], atol=1e-11)
     assert_allclose(vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-11)
+    lanes = np.moveaxis(matrices, 0, -1)
+    assert_allclose(eigen.eigvalsh(lanes).T, values, atol=1e-11)
+    other = np.linalg.qr(np.random.default_rng(0).normal(size=matrices.shape))[0]
+    again, vectors = (
+        np.moveaxis(a, -1, 0) for a in eigen.eigh_near(lanes, other.transpose(1, 2, 0))
+    )
+    assert_allclose(again, values, atol=1e-11)
+    assert_allclose(vectors * again[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-11)
 
 
 def test_downdate_with_tied_poles_and_zero_weights():
