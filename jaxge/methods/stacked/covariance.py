@@ -1,15 +1,27 @@
 """Genotypes as draws from one normal distribution, with a shrunk covariance."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxge.core import lapack
 from jaxge.core.gaussian import Covariance, condition
-from jaxge.core.shapes import Mask, Matrix, Scalar
+from jaxge.core.shapes import Mask, Matrix, PerEnvironment, Scalar
 from jaxge.methods.stacked.factors import Factors
 
 _PSEUDO_CELLS = 16
+
+
+class _State(NamedTuple):
+    """What the last sweep conditioned on and found, and what the next one will use."""
+
+    mean: PerEnvironment
+    covariance: Covariance
+    weighted: Matrix
+    next_mean: PerEnvironment
+    next_covariance: Covariance
 
 
 def structured_covariance(y: Matrix, precision: Matrix, base: Factors) -> Covariance:
@@ -39,15 +51,16 @@ def predict_by_covariance(
     n, p = y.shape
 
     @jax.checkpoint
-    def sweep(state: tuple, _: None) -> tuple[tuple, None]:
-        mean, covariance, _ = state
+    def sweep(state: _State, _: None) -> tuple[_State, None]:
+        mean, covariance = state.next_mean, state.next_covariance
         weighted, precision = condition(covariance, y - mean, observed, noise)
-        fit = mean + weighted @ covariance
         scatter = n * covariance + covariance @ (weighted.T @ weighted - precision) @ covariance
-        covariance = ((scatter + scatter.T) / 2 + pseudo_rows * target) / (n + pseudo_rows)
+        shrunk = ((scatter + scatter.T) / 2 + pseudo_rows * target) / (n + pseudo_rows)
         step = lapack.solve_definite(
             precision + 1e-3 * jnp.eye(p, dtype=y.dtype), weighted.sum(0)[:, None]
         )
-        return (mean + step[:, 0], covariance, fit), None
+        return _State(mean, covariance, weighted, mean + step[:, 0], shrunk), None
 
-    return lax.scan(sweep, (base.loadings[0], target, y), length=sweeps)[0][2]
+    first = base.loadings[0], target
+    last = lax.scan(sweep, _State(*first, y, *first), length=sweeps)[0]
+    return last.mean + last.weighted @ last.covariance

@@ -31,7 +31,8 @@ def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Stack:
     """Fit the members to all cells and to each fold, and combine them."""
     held = _held_out(lax.stop_gradient(y), precision > 0)
     training = jnp.where(jnp.concatenate([jnp.zeros_like(held[:1]), held]), 0, precision)
-    if y.size * len(training) <= tuning.current().chunk_cells // 8:
+    # The kernels hold a square matrix for each row or column.
+    if training.size * max(y.shape) <= tuning.current().chunk_cells:
         members = jax.vmap(fit_members, (None, 0, None))(y, training, levels)
     else:
         members = lax.map(lambda cells: fit_members(y, cells, levels), training)
