@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -78,15 +80,17 @@ def impute(
         left_out = int(trial.observed.sum()) if tuning.get("scheme", "").startswith("gcv") else 0
         return 1 + 10 * validated + (left_out if name == "gabriel" else draws or 0)
 
-    runtime.start(
+    cache = runtime.start(
         sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials)
     )
-    from jaxge.trials.imputation import with_validated_errors
+    from jaxge.cli import programs
+    from jaxge.trials.imputation import impute_trial, with_validated_errors
 
+    call = functools.partial(programs.call, cache) if cache and not draws else operator.call
     results = []
     with progress(len(trials), "imputing") as advance:
         for trial in trials:
-            result = trial.impute(name, draws=draws or 0, seed=seed, **tuning)
+            result = impute_trial(trial, name, draws or 0, seed, tuning, call)
             results.append(with_validated_errors(result, tuning, seed) if validated else result)
             advance(1)
 

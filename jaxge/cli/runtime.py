@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxge.cli.messages import Exit, Failure, warn
@@ -45,8 +47,13 @@ def check_time(
     return needed
 
 
-def start(work: float, many_runs: bool = False) -> None:
-    """Configure JAX for about `work` seconds of computing. Call it before any operation."""
+def start(work: float, many_runs: bool = False) -> Path | None:
+    """Configure JAX for about `work` seconds of computing. Call it before any operation.
+
+    Returns the folder for traced programs, if there can be one.
+    """
+    # Importing and tracing make millions of objects, and next to no garbage.
+    gc.set_threshold(200_000)
     import jax
     import platformdirs
 
@@ -64,11 +71,19 @@ def start(work: float, many_runs: bool = False) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):  # JAX is already running, inside another program
             jax.config.update("jax_num_cpu_devices", min(cores or 1, 16))
+    # Recording where each operation came from slows the lowering.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     # A cache that cannot be read or written only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_path("jaxge") / "compiled"
-        if not jax.config.values["jax_compilation_cache_dir"]:
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compiled, traced = (
+        platformdirs.user_cache_path("jaxge") / name for name in ("compiled", "traced")
+    )
+    try:
+        for folder in (compiled, traced):
             folder.mkdir(0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    except OSError:
+        return None
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(compiled))
+    return traced

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
@@ -144,7 +143,7 @@ def _highest_bound(numbers: Int[Array, "n p"], among: Mask, count: Count, bits: 
         below = (numbers < bound + bit).sum(dtype=jnp.int32)
         return jnp.where(below <= count, bound + bit, bound), None
 
-    return lax.scan(refine, jnp.int32(0), 1 << np.arange(bits, dtype=np.int32)[::-1])[0]
+    return lax.scan(refine, jnp.int32(0), 1 << jnp.arange(bits, dtype=jnp.int32)[::-1])[0]
 
 
 def _places(score: Matrix, among: Mask, axis: int | None = None) -> Int[Array, "n p"]:

@@ -1,6 +1,7 @@
 """Imputing a labelled trial, and saying in words how it went."""
 
 import functools
+import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -80,9 +81,14 @@ def configured(trial: Trial, name: str, options: dict[str, Any]) -> functools.pa
 
 
 def impute_trial(
-    trial: Trial, method: str | Callable[..., Any], draws: int, seed: int, options: dict[str, Any]
+    trial: Trial,
+    method: str | Callable[..., Any],
+    draws: int,
+    seed: int,
+    options: dict[str, Any],
+    call: Callable[..., Any] = operator.call,
 ) -> Imputation:
-    """`Trial.impute`."""
+    """`Trial.impute`. The method is run as `call(method, x, observed)`."""
     usable = usable_part(trial)
     part = usable.trial
     if np.shape(options.get("weights", 0)) == trial.values.shape:
@@ -98,7 +104,7 @@ def impute_trial(
     with jax.enable_x64():
         if draws:
             run = _drawing(name, run, part, draws, seed)
-        found = jax.device_get(run(part.values, part.observed))
+        found = jax.device_get(call(run, part.values, part.observed))
         result = found if hasattr(found, "status") else jax.device_get(as_result(found))
     status = Status(int(result.status))
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):

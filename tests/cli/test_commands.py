@@ -37,6 +37,26 @@ def frame(result):
     )
 
 
+def test_kept_programs_follow_the_data_and_options_and_survive_damage(tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "start", lambda *_, **__: tmp_path)
+
+    def check(x, rank, programs):
+        text = pd.DataFrame(x, TRIAL.genotypes, TRIAL.environments).to_csv(index_label="genotype")
+        found = frame(run("impute", "-", "--method", "biplot", "--rank", rank, input=text))
+        expected = reference.biplot(x, TRIAL.observed, rank=rank).completed
+        assert_allclose(found.iloc[:, 1:], expected, rtol=1e-5)
+        assert len(list(tmp_path.iterdir())) == programs
+
+    check(TRIAL.values, 1, programs=1)
+    (kept,) = tmp_path.iterdir()
+    written = kept.stat().st_mtime_ns
+    check(TRIAL.values**2, 1, programs=1)
+    assert kept.stat().st_mtime_ns == written
+    kept.write_bytes(kept.read_bytes()[:500])
+    check(TRIAL.values, 1, programs=1)
+    check(TRIAL.values, 2, programs=2)
+
+
 def test_a_real_process_with_a_pipe_and_an_unusable_cache(tmp_path):
     (tmp_path / "file").touch()
     command = [sys.executable, "-m", "jaxge", "impute", "-", "--method", "gabriel", "--rank", "1"]

@@ -14,7 +14,7 @@ from tests.support import FIXTURES
 COUNT, BLOCK = 1201, 4
 
 
-def start(folder, *flags):
+def start(folder, *flags, **variables):
     command = [
         sys.executable,
         "-m",
@@ -42,14 +42,18 @@ def start(folder, *flags):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment["XDG_CACHE_HOME"] = str(folder.parent / "cache")
     return subprocess.Popen(
-        list(map(str, command)), stderr=subprocess.PIPE, text=True, env=environment
+        list(map(str, command)), stderr=subprocess.PIPE, text=True, env=environment | variables
     )
 
 
-def start_two(folder):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return probe.getsockname()[1]
+
+
+def start_two(folder):
+    address = f"127.0.0.1:{free_port()}"
     return [
         start(folder, "--coordinator", address, "--processes", 2, "--process-id", k)
         for k in range(2)
@@ -98,4 +102,21 @@ def test_two_hosts_survive_a_dead_peer_by_resuming(tmp_path, uninterrupted):
     assert code == 5
     assert "lost contact with another host" in message
     assert [finish(process)[1] for process in start_two(folder)] == [0, 0]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "study.csv"), uninterrupted, rtol=1e-12)
+
+
+def test_two_tasks_find_each_other_from_slurms_variables(tmp_path, uninterrupted):
+    port = free_port()
+    job = {
+        "SLURM_JOB_ID": "7",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": "2",
+        "SLURM_STEP_NUM_TASKS": "2",
+        "JAX_COORDINATOR_PORT": str(port),
+        "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
+    }
+    tasks = [start(tmp_path / "study", **job, SLURM_PROCID=k, SLURM_LOCALID=k) for k in "01"]
+    (first, code), (second, other_code) = map(finish, tasks)
+    assert (code, other_code) == (0, 0), first + second
+    assert ["additive" in message for message in (first, second)] == [True, False]
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "study.csv"), uninterrupted, rtol=1e-12)

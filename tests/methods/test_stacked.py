@@ -67,3 +67,15 @@ def test_it_beats_the_additive_fit_and_its_intervals_cover(name, count, most):
         < np.mean(np.abs(errors) < 1.96 * np.stack([r.std_error for r in results])[hidden])
         < 0.99
     )
+
+
+def test_slopes_on_the_environment_means_reach_a_barely_observed_environment():
+    rng, levels = np.random.default_rng(0), np.linspace(-9, 9, 8)
+    x = 20 + levels * (1 + 0.3 * rng.normal(size=(14, 1))) + 0.1 * rng.normal(size=(14, 8))
+    observed = np.ones(x.shape, bool)
+    observed[3:, -1] = False
+    ours, additive = (
+        np.linalg.norm(method(x, observed).completed - x)
+        for method in (jaxge.impute, jaxge.additive)
+    )
+    assert ours < 0.2 * additive

@@ -6,6 +6,7 @@ from scipy import linalg, sparse, stats
 
 import jaxge
 from jaxge import masks, metrics
+from jaxge.study.masks import _lowest_scores
 from tests.support import mask, real, table
 
 KEY = jax.random.key(0)
@@ -106,3 +107,12 @@ def test_synthetic_trial_has_its_rank_and_noise():
     interaction = signal - signal.mean(0) - signal.mean(1, keepdims=True) + signal.mean()
     assert np.linalg.matrix_rank(interaction, 1e-8) == 3
     assert_allclose([interaction.std(), (table - signal).std()], [0.7, 0.4], rtol=0.04)
+
+
+@pytest.mark.parametrize("count", [0, 1, 17, 40, 99])
+def test_the_lowest_scores_are_those_of_a_stable_sort(count):
+    rng = np.random.default_rng(count)
+    score, among = (rng.integers(0, 8, (8, 8)) / 8).astype(np.float32), rng.random((8, 8)) < 0.8
+    places = np.argsort(np.where(among, score, 2), None, stable=True).argsort().reshape(8, 8)
+    found = _lowest_scores(jax.numpy.asarray(score), among, np.int32(count))
+    assert (found == (among & (places < count))).all()

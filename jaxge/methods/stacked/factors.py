@@ -33,13 +33,13 @@ class Prior(NamedTuple):
         environment_cells: Pseudo-cells that pull each environment's noise to the common one.
         genotype_cells: Pseudo-cells that pull each genotype's spread to 1.
         trend: 1 if noisier environments are expected to separate genotypes more, else 0.
-        index: The environments' means, standardised, for joint regression; else zeros.
+        means: The environments' means, standardised, for joint regression; else zeros.
     """
 
     environment_cells: Scalar | float
     genotype_cells: Scalar | float
     trend: Scalar | float
-    index: PerEnvironment
+    means: PerEnvironment
 
 
 class Factors(NamedTuple):
@@ -85,13 +85,13 @@ def _start(loadings: Float[Array, "factors p"], prior: Prior, n: int) -> Factors
 def _expected_loadings(
     loadings: Float[Array, "k p"], noise: PerEnvironment, scatter: Float[Array, " k"], prior: Prior
 ) -> Float[Array, "k p"]:
-    """The regression of the first loadings on a level, and of the first two on the index."""
+    """The regression of the first loadings on a level, and of the first two on the means."""
     shape = jnp.exp(prior.trend / 2 * jnp.log(noise / noise.mean()))
     factor = jnp.arange(len(loadings))[:, None]
     level = jnp.where(factor == 1, shape * (loadings[1] @ shape) / (shape @ shape), 0)
     ridge = jnp.where(factor == 1, scatter[1] / _SLOPE_VARIANCE, 1e-3)
-    slope = ((loadings - level) @ prior.index)[:, None] / (prior.index @ prior.index + ridge)
-    return level + jnp.where((factor == 1) | (factor == 2), slope, 0) * prior.index
+    slope = ((loadings - level) @ prior.means)[:, None] / (prior.means @ prior.means + ridge)
+    return level + jnp.where((factor == 1) | (factor == 2), slope, 0) * prior.means
 
 
 def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:

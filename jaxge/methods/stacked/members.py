@@ -72,8 +72,11 @@ def factor_models(y: Matrix, precision: Matrix, levels: PerEnvironment) -> tuple
     further = residual_loadings(residuals, min(_FURTHER_FACTORS, min(y.shape) - 1))
     regressing = jnp.concatenate([simple.loadings[0, 1:], further[:-1]])
     starts = jnp.stack([regressing, jnp.concatenate([simple.loadings[1, 1:2], further])])
-    priors = Prior(*jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype), indices)
-    rich = jax.vmap(lambda *args: fit_factors(y, precision, *args, SWEEPS))(starts, priors)
+    cells, genotype_cells, trend = jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype)
+    priors = Prior(cells, genotype_cells, trend, indices)
+    rich = jax.vmap(lambda first, prior: fit_factors(y, precision, first, prior, SWEEPS))(
+        starts, priors
+    )
     return simple, rich
 
 

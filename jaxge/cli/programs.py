@@ -1,0 +1,64 @@
+"""Traced methods kept on disk. JAX's own cache saves the compiling, but not the tracing."""
+
+import contextlib
+import functools
+import hashlib
+from importlib.metadata import version
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+import jaxge
+from jaxge.core.files import atomic_write
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def call(
+    folder: Path,
+    method: functools.partial[Any],
+    x: Float[np.ndarray, "n p"],
+    observed: Bool[np.ndarray, "n p"],
+) -> SimpleNamespace:
+    """The fields of `method(x, observed)` for a built-in method. No table's values are stored."""
+    arrays = {k: v for k, v in method.keywords.items() if isinstance(v, np.ndarray)}
+    fixed = sorted((k, v) for k, v in method.keywords.items() if k not in arrays)
+    arrays |= {"x": x, "observed": observed}
+    shapes = sorted((k, v.shape, v.dtype.name) for k, v in arrays.items())
+    identity = repr((method.func.__name__, fixed, shapes, _software()))
+    path = folder / hashlib.sha256(identity.encode()).hexdigest()
+
+    def fields(arrays: dict[str, Array]) -> dict[str, Array]:
+        return method(**arrays)._asdict()
+
+    stored = _read(path)
+    if stored is None:
+        stored = bytes(jax.export.export(jax.jit(fields))(arrays).serialize())
+        with contextlib.suppress(OSError), atomic_write(path) as file:
+            file.write(hashlib.sha256(stored).digest() + stored)
+    # The first run goes through the bytes too, so that JAX's cache knows the later ones.
+    program = jax.export.deserialize(bytearray(stored))
+    return SimpleNamespace(**jax.device_get(jax.jit(program.call)(arrays)))
+
+
+def _read(path: Path) -> bytes | None:
+    """The program, unless it is absent or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, stored = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return stored if hashlib.sha256(stored).digest() == digest else None
+
+
+def _software() -> tuple[str, ...]:
+    """What else a trace depends on. The source is hashed, because a checkout has no new version."""
+    source = hashlib.sha256()
+    for path in sorted(Path(jaxge.__file__).parent.rglob("*.py")):
+        source.update(path.read_bytes())
+    return source.hexdigest(), jax.__version__, version("jaxlib"), jax.default_backend()
