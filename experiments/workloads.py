@@ -67,7 +67,7 @@ def gradients():
 
 def devices():
     x = load("eucalyptus")
-    for method, count in ((jaxge.em_svd, 100_000), (jaxge.gabriel, 2000)):
+    for method, count in ((jaxge.em_svd, 100_000), (jaxge.gabriel, 10_000)):
         masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count)
         meshes = (jax.sharding.Mesh(jax.devices()[:k], ("devices",)) for k in (1, 2))
         one, two = (

@@ -13,6 +13,7 @@ from jaxge.core import loop, tuning
 from jaxge.core.lanes import Task, any_in_batch, one_lane, run_pool, select, stackwise
 from jaxge.core.loop import Iteration, Outcome, Problem
 from jaxge.core.numerics import epsilon, numerics
+from jaxge.core.products import largest
 from jaxge.core.result import Status
 from jaxge.core.shapes import LaneFlags, Matrix, PyTree, Tables
 from jaxge.core.stopping import Schedule
@@ -170,8 +171,8 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
 
     def advance(state: _Series) -> _Series:
         total, count = source + apply(state.total), state.iterations + 1
-        size = jnp.abs(total).max((0, 1))
-        met = (jnp.abs(total - state.total).max((0, 1)) <= bound * size) & jnp.isfinite(size)
+        size = largest(jnp.abs(total))
+        met = (largest(jnp.abs(total - state.total)) <= bound * size) & jnp.isfinite(size)
         spent = count >= jnp.maximum(4 * group.limits.max_iter, 1000)
         return _Series(total, count, met, met | spent | ~jnp.isfinite(size))
 

@@ -43,6 +43,24 @@ def _total_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[
     return _total(primals[0], axes), tangents[0].sum(axes)
 
 
+def largest(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
+    """The maximum of each table, or NaN if it holds one. It has no derivative.
+
+    Taken as elementwise maxima of slices, which XLA's CPU backend vectorises; its own
+    reduction can cost as much as the rest of a sweep.
+    """
+    x = lax.stop_gradient(x)
+    if tuning.current().plain_sums:
+        return x.max((0, 1))
+    for axis in (0, 1):
+        while (length := x.shape[axis]) > 1:
+            size = -(-length // 8)
+            starts = (min(start, length - size) for start in range(0, length, size))
+            slices = (lax.slice_in_dim(x, start, start + size, axis=axis) for start in starts)
+            x = lax.optimization_barrier(functools.reduce(jnp.maximum, slices))
+    return x[0, 0]
+
+
 def average(x: Array, axis: int) -> Array:
     """The mean along an axis, which is kept with length 1."""
     return total(x, axis, keepdims=True) * (1 / x.shape[axis])

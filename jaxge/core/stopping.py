@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxge.core import checks
 from jaxge.core.numerics import safe_divide
+from jaxge.core.products import largest
 from jaxge.core.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core.table import Table
 
@@ -77,7 +78,7 @@ def stopping(
 
 def largest_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     """The default distance: the largest move of a hole, in sds of the observed cells."""
-    return (table.holes * jnp.abs(fit - y)).max((0, 1))
+    return largest(table.holes * jnp.abs(fit - y))
 
 
 def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:

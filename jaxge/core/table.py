@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.core.numerics import axis_index, epsilon, safe_divide, safe_sqrt
-from jaxge.core.products import average, total
+from jaxge.core.products import average, largest, total
 from jaxge.core.shapes import LaneFlags, Masks, PerLane, Tables
 
 
@@ -57,7 +57,7 @@ def standard_units(x: Tables, observed: Masks) -> Table:
     seen = lax.stop_gradient(x)
     offset = masked_mean(seen, observed, (0, 1))[0, 0]
     deviation = jnp.where(observed, seen - offset, 0)
-    peak = jnp.abs(deviation).max((0, 1))
+    peak = largest(jnp.abs(deviation))
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
     squares = total(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
     scale = peak * jnp.sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxge.core import eigen, gaussian, lapack, secular, spectral
+from jaxge.core import eigen, gaussian, lapack, products, secular, spectral
 
 
 def grams(size, lanes, rows=12):
@@ -26,6 +26,13 @@ def test_jacobi_matches_lapack(size):
     )
     assert_allclose(again, values, atol=1e-11)
     assert_allclose(vectors * again[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (8, 9), (67, 3)])
+def test_largest_sees_every_cell(shape):
+    spikes = np.eye(np.prod(shape)).reshape(*shape, -1)
+    assert (products.largest(spikes - 5) == -4).all()
+    assert np.isnan(products.largest(np.where(spikes, np.nan, 0))).all()
 
 
 def test_downdate_with_tied_poles_and_zero_weights():
