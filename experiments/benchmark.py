@@ -39,10 +39,11 @@ def reference_runs(method, x, masks, seconds):
     return runs, spent
 
 
-def measure(size, case, seconds, plain_vmap):
+def measure(size, case, seconds, scale, plain_vmap):
     name, options, count = CASES[case]
     x = load(TABLES[size])
     count = max(8, int(count * (140 / max(x.size, 140)) ** (1 if count > 2000 else 1.3)))
+    count *= scale
     masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count, estimable=True)
     method = partial(getattr(jaxge, name), **options, **STOP)
     result, first, ours = best_of(2, jaxge.impute_batch, method, x, masks)
@@ -76,13 +77,14 @@ if __name__ == "__main__":
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--methods", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
+    parser.add_argument("--scale", type=int, default=1, help="multiplies the number of masks")
     args = parser.parse_args()
     print(machine())
     show(
         "benchmark",
         [
             {
-                **measure(size, case, args.seconds, size == "20x7"),
+                **measure(size, case, args.seconds, args.scale, size == "20x7"),
                 "device": jax.devices()[0].device_kind,
             }
             for size in args.tables

@@ -57,7 +57,7 @@ def largest(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
             size = -(-length // 8)
             starts = (min(start, length - size) for start in range(0, length, size))
             slices = (lax.slice_in_dim(x, start, start + size, axis=axis) for start in starts)
-            x = lax.optimization_barrier(functools.reduce(jnp.maximum, slices))
+            x = functools.reduce(jnp.maximum, slices)
     return x[0, 0]
 
 
