@@ -13,12 +13,18 @@ from jaxge.core import loop, tuning
 from jaxge.core.lanes import Task, any_in_batch, one_lane, run_pool, select, stackwise
 from jaxge.core.loop import Iteration, Outcome, Problem
 from jaxge.core.numerics import epsilon, numerics
-from jaxge.core.products import largest
+from jaxge.core.products import largest, total
 from jaxge.core.result import Status
 from jaxge.core.shapes import LaneFlags, Matrix, PyTree, Tables
 from jaxge.core.stopping import Schedule
 
 Inputs = tuple[Array, PyTree]  # the table and the options
+
+_ROUND = 4  # terms between two extrapolations
+# Extrapolation is bounded, so that a series without a sum cannot seem to have settled,
+# and it ends, because it can stall where the plain series cannot.
+_LONGEST_JUMP = 30
+_EXTRAPOLATED_TERMS = 200
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -99,6 +105,7 @@ class _System(NamedTuple):
 
 class _Series(NamedTuple):
     total: Tables
+    ahead: Tables
     iterations: Array
     met: LaneFlags
     done: LaneFlags
@@ -147,7 +154,7 @@ def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
 
 
 def _open_series(iteration: Iteration, transpose: bool, system: _System, _: LaneFlags) -> Task:
-    """Sum the Neumann series, which converges as fast as the sweeps themselves did."""
+    """Sum the Neumann series. Plain, it would converge as fast as the sweeps did."""
     group, outcome, (right_inputs, right) = system
     update, point = _update(iteration, group, outcome)
     if transpose:
@@ -169,12 +176,16 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
     carried = (right,) if transpose else (right, right_inputs)
     idle = functools.reduce(jnp.logical_and, map(_all_zero, jax.tree.leaves(carried)))
 
+    def add_term(_: Array, sums: tuple[Tables, Tables, Tables]) -> tuple[Tables, Tables, Tables]:
+        return *sums[1:], source + apply(sums[2])
+
     def advance(state: _Series) -> _Series:
-        total, count = source + apply(state.total), state.iterations + 1
-        size = largest(jnp.abs(total))
-        met = (largest(jnp.abs(total - state.total)) <= bound * size) & jnp.isfinite(size)
+        older, old, new = lax.fori_loop(0, _ROUND, add_term, (state.total + state.ahead,) * 3)
+        count, size = state.iterations + _ROUND, largest(jnp.abs(new))
+        met = (largest(jnp.abs(new - old)) <= bound * size) & jnp.isfinite(size)
         spent = count >= jnp.maximum(4 * group.limits.max_iter, 1000)
-        return _Series(total, count, met, met | spent | ~jnp.isfinite(size))
+        ahead = _extrapolation(new - old, old - older, count <= _EXTRAPOLATED_TERMS)
+        return _Series(new, ahead, count, met, met | spent | ~jnp.isfinite(size))
 
     def finish(state: _Series) -> tuple[Inputs, Tables]:
         def guard(a: Array) -> Array:
@@ -186,8 +197,17 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
         return jax.tree.map(jnp.add, right_inputs, pulled), guard(state.total)
 
     unmet = jnp.zeros_like(converged)
-    first = _Series(source, jnp.zeros_like(outcome.iterations), unmet, idle | ~converged)
+    count = jnp.zeros_like(outcome.iterations)
+    first = _Series(source, jnp.zeros_like(source), count, unmet, idle | ~converged)
     return Task(first, advance, finish)
+
+
+def _extrapolation(term: Tables, last: Tables, wanted: LaneFlags) -> Tables:
+    """The rest of the series if it were geometric, by least squares (Anderson 1965)."""
+    fall = last - term
+    share = total(term * fall, 0).sum(0) / total(jnp.square(fall), 0).sum(0)
+    share = jnp.where(wanted & jnp.isfinite(share), share, 0)
+    return jnp.clip(share, -_LONGEST_JUMP, _LONGEST_JUMP) * term
 
 
 def _all_zero(a: Array) -> LaneFlags:

@@ -149,6 +149,26 @@ def test_an_unconverged_mask_gives_nan_unless_it_is_left_out():
     )
 
 
+def test_a_slow_series_reaches_the_least_squares_jacobian():
+    n, p = TALL
+    observed = np.eye(n, p, dtype=bool) | np.eye(n, p, 1, dtype=bool)
+    observed[p:, 0] = True
+    design = np.hstack([np.repeat(np.eye(n), p, 0), np.tile(np.eye(p), (n, 1))])
+    hat = design @ np.linalg.pinv(design * observed.reshape(-1, 1))
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        found = jacobian(lambda x: jaxge.em_ammi(x, observed, rank=0, **TIGHT).completed)(table())
+        assert_allclose(found.reshape(n * p, -1), hat, atol=1e-9)
+
+
+def test_a_fixed_point_that_is_not_isolated_has_no_derivative():
+    # One cell cannot settle a genotype's two scores.
+    observed = np.ones(TALL, bool)
+    observed[0, 1:] = False
+    options = {"rank": 2, "rtol": 1e-10}
+    assert jaxge.em_svd(table(), observed, **options).converged
+    assert np.isnan(jax.grad(loss_of(jaxge.em_svd, observed, **options))(table())).any()
+
+
 def test_max_holes_changes_only_the_cost():
     x, observed = table(), mask()
     gradients = [
