@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxge.core import tuning
 from jaxge.core.lanes import Task, run_pool, stackwise
+from jaxge.core.products import largest
 from jaxge.core.result import Status, checked_status
 from jaxge.core.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
 from jaxge.core.stopping import Limits, Schedule, largest_change
@@ -145,7 +146,8 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
 
     def finish(state: _State) -> Outcome:
         filled = table.offset + table.scale * state.y
-        sound = finite & jnp.isfinite(filled).all((0, 1))
+        reach = jnp.abs(table.offset) + table.scale * largest(jnp.abs(state.y))
+        sound = finite & jnp.isfinite(reach)
         status = checked_status(sound, connected(table.observed), state.status)
         memo = start.memo if iteration.shortcut else state.memo
         return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, memo)
