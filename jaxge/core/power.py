@@ -15,8 +15,11 @@ Tilt = Float[Array, "1 p lanes"]
 
 
 def dominant(level: PerLane) -> LaneFlags:
-    """Whether the mean, in sds, puts the first singular value well clear of the second."""
-    return jnp.abs(level) >= 2
+    """Whether the mean, in sds, puts the first singular value well clear of the second.
+
+    The second is at most about 1 / level of it. Near 1, power steps can find another fixed point.
+    """
+    return jnp.abs(level) >= 1.5
 
 
 def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:

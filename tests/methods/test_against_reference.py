@@ -60,6 +60,20 @@ def test_batched_path_matches_reference_in_any_unit_and_order(name, options, sha
     )
 
 
+@pytest.mark.parametrize("level", [1.0, 1.6])
+def test_em_svd_when_an_interaction_rivals_the_mean(level):
+    rng = np.random.default_rng(0)
+    x = np.outer(*(side - side.mean() for side in map(rng.standard_normal, TALL)))
+    x = (x + 0.1 * rng.normal(size=TALL)) / x.std() + level
+    stack = masks(TALL, 40, 0)
+    found = jax.device_get(jaxge.impute_batch(jaxge.em_svd, x, stack))
+    for k, observed in enumerate(stack):
+        expected = reference.em_svd(x, observed)
+        if expected.converged:
+            assert_allclose(found.completed[k], expected.completed, atol=1e-4 * x.std(), rtol=0)
+    assert found.converged.mean() > 0.5
+
+
 @pytest.mark.parametrize("name", ["em_svd", "em_ammi", "biplot", "gabriel"])
 @hypothesis.settings(max_examples=4)
 @hypothesis.given(shape=st.tuples(st.integers(4, 24), st.integers(4, 24)), seed=seeds)
