@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
 # Groups stay in the second-level cache.
 _CPU = Tuning(
     lanes=64,
-    group_numbers=2**14,
+    group_numbers=3 * 2**12,
     refill=0.75,
     early_refill=0.25,
     block_numbers=2**13,
@@ -108,6 +108,9 @@ def group_width(numbers_per_table: int) -> int:
     """How many tables iterate side by side."""
     tuning = current()
     fitting = _power_of_two_below(tuning.group_numbers // numbers_per_table)
+    if fitting < tuning.jacobi_lanes:
+        # A narrow group gains more from twice the lanes than it loses by overfilling the cache.
+        fitting = _power_of_two_below(4 * tuning.group_numbers // (3 * numbers_per_table))
     # A few lanes are worse than one: they fill no vector and stride every row.
     return min(tuning.lanes, fitting if fitting >= 8 else 1)
 
