@@ -82,10 +82,12 @@ def penalty_search():
     for share in (0, 0.1):
         observed = np.asarray(jaxge.masks.below_quantile(x, share)) if share else x == x
         found, first, ours = best_of(1, jaxge.search_penalty, x, observed, truth=x, **AUTHORS)
-        # The reference runs the grid's middle point, and its time is scaled to the grid.
-        table, one = timed(predicted_table, x, observed, 0.5)
-        theirs = one * np.isfinite(found.scores.pe).sum()
-        gap = abs(np.sqrt(np.mean((table - x) ** 2)) - found.scores.pe[5])
+        # Sweeps differ eightfold between penalties, so the reference runs every one.
+        tried = np.isfinite(found.scores.pe)
+        runs = [timed(predicted_table, x, observed, p) for p in np.asarray(found.penalties)[tried]]
+        theirs = sum(seconds for _, seconds in runs)
+        errors = [np.sqrt(np.mean((table - x) ** 2)) for table, _ in runs]
+        gap = np.abs(errors - np.asarray(found.scores.pe)[tried]).max()
         yield {
             "hidden": share,
             "first_s": first,
