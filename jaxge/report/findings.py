@@ -73,7 +73,9 @@ def analyse(
     y = imputation.completed
     tables = drawn if holes and drawn is not None else np.stack([y, y])
     with jax.enable_x64():
-        folds_key, chance_key, noise_key = jax.random.split(jax.random.key(seed), 3)
+        # The seed's own key deals the folds, so the errors are those that `jaxge compare` prints.
+        folds_key = jax.random.key(seed)
+        chance_key, noise_key = jax.random.split(jax.random.fold_in(folds_key, 1))
         standings = []
         if part.observed.sum() >= sum(y.shape) + 2:
             methods = {method: configured(part, method, options)}

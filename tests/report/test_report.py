@@ -6,12 +6,14 @@ import shutil
 import subprocess
 from html import unescape
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import jaxge
 from jaxge import plots
+from jaxge.report.findings import analyse
 from jaxge.selection.comparison import Standing
 from tests.support import mask, table
 
@@ -108,3 +110,10 @@ def test_a_complete_table_where_lower_is_better(shape):
     assert "<b>B</b> has the lowest mean" in page
     assert "<b>B</b> in every environment" in page
     assert "nothing was imputed" in page
+
+
+def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed():
+    trial = jaxge.Trial(table(), "ABCDEFGHI", "VWXYZ")
+    found = analyse(trial, "additive", {}, False, None, 3, lambda _: None)
+    compared = jaxge.compare_methods(jax.random.key(3), trial.values, {})
+    assert found.standings[0].rmse == pytest.approx(compared[0].rmse)
