@@ -62,7 +62,7 @@ def stopping(
     if stop == "published" and published:
         default, schedule = published, Schedule(published.max_iter)
     else:
-        default = Published(1e-7 if x.dtype == jnp.float64 else 1e-5, 0.0, 2000)
+        default = Published(1e-7 if x.dtype == jnp.float64 else 5e-6, 0.0, 2000)
         schedule = Schedule()
     if sweeps is not None:
         max_iter = checks.size("sweeps", sweeps)

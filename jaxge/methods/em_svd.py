@@ -107,7 +107,7 @@ def em_svd(
         stop: `"change"` stops when no hole moves by more than `atol + rtol * sd`.
             `"published"` stops when the observed cells' residual sum of squares changes
             by a share of at most `max(n, p) * 1e-10`, or after 100 sweeps.
-        rtol: By default 1e-7 in float64 and 1e-5 in float32.
+        rtol: By default 1e-7 in float64 and 5e-6 in float32.
         atol: In the trait's units; by default 0.
         max_iter: The most sweeps; by default 2000.
         sweeps: Run exactly this many sweeps, and differentiate through them.
