@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Bool, UInt32
 
 from jaxge.core import batch, checks
 from jaxge.core.batch import Bound
 from jaxge.core.numerics import compiled
 from jaxge.core.result import as_result
-from jaxge.core.shapes import Key, Mask, Matrix, Scalar
+from jaxge.core.shapes import Key, Mask, Matrix, PyTree, Scalar
 from jaxge.core.table import standardise
 from jaxge.study import masks, metrics
 
@@ -47,6 +48,13 @@ class Design(NamedTuple):
     block: int
 
 
+class Drawn(NamedTuple):
+    """A block's masks, True where a cell is kept, and their numbers in the study."""
+
+    kept: Bool[Array, "rates masks n p"]
+    numbers: UInt32[Array, "rates masks"]
+
+
 def named_metrics(wanted: Sequence[str] | Mapping[str, Metric]) -> dict[str, Metric]:
     """The metrics by name, checked."""
     wanted = [wanted] if isinstance(wanted, str) else wanted
@@ -73,7 +81,7 @@ def _score(metric: Metric, x: Matrix, observed: Mask, result: Any, hidden: Mask)
     return getattr(metrics.accuracy(x, result.draws, hidden), metric)
 
 
-def _run_one(design: Design, shared: tuple, item: tuple[Mask, Array]) -> tuple[Array, ...]:
+def _run_one(design: Design, shared: tuple, item: Drawn) -> tuple[Array, ...]:
     (bound, key, x, observed), (kept, number) = shared, item
     more = {}
     if "key" in inspect.signature(bound.method).parameters and "key" not in bound.numbers:
@@ -90,8 +98,7 @@ def _run_one(design: Design, shared: tuple, item: tuple[Mask, Array]) -> tuple[A
 
 
 @compiled("design", "mesh")
-def score_block(
-    method: Bound,
+def draw_block(
     key: Key,
     x: Matrix,
     observed: Mask,
@@ -99,35 +106,57 @@ def score_block(
     first: Array,
     design: Design,
     mesh: Mesh | None,
-) -> tuple[Array, Array, Array]:
-    """One method's scores (metrics, rates, masks), and each run's status and sweeps.
+) -> Drawn:
+    """The masks from number `first` on, which all methods share.
 
-    The masks are rounded up to a multiple of the devices, which so never wait for each other.
+    They are rounded up to a multiple of the devices, which so never wait for each other.
     """
+
+    def draw(shared: tuple, numbers: Array) -> Drawn:
+        key, x, observed, rates = shared
+
+        def mask(_: None, item: tuple[Array, Array]) -> Mask:
+            rate, number = item
+            return masks.numbered(key, x, observed, rate, design.scheme, design.estimable, number)
+
+        numbers, rates = jnp.meshgrid(numbers[0], rates)
+        return Drawn(_map_grid(mask, None, (rates, numbers), batch.fitting(x.size)), numbers)
+
     devices = 1 if mesh is None else mesh.size
     numbers = first + jnp.arange(-(-design.block // devices) * devices, dtype=jnp.uint32)
-    score = functools.partial(_score_masks, design)
-    if mesh is not None:
-        axis = mesh.axis_names
-        out = (jax.P(None, None, axis), jax.P(None, axis), jax.P(None, axis))
-        score = jax.shard_map(
-            score, mesh=mesh, in_specs=(jax.P(), jax.P(axis)), out_specs=out, check_vma=False
-        )
-    return score((method, key, x, observed, rates), numbers)
+    return _split_by_mask(draw, mesh)((key, x, observed, rates), numbers[None])
 
 
-def _score_masks(design: Design, shared: tuple, numbers: Array) -> tuple[Array, Array, Array]:
-    bound, key, x, observed, rates = shared
-    shape = (len(rates), len(numbers), -1)
-    rates, numbers = jnp.repeat(rates, len(numbers)), jnp.tile(numbers, len(rates))
-
-    def mask(_: None, item: tuple[Array, Array]) -> Mask:
-        return masks.numbered(key, x, observed, item[0], design.scheme, design.estimable, item[1])
-
-    kept = batch.map_batch(mask, None, (rates, numbers), batch.fitting(x.size), None)
+@compiled("design", "mesh")
+def score_block(
+    method: Bound,
+    key: Key,
+    x: Matrix,
+    observed: Mask,
+    drawn: Drawn,
+    design: Design,
+    mesh: Mesh | None,
+) -> tuple[Array, Array, Array]:
+    """One method's scores (metrics, rates, masks), and each run's status and sweeps."""
     run = functools.partial(_run_one, design)
-    found = batch.map_batch(
-        run, (bound, key, x, observed), (kept, numbers), bound.chunk(x.size), None
+    score = functools.partial(_map_grid, run, chunk=method.chunk(x.size))
+    scores, status, iterations = _split_by_mask(score, mesh)((method, key, x, observed), drawn)
+    return jnp.moveaxis(scores, -1, 0), status, iterations
+
+
+def _map_grid(function: Callable, shared: PyTree, items: PyTree, chunk: int) -> PyTree:
+    """`map_batch` on one device, over the two leading axes: rates and masks."""
+    grid = jax.tree.leaves(items)[0].shape[:2]
+    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), items)
+    found = batch.map_batch(function, shared, flat, chunk, None)
+    return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]), found)
+
+
+def _split_by_mask(function: Callable, mesh: Mesh | None) -> Callable:
+    """`function(shared, items)`, with the second axis of the items and results over devices."""
+    if mesh is None:
+        return function
+    split = jax.P(None, mesh.axis_names)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(jax.P(), split), out_specs=split, check_vma=False
     )
-    scores, status, iterations = (jnp.moveaxis(part.reshape(shape), -1, 0) for part in found)
-    return scores, status[0], iterations[0]

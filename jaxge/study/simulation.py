@@ -100,10 +100,9 @@ def simulate(
     for start in range(0, len(waiting), jax.process_count()):
         firsts = waiting[start : start + jax.process_count()]
         mine = batch.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
+        drawn = scoring.draw_block(key, x, observed, shares, mine, design, mesh)
         # A program for each method, so that one runs while the next is being compiled.
-        own = [
-            scoring.score_block(one, key, x, observed, shares, mine, design, mesh) for one in bound
-        ]
+        own = [scoring.score_block(one, key, x, observed, drawn, design, mesh) for one in bound]
         parts = zip(*jax.device_get(own), strict=True)
         found = hosts.gather(tuple(np.stack(part, -3) for part in parts))
         blocks = [

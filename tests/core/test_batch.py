@@ -100,9 +100,9 @@ def test_the_study_step_lowers_for_accelerators():
     method = batch.bind(jaxge.gabriel, {})
 
     def step(x, first):
-        return scoring.score_block(
-            method, jax.random.key(0), x, x == x, jnp.array([0.2]), first, design, None
-        )
+        given = (jax.random.key(0), x, x == x)
+        drawn = scoring.draw_block(*given, jnp.array([0.2]), first, design, None)
+        return scoring.score_block(method, *given, drawn, design, None)
 
     with jax.enable_x64(False), jaxge.tuned(jaxge.Tuning.for_backend("tpu")):
         lowered(step, table().astype(np.float32), np.uint32(0))
@@ -152,12 +152,13 @@ def test_devices_never_wait_for_each_other_during_the_work():
     # XLA aborts the process when a CPU device waits a minute in a collective.
     bound, mesh, x = batch.bind(jaxge.em_svd, {}), batch.default_mesh(None), table()
     design = scoring.Design("random", False, ("pe",), 7)
+    given = (jax.random.key(0), x, mask())
+    drawing = (*given, np.ones(3) / 5, np.uint32(0), design, mesh)
     programs = (
         batch._impute_batch.lower(bound, x, masks(count=7), mesh),
         cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, 1, mesh, False),
-        scoring.score_block.lower(
-            bound, jax.random.key(0), x, mask(), np.ones(3) / 5, np.uint32(0), design, mesh
-        ),
+        scoring.draw_block.lower(*drawing),
+        scoring.score_block.lower(bound, *given, scoring.draw_block(*drawing), design, mesh),
     )
     for program in programs:
         assert not re.search(
