@@ -2,12 +2,15 @@ site_name: jaxge
 theme:
   name: material
   font: false
+hooks: [docs/hooks.py]
+exclude_docs: "*.py*"
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [unpack_typeddict]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -48,7 +48,7 @@ def runs(x, masks, budget):
             found = jax.tree.map(lambda *a: np.stack(a), *(jaxge.impute(x, mask) for mask in masks))
             yield name, found.completed, found.converged, found.std_error
         elif catalogue.seconds(name, x.shape, holes, STOP["max_iter"]) * len(masks) < budget:
-            options = {} if catalogue.METHODS[name].stops_early else STOP
+            options = {} if catalogue.about(name).stops_early else STOP
             found = jaxge.impute_batch(catalogue.function(name), x, masks, **options)
             yield name, np.asarray(found.completed), np.asarray(found.converged), None
     for name, (imputer, seconds) in PEERS.items():

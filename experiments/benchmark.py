@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxge
+from experiments.versus import other_commit, timed_batch
 from tests.reference import methods as reference
 
 STOP = {"rtol": 1e-5, "max_iter": 1000}
@@ -39,12 +40,25 @@ def reference_runs(method, x, masks, seconds):
     return runs, spent
 
 
-def measure(size, case, seconds, scale, plain_vmap):
-    name, options, count = CASES[case]
-    x = load(TABLES[size])
+def workload(size, case, scale):
+    x, count = load(TABLES[size]), CASES[case][2]
     count = max(8, int(count * (140 / max(x.size, 140)) ** (1 if count > 2000 else 1.3)))
-    count *= scale
-    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count, estimable=True)
+    return x, jaxge.masks.draw(KEY, x, rate=0.2, count=count * scale, estimable=True)
+
+
+def beside(other, size, case, scale):
+    """Five turns each, after one that compiles."""
+    x, masks = workload(size, case, scale)
+    job = (CASES[case][0], CASES[case][1] | STOP, x, np.asarray(masks))
+    turns = [(timed_batch(*job), other(*job)) for _ in range(6)]
+    ours, theirs = np.min([[seconds for _, seconds in turn] for turn in turns[1:]], 0)
+    gap = np.nanmax(np.abs(turns[0][0][0] - turns[0][1][0])) / x.std()
+    return {"table": size, "method": case, "over_that_commit": theirs / ours, "largest_gap_sd": gap}
+
+
+def measure(size, case, seconds, scale, plain_vmap):
+    (name, options, _), (x, masks) = CASES[case], workload(size, case, scale)
+    count = len(masks)
     method = partial(getattr(jaxge, name), **options, **STOP)
     result, first, ours = best_of(2, jaxge.impute_batch, method, x, masks)
     runs, spent = reference_runs(
@@ -78,8 +92,14 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the number of masks")
+    parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")
     args = parser.parse_args()
     print(machine())
+    if args.commit:
+        with other_commit(args.commit) as other:
+            cases = [(size, case) for size in args.tables for case in args.methods]
+            show("benchmark_commit", [beside(other, *case, args.scale) for case in cases])
+        raise SystemExit
     show(
         "benchmark",
         [

@@ -77,6 +77,20 @@ def devices():
         yield {"method": method.__name__, "two_over_one": one / two}
 
 
+def own_method():
+    def step(y, observed):
+        return y.mean(0) + (y.mean(1, keepdims=True) - y.mean())
+
+    for name, count in (("eucalyptus", 50_000), ("steptoe.morex.pheno", 3000)):
+        x = load(name)
+        masks = jaxge.masks.draw(KEY, x, rate=0.2, count=count)
+        own, built_in = (
+            best_of(5, jaxge.impute_batch, method, x, masks, rtol=1e-5)[2]
+            for method in (jaxge.iterative(step), partial(jaxge.em_ammi, rank=0))
+        )
+        yield {"table": name, "own_over_built_in": own / built_in}
+
+
 def penalty_search():
     x = load("wheat")
     for share in (0, 0.1):
@@ -171,6 +185,7 @@ WORKLOADS = {
         ten_million,
         gradients,
         devices,
+        own_method,
         penalty_search,
         learned_penalty,
         recommended,

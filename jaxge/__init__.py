@@ -1,8 +1,14 @@
 """Imputation and analysis of genotype-by-environment tables, in JAX."""
 
+import sys
+
 import lazy_loader
+
+from jaxge.moved import OldNames
 
 __version__ = "0.1.0"
 
 # The names are listed in __init__.pyi and load on first use, which keeps `--help` quick.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+sys.meta_path.append(OldNames())

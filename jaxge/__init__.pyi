@@ -1,3 +1,5 @@
+# Every public name. Those marked as methods are offered by name, on the command line too.
+
 from . import datasets as datasets
 from . import filters as filters
 from . import masks as masks
@@ -12,26 +14,29 @@ from .analysis.stability import stability as stability
 from .analysis.uncertainty import aligned_scores as aligned_scores
 from .analysis.uncertainty import pooled_means as pooled_means
 from .analysis.uncertainty import rank_chances as rank_chances
-from .core.batch import impute_batch as impute_batch
+from .arrays.tuning import Tuning as Tuning
+from .arrays.tuning import tuned as tuned
+from .batching.impute import impute_batch as impute_batch
 from .core.result import Result as Result
 from .core.result import Status as Status
-from .core.tuning import Tuning as Tuning
-from .core.tuning import tuned as tuned
-from .methods.additive import additive as additive
-from .methods.biplot import biplot as biplot
-from .methods.dfmi import dfmi as dfmi
-from .methods.eigenvector import eigenvector as eigenvector
-from .methods.em_ammi import em_ammi as em_ammi
-from .methods.em_sreg import em_sreg as em_sreg
-from .methods.em_svd import em_svd as em_svd
-from .methods.gabriel import gabriel as gabriel
+from .files.errors import TrialError as TrialError
+from .files.errors import TrialWarning as TrialWarning
+from .methods.additive import additive as additive  # method
+from .methods.biplot import biplot as biplot  # method
+from .methods.dfmi import dfmi as dfmi  # method
+from .methods.eigenvector import eigenvector as eigenvector  # method
+from .methods.em_ammi import em_ammi as em_ammi  # method
+from .methods.em_sreg import em_sreg as em_sreg  # method
+from .methods.em_svd import em_svd as em_svd  # method
+from .methods.gabriel import gabriel as gabriel  # method
+from .methods.iterative import iterative as iterative
 from .methods.regsvd import regsvd as regsvd
 from .methods.regsvd import regsvd_als as regsvd_als
 from .methods.regsvd import regsvd_descent as regsvd_descent
-from .methods.regularised_pca import regularised_pca as regularised_pca
-from .methods.soft_impute import soft_impute as soft_impute
+from .methods.regularised_pca import regularised_pca as regularised_pca  # method
+from .methods.soft_impute import soft_impute as soft_impute  # method
 from .methods.stacked.method import impute as impute
-from .methods.stacked.method import stacked_shrinkage as stacked_shrinkage
+from .methods.stacked.method import stacked_shrinkage as stacked_shrinkage  # method
 from .multiple.gabriel_mi import gabriel_mi as gabriel_mi
 from .multiple.pooling import pool as pool
 from .multiple.pooling import pool_statistic as pool_statistic
@@ -54,8 +59,6 @@ from .study.simulation import simulate as simulate
 from .study.storage import StudyError as StudyError
 from .study.storage import open_study as open_study
 from .study.synthetic import synthetic_trial as synthetic_trial
-from .trials.errors import TrialError as TrialError
-from .trials.errors import TrialWarning as TrialWarning
 from .trials.imputation import Imputation as Imputation
 from .trials.reading import read_trial as read_trial
 from .trials.reading import read_trials as read_trials

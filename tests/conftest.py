@@ -7,7 +7,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
-from jaxge.core.startup import quick_compile_flags  # noqa: E402
+from jaxge.cli.startup import quick_compile_flags  # noqa: E402
 
 # Nearly all of the suite's time is compilation. JAXGE_TEST_OPTIMISED=1 keeps XLA's defaults.
 if not os.environ.get("JAXGE_TEST_OPTIMISED"):

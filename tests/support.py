@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxge
+from jaxge.trials import catalogue
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAPER_TABLES = {
@@ -15,19 +16,7 @@ PAPER_TABLES = {
     "wheat": "yan.winterwheat",
     "barley": "yang.barley",
 }
-METHODS = [
-    "additive",
-    "em_ammi",
-    "em_svd",
-    "em_sreg",
-    "biplot",
-    "gabriel",
-    "dfmi",
-    "eigenvector",
-    "regularised_pca",
-    "soft_impute",
-    "impute",
-]
+METHODS = [name.replace("-", "_") for name in catalogue.METHODS]
 TALL, WIDE = (9, 5), (5, 8)
 
 

@@ -17,9 +17,11 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
-from jaxge.core import batch, checks, lapack
-from jaxge.core.numerics import compiled, numerics
-from jaxge.core.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled, numerics
+from jaxge.arrays.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
+from jaxge.batching import chunks
+from jaxge.core import checks
 from jaxge.core.table import additive_part
 
 
@@ -212,8 +214,8 @@ def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Boo
             noise = jnp.where(inside, jax.random.normal(key, inside.shape, x.dtype), 0)
             return shares(lapack.singular_values(noise))[0]
 
-        found = batch.map_batch(
-            null, None, jax.random.split(key, samples), batch.fitting(x.size), None
+        found = chunks.map_batch(
+            null, None, jax.random.split(key, samples), chunks.fitting(x.size), None
         )
         return (found > statistic[k]).mean(dtype=x.dtype)
 

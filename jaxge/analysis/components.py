@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.core import lapack
-from jaxge.core.numerics import safe_divide
-from jaxge.core.shapes import Matrix
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.shapes import Matrix
 
 GenotypeScores = Float[Array, "n k"]
 EnvironmentScores = Float[Array, "p k"]

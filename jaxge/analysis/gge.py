@@ -14,9 +14,9 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
+from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core import checks
-from jaxge.core.numerics import compiled, safe_divide
-from jaxge.core.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core.table import additive_part, standardise
 
 _PARTITIONS = {"symmetric": 0.5, "genotype": 1.0, "environment": 0.0}

@@ -5,9 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxge.analysis.ammi import ammi
-from jaxge.core import checks, lapack
-from jaxge.core.numerics import compiled, numerics, safe_divide
-from jaxge.core.shapes import Flag, MaskLike, Matrix, Number, PerEnvironment, PerGenotype, TableLike
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled, numerics, safe_divide
+from jaxge.arrays.shapes import (
+    Flag,
+    MaskLike,
+    Matrix,
+    Number,
+    PerEnvironment,
+    PerGenotype,
+    TableLike,
+)
+from jaxge.core import checks
 from jaxge.core.table import additive_part
 from jaxge.methods.em_sreg import em_sreg
 

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from jaxge.analysis.ammi import ammi
 from jaxge.analysis.gge import gge
-from jaxge.core import checks, lapack
-from jaxge.core.numerics import axis_index, compiled
-from jaxge.core.shapes import Draws, Key, Matrix, PerGenotype, Scalar
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import axis_index, compiled
+from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar
+from jaxge.core import checks
 from jaxge.core.table import additive_part
 from jaxge.multiple.pooling import Pooled, pool
 

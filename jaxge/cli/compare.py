@@ -73,9 +73,9 @@ def compare(
     import jax
     import pandas as pd
 
+    from jaxge.files.writing import Page
     from jaxge.trials.diagnosis import usable_part
     from jaxge.trials.imputation import configured
-    from jaxge.trials.writing import Page
 
     usable = usable_part(trial)
     warn(usable.warnings)

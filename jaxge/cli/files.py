@@ -15,8 +15,8 @@ import jaxge
 from jaxge.cli.messages import Exit, Failure, say, warn
 
 if TYPE_CHECKING:
+    from jaxge.files.writing import Page
     from jaxge.trials.trial import Trial
-    from jaxge.trials.writing import Page
 
 
 def read(file: str, flags: dict[str, Any]) -> list[Trial]:
@@ -69,7 +69,7 @@ def write_tables(
     output: Path | None, pages: list[Page], notes: list[str], missing: str = ""
 ) -> None:
     """A workbook of the pages, or the one page as delimited text."""
-    from jaxge.trials.writing import csv_bytes, xlsx_bytes
+    from jaxge.files.writing import csv_bytes, xlsx_bytes
 
     if is_workbook(output):
         write(output, xlsx_bytes(pages, notes))
@@ -85,7 +85,7 @@ def write_tables(
 
 def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:
     """To standard output, or to a file that appears whole or not at all."""
-    from jaxge.core.files import atomic_write
+    from jaxge.files.atomic import atomic_write
 
     parts = [data] if isinstance(data, bytes) else data
     try:

@@ -14,7 +14,7 @@ from jaxge.cli.impute import impute
 from jaxge.cli.messages import Exit, Failure
 from jaxge.cli.report import report
 from jaxge.cli.simulate import simulate
-from jaxge.trials.errors import TrialError, TrialWarning
+from jaxge.files.errors import TrialError, TrialWarning
 
 
 class _Commands(click.Group):

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 import jaxge
-from jaxge.core.files import atomic_write
+from jaxge.files.atomic import atomic_write
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 

@@ -57,7 +57,7 @@ def start(work: float, many_runs: bool = False) -> Path | None:
     import jax
     import platformdirs
 
-    from jaxge.core.startup import quick_compile_flags
+    from jaxge.cli.startup import quick_compile_flags
 
     if work < _QUICK_UP_TO:
         os.environ["XLA_FLAGS"] = (

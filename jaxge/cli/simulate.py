@@ -114,7 +114,7 @@ def simulate(
 
     from jaxge.trials.diagnosis import usable_part
     from jaxge.trials.imputation import configured
-    from jaxge.trials.writing import study_csv
+    from jaxge.trials.pages import study_csv
 
     usable = usable_part(trial)
     warn(usable.warnings)

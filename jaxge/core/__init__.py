@@ -1,1 +1,1 @@
-"""The engine: masked tables, the convergence loop, its derivative and the kernels."""
+"""What a method is: checks, the masked table, stopping, the one loop and its derivative."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxge.core.shapes import Mask, MaskLike, Matrix, TableLike
+from jaxge.arrays.shapes import Mask, MaskLike, Matrix, TableLike
 
 
 def as_floats(x: Any, name: str = "x") -> jax.Array:

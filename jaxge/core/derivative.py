@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxge.core import loop, tuning
-from jaxge.core.lanes import Task, any_in_batch, one_lane, run_pool, select, stackwise
+from jaxge.arrays import tuning
+from jaxge.arrays.lanes import any_in_batch, one_lane, select, stackwise
+from jaxge.arrays.numerics import epsilon, numerics
+from jaxge.arrays.pool import Task, run_pool
+from jaxge.arrays.products import largest, total
+from jaxge.arrays.shapes import LaneFlags, Matrix, PyTree, Tables
+from jaxge.core import loop
 from jaxge.core.loop import Iteration, Outcome, Problem
-from jaxge.core.numerics import epsilon, numerics
-from jaxge.core.products import largest, total
 from jaxge.core.result import Status
-from jaxge.core.shapes import LaneFlags, Matrix, PyTree, Tables
 from jaxge.core.stopping import Schedule
 
-Inputs = tuple[Array, PyTree]  # the table and the options
+Inputs = tuple[Array, PyTree]  # the table, and the floats among the options
 
 _ROUND = 4  # terms between two extrapolations
 # Extrapolation is bounded, so that a series without a sum cannot seem to have settled,
@@ -44,13 +46,27 @@ def _run_jvp(
         retrace = functools.partial(_retrace, iteration, schedule, problem, outcome)
         _, tangent = jax.jvp(retrace, (problem.x, problem.options), (moved.x, moved.options))
     else:
-        tangent = _implicit(iteration, problem, outcome, (moved.x, moved.options))
+        tangent = _implicit(iteration, problem, outcome, (moved.x, _floats(moved.options)))
     return outcome, jax.tree.map(_zero_tangent, outcome)._replace(filled=tangent)
 
 
 def _zero_tangent(a: Array) -> Array | np.ndarray:
     inexact = jnp.issubdtype(a.dtype, jnp.inexact)
     return jnp.zeros_like(a) if inexact else np.zeros(a.shape, jax.dtypes.float0)
+
+
+def _is_float(a: Array) -> bool:
+    return jnp.issubdtype(a.dtype, jnp.floating)
+
+
+def _floats(options: PyTree) -> list[Array]:
+    """A closure may also hold integers and keys, which have no tangent."""
+    return list(filter(_is_float, jax.tree.leaves(options)))
+
+
+def _with_floats(options: PyTree, floats: list[Array]) -> PyTree:
+    others = iter(floats)
+    return jax.tree.map(lambda a: next(others) if _is_float(a) else a, options)
 
 
 def _retrace(
@@ -137,11 +153,11 @@ def _update(
     def update(inputs: Inputs, filled: Tables) -> Tables:
         table, _ = loop.finite_table(inputs[0], group.observed)
         y = table.fill((filled - table.offset) / table.scale)
-        fit = iteration.step(y, outcome.memo, table, inputs[1]).fit
+        fit = iteration.step(y, outcome.memo, table, _with_floats(group.options, inputs[1])).fit
         return table.holes * (table.offset + table.scale * fit)
 
     filled = jnp.where(jnp.isfinite(outcome.filled), outcome.filled, 0)
-    return update, ((group.x, group.options), filled)
+    return update, ((group.x, _floats(group.options)), filled)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

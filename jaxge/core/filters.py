@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.arrays.numerics import numerics, safe_divide
+from jaxge.arrays.shapes import Number, PyTree, Scalar, Vectors
 from jaxge.core import checks
-from jaxge.core.numerics import numerics, safe_divide
-from jaxge.core.shapes import Number, PyTree, Scalar, Vectors
 
 Spectrum: TypeAlias = Float[Array, " m"]
 Filter: TypeAlias = Callable[[Spectrum, PyTree], Spectrum]

@@ -1,5 +1,6 @@
 """The way into the loop: from a method's arguments to its result."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,22 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Mask, Matrix, Number, PyTree
+from jaxge.core.closures import as_dtype
 from jaxge.core.derivative import differentiable_run
 from jaxge.core.loop import Iteration, Problem
-from jaxge.core.numerics import compiled
 from jaxge.core.result import Result, Status
-from jaxge.core.shapes import Mask, Matrix, Number, PyTree
 from jaxge.core.stopping import Limits, Schedule, Stop
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-POOLED: set[Callable[..., Any]] = set()
+_pooled: weakref.WeakSet[Callable[..., Any]] = weakref.WeakSet()
 
 
 def pooled(method: F) -> F:
     """Mark a method whose `vmap` already bounds its memory and refills its lanes."""
-    POOLED.add(method)
+    _pooled.add(method)
     return method
+
+
+def is_pooled(method: Callable[..., Any]) -> bool:
+    """Whether this very function was marked. A module need not be hashable."""
+    return any(method is marked for marked in _pooled)
 
 
 def static() -> dict[str, bool]:
@@ -68,7 +75,7 @@ def _iterate(
     def orient(table: Array) -> Array:
         return table.T if tall and x.shape[1] > x.shape[0] else table
 
-    numbers = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), (options, limits))
+    numbers = as_dtype((options, limits), x.dtype)
     problem = Problem(orient(x), orient(observed), *numbers)
     outcome = differentiable_run(iteration, schedule, problem)
     converged = outcome.status == Status.CONVERGED

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxge.core import tuning
-from jaxge.core.lanes import Task, run_pool, stackwise
-from jaxge.core.products import largest
+from jaxge.arrays import tuning
+from jaxge.arrays.lanes import stackwise
+from jaxge.arrays.numerics import epsilon
+from jaxge.arrays.pool import Task, run_pool
+from jaxge.arrays.products import largest
+from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
 from jaxge.core.result import Status, checked_status
-from jaxge.core.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
 from jaxge.core.stopping import Limits, Schedule, largest_change
 from jaxge.core.table import Table, connected, masked_mean, standard_units
 
@@ -49,16 +51,19 @@ class Iteration(NamedTuple):
     Attributes:
         step: `(y, memo, table, options) -> Step`; the definition, and differentiable.
         start: `(table, options) -> Step`.
-        shortcut: `(table, options) -> Shortcut`, a faster way to the same values.
+        shortcut: `(table, options) -> Shortcut | None`, a faster way to the same sweeps.
         may_cycle: Whether a discrete choice inside the step can flip for ever.
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
+        detour: `(table, options, exact) -> Shortcut | None`, a faster way to the same fixed
+            point by another path. The lanes flagged `exact` must keep to the step's.
     """
 
     step: Callable[[Tables, PyTree, Table, Any], Step]
     start: Callable[[Table, Any], Step] = column_means
-    shortcut: Callable[[Table, Any], Shortcut] | None = None
+    shortcut: Callable[[Table, Any], Shortcut | None] | None = None
     may_cycle: bool = False
     per_row: bool = False
+    detour: Callable[[Table, Any, LaneFlags], Shortcut | None] | None = None
 
 
 class Problem(NamedTuple):
@@ -85,6 +90,7 @@ class _State(NamedTuple):
     iterations: Array
     status: Array
     landmark: Tables | None
+    measured: PerLane | None
     done: LaneFlags
 
 
@@ -113,24 +119,36 @@ def tolerance(limits: Limits, table: Table) -> PerLane:
     return limits.atol / table.scale + limits.rtol
 
 
+def _fastest(
+    iteration: Iteration, schedule: Schedule, table: Table, group: Problem
+) -> Shortcut | None:
+    """The fastest sweep that the stop rule allows, unless that is the step itself."""
+    if iteration.detour and not schedule.replay:
+        # An answer cut short depends on the path.
+        early = (group.limits.max_iter < 50) | (group.limits.rtol > 1e-3)
+        if found := iteration.detour(table, group.options, jnp.asarray(early)):
+            return found
+    return iteration.shortcut(table, group.options) if iteration.shortcut else None
+
+
 def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: LaneFlags) -> Task:
     table, finite = finite_table(group.x, group.observed)
     bound = tolerance(group.limits, table)
     start = iteration.start(table, group.options)
-    if iteration.shortcut:
-        # An idle lane is shown as complete, so that a shortcut finds no work in it.
-        busy = table._replace(observed=table.observed | idle)
-        sweep, first_memo = iteration.shortcut(busy, group.options)
-    else:
-        sweep, first_memo = (
-            lambda y, memo: iteration.step(y, memo, table, group.options),
-            start.memo,
-        )
+    # An idle lane is shown as complete, so that a shortcut finds no work in it.
+    shortcut = _fastest(iteration, schedule, table._replace(observed=table.observed | idle), group)
+    sweep, first_memo = shortcut or Shortcut(
+        lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
+    )
     first = table.fill(start.fit)
 
     def advance(state: _State) -> _State:
         fit, memo, distance = sweep(state.y, state.memo)
-        change = largest_change(state.y, fit, table) if distance is None else distance
+        measure = schedule.measure or largest_change
+        change = measure(state.y, fit, table) if distance is None else distance
+        measured = state.measured
+        if measured is not None:
+            measured, change = change, jnp.abs(measured - change) / (epsilon(change) + change)
         y, count = table.fill(fit), state.iterations + 1
         met = change <= bound
         status = jnp.where(met, Status.CONVERGED, Status.ITERATION_LIMIT)
@@ -142,17 +160,19 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
             landmark = jnp.where(count & (count - 1) == 0, y, landmark)
         stopped = (status != Status.ITERATION_LIMIT) & (not schedule.fixed)
         done = stopped | jnp.isnan(change) | (count >= group.limits.max_iter)
-        return _State(y, memo, count, status.astype(jnp.int32), landmark, done)
+        return _State(y, memo, count, status.astype(jnp.int32), landmark, measured, done)
 
     def finish(state: _State) -> Outcome:
         filled = table.offset + table.scale * state.y
         reach = jnp.abs(table.offset) + table.scale * largest(jnp.abs(state.y))
         sound = finite & jnp.isfinite(reach)
         status = checked_status(sound, connected(table.observed), state.status)
-        memo = start.memo if iteration.shortcut else state.memo
+        memo = start.memo if shortcut else state.memo
         return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, memo)
 
     zero = jnp.zeros(finite.shape, jnp.int32)
     landmark = first if iteration.may_cycle and not schedule.replay else None
     nothing_to_do = table.observed.all((0, 1)) | ~finite
-    return Task(_State(first, first_memo, zero, zero, landmark, nothing_to_do), advance, finish)
+    measured = jnp.full_like(bound, jnp.inf) if schedule.relative else None
+    state = _State(first, first_memo, zero, zero, landmark, measured, nothing_to_do)
+    return Task(state, advance, finish)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxge.core.shapes import Count, Flag, Matrix
+from jaxge.arrays.shapes import Count, Flag, Matrix
 
 
 class Status(enum.IntEnum):

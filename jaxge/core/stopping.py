@@ -1,22 +1,52 @@
 """When the loop stops: the default rule, and the rules that papers published."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import jax.numpy as jnp
 
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.products import largest
+from jaxge.arrays.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core import checks
-from jaxge.core.numerics import safe_divide
-from jaxge.core.products import largest
-from jaxge.core.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core.table import Table
+
+Measure: TypeAlias = Callable[[Tables, Tables, Table], PerLane]
+
+
+class Stopping(TypedDict, total=False):
+    """The stopping arguments of every iterative method.
+
+    Attributes:
+        rtol: Stop when no hole moves by more than `atol + rtol * sd`; by default 1e-7 in
+            float64 and 5e-6 in float32.
+        atol: In the trait's units; by default 0.
+        max_iter: The most sweeps; by default 2000.
+        sweeps: Run exactly this many sweeps, and differentiate through them.
+    """
+
+    rtol: Number | None
+    atol: Number | None
+    max_iter: Number | None
+    sweeps: int | None
 
 
 class Published(NamedTuple):
-    """The tolerances of a paper's own stop rule."""
+    """A paper's own stop rule.
+
+    Attributes:
+        rtol: Its relative tolerance.
+        atol: Its tolerance in the trait's units.
+        max_iter: Its most sweeps.
+        measure: `(y, fit, table) -> distance`, if it is not the largest change of a hole.
+        relative: Test the share by which the measure has changed since the last sweep.
+    """
 
     rtol: float
     atol: float
     max_iter: int
+    measure: Measure | None = None
+    relative: bool = False
 
 
 class Limits(NamedTuple):
@@ -34,10 +64,14 @@ class Schedule(NamedTuple):
         replay: 0 for a fixed point. Otherwise the answer depends on the path, and its
             derivative retraces up to this many sweeps.
         fixed: Run exactly `replay` sweeps.
+        measure: Of a published rule.
+        relative: Of a published rule.
     """
 
     replay: int = 0
     fixed: bool = False
+    measure: Measure | None = None
+    relative: bool = False
 
 
 class Stop(NamedTuple):
@@ -50,23 +84,23 @@ class Stop(NamedTuple):
 
 def stopping(
     x: Matrix,
-    rtol: Number | None,
-    atol: Number | None,
-    max_iter: Number | None,
-    sweeps: int | None,
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    max_iter: Number | None = None,
+    sweeps: int | None = None,
     stop: str = "change",
     published: Published | None = None,
 ) -> Stop:
     """Check the stopping arguments that every method shares."""
     checks.choice("stop", stop, ("change", "published") if published else ("change",))
     if stop == "published" and published:
-        default, schedule = published, Schedule(published.max_iter)
+        default, schedule = published, Schedule(published.max_iter, False, *published[3:])
     else:
         default = Published(1e-7 if x.dtype == jnp.float64 else 5e-6, 0.0, 2000)
         schedule = Schedule()
     if sweeps is not None:
         max_iter = checks.size("sweeps", sweeps)
-        schedule = Schedule(max_iter, fixed=True)
+        schedule = schedule._replace(replay=max_iter, fixed=True)
     limits = Limits(
         default.rtol if rtol is None else rtol,
         default.atol if atol is None else atol,
@@ -85,14 +119,19 @@ def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     """RMS change over the holes, relative to the RMS of the observed values."""
     seen = table.observed.sum((0, 1), dtype=y.dtype)
     change = safe_divide(_hole_squares(fit - y, table), y.shape[0] * y.shape[1] - seen)
-    size = jnp.where(table.observed, jnp.square(y + table.offset / table.scale), 0)
+    size = jnp.where(table.observed, jnp.square(y + table.level), 0)
     return jnp.sqrt(safe_divide(change * seen, size.sum((0, 1))))
 
 
 def squared_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     """Sum of squared changes over the holes, relative to their old sum of squares."""
-    old = _hole_squares(y + table.offset / table.scale, table)
+    old = _hole_squares(y + table.level, table)
     return _hole_squares(fit - y, table) / jnp.maximum(old, jnp.finfo(y.dtype).tiny)
+
+
+def residual_squares(y: Tables, fit: Tables, table: Table) -> PerLane:
+    """The observed cells' residual sum of squares."""
+    return jnp.where(table.observed, jnp.square(y - fit), 0).sum((0, 1))
 
 
 def _hole_squares(y: Tables, table: Table) -> PerLane:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxge.core.numerics import axis_index, epsilon, safe_divide, safe_sqrt
-from jaxge.core.products import average, largest, total
-from jaxge.core.shapes import LaneFlags, Masks, PerLane, Tables
+from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.products import average, largest, total
+from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
 
 
 class Table(NamedTuple):
@@ -25,6 +25,11 @@ class Table(NamedTuple):
     def holes(self) -> Tables:
         """1 in the holes, else 0. A product with it vectorises; a `where` may branch."""
         return 1 - self.observed.astype(self.values.dtype)
+
+    @property
+    def level(self) -> PerLane:
+        """The mean of the observed cells, in their sds."""
+        return self.offset / self.scale
 
     def fill(self, guess: Array) -> Tables:
         """The observed cells, with `guess` in the holes."""

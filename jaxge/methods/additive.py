@@ -2,14 +2,18 @@
 
 import jax.numpy as jnp
 
-from jaxge.core import checks, lapack
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.shapes import Mask, MaskLike, Matrix, TableLike
+from jaxge.core import checks
 from jaxge.core.loop import finite_table
-from jaxge.core.numerics import compiled, safe_divide
+from jaxge.core.method import built_in
 from jaxge.core.result import Result, Status, checked_status
-from jaxge.core.shapes import Mask, MaskLike, Matrix, TableLike
 from jaxge.core.table import connected
+from jaxge.kernels import costs
 
 
+@built_in("least-squares genotype and environment effects", costs.one_solve, stops_early=True)
 def additive(x: TableLike, observed: MaskLike | None = None) -> Result:
     """Complete a table with genotype effect + environment effect, by least squares.
 

@@ -1,13 +1,18 @@
 """Biplot imputation: the holes follow a truncated SVD of the standardised table."""
 
+from typing import Unpack
+
+from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
-from jaxge.core.iterate import iterate, pooled
+from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
+from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Number, PyTree, TableLike, Tables
-from jaxge.core.stopping import Published, rms_change, stopping
+from jaxge.core.stopping import Published, Stopping, rms_change, stopping
 from jaxge.core.table import Table, standardise
-from jaxge.methods.truncation import Truncation, truncation
+from jaxge.kernels import costs
+from jaxge.kernels.truncation import Truncation, truncation
+from jaxge.methods.sources import COMPARISON_2014
 
 
 def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
@@ -15,22 +20,15 @@ def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
     return Step(columns.restore(cut.fit(columns.z, table)))
 
 
-def _published_step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
-    fit = _step(y, memo, table, cut).fit
-    return Step(fit, distance=rms_change(y, fit, table))
-
-
-@pooled
+@built_in(COMPARISON_2014, costs.one_svd, stops_early=True)
+@on_the_loop
 def biplot(
     x: TableLike,
     observed: MaskLike | None = None,
     *,
     rank: Number = 2,
     stop: str = "published",
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> Result:
     """Complete a table by biplot imputation, also called EM-GGE (Yan 2013).
 
@@ -46,7 +44,6 @@ def biplot(
         True
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(0.01, 0, 100))
+    rule = stopping(x, stop=stop, published=Published(0.01, 0, 100, rms_change), **limits)
     cut, lowered = truncation(rank, min(x.shape[0] - 1, x.shape[1]) - 1)
-    step = _published_step if rule.published else _step
-    return iterate(Iteration(step), x, observed, cut, rule, lowered=lowered)[0]
+    return iterate(Iteration(_step), x, observed, cut, rule, lowered=lowered)[0]

@@ -1,21 +1,13 @@
 """Distribution-free multiple imputation, from SVDs without the row and without the column."""
 
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxge.core import checks
-from jaxge.core.eigen import eigh_near, first_basis
-from jaxge.core.iterate import iterate, pooled
-from jaxge.core.loop import Iteration, Shortcut, Step
-from jaxge.core.minors import without_each_column
-from jaxge.core.numerics import compiled
-from jaxge.core.products import gram, matmul, outer, total, transpose
-from jaxge.core.result import Result, Status, worst_status
-from jaxge.core.shapes import (
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import (
     Count,
     Draws,
     Flag,
@@ -24,14 +16,21 @@ from jaxge.core.shapes import (
     Matrix,
     Number,
     PyTree,
-    Squares,
     TableLike,
     Tables,
     Vectors,
 )
-from jaxge.core.spectral import above_rounding, correlation, share_before
-from jaxge.core.stopping import stopping
+from jaxge.core import checks
+from jaxge.core.iterate import iterate
+from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.method import built_in, on_the_loop
+from jaxge.core.result import Result, Status, worst_status
+from jaxge.core.stopping import Stopping, stopping
 from jaxge.core.table import Table, standardise
+from jaxge.kernels import costs
+from jaxge.kernels.spectral import above_rounding, share_before
+from jaxge.kernels.sweeps.dfmi import DeletedSvds, deleted_svds, warm_svds
+from jaxge.methods.sources import COMPARISON_2014
 
 EXPONENTS = (0.40, 0.45, 0.50, 0.55, 0.60)
 
@@ -54,65 +53,38 @@ class _Options(NamedTuple):
     threshold: Array
 
 
-class _Near(NamedTuple):
-    """The last sweep's vectors, from which the next ones are found sooner."""
-
-    v_bar: Squares | None = None
-    v_tilde: Squares | None = None
-    v: Squares | None = None
-
-
 def _kept_power(squares: Vectors, power: Array, threshold: Array) -> Vectors:
     """d^power for the terms that the threshold keeps, 0 for the rest."""
     kept = above_rounding(squares) & (share_before(squares) < threshold)
     return jnp.where(kept, jnp.exp(power / 2 * jnp.log(jnp.where(kept, squares, 1))), 0)
 
 
-def _sweep(y: Tables, near: _Near, table: Table, options: _Options) -> Step:
-    n, p = y.shape[:2]
-    a, threshold = options
-    seen, z = standardise(y, table.observed), standardise(y).z
-    rows, products = transpose(z), gram(z)
-
-    # Without row i: v_bar[j, h, i] d_bar[h, i]^(1 - a).
-    scatter = products[:, :, None] - n / (n - 1) * outer(rows)
-    squares, v_bar = eigh_near(correlation(scatter) * (n - 2), near.v_bar)
-    right = (v_bar * _kept_power(squares * n / (n - 1), 1 - a, threshold))[:, : p - 1]
-
-    # Without column j: u_tilde[i, h, j] d_tilde[h, j]^a, as Z v / d.
-    squares, v_tilde, near_tilde = without_each_column(products, near.v_tilde)
-    scale = _kept_power(squares * p / (p - 1), a - 1, threshold) * (p / (p - 1)) ** 0.5
-    left = matmul(z, (v_tilde * scale).reshape(p, (p - 1) * p, -1)).reshape(n, p - 1, p, -1)
-
-    whole = lax.stop_gradient(seen.z)
-    v = eigh_near(gram(whole), near.v)[1]
-    sign = jnp.sign(matmul(whole, v[:, :-1]))[:, :, None] * jnp.sign(transpose(v)[:-1])[None]
-    fit = seen.restore(total(sign * jnp.abs(left * jnp.swapaxes(right, 0, 2)), 1))
-    return Step(fit, near if near.v is None else _Near(v_bar, near_tilde, v))
+def _blend(svd: DeletedSvds, options: _Options) -> Tables:
+    """The prediction of every cell, as a z-score."""
+    (n, p), (a, threshold) = svd.z.shape[:2], options
+    right = svd.v_bar * _kept_power(svd.squares_bar * n / (n - 1), 1 - a, threshold)
+    # The left vectors are Z v / d, and the d in the power is scaled by sqrt(p / (p - 1)).
+    d_tilde = _kept_power(svd.squares_tilde * p / (p - 1), a - 1, threshold)
+    left = svd.times_z(svd.v_tilde * (d_tilde * (p / (p - 1)) ** 0.5))
+    return svd.signed_sum(left, right)
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
-    return Step(_sweep(y, _Near(), table, options).fit)
+    seen = standardise(y, table.observed)
+    return Step(seen.restore(_blend(deleted_svds(y, seen.z), options)))
 
 
-def _warm(table: Table, options: _Options) -> Shortcut:
-    n, p, lanes = table.values.shape
-    sizes = (p, (n, lanes)), (p - 1, (p, lanes)), (p, (lanes,))
-    first = _Near(*(first_basis(size, table.values, *batch) for size, batch in sizes))
-    sweep = functools.partial(_sweep, table=table, options=options)
-    return Shortcut(sweep, _Near() if first.v is None else first)
+_ITERATION = Iteration(_step, column_means, warm_svds(_blend), may_cycle=True, per_row=True)
 
 
-@pooled
+@built_in(COMPARISON_2014, lambda *size: len(EXPONENTS) * costs.per_row(*size))
+@on_the_loop
 def dfmi(
     x: TableLike,
     observed: MaskLike | None = None,
     *,
     threshold: Number = 0.75,
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> DfmiResult:
     """Complete a table by DFMI (Bergamo et al. 2008; Arciniegas-Alarcón et al. 2014).
 
@@ -125,10 +97,6 @@ def dfmi(
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
         threshold: Each SVD keeps the fewest terms that reach this share of its squares.
-        rtol: As in `em_svd`.
-        atol: As in `em_svd`.
-        max_iter: As in `em_svd`.
-        sweeps: As in `em_svd`.
 
     Examples:
         >>> import jax, jaxge
@@ -137,13 +105,12 @@ def dfmi(
         (5, 12, 5)
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, rtol, atol, max_iter, sweeps)
+    rule = stopping(x, **limits)
     checks.share("threshold", threshold)
 
     def at(exponent: Array) -> Result:
         options = _Options(exponent, threshold)  # type: ignore[arg-type]
-        iteration = Iteration(_step, shortcut=_warm, may_cycle=True, per_row=True)
-        return iterate(iteration, x, observed, options, rule, tall=True)[0]
+        return iterate(_ITERATION, x, observed, options, rule, tall=True)[0]
 
     return _average(jax.vmap(at)(jnp.array(EXPONENTS, x.dtype)), x, observed)
 

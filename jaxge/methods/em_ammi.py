@@ -1,7 +1,7 @@
 """EM-AMMI: the holes follow main effects plus a truncated SVD of the interaction."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxge.core import checks
-from jaxge.core.eigen import eigvalsh
-from jaxge.core.filters import Filter
-from jaxge.core.iterate import iterate, pooled, static
-from jaxge.core.loop import Iteration, Step
-from jaxge.core.numerics import compiled, numerics
-from jaxge.core.products import gram
-from jaxge.core.shapes import (
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.products import gram
+from jaxge.arrays.shapes import (
     Count,
     Flag,
     Mask,
@@ -29,10 +24,17 @@ from jaxge.core.shapes import (
     TableLike,
     Tables,
 )
-from jaxge.core.spectral import leading
-from jaxge.core.stopping import Published, largest_change, stopping
+from jaxge.core import checks
+from jaxge.core.filters import Filter
+from jaxge.core.iterate import iterate, static
+from jaxge.core.loop import Iteration, Step
+from jaxge.core.method import built_in, on_the_loop
+from jaxge.core.stopping import Published, Stopping, largest_change, stopping
 from jaxge.core.table import Table, additive_part, masked_mean
-from jaxge.methods.truncation import Truncation, truncation
+from jaxge.kernels import costs
+from jaxge.kernels.eigen import eigvalsh
+from jaxge.kernels.spectral import leading
+from jaxge.kernels.truncation import Truncation, truncation
 
 
 class EmAmmiResult(NamedTuple):
@@ -93,8 +95,10 @@ def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
     return Step(y + move, memo, change)
 
 
-@pooled
-@numerics
+@built_in(
+    "Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", costs.one_svd
+)
+@on_the_loop
 def em_ammi(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -106,10 +110,7 @@ def em_ammi(
     filter: str | Filter | None = None,
     filter_params: PyTree = None,
     stop: str = "change",
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> EmAmmiResult:
     """Complete a table by EM-AMMI (Gauch and Zobel 1990; Paderewski 2013).
 
@@ -129,10 +130,6 @@ def em_ammi(
         filter_params: Its parameters.
         stop: `"change"`, or `"published"`: no hole moves by more than 0.01 in the
             trait's units, or 1000 sweeps.
-        rtol: As in `em_svd`.
-        atol: As in `em_svd`.
-        max_iter: As in `em_svd`.
-        sweeps: As in `em_svd`.
 
     Examples:
         >>> import jaxge, numpy as np
@@ -142,7 +139,7 @@ def em_ammi(
         11.0
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, rtol, atol, max_iter, sweeps, stop, Published(0, 0.01, 1000))
+    rule = stopping(x, stop=stop, published=Published(0, 0.01, 1000), **limits)
     checks.options({"step_factor": step_factor})
     additive = isinstance(rank, int | np.integer) and rank == 0
     cut, lowered = truncation(

@@ -1,15 +1,19 @@
 """EM-SREG: the holes follow environment means plus a truncated SVD of the rest."""
 
+from typing import Unpack
+
+from jaxge.arrays.products import average
+from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.filters import Filter
-from jaxge.core.iterate import iterate, pooled
+from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
-from jaxge.core.products import average
+from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Number, PyTree, TableLike, Tables
-from jaxge.core.stopping import stopping
+from jaxge.core.stopping import Stopping, stopping
 from jaxge.core.table import Table
-from jaxge.methods.truncation import Truncation, truncation
+from jaxge.kernels import costs
+from jaxge.kernels.truncation import Truncation, truncation
 
 
 def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
@@ -17,7 +21,8 @@ def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
     return Step(means + cut.fit(y - means, table))
 
 
-@pooled
+@built_in("EM on the sites-regression model", costs.one_svd)
+@on_the_loop
 def em_sreg(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -25,10 +30,7 @@ def em_sreg(
     rank: Number | None = 1,
     filter: str | Filter | None = None,
     filter_params: PyTree = None,
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> Result:
     """Complete a table by EM on the sites-regression (GGE) model.
 
@@ -43,6 +45,6 @@ def em_sreg(
         22.0
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, rtol, atol, max_iter, sweeps)
+    rule = stopping(x, **limits)
     cut, lowered = truncation(rank, min(x.shape[0] - 1, x.shape[1]) - 1, filter, filter_params)
     return iterate(Iteration(_step), x, observed, cut, rule, lowered=lowered)[0]

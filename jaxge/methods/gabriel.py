@@ -1,27 +1,30 @@
 """Gabriel's method: each hole is regressed on the table without its row and column."""
 
+import inspect
 from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxge.core import checks, filters, minors
-from jaxge.core.eigen import first_basis
+from jaxge.arrays.numerics import axis_index, safe_sqrt
+from jaxge.arrays.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
+from jaxge.core import checks, filters
 from jaxge.core.filters import Filter
-from jaxge.core.iterate import capped, iterate, pooled, static
-from jaxge.core.loop import Iteration, Shortcut, Step
-from jaxge.core.numerics import axis_index, safe_sqrt
+from jaxge.core.iterate import capped, iterate, static
+from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
-from jaxge.core.spectral import leading, share_before
-from jaxge.core.stopping import Published, squared_change, stopping
+from jaxge.core.stopping import Published, Stopping, squared_change, stopping
 from jaxge.core.table import Table, standardise
-from jaxge.methods import decomposed
-from jaxge.methods.decomposed import Decomposition
+from jaxge.kernels import costs
+from jaxge.kernels.decomposed import Decomposition
+from jaxge.kernels.spectral import leading, share_before
+from jaxge.kernels.sweeps import gabriel as gabriel_sweeps
 
 RULES = ("eigen", "crit1", "max")
-PUBLISHED = Published(1e-6, 0, 100)
+PUBLISHED = Published(1e-6, 0, 100, squared_change)
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +41,6 @@ class Predictor:
     rule: str = field(metadata=static())
     restandardise: bool = field(metadata=static())
     decomposition: Decomposition | None = field(default=None, metadata=static())
-    published: bool = field(default=False, metadata=static())
     max_holes: int | None = field(default=None, metadata=static())
 
     def kept(self, d: Vectors) -> Vectors:
@@ -55,77 +57,31 @@ class Predictor:
     def gains(self, squares: Vectors, again: Vectors | None) -> Vectors:
         """What multiplies each term (r.v_k)(u_k.c) / d_k of the prediction."""
         filtered = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
-        return self.weight * self.kept(self._sizes(squares if again is None else again)) * filtered
+        return self.weight * self.kept(self.sizes(squares if again is None else again)) * filtered
 
-    def demand(self, size: int, again: Vectors | None) -> tuple[Array, Array]:
-        """A share of the squares and a count; terms past either have no bearing."""
-        share, count = jnp.ones_like(self.weight), jnp.full_like(self.weight, size)
-        if self.filter not in filters.NAMED.values():
-            return share, count
-        if self.rank is not None:
-            return share, self.rank
-        if self.smoothing is not None or self.rule == "max":
-            return share, count
-        if again is not None:
-            return share, self.kept(self._sizes(again)).sum(0)
-        if self.rule == "eigen":
-            shrunk = self.filter is filters.paper and self.params > 0
-            share = jnp.where(shrunk, 1, self.threshold + 1e-4)
-        return share, count
-
-    def _sizes(self, squares: Vectors) -> Vectors:
+    def sizes(self, squares: Vectors) -> Vectors:
+        """The singular values that the rank rule compares; the regularised SVD shrinks them."""
         d = safe_sqrt(squares)
         return jnp.where(d > self.params, d - self.params, 0) if self.filter is filters.paper else d
 
 
-def _step_to(fit: Tables, memo: PyTree, y: Tables, table: Table, options: Predictor) -> Step:
-    return Step(fit, memo, squared_change(y, fit, table) if options.published else None)
-
-
-def predict_cells(z: Tables, options: Predictor) -> Tables:
-    """The prediction of every cell of a standardised table from the others."""
-    if options.decomposition:
-        return decomposed.predict_all(z, options)
-    return minors.predict_all(z, options)
-
-
 def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
     columns = standardise(y)
-    if options.max_holes is None or options.decomposition:
-        z = predict_cells(columns.z, options)
-    else:
-        z = minors.predict_some(columns.z, ~table.observed, options.max_holes, options)
-    return _step_to(columns.restore(z), memo, y, table, options)
+    return Step(columns.restore(gabriel_sweeps.predict(columns.z, options, ~table.observed)))
 
 
-def _holes_only(table: Table, options: Predictor) -> Shortcut:
-    _, p, lanes = table.values.shape
-    kernel = decomposed if options.decomposition else minors
-    predict = kernel.hole_predictor(~table.observed, options)
-
-    def sweep(y: Tables, near: minors.Bases) -> Step:
-        columns = standardise(y)
-        z, near = predict(columns.z, near)
-        return _step_to(columns.restore(z), near, y, table, options)
-
-    return Shortcut(
-        sweep, None if options.decomposition else first_basis(p - 1, table.values, p, lanes)
-    )
-
-
-def predictor(
+def _predictor(
     x: Matrix,
-    *,
-    rule: str = "eigen",
-    threshold: Number = 0.75,
-    rank: Number | None = None,
-    penalty: Number = 0.0,
-    weight: Number = 1.0,
-    restandardise: bool = False,
-    filter: str | Filter = "paper",
-    filter_params: PyTree = None,
-    smoothing: Number | None = None,
-    decomposition: Decomposition | None = None,
+    rule: str,
+    threshold: Number,
+    rank: Number | None,
+    penalty: Number,
+    weight: Number,
+    restandardise: bool,
+    filter: str | Filter,
+    filter_params: PyTree,
+    smoothing: Number | None,
+    decomposition: Decomposition | None,
 ) -> tuple[Predictor, Array | bool]:
     """Check the options, and say whether the rank had to be lowered."""
     checks.choice("rule", rule, RULES)
@@ -141,7 +97,11 @@ def predictor(
     return Predictor(*numbers, filter, rule, by_shares, decomposition), lowered  # type: ignore[call-arg]
 
 
-@pooled
+@built_in(
+    "Arciniegas-Alarcón, García-Peña, Dias and Krzanowski (2010), Biometrical Letters 47(1)",
+    costs.per_hole,
+)
+@on_the_loop
 def gabriel(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -157,11 +117,8 @@ def gabriel(
     smoothing: Number | None = None,
     decomposition: Decomposition | None = None,
     stop: str = "change",
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
     max_holes: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> Result:
     """Complete a table by Gabriel's method (Arciniegas-Alarcón et al. 2010, 2023).
 
@@ -189,10 +146,6 @@ def gabriel(
             such as `regsvd_descent`. Much slower.
         stop: `"change"`, or `"published"`: the holes' sum of squared changes is at
             most 1e-6 of their sum of squares, or 100 sweeps.
-        rtol: As in `em_svd`.
-        atol: As in `em_svd`.
-        max_iter: As in `em_svd`.
-        sweeps: As in `em_svd`.
         max_holes: A static bound on the number of holes, which makes derivatives cheaper.
             The derivative for a table with more is NaN; values are not affected.
 
@@ -204,22 +157,18 @@ def gabriel(
         18.0
     """
     x, observed = checks.masked_table(x, observed)
-    ending = stopping(x, rtol, atol, max_iter, sweeps, stop, PUBLISHED)
-    options, lowered = predictor(
-        x,
-        rule=rule,
-        threshold=threshold,
-        rank=rank,
-        penalty=penalty,
-        weight=weight,
-        restandardise=restandardise,
-        filter=filter,
-        filter_params=filter_params,
-        smoothing=smoothing,
-        decomposition=decomposition,
-    )
+    ending = stopping(x, stop=stop, published=PUBLISHED, **limits)
+    terms = (rule, threshold, rank, penalty, weight, restandardise, filter, filter_params)
+    options, lowered = _predictor(x, *terms, smoothing, decomposition)
     if max_holes is not None:
-        max_holes = min(checks.size("max_holes", max_holes), x.size)
-    options = replace(options, published=ending.published, max_holes=max_holes)
-    iteration = Iteration(_step, shortcut=_holes_only, may_cycle=True)
+        options = replace(options, max_holes=min(checks.size("max_holes", max_holes), x.size))
+    iteration = Iteration(_step, column_means, gabriel_sweeps.holes_only, may_cycle=True)
     return iterate(iteration, x, observed, options, ending, lowered=lowered, tall=True)[0]
+
+
+def predictor(x: Matrix, **options: Any) -> Predictor:
+    """The predictor of `gabriel(x, **options)`, for the searches that need no sweeps."""
+    defaults = inspect.signature(gabriel).parameters
+    _, *names = inspect.signature(_predictor).parameters
+    chosen = {name: defaults[name].default for name in names} | options
+    return _predictor(x, **chosen)[0]

@@ -9,10 +9,11 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core import checks, lapack
-from jaxge.core.descent import descend
-from jaxge.core.numerics import compiled, epsilon, safe_divide
-from jaxge.core.shapes import Key, Matrix, Number, Scalar, TableLike
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled, epsilon, safe_divide
+from jaxge.arrays.shapes import Key, Matrix, Number, Scalar, TableLike
+from jaxge.core import checks
+from jaxge.kernels.descent import descend
 
 Factors = tuple[Float[Array, "n k"], Float[Array, "p k"]]
 

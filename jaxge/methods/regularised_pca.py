@@ -1,19 +1,22 @@
 """Regularised iterative PCA: each kept term is shrunk by the noise in it."""
 
 import functools
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.numerics import axis_index, safe_divide
+from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks
-from jaxge.core.iterate import capped, iterate, pooled
+from jaxge.core.iterate import capped, iterate
 from jaxge.core.loop import Iteration, Step
-from jaxge.core.numerics import axis_index, safe_divide
+from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Number, PyTree, TableLike, Tables, Vectors
-from jaxge.core.spectral import leading, low_rank
-from jaxge.core.stopping import stopping
+from jaxge.core.stopping import Stopping, stopping
 from jaxge.core.table import Table, standardise
+from jaxge.kernels import costs
+from jaxge.kernels.spectral import leading, low_rank
 
 
 def _shrinkage(n: int, p: int, squares: Vectors, rank: Array) -> Vectors:
@@ -31,16 +34,14 @@ def _step(y: Tables, memo: PyTree, table: Table, rank: Array) -> Step:
     return Step(columns.restore(low_rank(columns.z, gain, rank)))
 
 
-@pooled
+@built_in("Josse and Husson (2012)", costs.one_svd)
+@on_the_loop
 def regularised_pca(
     x: TableLike,
     observed: MaskLike | None = None,
     *,
     rank: Number = 2,
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> Result:
     """Complete a table by regularised iterative PCA (Josse and Husson 2012).
 
@@ -55,7 +56,7 @@ def regularised_pca(
         True
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, rtol, atol, max_iter, sweeps)
+    rule = stopping(x, **limits)
     checks.whole("rank", rank)
     used, lowered = capped(rank, min(x.shape[0] - 1, x.shape[1]) - 1)
     return iterate(Iteration(_step), x, observed, used, rule, lowered=lowered)[0]

@@ -1,17 +1,21 @@
 """Soft-impute: the holes follow a soft-thresholded SVD."""
 
+from typing import Unpack
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.numerics import safe_sqrt
+from jaxge.arrays.shapes import MaskLike, Number, PerLane, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks, filters
-from jaxge.core.iterate import iterate, pooled
+from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
-from jaxge.core.numerics import safe_sqrt
+from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.shapes import MaskLike, Number, PerLane, PyTree, TableLike, Tables, Vectors
-from jaxge.core.spectral import low_rank
-from jaxge.core.stopping import stopping
+from jaxge.core.stopping import Stopping, stopping
 from jaxge.core.table import Table, masked_mean
+from jaxge.kernels import costs
+from jaxge.kernels.spectral import low_rank
 
 
 def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
@@ -28,16 +32,14 @@ def _step(y: Tables, memo: PyTree, table: Table, penalty: Array | None) -> Step:
     return Step(means + low_rank(y - means, _soft, cut))
 
 
-@pooled
+@built_in("Mazumder, Hastie and Tibshirani (2010)", costs.one_svd)
+@on_the_loop
 def soft_impute(
     x: TableLike,
     observed: MaskLike | None = None,
     *,
     penalty: Number | None = None,
-    rtol: Number | None = None,
-    atol: Number | None = None,
-    max_iter: Number | None = None,
-    sweeps: int | None = None,
+    **limits: Unpack[Stopping],
 ) -> Result:
     """Complete a table by soft-impute (Mazumder, Hastie and Tibshirani 2010).
 
@@ -55,6 +57,4 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    return iterate(
-        Iteration(_step), x, observed, penalty, stopping(x, rtol, atol, max_iter, sweeps)
-    )[0]
+    return iterate(Iteration(_step), x, observed, penalty, stopping(x, **limits))[0]

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxge.core import batch, checks
-from jaxge.core.batch import Bound
-from jaxge.core.numerics import compiled, safe_sqrt
-from jaxge.core.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, Number, TableLike
-from jaxge.core.spectral import leading, low_rank
+from jaxge.arrays.numerics import compiled, safe_sqrt
+from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.batching import binding
+from jaxge.batching.binding import Bound
+from jaxge.core import checks
 from jaxge.core.table import additive_part, standard_units
+from jaxge.kernels.spectral import leading, low_rank
 from jaxge.methods.gabriel import gabriel
 from jaxge.selection.rank import vote_rank
 from jaxge.study import metrics
@@ -78,7 +79,7 @@ def gabriel_mi(
     if rank is not None:
         checks.whole("rank", rank)
     found = _draw(
-        key, batch.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws
+        key, binding.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws
     )
     return found._replace(draws=found.draws[0]) if isinstance(scheme, str) else found
 

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import special
 
+from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.shapes import Draws, Matrix, Number
 from jaxge.core import checks
-from jaxge.core.numerics import compiled, safe_divide
-from jaxge.core.shapes import Draws, Matrix, Number
 
 
 class Pooled(NamedTuple):

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxge.core import batch, checks
-from jaxge.core.numerics import compiled, safe_divide, safe_sqrt
-from jaxge.core.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, TableLike
+from jaxge.arrays.numerics import compiled, safe_divide, safe_sqrt
+from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, TableLike
+from jaxge.batching import chunks
+from jaxge.core import checks
 from jaxge.methods.stacked.factors import Factors
 from jaxge.methods.stacked.method import Bounds, checked, in_trait_units, prepare
 from jaxge.methods.stacked.stacking import fit_stack
@@ -82,7 +83,7 @@ def _draw(
         drawn = table.centre + table.scale * stack.fit + result.std_error * error
         return jnp.where(observed, x, jnp.clip(drawn, *bounds).astype(x.dtype))
 
-    draws = batch.map_batch(
-        lambda _, k: one(k), (), jnp.arange(count), batch.fitting(64 * x.size), None
+    draws = chunks.map_batch(
+        lambda _, k: one(k), (), jnp.arange(count), chunks.fitting(64 * x.size), None
     )
     return MultipleImputation(*result[:5], draws)

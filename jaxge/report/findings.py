@@ -18,12 +18,12 @@ from jaxge.analysis.uncertainty import (
     pooled_means,
     rank_chances,
 )
+from jaxge.files.errors import TrialWarning
 from jaxge.multiple.pooling import Pooled
 from jaxge.selection.comparison import Standing, compare_methods
 from jaxge.trials import catalogue
 from jaxge.trials.diagnosis import usable_part
-from jaxge.trials.errors import TrialWarning
-from jaxge.trials.imputation import Imputation, configured
+from jaxge.trials.imputation import Imputation, configured, impute_trial
 from jaxge.trials.trial import Trial
 
 STAGES = 3
@@ -65,9 +65,11 @@ def analyse(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TrialWarning)
         default = method == catalogue.DEFAULT
-        imputation = part.impute(method, draws=count if default else 0, seed=seed, **options)
+        imputation = impute_trial(part, method, count if default else 0, seed, options)
         drawn = (
-            imputation.draws if default or not holes else part.impute(draws=count, seed=seed).draws
+            imputation.draws
+            if default or not holes
+            else impute_trial(part, catalogue.DEFAULT, count, seed, {}).draws
         )
     progress(1)
     y = imputation.completed

@@ -108,7 +108,7 @@ def render(
         options=options,
         seed=seed,
         source=source,
-        citation=catalogue.METHODS[imputation.method].citation,
+        citation=catalogue.about(imputation.method).citation,
         version=jaxge.__version__,
     )
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxge.arrays.shapes import Key, MaskLike, TableLike
+from jaxge.batching.binding import Method
 from jaxge.core import checks
-from jaxge.core.batch import Method
-from jaxge.core.shapes import Key, MaskLike, TableLike
 from jaxge.methods.additive import additive
 from jaxge.study.cross_validation import cross_validate
 

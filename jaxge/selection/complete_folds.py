@@ -6,15 +6,15 @@ changes. Only its column's mean moves, and each sweep is an affine map of one nu
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxge.core import minors
-from jaxge.core.lanes import one_lane
-from jaxge.core.shapes import Count, Matrix, Number
+from jaxge.arrays.lanes import one_lane
+from jaxge.arrays.shapes import Count, Matrix, Number
+from jaxge.core.closures import as_dtype
 from jaxge.core.stopping import stopping
 from jaxge.core.table import standardise
+from jaxge.kernels import minors
 from jaxge.methods import gabriel
 
 NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes"})
@@ -33,7 +33,7 @@ def left_out(
     wide = x.shape[1] > x.shape[0]
     x = x.T if wide else x
     limits, _, published = stopping(x, rtol, atol, max_iter, None, stop, gabriel.PUBLISHED)
-    rule = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), gabriel.predictor(x, **options)[0])
+    rule = as_dtype(gabriel.predictor(x, **options), x.dtype)
     (z, mean, sd), n = standardise(x), len(x)
     fixed, of_ones = (
         minors.predict_all(z[..., None], one_lane(rule), ones)[..., 0] for ones in (False, True)

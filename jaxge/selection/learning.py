@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from jaxge.core import batch, checks, filters
-from jaxge.core.batch import Bound, Method
-from jaxge.core.descent import descend
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Key, Mask, MaskLike, Matrix, Number, PyTree, Scalar, TableLike
+from jaxge.batching import binding, chunks, devices
+from jaxge.batching.binding import Bound, Method
+from jaxge.core import checks, filters
 from jaxge.core.filters import Filter
-from jaxge.core.numerics import compiled
 from jaxge.core.result import Status, as_result
-from jaxge.core.shapes import Key, Mask, MaskLike, Matrix, Number, PyTree, Scalar, TableLike
+from jaxge.kernels.descent import descend
 from jaxge.methods.gabriel import gabriel
 from jaxge.study import masks
 from jaxge.study.cross_validation import cross_validate_bound
@@ -92,11 +93,11 @@ def learn_penalty(
     if folds is None and checks.known(observed):
         # Rounded up, so that tables with similar holes share a compilation.
         options.setdefault("max_holes", 1 << int((~jax.device_get(observed)).sum()).bit_length())
-    bound = batch.bind(gabriel, options, chosen="penalty")
+    bound = binding.bind(gabriel, options, chosen="penalty")
     first = jnp.linspace(0, max_penalty, starts, dtype=x.dtype)
     optimiser = optimiser or _adam(0.02, steps)
     return _learn_penalty(
-        bound, x, observed, first, key, folds, optimiser, steps, batch.default_mesh(None)
+        bound, x, observed, first, key, folds, optimiser, steps, devices.default_mesh(None)
     )
 
 
@@ -128,8 +129,8 @@ def _learn_penalty(
         descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
         return descent.best, descent.losses
 
-    chunk = max(1, batch.fitting(x.size) // (folds or x.size))
-    best, history = batch.map_batch(from_start, (bound, x, observed, key), starts, chunk, mesh)
+    chunk = max(1, chunks.fitting(x.size) // (folds or x.size))
+    best, history = chunks.map_batch(from_start, (bound, x, observed, key), starts, chunk, mesh)
     lowest = jnp.nanmin(history, 1)
     return LearnedPenalty(best[jnp.nanargmin(lowest)], jnp.nanmin(lowest), history)
 
@@ -176,10 +177,16 @@ def train_filter(
     ]
     x = trials[0][0]
     start = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), start)
-    bound = batch.bind(method, {**options, "filter": filter, "filter_params": start})
+    bound = binding.bind(method, {**options, "filter": filter, "filter_params": start})
     steps = checks.size("steps", steps)
     return _train_filter(
-        bound, trials, kept, start, optimiser or _adam(0.15, steps), steps, batch.default_mesh(None)
+        bound,
+        trials,
+        kept,
+        start,
+        optimiser or _adam(0.15, steps),
+        steps,
+        devices.default_mesh(None),
     )
 
 
@@ -203,7 +210,7 @@ def _train_filter(
         losses, unconverged = [], []
         for (x, observed), stack in zip(trials, kept, strict=True):
             shared = (bound.given(filter_params=params), x, observed)
-            squares, failed = batch.map_batch(one_mask, shared, stack, bound.chunk(x.size), mesh)
+            squares, failed = chunks.map_batch(one_mask, shared, stack, bound.chunk(x.size), mesh)
             losses.append(jnp.log(squares.sum() / (observed & ~stack).sum()) / 2)
             unconverged.append(failed.sum())
         return jnp.stack(losses).mean(), jnp.stack(unconverged)

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxge.core import checks, lapack
-from jaxge.core.lanes import one_lane
-from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.arrays import lapack
+from jaxge.arrays.lanes import one_lane
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.core import checks
+from jaxge.core.closures import as_dtype
 from jaxge.core.table import standardise
-from jaxge.methods import eigenvector, gabriel
+from jaxge.kernels import projections
+from jaxge.kernels.sweeps import gabriel as gabriel_sweeps
+from jaxge.methods import gabriel
 from jaxge.methods.em_svd import em_svd
 from jaxge.study import masks, metrics
 
@@ -101,7 +105,7 @@ def _eigenvector_press(x: Matrix) -> RankChoice:
     ranks = jnp.arange(1, min(x.shape[0] - 1, x.shape[1]) + 1)
 
     def press(rank: Array) -> Array:
-        return jnp.square(eigenvector.predict_cells(z, rank[None].astype(x.dtype)) - z).sum()
+        return jnp.square(projections.predict_cells(z, rank[None].astype(x.dtype)) - z).sum()
 
     return _lowest(ranks, lax.map(press, ranks))
 
@@ -131,7 +135,7 @@ def gabriel_press(x: TableLike, **options: Any) -> RankChoice:
     """
     x = checks.complete_table(x)
     x = x.T if x.shape[1] > x.shape[0] else x
-    return _gabriel_press(x, gabriel.predictor(x, rank=1, **options)[0])
+    return _gabriel_press(x, gabriel.predictor(x, rank=1, **options))
 
 
 @compiled()
@@ -140,7 +144,7 @@ def _gabriel_press(x: Matrix, predictor: gabriel.Predictor) -> RankChoice:
     ranks = jnp.arange(1, x.shape[1])
 
     def press(rank: Array) -> Array:
-        options = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), replace(predictor, rank=rank))
-        return jnp.square(gabriel.predict_cells(z, one_lane(options)) - z).mean()
+        options = as_dtype(replace(predictor, rank=rank), x.dtype)
+        return jnp.square(gabriel_sweeps.predict(z, one_lane(options)) - z).mean()
 
     return _lowest(ranks, lax.map(press, ranks))

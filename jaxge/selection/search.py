@@ -8,10 +8,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from jaxge.core import batch, checks
-from jaxge.core.batch import Bound
-from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Mask, MaskLike, Matrix, Scalar, TableLike
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Mask, MaskLike, Matrix, Scalar, TableLike
+from jaxge.batching import binding, devices
+from jaxge.batching.binding import Bound
+from jaxge.core import checks
 from jaxge.core.table import standardise
 from jaxge.methods.gabriel import gabriel
 from jaxge.selection import complete_folds
@@ -89,10 +90,10 @@ def search_penalty(
         truth = checks.complete_table(truth, "truth")
         checks.same_shape("truth", truth, x)
     sizes = checks.size("components", components), checks.size("max_penalty", max_penalty)
-    bound = batch.bind(gabriel, options, chosen="penalty")
+    bound = binding.bind(gabriel, options, chosen="penalty")
     covered = checks.known(observed) and not complete_folds.NOT_COVERED & set(options)
     complete = bool(covered and jax.device_get(observed).all() and min(x.shape) > 2)
-    return _search_penalty(bound, x, observed, truth, *sizes, complete, batch.default_mesh(None))
+    return _search_penalty(bound, x, observed, truth, *sizes, complete, devices.default_mesh(None))
 
 
 @compiled("components", "windows", "complete", "mesh")
@@ -156,8 +157,8 @@ def search_weight(x: TableLike, observed: MaskLike | None = None, **options: Any
         True
     """
     x, observed = checks.masked_table(x, observed)
-    bound = batch.bind(gabriel, options, chosen="weight")
-    return _search_weight(bound, x, observed, batch.default_mesh(None))
+    bound = binding.bind(gabriel, options, chosen="weight")
+    return _search_weight(bound, x, observed, devices.default_mesh(None))
 
 
 @compiled("mesh")

@@ -8,11 +8,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from jaxge.core import batch, checks
-from jaxge.core.batch import Bound, Method
-from jaxge.core.numerics import compiled
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Scalar, TableLike
+from jaxge.batching import binding, chunks, devices
+from jaxge.batching.binding import Bound, Method
+from jaxge.core import checks
 from jaxge.core.result import Status, as_result, worst_status
-from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Scalar, TableLike
 from jaxge.study.masks import partition, spanning_tree
 
 
@@ -77,8 +78,10 @@ def cross_validate(
     repeats = checks.size("repeats", repeats)
     if folds is None and repeats > 1:
         raise ValueError("repeats needs folds: leave-one-out has only one partition")
-    mesh = batch.default_mesh(mesh)
-    inputs = batch.replicated((batch.bind(method, options), x, observed, key, min_observed), mesh)
+    mesh = devices.default_mesh(mesh)
+    inputs = devices.replicated(
+        (binding.bind(method, options), x, observed, key, min_observed), mesh
+    )
     return cross_validate_bound(*inputs, folds=checks.folds(folds, key), repeats=repeats, mesh=mesh)
 
 
@@ -109,7 +112,7 @@ def cross_validate_bound(
 ) -> CrossValidation:
     """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
     padded = _run_folds(bound, x, observed, key, fewest, folds, repeats, mesh, holes_too)
-    found = batch.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
+    found = chunks.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
     return _summary(found, x, observed, repeats, holes_too)
 
 
@@ -135,7 +138,7 @@ def _run_folds(
             held = (observed | holes_too) & (jnp.arange(x.size).reshape(x.shape) == cell)
             return tuple(a.ravel()[cell] for a in _held_out(bound, x, observed, held, fewest))
 
-        return batch.map_padded(one_cell, shared, jnp.arange(x.size), chunk, mesh)
+        return chunks.map_padded(one_cell, shared, jnp.arange(x.size), chunk, mesh)
 
     def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
         bound, x, observed, fewest, key = shared
@@ -146,7 +149,7 @@ def _run_folds(
         status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
         return jnp.where(fold, jnp.where(held, predicted, jnp.nan), 0), fold * status
 
-    return batch.map_padded(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
+    return chunks.map_padded(one_fold, shared, jnp.arange(repeats * folds), chunk, mesh)
 
 
 @compiled("repeats", "holes_too")

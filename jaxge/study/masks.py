@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
 from jaxge.core import checks
-from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
 
 SCHEMES = ("random", "exact", "quantile", "lowest")
 _SCORE_BITS = 23

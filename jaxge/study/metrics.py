@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.core import lapack
-from jaxge.core.numerics import compiled
-from jaxge.core.products import total
-from jaxge.core.shapes import Draws, Mask, Matrix, Scalar
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.products import total
+from jaxge.arrays.shapes import Draws, Mask, Matrix, Scalar
 from jaxge.study.ranks import average_ranks
 
 

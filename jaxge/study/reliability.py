@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxge.arrays.numerics import numerics
+from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.core import checks
-from jaxge.core.numerics import numerics
 from jaxge.core.result import Status
-from jaxge.core.shapes import Key, MaskLike, TableLike
 from jaxge.core.table import masked_mean
 from jaxge.methods.em_ammi import EmAmmiResult, em_ammi
 from jaxge.study.cross_validation import cross_validate

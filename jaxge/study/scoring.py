@@ -11,11 +11,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, UInt32
 
-from jaxge.core import batch, checks
-from jaxge.core.batch import Bound
-from jaxge.core.numerics import compiled
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Key, Mask, Matrix, PyTree, Scalar
+from jaxge.batching import chunks
+from jaxge.batching.binding import Bound
+from jaxge.core import checks
 from jaxge.core.result import as_result
-from jaxge.core.shapes import Key, Mask, Matrix, PyTree, Scalar
 from jaxge.core.table import standardise
 from jaxge.study import masks, metrics
 
@@ -120,7 +121,7 @@ def draw_block(
             return masks.numbered(key, x, observed, rate, design.scheme, design.estimable, number)
 
         numbers, rates = jnp.meshgrid(numbers[0], rates)
-        return Drawn(_map_grid(mask, None, (rates, numbers), batch.fitting(x.size)), numbers)
+        return Drawn(_map_grid(mask, None, (rates, numbers), chunks.fitting(x.size)), numbers)
 
     devices = 1 if mesh is None else mesh.size
     numbers = first + jnp.arange(-(-design.block // devices) * devices, dtype=jnp.uint32)
@@ -148,7 +149,7 @@ def _map_grid(function: Callable, shared: PyTree, items: PyTree, chunk: int) -> 
     """`map_batch` on one device, over the two leading axes: rates and masks."""
     grid = jax.tree.leaves(items)[0].shape[:2]
     flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), items)
-    found = batch.map_batch(function, shared, flat, chunk, None)
+    found = chunks.map_batch(function, shared, flat, chunk, None)
     return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]), found)
 
 

@@ -13,9 +13,9 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Count, Scalar
 from jaxge.core import checks
-from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Count, Scalar
 from jaxge.study.ranks import average_ranks
 
 Scores = Float[Array, "methods masks"]

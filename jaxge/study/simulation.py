@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxge.core import batch, checks
-from jaxge.core.batch import Method
-from jaxge.core.shapes import Key, MaskLike, TableLike
+from jaxge.arrays.shapes import Key, MaskLike, TableLike
+from jaxge.batching import binding, chunks, devices
+from jaxge.batching.binding import Method
+from jaxge.core import checks
 from jaxge.study import hosts, masks, scoring
 from jaxge.study.results import Block, Study
 from jaxge.study.scoring import DEFAULT_METRICS, Design, Metric
@@ -68,10 +69,10 @@ def simulate(
         masks.check(scheme, rate, "rates")  # type: ignore[arg-type]
     checks.number("count", checks.size("count", count), 1, 2**31)
     named, scored = _named(methods), scoring.named_metrics(metrics)
-    bound = tuple(batch.bind(method, {}) for method in named.values())
-    mesh = batch.default_mesh(mesh)
+    bound = tuple(binding.bind(method, {}) for method in named.values())
+    mesh = devices.default_mesh(mesh)
     if block is None:
-        block = max(1, batch.fitting(x.size) // len(rates)) * (mesh.size if mesh else 1)
+        block = max(1, chunks.fitting(x.size) // len(rates)) * (mesh.size if mesh else 1)
         # Equal blocks, so that the last one wastes little.
         block = -(-count // max(-(-count // block), jax.process_count()))
     size = min(checks.size("block", block), count)
@@ -93,13 +94,13 @@ def simulate(
         progress(count - sum(min(size, count - first) for first in waiting))
 
     design = Design(scheme, bool(estimable), tuple(scored.values()), size)
-    bound, key, x, observed, shares = batch.replicated(
+    bound, key, x, observed, shares = devices.replicated(
         (bound, key, x, observed, np.array(rates)), mesh
     )
     finished: list[Block] = []
     for start in range(0, len(waiting), jax.process_count()):
         firsts = waiting[start : start + jax.process_count()]
-        mine = batch.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
+        mine = devices.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
         drawn = scoring.draw_block(key, x, observed, shares, mine, design, mesh)
         # A program for each method, so that one runs while the next is being compiled.
         own = [scoring.score_block(one, key, x, observed, drawn, design, mesh) for one in bound]

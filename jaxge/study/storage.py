@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxge.core.files import atomic_write
+from jaxge.files.atomic import atomic_write
 from jaxge.study.results import Block, Study
 
 FORMAT, VERSION = "jaxge-study", 1

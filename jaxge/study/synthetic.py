@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxge.core import checks, lapack
-from jaxge.core.numerics import compiled
-from jaxge.core.shapes import Key, Matrix, Number
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Key, Matrix, Number
+from jaxge.core import checks
 
 
 class SyntheticTrial(NamedTuple):

@@ -1,1 +1,1 @@
-"""Labelled trials: files and data frames in and out."""
+"""The labelled trial: its imputation, data frames, data sets and the scikit-learn adapter."""

@@ -4,8 +4,8 @@ import hashlib
 import os
 from pathlib import Path
 
+from jaxge.files.errors import TrialError
 from jaxge.trials import sources
-from jaxge.trials.errors import TrialError
 from jaxge.trials.reading import read_trial
 from jaxge.trials.trial import Trial
 

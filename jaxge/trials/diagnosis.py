@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxge.trials.errors import TrialError, listed, quoted
-from jaxge.trials.trial import Trial
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.labelled import Labelled
 
 
 class Usable(NamedTuple):
     """The trial without its empty rows and columns, where those were, and warnings."""
 
-    trial: Trial
+    trial: Labelled
     rows: Bool[np.ndarray, " n"]
     columns: Bool[np.ndarray, " p"]
     warnings: list[str]
 
 
-def usable_part(trial: Trial) -> Usable:
+def usable_part(trial: Labelled) -> Usable:
     """Set empty rows and columns aside, and refuse a design that cannot be completed."""
     for i, j in np.argwhere(np.isinf(trial.values))[:1]:
         raise TrialError(
@@ -57,7 +57,7 @@ def usable_part(trial: Trial) -> Usable:
     return Usable(part, rows, columns, messages)
 
 
-def _check_connected(trial: Trial) -> None:
+def _check_connected(trial: Labelled) -> None:
     seen = trial.observed
     columns = np.arange(seen.shape[1]) == 0
     while True:

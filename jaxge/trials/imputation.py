@@ -5,7 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ from jaxtyping import Bool, Float
 
 import jaxge
 from jaxge.core.result import Status, as_result
+from jaxge.files.errors import TrialError, TrialWarning, listed
+from jaxge.files.labelled import Labelled
 from jaxge.trials import catalogue
 from jaxge.trials.diagnosis import Usable, usable_part
-from jaxge.trials.errors import TrialError, TrialWarning, listed
-from jaxge.trials.trial import Trial
+
+T = TypeVar("T", bound=Labelled)
 
 
 @dataclass(frozen=True, eq=False)
-class Imputation:
+class Imputation(Generic[T]):
     """A completed trial. Arrays are NumPy, in the trial's own order.
 
     Attributes:
@@ -35,7 +37,7 @@ class Imputation:
         warnings: Sentences about the table and the run.
     """
 
-    trial: Trial
+    trial: T
     completed: Float[np.ndarray, "n p"]
     std_error: Float[np.ndarray, "n p"] | None
     draws: Float[np.ndarray, "draws n p"] | None
@@ -73,7 +75,7 @@ class Imputation:
         return pd.concat(frames, ignore_index=True)
 
 
-def configured(trial: Trial, name: str, options: dict[str, Any]) -> functools.partial[Any]:
+def configured(trial: Labelled, name: str, options: dict[str, Any]) -> functools.partial[Any]:
     """The method of this name with its options, and the trial's weights if it takes them."""
     if name == catalogue.DEFAULT:
         options = {"weights": trial.cell_weights, **options}
@@ -81,13 +83,13 @@ def configured(trial: Trial, name: str, options: dict[str, Any]) -> functools.pa
 
 
 def impute_trial(
-    trial: Trial,
+    trial: T,
     method: str | Callable[..., Any],
     draws: int,
     seed: int,
     options: dict[str, Any],
     call: Callable[..., Any] = operator.call,
-) -> Imputation:
+) -> Imputation[T]:
     """`Trial.impute`. The method is run as `call(method, x, observed)`."""
     usable = usable_part(trial)
     part = usable.trial
@@ -141,7 +143,7 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
 
 
 def _drawing(
-    name: str, run: functools.partial[Any], trial: Trial, draws: int, seed: int
+    name: str, run: functools.partial[Any], trial: Labelled, draws: int, seed: int
 ) -> functools.partial[Any]:
     key = jax.random.key(seed)
     if name == catalogue.DEFAULT:
@@ -163,7 +165,7 @@ def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
     return whole
 
 
-def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str]:
+def _about_run(name: str, status: Status, result: Any, trial: Labelled) -> list[str]:
     advice = "The imputed values are those of the last sweep: do not rely on them."
     if status == Status.ITERATION_LIMIT:
         return [
@@ -187,7 +189,7 @@ def _about_run(name: str, status: Status, result: Any, trial: Trial) -> list[str
     ]
 
 
-def _about_range(completed: np.ndarray, trial: Trial) -> list[str]:
+def _about_range(completed: np.ndarray, trial: Labelled) -> list[str]:
     negative = int((completed < 0).sum())
     if not negative or np.nanmin(trial.values) < 0:
         return []

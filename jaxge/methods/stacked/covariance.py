@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxge.core import lapack
-from jaxge.core.gaussian import Covariance, condition
-from jaxge.core.shapes import Mask, Matrix, PerEnvironment, Scalar
+from jaxge.arrays import lapack
+from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment, Scalar
+from jaxge.kernels.gaussian import Covariance, condition
 from jaxge.methods.stacked.factors import Factors
 
 _PSEUDO_CELLS = 16

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core.eigen import eigh
-from jaxge.core.gaussian import inverse
-from jaxge.core.numerics import safe_sqrt
-from jaxge.core.products import diagonal, outer
-from jaxge.core.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
+from jaxge.arrays.numerics import safe_sqrt
+from jaxge.arrays.products import diagonal, outer
+from jaxge.arrays.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
+from jaxge.kernels.eigen import eigh
+from jaxge.kernels.gaussian import inverse
 
 _LEAST_NOISE = 1e-5
 _MEAN_PRECISION = 1e-4

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core.numerics import safe_divide
-from jaxge.core.shapes import Matrix, PerEnvironment
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.shapes import Matrix, PerEnvironment
 from jaxge.methods.stacked.covariance import predict_by_covariance, structured_covariance
 from jaxge.methods.stacked.factors import Factors, Prior, fit_factors, residual_loadings
 from jaxge.methods.stacked.neighbours import predict_by_neighbours

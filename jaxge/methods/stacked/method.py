@@ -8,11 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.core import checks
-from jaxge.core.loop import finite_table
-from jaxge.core.numerics import compiled, epsilon, safe_divide
-from jaxge.core.result import Status, checked_status
-from jaxge.core.shapes import (
+from jaxge.arrays.numerics import compiled, epsilon, safe_divide
+from jaxge.arrays.shapes import (
     Count,
     Flag,
     Mask,
@@ -23,7 +20,12 @@ from jaxge.core.shapes import (
     Scalar,
     TableLike,
 )
+from jaxge.core import checks
+from jaxge.core.loop import finite_table
+from jaxge.core.method import built_in
+from jaxge.core.result import Status, checked_status
 from jaxge.core.table import connected, masked_mean
+from jaxge.kernels import costs
 from jaxge.methods.stacked.members import SWEEPS, column_means, simple_model
 from jaxge.methods.stacked.stacking import Stack, fit_stack
 
@@ -61,6 +63,9 @@ class Prepared(NamedTuple):
     finite: Flag
 
 
+@built_in(
+    "jaxge's own: shrinkage predictors stacked by cross-validation", costs.one_svd, stops_early=True
+)
 def stacked_shrinkage(
     x: TableLike,
     observed: MaskLike | None = None,

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxge.core import lapack
-from jaxge.core.shapes import Matrix, Scalar
+from jaxge.arrays import lapack
+from jaxge.arrays.shapes import Matrix, Scalar
 
 
 def predict_by_neighbours(

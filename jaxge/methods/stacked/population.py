@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxge.core.gaussian import Covariance
-from jaxge.core.numerics import compiled
-from jaxge.core.products import diagonal
-from jaxge.core.shapes import Mask, Matrix, PerEnvironment
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.products import diagonal
+from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment
+from jaxge.kernels.gaussian import Covariance
 from jaxge.methods.stacked.members import factor_models
 from jaxge.methods.stacked.method import prepare
 

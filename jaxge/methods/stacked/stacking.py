@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxge.core import lapack, tuning
-from jaxge.core.numerics import safe_divide
-from jaxge.core.shapes import Mask, Matrix, PerEnvironment
+from jaxge.arrays import lapack, tuning
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment
 from jaxge.methods.stacked.factors import Factors
 from jaxge.methods.stacked.members import PRIOR_WEIGHTS, fit_members, present
 

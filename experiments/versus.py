@@ -1,0 +1,53 @@
+"""Timing another commit of jaxge beside this one, in turns, on the same masks."""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def other_commit(commit):
+    """A function `(name, options, x, masks) -> (completed, seconds)` that runs in that commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxge"], cwd=ROOT)
+        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        with subprocess.Popen(
+            [sys.executable, "-P", "-m", "experiments.versus", folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])},
+        ) as worker:
+
+            def run(*job):
+                pickle.dump(job, worker.stdin)
+                worker.stdin.flush()
+                return pickle.load(worker.stdout)
+
+            yield run
+
+
+def timed_batch(name, options, x, masks):
+    from experiments.common import timed  # isort: skip
+
+    import jax
+
+    import jaxge
+
+    given = jax.block_until_ready(jax.device_put((x, masks)))
+    result, seconds = timed(jaxge.impute_batch, getattr(jaxge, name), *given, **options)
+    return jax.device_get(result.completed), seconds
+
+
+if __name__ == "__main__":
+    import jaxge
+
+    assert Path(jaxge.__file__).is_relative_to(sys.argv[1])
+    while sys.stdin.buffer.peek(1):
+        pickle.dump(timed_batch(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+        sys.stdout.buffer.flush()

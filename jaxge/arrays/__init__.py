@@ -1,0 +1,1 @@
+"""How a batch of small tables lies in memory: shapes, lanes, their pool, sums and block sizes."""

@@ -1,0 +1,108 @@
+"""Matrix products on the first two axes, with any further axes as lanes."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays import tuning
+
+# XLA rewrites a longer sum as a tree, which stores all its terms first.
+_LONGEST_FUSED = 32
+
+
+def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
+    """`x.sum(axis)`, kept fused with whatever produces x.
+
+    XLA's CPU backend hands plain sums to a library, which is up to six times slower at
+    these sizes. It does not recognise a sum written as a - (-b).
+    """
+    if tuning.current().plain_sums:
+        return x.sum(axis, keepdims=keepdims)
+    axes = (axis,) if isinstance(axis, int) else axis
+    return jnp.expand_dims(_total(x, axes), axes if keepdims else ())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _total(x: Array, axes: tuple[int, ...]) -> Array:
+    longest = max(axes, key=lambda axis: x.shape[axis])
+    length = x.shape[longest]
+    if length > 8 * _LONGEST_FUSED:
+        return x.sum(axes)
+    parts = jnp.array_split(x, max(1, -(-length // _LONGEST_FUSED)), longest)
+    sums = (lax.reduce(part, x.dtype.type(0), lambda a, b: a - (-b), axes) for part in parts)
+    return functools.reduce(jnp.add, sums)
+
+
+@_total.defjvp
+def _total_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _total(primals[0], axes), tangents[0].sum(axes)
+
+
+def largest(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
+    """The maximum of each table, or NaN if it holds one. It has no derivative.
+
+    Taken as elementwise maxima of slices, which XLA's CPU backend vectorises; its own
+    reduction can cost as much as the rest of a sweep.
+    """
+    x = lax.stop_gradient(x)
+    if tuning.current().plain_sums:
+        return x.max((0, 1))
+    for axis in (0, 1):
+        while (length := x.shape[axis]) > 1:
+            size = -(-length // 8)
+            starts = (min(start, length - size) for start in range(0, length, size))
+            slices = (lax.slice_in_dim(x, start, start + size, axis=axis) for start in starts)
+            x = functools.reduce(jnp.maximum, slices)
+    return x[0, 0]
+
+
+def average(x: Array, axis: int) -> Array:
+    """The mean along an axis, which is kept with length 1."""
+    return total(x, axis, keepdims=True) * (1 / x.shape[axis])
+
+
+def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
+    """Swap rows and columns."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def diagonal(matrix: Float[Array, "m m *lanes"]) -> Float[Array, "m *lanes"]:
+    """The diagonal of each matrix."""
+    size = matrix.shape[0]
+    return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
+
+
+def matmul(
+    a: Float[Array, "i k *lanes"], b: Float[Array, "k j *lanes"]
+) -> Float[Array, "i j *lanes"]:
+    """The product of each pair of matrices."""
+    sides = sorted((*a.shape[:2], b.shape[1]))
+    small = sides[1] <= tuning.current().fused_size and a.shape[1] <= _LONGEST_FUSED
+    if small and math.prod(a.shape[2:]) > 1:
+        return total(a[:, :, None] * b[None], 1)
+    return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+
+
+def sandwich(v: Float[Array, "m m *lanes"], middle: Float[Array, "m m *lanes"]) -> Array:
+    """V' M V for a tangent M."""
+    return linear(lambda m: matmul(transpose(v), matmul(m, v)), middle)
+
+
+def linear(function: Callable[[Array], Array], tangent: Array) -> Array:
+    """A linear function of a tangent. Reverse mode can transpose only `total`'s derivative."""
+    return jax.jvp(function, (jnp.zeros_like(tangent),), (tangent,))[1]
+
+
+def outer(a: Float[Array, "m *lanes"]) -> Float[Array, "m m *lanes"]:
+    """a a'."""
+    return a[:, None] * a[None]
+
+
+def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
+    """A'A."""
+    return matmul(transpose(a), a)

@@ -1,0 +1,1 @@
+"""Many masks: a method bound to its options, run in chunks, on every device."""

@@ -1,0 +1,98 @@
+"""Running a function over a long batch: in chunks, and on every device of a mesh."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxge.arrays import tuning
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import PyTree
+from jaxge.core import checks
+
+
+def fitting(cells: int) -> int:
+    """How many tables of this size one device holds in flight."""
+    return max(1, tuning.current().chunk_cells // cells)
+
+
+def map_batch(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    items: PyTree,
+    chunk: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`function(shared, item)` for each item, at most `chunk` at a time on each device."""
+    return trimmed(
+        map_padded(function, shared, items, chunk, mesh), len(jax.tree.leaves(items)[0]), mesh
+    )
+
+
+def trimmed(padded: PyTree, count: int, mesh: Mesh | None, whole: bool = False) -> PyTree:
+    """The first `count` results of `map_padded`; with `whole`, all of them on every device.
+
+    This moves data between devices. XLA aborts the process if a CPU device waits a minute
+    for another, so results that are not traced are awaited first.
+    """
+    leaves = jax.tree.leaves(padded)
+    if mesh is not None and all(map(checks.known, leaves)):
+        jax.block_until_ready(leaves)
+    return (
+        padded
+        if len(leaves[0]) == count and not whole
+        else _trim(padded, count, mesh if whole else None)
+    )
+
+
+@compiled("count", "mesh")
+def _trim(padded: PyTree, count: int, mesh: Mesh | None) -> PyTree:
+    if mesh is not None:
+        padded = lax.with_sharding_constraint(padded, jax.NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda a: a[:count], padded)
+
+
+def map_padded(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    items: PyTree,
+    chunk: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`map_batch` with surplus results at the end, and so no traffic between devices."""
+    count = len(jax.tree.leaves(items)[0])
+    devices = 1 if mesh is None else mesh.size
+    chunks = -(-count // (devices * chunk))
+    chunk = -(-count // (devices * chunks))
+
+    def on_one_device(shared: PyTree, items: PyTree) -> PyTree:
+        mapped = jax.vmap(functools.partial(function, shared))
+        if chunks == 1:
+            return mapped(items)
+        split = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), items)
+        return jax.tree.map(
+            lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, split)
+        )
+
+    def pad(a: Array) -> Array:
+        extra = devices * chunks * chunk - count
+        return jnp.concatenate([a, jnp.broadcast_to(a[:1], (extra, *a.shape[1:]))]) if extra else a
+
+    items = jax.tree.map(pad, items)
+    if mesh is None:
+        return on_one_device(shared, items)
+
+    def own_part(shared: PyTree, items: PyTree) -> PyTree:
+        start = lax.axis_index(mesh.axis_names) * chunks * chunk
+        return on_one_device(
+            shared,
+            jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunks * chunk), items),
+        )
+
+    split = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
+    )(shared, items)

@@ -1,0 +1,1 @@
+"""Reading: bytes -> grid -> table -> roles of the columns -> labelled arrays. Writing."""

@@ -1,0 +1,1 @@
+"""How methods are made fast: small-matrix decompositions, and each method's tuned sweep."""

@@ -1,0 +1,21 @@
+"""The rough seconds of one sweep on a CPU core, from (long side, short side, holes)."""
+
+
+def one_svd(long: int, short: int, holes: int) -> float:
+    """One decomposition of the table."""
+    return 2e-10 * long * short**2 + 5e-10 * short**3 + 2e-7 * short**2 + 5e-8 * long * short
+
+
+def one_solve(long: int, short: int, holes: int) -> float:
+    """One linear solve in all, spread over the sweeps of a method that stops early."""
+    return one_svd(long, short, holes) / 60
+
+
+def per_row(long: int, short: int, holes: int) -> float:
+    """A decomposition without each row, and without each column."""
+    return (long + short) * (1e-9 * short**3 + 2e-7 * short**2)
+
+
+def per_hole(long: int, short: int, holes: int) -> float:
+    """A decomposition without each column, and a downdate for each hole."""
+    return per_row(0, short, holes) + 1e-8 * holes * short**2

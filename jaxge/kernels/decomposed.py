@@ -1,0 +1,44 @@
+"""Gabriel's predictor with a user's decomposition of each minor."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.arrays.numerics import epsilon, safe_divide
+from jaxge.arrays.shapes import Masks, Matrix, Scalar, Tables
+from jaxge.core.table import standardise
+from jaxge.kernels.flagged import map_flagged
+from jaxge.kernels.minors import others
+
+Decomposition: TypeAlias = Callable[[Matrix, Scalar], Any]
+
+
+def _predict(i: Array, j: Array, lane: Array, z: Tables, options: Any) -> Scalar:
+    own = jax.tree.map(lambda a: a[..., lane], options)
+    table = z[..., lane]
+    rows, columns = others(z.shape[0], i), others(z.shape[1], j)
+    minor = table[rows][:, columns]
+    u, d, vt = own.decomposition(minor, own.params)[:3]
+    # An iterative regSVD only approaches the zeros of the closed form.
+    d = jnp.where(d > epsilon(d) ** 0.3 * d[0], d, 0)
+    compared = own.decomposition(standardise(minor).z, own.params)[1] if own.restandardise else d
+    terms = safe_divide((vt @ table[i, columns]) * (table[rows, j] @ u), d)
+    return own.weight * (own.kept(compared) * terms).sum()
+
+
+_predict_many = jax.vmap(_predict, (0, 0, 0, None, None))
+
+
+def predict_all(z: Tables, options: Any) -> Tables:
+    """Every cell's prediction; differentiable if the decomposition is."""
+    i, j, lane = jnp.indices(z.shape, jnp.int32).reshape(3, -1)
+    return _predict_many(i, j, lane, z, options).reshape(z.shape)
+
+
+def hole_predictor(holes: Masks, options: Any) -> Callable[[Tables, None], tuple[Tables, None]]:
+    """The predictions in the holes alone. Nothing is carried between sweeps."""
+    walk = map_flagged(_predict_many, holes, 8)
+    return lambda z, _: (walk(z, options), None)

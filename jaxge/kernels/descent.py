@@ -1,0 +1,55 @@
+"""One compiled optax loop, for everything that is learned by gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays.lanes import select
+from jaxge.arrays.shapes import PyTree, Scalar
+
+
+class Descent(NamedTuple):
+    """The last parameters, the best that were evaluated, and the loss before each step."""
+
+    last: PyTree
+    best: PyTree
+    losses: Float[Array, " steps"]
+
+
+def descend(
+    loss: Callable[[PyTree], Scalar],
+    start: PyTree,
+    optimiser: optax.GradientTransformation,
+    steps: int,
+    project: Callable[[PyTree], PyTree] = lambda params: params,
+) -> Descent:
+    """Take `steps` steps. A gradient that is not finite counts as zero.
+
+    Where the loss is not finite, the step goes back to the best point and drops its momentum.
+    """
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def step(carry: tuple, _: None) -> tuple[tuple, Scalar]:
+        params, state, best, lowest = carry
+        value, gradient = jax.value_and_grad(loss)(params)
+        gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
+        # The extra arguments are for line searches, such as that of optax.lbfgs.
+        updates, moved = optimiser.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=loss
+        )
+        moved = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, state)
+        best, lowest = select(value < lowest, (params, value), (best, lowest))
+        ahead = (project(optax.apply_updates(params, updates)), moved)
+        params, moved = select(jnp.isfinite(value), ahead, (best, optimiser.init(best)))
+        return (params, moved, best, lowest), value
+
+    never = jnp.array(jnp.inf, jax.tree.leaves(start)[0].dtype)
+    (last, _, best, _), losses = lax.scan(
+        step, (start, optimiser.init(start), start, never), length=steps
+    )
+    return Descent(last, best, losses)

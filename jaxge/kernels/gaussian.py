@@ -1,0 +1,105 @@
+"""Solves with a covariance matrix restricted to each row's observed cells."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Float
+
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import axis_index, numerics
+from jaxge.arrays.shapes import Mask, Matrix, Squares
+
+Covariance = Float[Array, "p p"]
+
+_ELIMINATION_UP_TO = 8
+
+
+def inverse(matrix: Squares) -> Squares:
+    """Inverses of positive definite matrices, with the batch as last axes."""
+    size = len(matrix)
+    if size > _ELIMINATION_UP_TO:
+        stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), stack.shape)
+        return jnp.moveaxis(lapack.solve_definite(stack, identity), (-2, -1), (0, 1))
+    row, column = axis_index(matrix, 0), axis_index(matrix, 1)
+
+    def sweep(k: Array, a: Squares) -> Squares:
+        line = jnp.where(row[:, 0] == k, -1, a[k])
+        return jnp.where((row == k) | (column == k), 0, a) - line[:, None] * line[None] * (
+            1 / a[k, k]
+        )
+
+    return -lax.fori_loop(0, size, sweep, matrix)
+
+
+class Conditioned(NamedTuple):
+    """With P_i the inverse covariance of row i's observed cells: each P_i y_i, and sum P_i."""
+
+    weighted: Matrix
+    precision: Covariance
+
+
+def condition(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
+    """Condition each row on its observed cells, which have `noise` as further variance."""
+    n, p = y.shape
+    if p <= 16 or n * p**3 <= 4e6:
+        return _all_at_once(covariance, y, observed, noise)
+    return _by_size(covariance, y, observed, noise)
+
+
+def _precisions(blocks: Squares, observed: Array, noise: Array) -> Squares:
+    both = observed[:, None] & observed[None]
+    on_diagonal = axis_index(both, 0) == axis_index(both, 1)
+    padded = jnp.where(both, blocks, 0) + jnp.where(on_diagonal, jnp.where(observed, noise, 1), 0)
+    return jnp.where(both, inverse(padded), 0)
+
+
+def _all_at_once(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
+    precisions = _precisions(covariance[..., None], observed.T, noise.T)
+    return Conditioned((precisions * y.T[:, None]).sum(0).T, precisions.sum(2))
+
+
+@jax.custom_jvp
+@sequential_vmap
+def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
+    """The same, solving only each row's observed block; rows are grouped by its size."""
+    n, p = y.shape
+    counts = observed.sum(1)
+    order = jnp.argsort(counts)
+
+    def add_rows(size: int, width: int, end: Array, state: tuple) -> tuple:
+        start, weighted, precision = state
+        place = start + jnp.arange(width)
+        rows = order[jnp.minimum(place, n - 1)]
+        columns = lax.top_k(observed[rows].astype(jnp.float32), size)[1].T
+        real = observed[rows, columns] & (place < end)
+        found = _precisions(covariance[columns[:, None], columns[None]], real, noise[rows, columns])
+        weighted = weighted.at[rows, columns].add((found * y[rows, columns][:, None]).sum(0))
+        return start + width, weighted, precision.at[columns[:, None], columns[None]].add(found)
+
+    totals, start = (jnp.zeros_like(y), jnp.zeros_like(covariance)), (counts == 0).sum()
+    for size in [*(2**k for k in range(3, (p - 1).bit_length())), p]:
+        end = (counts <= size).sum()
+        step = functools.partial(add_rows, size, max(1, 2048 // size**2), end)
+        totals = lax.while_loop(lambda state, end=end: state[0] < end, step, (start, *totals))[1:]  # type: ignore[misc]
+        start = end
+    return Conditioned(*totals)
+
+
+@_by_size.defjvp
+@numerics
+def _by_size_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
+    def row_by_row(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
+        @jax.checkpoint
+        def add_row(precision: Covariance, row: tuple) -> tuple[Covariance, Array]:
+            found = _all_at_once(covariance, *(a[None] for a in row))
+            return precision + found.precision, found.weighted[0]
+
+        precision, weighted = lax.scan(add_row, jnp.zeros_like(covariance), (y, observed, noise))
+        return Conditioned(weighted, precision)
+
+    return jax.jvp(row_by_row, primals, tangents)

@@ -1,0 +1,198 @@
+"""Regression of a cell on the minor that leaves out its row and column.
+
+For cell (i, j) of a centred table Z, A is Z without row i and column j, r is row i
+without j, and c is column j without i. The prediction is
+`sum over k of (r.v_k)(u_k.c) h_k / d_k`. It needs only G = Z'Z: A'A is the block of G
+without j, less r r', and A'c is column j of G, less r z_ij.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays import tuning
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.products import gram, matmul, outer, total, transpose
+from jaxge.arrays.shapes import Masks, Squares, Tables, Vectors
+from jaxge.core import filters
+from jaxge.kernels.eigen import eigh_near, eigvalsh
+from jaxge.kernels.flagged import map_flagged
+from jaxge.kernels.secular import downdate
+from jaxge.kernels.spectral import above_rounding, bilinear, correlation
+
+# The eigenvectors of G without each column, where they are carried between sweeps.
+Bases: TypeAlias = Float[Array, "m m p lanes"] | None
+
+
+# A pytree of per-lane numbers with the options of `gabriel`, and `gains(squares, again)`: the
+# h_k, given the d_k^2 and, with `restandardise`, those of the minor standardised again.
+Rule: TypeAlias = Any
+
+
+def predict_all(z: Tables, rule: Rule, of_ones: bool = False) -> Tables:
+    """Every cell's prediction, by one decomposition each. Differentiable.
+
+    With `of_ones`, c is a column of ones instead, and so A'c is -r.
+    """
+    n, p, lanes = z.shape
+    products = gram(z)
+
+    def column(j: Array) -> Array:
+        rest = others(p, j)
+        block, cross = products[rest][:, rest][:, :, None], products[rest, j][:, None]
+        own = z[:, j]
+        if of_ones:
+            cross, own = jnp.zeros_like(cross), jnp.ones_like(own)
+        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), own, n, rule)
+
+    columns = jnp.arange(p)
+    if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:
+        return jax.vmap(column, out_axes=1)(columns)
+    return jnp.swapaxes(lax.map(jax.checkpoint(column), columns), 0, 1)
+
+
+def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
+    """The same for up to `most` holes a table. With more, the values and derivatives are NaN."""
+    n, p, lanes = z.shape
+    cells = jnp.argsort(~holes.reshape(n * p, lanes), axis=0)[:most].astype(jnp.int32)
+    i, j, lane = cells // p, cells % p, jnp.arange(lanes, dtype=jnp.int32)
+    products, rest = gram(z), others(p, j)
+    block, cross = (
+        _gather(products, rest[:, None], rest[None], lane),
+        _gather(products, rest, j, lane),
+    )
+    found = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
+    return (
+        jnp.zeros_like(z)
+        .at[i, j, lane]
+        .add(found * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
+    )
+
+
+def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
+    again = _standardised_again(block, r, n) if rule.restandardise else None
+    params = (again, jax.tree.map(lambda a: _repeat(a, len(own)), rule))
+    return bilinear(_coefficients, block - outer(r), r, cross - r * own, params)
+
+
+def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[Tables, Bases]]:
+    """The same predictions in the holes alone, much faster.
+
+    Each column with a hole is decomposed once; each of its holes is then a rank-one
+    downdate of that decomposition. The vectors of one sweep start those of the next.
+    """
+    n, p, lanes = holes.shape
+
+    def block_of(products: Squares, j: Array, lane: Array) -> Squares:
+        rest = others(p, j)
+        return _gather(products, rest[:, None], rest[None], lane)
+
+    def of_column(a: Array, j: Array, lane: Array) -> Array:
+        return a.at[..., j * lanes + lane].get(mode="promise_in_bounds")
+
+    def decompose(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
+        own = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
+        values, vectors = eigh_near(block_of(products, j, lane), own)
+        cross = _gather(products, others(p, j), j, lane)
+        return jnp.maximum(values, 0), vectors, total(vectors * cross[:, None], 0)
+
+    def predict(
+        i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple
+    ) -> Array:
+        values, vectors, cross = (of_column(a, j, lane) for a in bases)
+        r = _gather(z, i, others(p, j), lane)
+        w = total(vectors * r[:, None], 0)
+        again = (
+            _standardised_again(block_of(products, j, lane), r, n, vectors)
+            if rule.restandardise
+            else None
+        )
+        own = jax.tree.map(lambda a: a[..., lane], rule)
+        cross -= w * _gather(z, i, j, lane)
+        squares, terms = downdate(values, w, cross, *_demand(own, p - 1, again))
+        return total(terms * _coefficients(squares, (again, own)), 0)
+
+    size = (p - 1) ** 2
+    by_column = map_flagged(
+        decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1)
+    )
+    by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
+
+    def predict_holes(z: Tables, near: Bases) -> tuple[Tables, Bases]:
+        products = gram(z)
+        bases = by_column(products, near)
+        flat = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in bases)
+        return by_hole(z, products, flat), None if near is None else bases[1]
+
+    return predict_holes
+
+
+def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]:
+    """A share of the squares and a count; terms past either have no bearing."""
+    share, count = jnp.ones_like(rule.weight), jnp.full_like(rule.weight, size)
+    if rule.filter not in filters.NAMED.values():
+        return share, count
+    if rule.rank is not None:
+        return share, rule.rank
+    if rule.smoothing is not None or rule.rule == "max":
+        return share, count
+    if again is not None:
+        return share, rule.kept(rule.sizes(again)).sum(0)
+    if rule.rule == "eigen":
+        shrunk = rule.filter is filters.paper and rule.params > 0
+        share = jnp.where(shrunk, 1, rule.threshold + 1e-4)
+    return share, count
+
+
+def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vectors:
+    """h_k / d_k^2, with the terms that a pseudo-inverse would drop set to 0."""
+    squares = jnp.where(above_rounding(squares), squares, 0)
+    again, rule = params
+    return safe_divide(rule.gains(squares, again), squares)
+
+
+def _standardised_again(block: Squares, r: Vectors, n: int, near: Squares | None = None) -> Vectors:
+    """Squared singular values of the minor once its columns are standardised."""
+    matrix = correlation(block - outer(r) * (n / (n - 1)))
+    if near is not None and len(near) <= tuning.current().jacobi_size:
+        matrix = matmul(transpose(near), matmul(matrix, near))
+    squares = eigvalsh(matrix) * (n - 2)
+    return jnp.where(above_rounding(squares), squares, 0)
+
+
+def without_each_column(products: Squares, near: Bases = None) -> tuple[Array, Array, Bases]:
+    """Eigenvalues [h, j] and vectors [:, h, j] of G without j, and the next `near`.
+
+    Row j of a vector is 0.
+    """
+    p = len(products)
+    columns = jnp.arange(p, dtype=jnp.int32)
+    kept = others(p, columns)
+    values, vectors = eigh_near(products[kept[:, None], kept[None]], near)
+    row, column = columns[:, None, None], columns[None, None]
+    source = jnp.minimum(row - (row > column), p - 2)
+    spread = vectors[source, jnp.arange(p - 1)[:, None], column]
+    return (
+        values,
+        jnp.where((row == column)[..., None], 0, spread),
+        None if near is None else vectors,
+    )
+
+
+def others(p: int, j: Array) -> Array:
+    """The indices 0 to p - 1 without j, along a new first axis."""
+    index = jnp.arange(p - 1, dtype=jnp.int32).reshape(p - 1, *[1] * j.ndim)
+    return index + (index >= j)
+
+
+def _repeat(per_lane: Array, n: int) -> Array:
+    return jnp.broadcast_to(per_lane[..., None, :], (*per_lane.shape[:-1], n, per_lane.shape[-1]))
+
+
+def _gather(a: Array, row: Array, column: Array, lane: Array) -> Array:
+    flat = (row * a.shape[1] + column) * a.shape[2] + lane
+    return a.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,61 @@
+"""The rank-one fit of a table that is not centred, and cheap ways to it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import numerics, safe_divide
+from jaxge.arrays.products import gram, matmul, total, transpose
+from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
+from jaxge.kernels.eigen import eigh, tied
+from jaxge.kernels.spectral import first_term
+
+Tilt = Float[Array, "1 p lanes"]
+
+
+def dominant(level: PerLane) -> LaneFlags:
+    """Whether the mean, in sds, puts the first singular value well clear of the second.
+
+    The second is at most about 1 / level of it. Near 1, power steps can find another fixed point.
+    """
+    return jnp.abs(level) >= 1.5
+
+
+def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:
+    """One alternating least-squares step for `y + level ~ (level + score)(1 + tilt)`.
+
+    Returns the fit less `level`, and the new tilt. Only departures from the level are
+    ever subtracted, so float32 keeps its digits however large the level is.
+    """
+    loading = 1 + tilt
+    norm = jnp.square(loading).sum(1, keepdims=True)
+    shift = level * (loading * tilt).sum(1, keepdims=True)
+    score = (total(y * loading, 1, keepdims=True) - shift) * (1 / norm)
+    size = level + score
+    pull = total(y * size, 0, keepdims=True) - (score * size).sum(0, keepdims=True)
+    tilt = pull * (1 / jnp.square(size).sum(0, keepdims=True))
+    return score + tilt * size, tilt
+
+
+@jax.custom_jvp
+def rank_one(y: Tables, level: PerLane) -> Tables:
+    """T_1(y + level) - level, exactly. Its derivative costs four matrix-vector products."""
+    return first_term(y, level)
+
+
+@rank_one.defjvp
+@numerics
+def _rank_one_jvp(primals: tuple, tangents: tuple) -> tuple[Tables, Tables]:
+    (y, level), (moved, moved_level) = primals, tangents
+    a, da = y + level, moved + moved_level
+    wide = y.shape[1] > y.shape[0]
+    a, da = (transpose(a), transpose(da)) if wide else (a, da)
+    values, vectors = eigh(gram(a))
+    inverse_gaps = safe_divide(1, jnp.where(tied(values)[0], 0, values[0] - values))
+    resolvent = matmul(vectors * inverse_gaps[None], transpose(vectors))
+    v = vectors[None, :, 0]
+    score, d_score = (a * v).sum(1, keepdims=True), (da * v).sum(1, keepdims=True)
+    dv = (resolvent * (da * score + a * d_score).sum(0)[:, None]).sum(0, keepdims=True)
+    tangent = (d_score + (a * dv).sum(1, keepdims=True)) * v + score * dv
+    return rank_one(y, level), (transpose(tangent) if wide else tangent) - moved_level

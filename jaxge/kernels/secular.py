@@ -1,0 +1,89 @@
+"""The spectrum of diag(poles) - w w', from the secular equation, in O(m) a root."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxge.arrays.numerics import axis_index, epsilon
+from jaxge.arrays.products import total
+from jaxge.arrays.shapes import Vectors
+
+
+def downdate(
+    poles: Vectors, w: Vectors, b: Vectors, share: Array, count: Array
+) -> tuple[Vectors, Vectors]:
+    """Eigenvalues of diag(poles) - w w', largest first, and each (w.v_k)(v_k.b).
+
+    `poles` are non-negative and descending. Roots are found in turn until they hold
+    `share` of the trace or number `count`. The others get equal parts of the trace that
+    is left, and a term of zero.
+    """
+    eps, index, size = epsilon(poles), axis_index(poles), len(poles)
+    norm = jnp.maximum(total(poles, 0), jnp.finfo(poles.dtype).tiny)
+    # Parting tied poles and lifting zero weights by one rounding error replaces deflation.
+    poles = poles * (1 / norm) + 2 * eps * (size - index).astype(poles.dtype)
+    w = w * lax.rsqrt(norm)
+    w = jnp.where(jnp.abs(w) < eps, eps, w)
+    removed = total(w * w, 0)
+    trace = total(poles, 0) - removed
+    gaps = jnp.concatenate([poles[:-1] - poles[1:], 2 * removed[None]])
+
+    def wanted(k: Array, values: Vectors) -> Array:
+        return (k < count) & ((total(values, 0) < share * trace) | (share >= 1))
+
+    def next_root(state: tuple) -> tuple:
+        k, values, terms, found = state
+        needed = wanted(k, values)
+        up, inverse = _root(k, poles, w * w, gaps[k], needed)
+        direction = w * inverse
+        term = total(direction * b, 0) / total(direction * direction, 0)
+        here = (index == k) & needed
+        values = jnp.where(here, jnp.maximum(poles[k] - up, 0), values)
+        return k + 1, values, jnp.where(here, term, terms), found + needed
+
+    start = (jnp.int32(0), jnp.zeros_like(poles), jnp.zeros_like(poles), jnp.zeros_like(norm))
+    _, values, terms, found = lax.while_loop(
+        lambda state: (state[0] < size) & wanted(*state[:2]).any(), next_root, start
+    )
+    rest = jnp.maximum(trace - total(values, 0), 0) / jnp.maximum(size - found, 1)
+    return jnp.where(index < found, values, rest) * norm, terms * jnp.sqrt(norm)
+
+
+def _root(
+    k: Array, poles: Vectors, weight: Vectors, gap: Array, needed: Array
+) -> tuple[Array, Vectors]:
+    """Root k's distance below pole k, and 1 / (pole - root) for every pole.
+
+    The root lies between poles k and k + 1. Its distances to both are carried, so that
+    one which hugs either keeps its digits.
+    """
+    above, last = axis_index(poles) <= k, k == len(poles) - 1
+    offsets = poles - jnp.where(above, poles[k], poles[jnp.minimum(k + 1, len(poles) - 1)])
+
+    def inverse_distance(place: Array) -> Vectors:
+        return 1 / (offsets + jnp.where(above, place[0], -place[1]))
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, place, settled = state
+        up, down = place
+        inverse = inverse_distance(place)
+        term = weight * inverse
+        slope = term * inverse
+        # Match value and slope with one pole on each side: c + s/up - t/down = 0.
+        c = total(term + slope * jnp.where(above, -up, down), 0) - 1
+        s = up * up * total(jnp.where(above, slope, 0), 0)
+        t = down * down * total(jnp.where(above, 0, slope), 0)
+        root = jnp.sqrt(jnp.square(c * gap + s - t) + 4 * s * t)
+        upper = jnp.arange(2)[:, None] == 0
+        near, signed = jnp.where(upper, s, t), jnp.where(upper, c, -c)
+        linear = s + t - signed * gap
+        # The quadratic's root in (0, gap), by whichever formula does not cancel.
+        new = jnp.where(linear > 0, 2 * near * gap, root - linear) / jnp.where(
+            linear > 0, linear + root, 2 * signed
+        )
+        moving = jnp.abs(new - place) > epsilon(place) ** 0.5 * place
+        moving = moving[0] | (moving[1] & ~last)
+        return steps + 1, jnp.where(settled, place, new), settled | ~moving
+
+    start = (jnp.int32(0), jnp.stack([gap / 2, gap / 2]), ~needed)
+    _, place, _ = lax.while_loop(lambda s: (s[0] < 60) & ~s[2].all(), refine, start)
+    return place[0], inverse_distance(place)

@@ -1,0 +1,1 @@
+"""Each method's tuned sweep. None is differentiated, and a test holds each to its step."""

@@ -1,0 +1,77 @@
+"""T_k, the truncated SVD that the low-rank EM methods share: a rank, and maybe a filter."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.arrays.numerics import safe_sqrt
+from jaxge.arrays.shapes import Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.core import checks, filters
+from jaxge.core.filters import Filter
+from jaxge.core.iterate import capped, static
+from jaxge.core.table import Table
+from jaxge.kernels import power
+from jaxge.kernels.spectral import first_term, leading, low_rank, low_rank_near
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Truncation:
+    """Keep `rank` terms of an SVD, each multiplied by the filter's gain."""
+
+    rank: Array
+    params: PyTree = None
+    filter: Filter | None = field(default=None, metadata=static())
+    rank_one: bool = field(default=False, metadata=static())
+
+    def fit(self, y: Tables, table: Table) -> Tables:
+        """The filtered SVD of `y`. The filter sees singular values in the data's units."""
+        if self.rank_one:
+            return jnp.where(self.rank > 0, first_term(y), 0)
+        return low_rank(y, _gain, (self, table.scale))
+
+    def fit_uncentred(self, y: Tables, table: Table) -> Tables:
+        """The same for the table as it was measured, with its mean; in the units of `y`."""
+        if self.rank_one:
+            return power.rank_one(y, table.level)
+        return low_rank(y, _gain, (self, table.scale), table.level)
+
+    def fit_near(self, y: Tables, table: Table, near: Squares) -> tuple[Tables, Squares]:
+        """`fit_uncentred`, started from the vectors of the last sweep, and its own vectors."""
+        return low_rank_near(y, _gain, (self, table.scale), table.level, near)
+
+
+def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:
+    cut, scale = params
+    kept = leading(squares, cut.rank)
+    if cut.filter is None:
+        return kept
+    return kept * filters.on_lanes(cut.filter, scale * safe_sqrt(squares), cut.params)
+
+
+def truncation(
+    rank: Number | None,
+    highest: Array | int,
+    filter: str | Filter | None = None,
+    filter_params: PyTree = None,
+) -> tuple[Truncation, Array | bool]:
+    """Check the options, and say whether the rank had to be lowered to `highest`."""
+    if filter is None:
+        if filter_params is not None or rank is None:
+            raise ValueError("filter_params and rank=None need a filter")
+    else:
+        filter, params = filters.resolve(filter, filter_params, 0.0)
+        if filter_params is None and filter is not filters.flexible:
+            raise ValueError("filter_params is needed with this filter")
+        filter_params = params
+    if rank is None:
+        return Truncation(_EVERY_TERM, filter_params, filter), False  # type: ignore[arg-type]
+    checks.whole("rank", rank)
+    used, lowered = capped(rank, highest)
+    rank_one = filter is None and checks.known(rank) and int(jax.device_get(rank)) == 1
+    return Truncation(used, filter_params, filter, rank_one), lowered
+
+
+_EVERY_TERM = 2.0**30

@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxge.arrays import lapack, products
+from jaxge.kernels import eigen, gaussian, secular, spectral
+
+
+def grams(size, lanes, rows=12):
+    a = np.random.default_rng(size).normal(size=(lanes, rows, size))
+    a[0], a[1, :, -1], a[2] = 0, a[1, :, 0], np.eye(rows, size)
+    return a.transpose(0, 2, 1) @ a
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 14])
+def test_jacobi_matches_lapack(size):
+    matrices = grams(size, 300)
+    values, vectors = (np.moveaxis(a, -1, 0) for a in eigen.eigh(np.moveaxis(matrices, 0, -1)))
+    assert_allclose(values, np.linalg.eigvalsh(matrices)[:, ::-1], atol=1e-11)
+    assert_allclose(vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-11)
+    lanes = np.moveaxis(matrices, 0, -1)
+    assert_allclose(eigen.eigvalsh(lanes).T, values, atol=1e-11)
+    other = np.linalg.qr(np.random.default_rng(0).normal(size=matrices.shape))[0]
+    again, vectors = (
+        np.moveaxis(a, -1, 0) for a in eigen.eigh_near(lanes, other.transpose(1, 2, 0))
+    )
+    assert_allclose(again, values, atol=1e-11)
+    assert_allclose(vectors * again[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (8, 9), (67, 3)])
+def test_largest_sees_every_cell(shape):
+    spikes = np.eye(np.prod(shape)).reshape(*shape, -1)
+    assert (products.largest(spikes - 5) == -4).all()
+    assert np.isnan(products.largest(np.where(spikes, np.nan, 0))).all()
+
+
+def test_downdate_with_tied_poles_and_zero_weights():
+    poles = np.array([[9, 5, 3, 1], [4, 4, 4, 1], [7, 2, 0, 0], [5, 3, 2, 1.0]])
+    w = np.array([[1, 0.5, -1, 0.3], [1, 1, -0.5, 0.2], [1, 0.5, 0, 0], [0, 1, 1e-12, 0.5]])
+    b = np.random.default_rng(0).normal(size=w.shape)
+    values, terms = jax.jit(secular.downdate)(poles.T, w.T, b.T, 1.0, 4)
+    for k in range(len(w)):
+        matrix = np.diag(poles[k]) - np.outer(w[k], w[k])
+        assert_allclose(values[:, k], np.linalg.eigvalsh(matrix)[::-1], atol=1e-12)
+        assert_allclose(
+            terms[:, k] @ (1 / (values[:, k] + 1)),
+            w[k] @ np.linalg.solve(matrix + np.eye(4), b[k]),
+            atol=1e-12,
+        )
+
+
+def test_matrix_function_derivative_at_ties():
+    matrix, direction = np.diag([2.0, 2, 0, 0]), grams(4, 4)[3]
+
+    def inverse(m):
+        return spectral.matrix_function(lambda v, _: 1 / (1 + v), m, ())
+
+    exact = np.linalg.inv(np.eye(4) + matrix)
+    assert_allclose(
+        jax.jvp(inverse, (matrix,), (direction,))[1], -exact @ direction @ exact, atol=1e-12
+    )
+
+
+def test_conditioning_by_block_size_matches_row_by_row():
+    rng, (n, p) = np.random.default_rng(0), (90, 40)
+    covariance, y, noise = grams(p, 4, 80)[3], rng.normal(size=(n, p)), rng.random((n, p))
+    observed = rng.random((n, p)) < np.linspace(0, 1, n)[:, None]
+    weighted, precision = np.zeros((n, p)), np.zeros((p, p))
+    for i, seen in enumerate(observed):
+        block = np.linalg.inv((covariance + np.diag(noise[i]))[np.ix_(seen, seen)])
+        weighted[i, seen] = block @ y[i, seen]
+        precision[np.ix_(seen, seen)] += block
+    condition = jax.jit(lambda y: gaussian.condition(covariance, y, observed, noise))
+    assert_allclose(condition(y).weighted, weighted, atol=1e-12)
+    assert_allclose(condition(y).precision, precision, atol=1e-12)
+    assert_allclose(jax.jvp(condition, (y,), (y,))[1].weighted, weighted, atol=1e-12)
+
+
+def test_serial_svd_has_jaxs_own_derivative():
+    a, direction = np.random.default_rng(0).normal(size=(2, 6, 4))
+    for x, dx in ((a, direction), (a.T, direction.T)):
+        expected = jax.jvp(lambda x: tuple(jax.numpy.linalg.svd(x, False)), (x,), (dx,))[1]
+        for ours, theirs in zip(jax.jvp(lapack.svd, (x,), (dx,))[1], expected, strict=True):
+            assert_allclose(ours, theirs, atol=1e-12)
