@@ -21,8 +21,13 @@ from .core.result import Result as Result
 from .core.result import Status as Status
 from .files.errors import TrialError as TrialError
 from .files.errors import TrialWarning as TrialWarning
+from .learning.filters import learn_penalty as learn_penalty
+from .learning.filters import train_filter as train_filter
+from .learning.imputer import train_imputer as train_imputer
+from .learning.simulated import realistic_trial as realistic_trial
 from .methods.additive import additive as additive  # method
 from .methods.biplot import biplot as biplot  # method
+from .methods.default import impute as impute  # method
 from .methods.dfmi import dfmi as dfmi  # method
 from .methods.eigenvector import eigenvector as eigenvector  # method
 from .methods.em_ammi import em_ammi as em_ammi  # method
@@ -30,12 +35,15 @@ from .methods.em_sreg import em_sreg as em_sreg  # method
 from .methods.em_svd import em_svd as em_svd  # method
 from .methods.gabriel import gabriel as gabriel  # method
 from .methods.iterative import iterative as iterative
+from .methods.learned.method import learned_shrinkage as learned_shrinkage  # method
+from .methods.learned.storage import ParamsError as ParamsError
+from .methods.learned.storage import load_params as load_params
+from .methods.learned.storage import save_params as save_params
 from .methods.regsvd import regsvd as regsvd
 from .methods.regsvd import regsvd_als as regsvd_als
 from .methods.regsvd import regsvd_descent as regsvd_descent
 from .methods.regularised_pca import regularised_pca as regularised_pca  # method
 from .methods.soft_impute import soft_impute as soft_impute  # method
-from .methods.stacked.method import impute as impute
 from .methods.stacked.method import stacked_shrinkage as stacked_shrinkage  # method
 from .multiple.gabriel_mi import gabriel_mi as gabriel_mi
 from .multiple.pooling import pool as pool
@@ -43,8 +51,6 @@ from .multiple.pooling import pool_statistic as pool_statistic
 from .multiple.proper import multiple_impute as multiple_impute
 from .report.page import html_report as html_report
 from .selection.comparison import compare_methods as compare_methods
-from .selection.learning import learn_penalty as learn_penalty
-from .selection.learning import train_filter as train_filter
 from .selection.rank import eigenvector_press as eigenvector_press
 from .selection.rank import gabriel_press as gabriel_press
 from .selection.rank import gcv_rank as gcv_rank
@@ -65,3 +71,6 @@ from .trials.reading import read_trials as read_trials
 from .trials.trial import Trial as Trial
 
 __version__: str
+from .batching.padding import pad_tables as pad_tables
+from .learning.warnings import LearningWarning as LearningWarning
+from .study.storage import StudyWarning as StudyWarning

@@ -1,5 +1,14 @@
-"""Deletion schemes. Every mask is True where a cell stays observed."""
+"""Deletion schemes and sparse-testing designs. Every mask is True where a cell stays observed."""
 
+from jaxge.study.designs import balanced, common_checks, overlapping
 from jaxge.study.masks import below_quantile, draw, lowest, partition
 
-__all__ = ["below_quantile", "draw", "lowest", "partition"]
+__all__ = [
+    "balanced",
+    "below_quantile",
+    "common_checks",
+    "draw",
+    "lowest",
+    "overlapping",
+    "partition",
+]

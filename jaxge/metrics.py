@@ -9,8 +9,10 @@ from jaxge.study.metrics import (
     pe,
     pearson,
     procrustes,
+    realised_gain,
     spearman,
     standardised,
+    top_recovered,
 )
 from jaxge.study.significance import friedman, levene, wilcoxon
 
@@ -25,7 +27,9 @@ __all__ = [
     "pe",
     "pearson",
     "procrustes",
+    "realised_gain",
     "spearman",
     "standardised",
+    "top_recovered",
     "wilcoxon",
 ]

@@ -1,9 +1,11 @@
 """Tables that the tests share."""
 
+import contextlib
 import functools
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,7 +18,8 @@ PAPER_TABLES = {
     "wheat": "yan.winterwheat",
     "barley": "yang.barley",
 }
-METHODS = [name.replace("-", "_") for name in catalogue.METHODS]
+# `impute` is always one of the others.
+METHODS = [name.replace("-", "_") for name in catalogue.METHODS[1:]]
 TALL, WIDE = (9, 5), (5, 8)
 
 
@@ -50,3 +53,18 @@ def mask(shape=TALL, seed=0, holes=3):
 
 def masks(shape=TALL, count=20, seed=0):
     return np.stack([mask(shape, seed + k, 1 + k % 4) for k in range(count)])
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program compiled."""
+    found = []
+
+    def count(event, *_, **__):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)

@@ -1,7 +1,7 @@
 """Turning `vmap` into lanes: one stack of problems, with the batch as last axis."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,22 @@ from jax.custom_batching import custom_vmap
 
 from jaxge.arrays.numerics import numerics
 from jaxge.arrays.shapes import LaneFlags, PyTree
+from jaxge.arrays.sharding import partwise
 
 
 def batch_size(stack: PyTree) -> int:
     """The length of a stack, in which leaves of length 1 are shared by all."""
-    return max(leaf.shape[0] for leaf in jax.tree.leaves(stack))
+    return _longest(leaf.shape[0] for leaf in jax.tree.leaves(stack))
+
+
+def _longest(lengths: Iterable[int]) -> int:
+    # Not `max`, because a length may be one of jax.export's symbols.
+    return next((length for length in lengths if length != 1), 1)
+
+
+def at_most(limit: int, count: int) -> int:
+    """`min`, for a count that may be such a symbol."""
+    return limit if jax.export.is_symbolic_dim(count) else min(limit, count)
 
 
 def stackwise(run: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -25,10 +36,11 @@ def stackwise(run: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """
     on_stack = custom_vmap(numerics(run))
 
-    @on_stack.def_vmap
-    def merge(outer: int, batched: list[PyTree], stack: PyTree) -> tuple[PyTree, PyTree]:
-        shapes = jax.tree.map(lambda a, b: a.shape[int(b)], stack, batched[0])
-        inner = max(jax.tree.leaves(shapes))
+    def merged(batched: PyTree, stack: PyTree) -> PyTree:
+        flags = jax.tree.leaves(batched)
+        shapes = list(zip((a.shape for a in jax.tree.leaves(stack)), flags, strict=True))
+        outer = next(shape[0] for shape, flag in shapes if flag)
+        inner = _longest(shape[flag] for shape, flag in shapes)
 
         def flatten(leaf: Array, is_batched: bool) -> Array:
             if not is_batched and leaf.shape[0] == 1:
@@ -36,8 +48,12 @@ def stackwise(run: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
             item = leaf.shape[1 + is_batched :]
             return jnp.broadcast_to(leaf, (outer, inner, *item)).reshape(outer * inner, *item)
 
-        out = on_stack(jax.tree.map(flatten, stack, batched[0]))
-        out = jax.tree.map(lambda a: a.reshape(outer, inner, *a.shape[1:]), out)
+        out = on_stack(jax.tree.map(flatten, stack, batched))
+        return jax.tree.map(lambda a: a.reshape(outer, inner, *a.shape[1:]), out)
+
+    @on_stack.def_vmap
+    def merge(size: int, batched: list[PyTree], stack: PyTree) -> tuple[PyTree, PyTree]:
+        out = partwise(functools.partial(merged, batched[0]), batched[0], stack, guess=True)
         return out, jax.tree.map(lambda _: True, out)
 
     def on_one(problem: PyTree) -> PyTree:

@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
 from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.shapes import Matrix
+from jaxge.arrays.sharding import sequential
 
 Svd = tuple[Float[Array, "n k"], Float[Array, " k"], Float[Array, "k p"]]
 # The primitives of JAX that a CPU hands to LAPACK.
@@ -30,10 +30,7 @@ DECOMPOSITIONS = frozenset(
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which `vmap` then calls in a loop if the tuning says so. It has no derivative."""
-    if not tuning.current().serial_lapack:
-        return function
-    # The lambda hides default arguments, which would otherwise be traced.
-    return sequential_vmap(lambda *arrays: function(*arrays))
+    return sequential(function) if tuning.current().serial_lapack else function
 
 
 def serial_with_derivative(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
@@ -96,7 +93,8 @@ def svd(a: Matrix) -> Svd:
 def _svd_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Svd, Svd]:
     (u, d, vt), (da,) = svd(*primals), tangents
     inner = u.T @ da @ vt.T
-    gaps, inverse = safe_divide(1, d**2 - d[:, None] ** 2), safe_divide(1, d)
+    # As d^2 - d^2, a fused multiply-add would leave rounding error where there should be 0.
+    gaps, inverse = safe_divide(1, (d - d[:, None]) * (d + d[:, None])), safe_divide(1, d)
     du = u @ (gaps * (inner * d + d[:, None] * inner.T)) + (da @ vt.T - u @ inner) * inverse
     dv = vt.T @ (gaps * (d[:, None] * inner + inner.T * d)) + (da.T @ u - vt.T @ inner.T) * inverse
     return (u, d, vt), (du, jnp.diagonal(inner), dv.T)

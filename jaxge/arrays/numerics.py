@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.varying import untyped
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -35,7 +37,7 @@ def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` under `numerics`, with the named arguments static."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        return cast(Callable[P, R], jax.jit(numerics(function), static_argnames=static))
+        return cast(Callable[P, R], jax.jit(numerics(untyped(function)), static_argnames=static))
 
     return decorate
 

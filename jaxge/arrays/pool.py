@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxge.arrays.lanes import batch_size, select, to_lanes
+from jaxge.arrays.lanes import at_most, batch_size, select, to_lanes
 from jaxge.arrays.shapes import LaneFlags, PyTree
 
 
@@ -29,7 +29,7 @@ def run_pool(
     `open_task` gets the group, and flags for the lanes that have no problem.
     """
     count = batch_size(stack)
-    width = min(width, count)
+    width = at_most(width, count)
     first = jnp.arange(width, dtype=jnp.int32)
 
     def open_at(slots: Array) -> Task:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def matmul(
     """The product of each pair of matrices."""
     sides = sorted((*a.shape[:2], b.shape[1]))
     small = sides[1] <= tuning.current().fused_size and a.shape[1] <= _LONGEST_FUSED
-    if small and math.prod(a.shape[2:]) > 1:
+    if small and math.prod(a.shape[2:]) != 1:
         return total(a[:, :, None] * b[None], 1)
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
 
@@ -106,3 +106,8 @@ def outer(a: Float[Array, "m *lanes"]) -> Float[Array, "m m *lanes"]:
 def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
     """A'A."""
     return matmul(transpose(a), a)
+
+
+def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """`jnp.stack`, broadcasting. That one fails under a sharded `vmap` if an array is shared."""
+    return jnp.concatenate([jnp.expand_dims(a, axis) for a in jnp.broadcast_arrays(*arrays)], axis)

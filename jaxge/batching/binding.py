@@ -1,20 +1,19 @@
 """A method with its options, ready to be passed into a compiled driver."""
 
+import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
-import numpy as np
 
 from jaxge.arrays import tuning
 from jaxge.arrays.shapes import Mask, Matrix, PyTree
 from jaxge.batching.chunks import fitting
-from jaxge.core import checks
+from jaxge.core.closures import Closure, closure
 from jaxge.core.iterate import is_pooled, static
-from jaxge.core.method import about
-from jaxge.core.stopping import Limits
 
 Method: TypeAlias = Callable[..., Any]
 
@@ -22,58 +21,62 @@ Method: TypeAlias = Callable[..., Any]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Bound:
-    """A method with its options, as a pytree in which only the numbers are traced."""
+    """A method traced with its options, for tables of one shape. Its numbers are the leaves."""
 
-    numbers: dict[str, PyTree]
-    method: Method = field(metadata=static())
-    structure: tuple[tuple[str, Any], ...] = field(metadata=static())
+    run: Closure
+    free: dict[str, PyTree]
+    pooled: bool = field(metadata=static())
 
-    def __call__(self, x: Matrix, observed: Mask, **more: Any) -> Any:
+    def __call__(self, x: Matrix, observed: Mask) -> Any:
         """Run the method on one table."""
-        return self.method(x, observed, **{**dict(self.structure), **self.numbers, **more})
+        return self.run(x, observed, self.free)
 
-    def given(self, **numbers: PyTree) -> "Bound":
-        """The same method with further traced options."""
-        return Bound({**self.numbers, **numbers}, self.method, self.structure)
+    def given(self, **values: PyTree) -> "Bound":
+        """The same method with other values of its free options."""
+        return dataclasses.replace(self, free=self.free | values)
 
     def chunk(self, cells: int) -> int:
         """How many tables of this size go into one `vmap`."""
-        if is_pooled(self.method):
+        if self.pooled:
             return fitting(cells)
         # Without a pool, every table of a chunk holds its working arrays at once.
         return min(fitting(32 * cells), tuning.current().custom_chunk)
 
 
-def bind(method: Method, options: dict[str, Any], chosen: str | None = None) -> Bound:
-    """Check a method's options now, and split them into numbers and structure.
-
-    `chosen` names an option that the caller is about to search over.
-    """
+def unwrapped(method: Method) -> tuple[Method, dict[str, Any]]:
+    """The function inside any `functools.partial`, and the options that those give it."""
     if not callable(method):
         raise TypeError(f"method must be a function such as jaxge.gabriel, not {method!r}")
-    if chosen in options:
-        raise ValueError(f"{chosen} is what this function chooses, so it cannot be given")
+    options: dict[str, Any] = {}
     while isinstance(method, functools.partial) and not method.args:
-        options = {**method.keywords, **options}
-        method = method.func
-    built_in = is_pooled(method) and about(method) is not None
-
-    def traced(name: str, value: Any) -> bool:
-        if isinstance(value, int | np.integer):
-            # Whole numbers may fix a shape or pick a kernel, except where known not to.
-            return built_in and name not in _STRUCTURAL and not isinstance(value, bool)
-        leaves = jax.tree.leaves(value)
-        kinds = (float, np.floating, np.ndarray, jax.Array)
-        nested = name in ("filter_params", "bounds") or isinstance(value, dict | list)
-        allowed = (*kinds, int) if nested else kinds
-        return bool(leaves) and all(isinstance(leaf, allowed) for leaf in leaves)
-
-    numbers = {name: value for name, value in options.items() if traced(name, value)}
-    if is_pooled(method):
-        # Once traced, a bad number could no longer raise.
-        checks.options({k: v for k, v in numbers.items() if built_in or k in Limits._fields})
-    structure = tuple(sorted((k, v) for k, v in options.items() if k not in numbers))
-    return Bound(numbers, method, structure)
+        method, options = method.func, method.keywords | options
+    return method, options
 
 
-_STRUCTURAL = frozenset({"rank", "sweeps", "max_holes"})
+def takes(method: Method, option: str) -> bool:
+    """Whether a method names this option, and has not been given it."""
+    function, options = unwrapped(method)
+    return option not in options and option in inspect.signature(function).parameters
+
+
+def bind(
+    method: Method,
+    options: dict[str, Any],
+    x: Any,
+    keep: Callable[[Any], PyTree] = lambda result: result,
+    **free: PyTree,
+) -> Bound:
+    """Trace a method for tables like `x`, which checks its options at once.
+
+    `keep` turns its result into a pytree. `free` are examples of the options that the caller
+    will vary, with `given`.
+    """
+    function, own = unwrapped(method)
+    for name in free.keys() & options.keys():
+        raise ValueError(f"{name} is what this function chooses, so it cannot be given")
+
+    def run(x: Matrix, observed: Mask, free: dict[str, PyTree]) -> PyTree:
+        return keep(function(x, observed, **(own | options | free)))
+
+    table, mask = (jax.ShapeDtypeStruct(x.shape[-2:], dtype) for dtype in (x.dtype, bool))
+    return Bound(closure(run, table, mask, free), free, is_pooled(function))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import PyTree
 from jaxge.core import checks
 
+Each: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+
 
 def fitting(cells: int) -> int:
     """How many tables of this size one device holds in flight."""
@@ -20,16 +23,13 @@ def fitting(cells: int) -> int:
 
 
 def map_batch(
-    function: Callable[[PyTree, PyTree], PyTree],
-    shared: PyTree,
-    items: PyTree,
-    chunk: int,
-    mesh: Mesh | None,
+    function: Each, shared: PyTree, items: PyTree, chunk: int, mesh: Mesh | None
 ) -> PyTree:
     """`function(shared, item)` for each item, at most `chunk` at a time on each device."""
-    return trimmed(
-        map_padded(function, shared, items, chunk, mesh), len(jax.tree.leaves(items)[0]), mesh
-    )
+    count = jax.tree.leaves(items)[0].shape[0]
+    if jax.export.is_symbolic_dim(count):
+        return jax.vmap(functools.partial(function, shared))(items)
+    return trimmed(map_padded(function, shared, items, chunk, mesh), count, mesh)
 
 
 def trimmed(padded: PyTree, count: int, mesh: Mesh | None, whole: bool = False) -> PyTree:
@@ -56,43 +56,37 @@ def _trim(padded: PyTree, count: int, mesh: Mesh | None) -> PyTree:
 
 
 def map_padded(
-    function: Callable[[PyTree, PyTree], PyTree],
-    shared: PyTree,
-    items: PyTree,
-    chunk: int,
-    mesh: Mesh | None,
+    function: Each, shared: PyTree, items: PyTree, chunk: int, mesh: Mesh | None
 ) -> PyTree:
     """`map_batch` with surplus results at the end, and so no traffic between devices."""
     count = len(jax.tree.leaves(items)[0])
-    devices = 1 if mesh is None else mesh.size
-    chunks = -(-count // (devices * chunk))
-    chunk = -(-count // (devices * chunks))
+    if mesh is not None:
+        each = -(-count // mesh.size)
 
-    def on_one_device(shared: PyTree, items: PyTree) -> PyTree:
-        mapped = jax.vmap(functools.partial(function, shared))
-        if chunks == 1:
-            return mapped(items)
-        split = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), items)
-        return jax.tree.map(
-            lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, split)
-        )
+        def own_part(shared: PyTree, items: PyTree) -> PyTree:
+            start = lax.axis_index(mesh.axis_names) * each
+            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, each), items)
+            return map_batch(function, shared, own, chunk, None)
+
+        split = PartitionSpec(mesh.axis_names)
+        return jax.shard_map(
+            own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
+        )(shared, _padded(items, each * mesh.size))
+
+    mapped, chunks = jax.vmap(functools.partial(function, shared)), -(-count // chunk)
+    if chunks == 1:
+        return mapped(items)
+    chunk = -(-count // chunks)
+    items = jax.tree.map(
+        lambda a: a.reshape(chunks, chunk, *a.shape[1:]), _padded(items, chunks * chunk)
+    )
+    return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, items))
+
+
+def _padded(items: PyTree, count: int) -> PyTree:
+    """Filled up with copies of the first."""
 
     def pad(a: Array) -> Array:
-        extra = devices * chunks * chunk - count
-        return jnp.concatenate([a, jnp.broadcast_to(a[:1], (extra, *a.shape[1:]))]) if extra else a
+        return jnp.concatenate([a, jnp.broadcast_to(a[:1], (count - len(a), *a.shape[1:]))])
 
-    items = jax.tree.map(pad, items)
-    if mesh is None:
-        return on_one_device(shared, items)
-
-    def own_part(shared: PyTree, items: PyTree) -> PyTree:
-        start = lax.axis_index(mesh.axis_names) * chunks * chunk
-        return on_one_device(
-            shared,
-            jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunks * chunk), items),
-        )
-
-    split = PartitionSpec(mesh.axis_names)
-    return jax.shard_map(
-        own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
-    )(shared, items)
+    return jax.tree.map(lambda a: a if len(a) == count else pad(a), items)

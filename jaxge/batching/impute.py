@@ -1,19 +1,25 @@
 """`impute_batch`: one method on many masks or many tables."""
 
+import functools
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxge.arrays.numerics import compiled
-from jaxge.batching.binding import Bound, Method, bind
-from jaxge.batching.chunks import map_padded, trimmed
-from jaxge.batching.devices import default_mesh, replicated
+from jaxge.arrays.sharding import Split, split_of
+from jaxge.batching.binding import Bound, Method, bind, takes, unwrapped
+from jaxge.batching.chunks import map_batch, map_padded, trimmed
+from jaxge.batching.devices import default_mesh, placed, replicated
+from jaxge.batching.padding import checked_sizes, shape_by_shape
 from jaxge.core import checks
+from jaxge.core.extent import PaddingError
 
 
 def impute_batch(
@@ -21,6 +27,7 @@ def impute_batch(
     x: Float[ArrayLike, "*tables n p"],
     observed: Bool[ArrayLike, "*masks n p"] | None = None,
     *,
+    sizes: Int[ArrayLike, "tables 2"] | None = None,
     mesh: Mesh | None = None,
     **options: Any,
 ) -> Any:
@@ -34,7 +41,10 @@ def impute_batch(
         x: One table (n, p), or a stack (tables, n, p).
         observed: Masks (masks, n, p), True where observed. For a stack it may be one
             mask (n, p), or left out if NaN marks the holes.
-        mesh: The devices to use; by default all local ones.
+        sizes: Of each table in a stack from `pad_tables`. Each then gets the result that it
+            would get alone. For the built-in methods they may be traced.
+        mesh: The devices to use; by default all local ones. Masks that are already sharded
+            stay where they are, and so do their results.
         **options: Passed to the method.
 
     Returns:
@@ -49,7 +59,7 @@ def impute_batch(
     """
     values = checks.as_floats(x)
     masks = ~jnp.isnan(values) if observed is None else checks.as_mask(observed)
-    stacked = [len(a) for a in (values, masks) if a.ndim == 3]
+    stacked = [a.shape[0] for a in (values, masks) if a.ndim == 3]
     if (
         not stacked
         or {values.ndim, masks.ndim} - {2, 3}
@@ -63,18 +73,59 @@ def impute_batch(
         )
     if isinstance(x, np.ma.MaskedArray):
         masks = jnp.where(np.ma.getmaskarray(x), False, masks)
-    mesh = default_mesh(mesh)
-    bound, values, masks = replicated((bind(method, options), values, masks), mesh)
-    return trimmed(_impute_batch(bound, values, masks, mesh), stacked[0], mesh)
+    if sizes is None:
+        return _run(bind(method, options, values), values, masks, None, mesh)
+
+    sizes = checked_sizes(sizes, stacked[0], values.shape[-2:])
+    try:
+        if not takes(method, "sizes"):
+            raise PaddingError("this method has no `sizes` argument")
+        bound = bind(method, options, values, sizes=np.zeros(2, sizes.dtype))
+    except PaddingError as error:
+        if not checks.known(sizes):
+            raise PaddingError(
+                f"sizes cannot be traced here: {error}. Close over them, or call impute_batch "
+                "outside jit, and each shape is then run by itself"
+            ) from None
+        stacks = (jnp.broadcast_to(a, (stacked[0], *a.shape[-2:])) for a in (values, masks))
+        function, own = unwrapped(method)
+        run = functools.partial(impute_batch, function, mesh=mesh)
+        return shape_by_shape(run, *stacks, jax.device_get(sizes), own | options)
+    return _run(bound, values, masks, sizes, mesh)
+
+
+def _run(bound: Bound, x: Array, observed: Array, sizes: Array | None, mesh: Mesh | None) -> Any:
+    given = {"x": x, "observed": observed}
+    shared = {name: a for name, a in given.items() if a.ndim == 2}
+    items = {name: a for name, a in given.items() if a.ndim == 3}
+    items |= {} if sizes is None else {"sizes": sizes}
+    count = jax.tree.leaves(items)[0].shape[0]
+    if jax.export.is_symbolic_dim(count):
+        return _on_parts((bound, shared), items, None)
+    if (split := split_of(items)) and (
+        mesh is None or mesh.abstract_mesh == split.mesh.abstract_mesh
+    ):
+        return _on_parts(*placed((bound, shared), items, split), split)
+    mesh = default_mesh(mesh, bound, given)
+    return trimmed(_on_devices(*replicated(((bound, shared), items), mesh), mesh), count, mesh)
+
+
+def _one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
+    bound, given = shared[0], shared[1] | item
+    free = {"sizes": given.pop("sizes")} if "sizes" in given else {}
+    return bound.given(**free)(**given)
+
+
+def _chunk(shared: tuple[Bound, dict[str, Array]], items: dict[str, Array]) -> int:
+    return shared[0].chunk(math.prod((shared[1] | items)["x"].shape[-2:]))
 
 
 @compiled("mesh")
-def _impute_batch(bound: Bound, x: Array, observed: Array, mesh: Mesh | None) -> Any:
-    both = {"x": x, "observed": observed}
-    shared = {name: a for name, a in both.items() if a.ndim == 2}
-    items = {name: a for name, a in both.items() if a.ndim == 3}
+def _on_devices(shared: tuple, items: dict[str, Array], mesh: Mesh | None) -> Any:
+    return map_padded(_one, shared, items, _chunk(shared, items), mesh)
 
-    def one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
-        return shared[0](**shared[1], **item)
 
-    return map_padded(one, (bound, shared), items, bound.chunk(x.shape[-2] * x.shape[-1]), mesh)
+@compiled("split")
+def _on_parts(shared: tuple, items: dict[str, Array], split: Split | None) -> Any:
+    run = functools.partial(map_batch, _one, chunk=_chunk(shared, items), mesh=None)
+    return (split.on_each_part(run) if split else run)(shared, items)

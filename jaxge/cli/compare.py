@@ -16,6 +16,7 @@ _LONGEST_BY_DEFAULT = 600
 @click.command()
 @options.reading
 @options.methods
+@options.params
 @click.option(
     "--folds",
     type=click.IntRange(2),
@@ -50,7 +51,9 @@ def compare(
       jaxge compare trial.csv
       jaxge compare trial.csv --method gabriel --method em-ammi:rank=2 --repeats 5
     """
-    chosen = {text: options.parse_method(text) for text in methods or catalogue.METHODS}
+    # The default is always one of the others.
+    every = [name for name in catalogue.METHODS if name != catalogue.DEFAULT]
+    chosen = options.parse_methods(methods or every, flags.pop("params"))
     files.check_output(output, file)
     trial = files.read_one(file, flags)
     runs = folds * repeats

@@ -74,7 +74,7 @@ def impute(
         tuning["scheme"] = scheme or "gcv1"
     files.check_output(output, file)
     trials = files.read(file, flags)
-    validated = shape == "long" and not draws and name != catalogue.DEFAULT
+    validated = shape == "long" and not draws and name not in catalogue.SHRINKAGE
 
     def runs(trial: Any) -> int:
         left_out = int(trial.observed.sum()) if tuning.get("scheme", "").startswith("gcv") else 0
@@ -99,14 +99,14 @@ def impute(
         state = "" if result.converged else ", NOT CONVERGED"
         notes.append(
             f"Imputed {counted(int(result.imputed.sum()), 'cell')} of "
-            f"{quoted(result.trial.trait)} with {name}{state}."
+            f"{quoted(result.trial.trait)} with {result.method}{state}."
         )
         say(notes[-1])
         warn(result.warnings)
         notes += [*result.trial.warnings, *result.warnings]
     if validated:
         say(f"{name} has no standard errors of its own; each is its ten-fold cross-validated RMSE.")
-    if draws and name != catalogue.DEFAULT:
+    if draws and name not in catalogue.SHRINKAGE:
         warn(
             [
                 f"the draws of {name} are not proper, and Rubin's rules may "

@@ -14,6 +14,7 @@ from jaxge.cli.impute import impute
 from jaxge.cli.messages import Exit, Failure
 from jaxge.cli.report import report
 from jaxge.cli.simulate import simulate
+from jaxge.cli.train import train
 from jaxge.files.errors import TrialError, TrialWarning
 
 
@@ -62,5 +63,5 @@ def main() -> None:
     """
 
 
-for command in (impute, compare, report, simulate):
+for command in (impute, compare, report, simulate, train):
     main.add_command(command)

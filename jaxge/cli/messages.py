@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import click
@@ -44,3 +45,15 @@ def progress(total: int, what: str) -> Iterator[Callable[[int], object]]:
 
     with tqdm(total=total, desc=what, disable=None, leave=False) as bar:
         yield bar.update
+
+
+@contextlib.contextmanager
+def relayed(category: type[Warning]) -> Iterator[None]:
+    """Print the library's warnings of this kind as the commands' own."""
+    with warnings.catch_warnings():
+        shown = warnings.showwarning
+        warnings.simplefilter("always", category)
+        warnings.showwarning = lambda message, kind, *more: (  # type: ignore[assignment]
+            warn([str(message)]) if kind is category else shown(message, kind, *more)
+        )
+        yield

@@ -1,12 +1,14 @@
 """The flags that several commands share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
+import jaxge
+from jaxge.cli.messages import Exit, Failure
 from jaxge.trials import catalogue
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -21,8 +23,7 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-reading = _together(
-    click.argument("file"),
+reading_flags = _together(
     click.option("--genotype", metavar="COL", help="The column of genotypes."),
     click.option(
         "--environment",
@@ -47,6 +48,13 @@ reading = _together(
         "--separator", metavar="CHAR", help="A character, or tab, semicolon, comma, space."
     ),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
+)
+reading = _together(click.argument("file"), reading_flags)
+params = click.option(
+    "--params",
+    type=click.Path(dir_okay=False, path_type=Path),
+    callback=lambda context, option, path: path and _loaded(path),
+    help="Default method: parameters from `jaxge train`.",
 )
 tuning = _together(
     click.option("--rank", type=click.IntRange(0), help="The number of terms."),
@@ -79,6 +87,7 @@ tuning = _together(
     click.option("--max-iter", type=click.IntRange(1), help="The most sweeps."),
     click.option("--lower", type=float, help="Default method: the least value to impute."),
     click.option("--upper", type=float, help="Default method: the greatest value to impute."),
+    params,
 )
 _TUNING = [
     "rank",
@@ -96,6 +105,7 @@ _TUNING = [
     "atol",
     "max_iter",
 ]
+_NETWORKS = (catalogue.DEFAULT, catalogue.NETWORK)
 
 seed = click.option(
     "--seed",
@@ -104,6 +114,9 @@ seed = click.option(
     show_default=True,
     help="For anything random.",
 )
+lower_is_better = click.option(
+    "--lower-is-better", is_flag=True, help="For traits such as disease scores."
+)
 allow_slow = click.option(
     "--allow-slow", is_flag=True, help="Go ahead with work that may take hours."
 )
@@ -111,7 +124,8 @@ method = click.option(
     "--method",
     default=catalogue.DEFAULT,
     metavar="NAME",
-    help=f"One of {', '.join(catalogue.METHODS)}. The first is the default.",
+    help=f"One of {', '.join(catalogue.METHODS)}. The first is the default: "
+    "a shrinkage method, chosen by the table's size.",
 )
 methods = click.option(
     "--method",
@@ -133,11 +147,30 @@ def output(help: str, **more: Any) -> Decorator:
     )
 
 
+def _loaded(path: Path) -> Any:
+    try:
+        return jaxge.load_params(path)
+    except jaxge.ParamsError as error:
+        raise Failure(str(error), Exit.INPUT) from error
+
+
+def parse_methods(texts: Iterable[str], params: Any) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Each method by its text. With `params`, the network is run with those."""
+    chosen = {text: _parse_method(text) for text in texts}
+    if params is None:
+        return chosen
+    takers = [text for text, (name, _) in chosen.items() if name in _NETWORKS]
+    own = {text: (chosen[text][0], {"params": params}) for text in takers}
+    return chosen | (
+        own or {f"{catalogue.NETWORK}:params": (catalogue.NETWORK, {"params": params})}
+    )
+
+
 def take_tuning(name: str, flags: dict[str, Any]) -> dict[str, Any]:
     """Remove the method's options from the flags, and check that it has them."""
     options = {
         key: value
-        for key in _TUNING
+        for key in (*_TUNING, "params")
         if (value := flags.pop(key)) is not None and value is not False
     }
     bounds = flags.pop("lower"), flags.pop("upper")
@@ -146,7 +179,7 @@ def take_tuning(name: str, flags: dict[str, Any]) -> dict[str, Any]:
     return _accepted(name, options)
 
 
-def parse_method(text: str) -> tuple[str, dict[str, Any]]:
+def _parse_method(text: str) -> tuple[str, dict[str, Any]]:
     """`em-ammi:rank=2,simplified=true` as a name and options."""
     name, _, rest = text.partition(":")
     pairs = (item.partition("=") for item in rest.split(",") if item)

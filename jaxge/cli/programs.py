@@ -26,10 +26,10 @@ def call(
     observed: Bool[np.ndarray, "n p"],
 ) -> SimpleNamespace:
     """The fields of `method(x, observed)` for a built-in method. No table's values are stored."""
-    arrays = {k: v for k, v in method.keywords.items() if isinstance(v, np.ndarray)}
+    arrays = {k: v for k, v in method.keywords.items() if isinstance(v, np.ndarray | dict)}
     fixed = sorted((k, v) for k, v in method.keywords.items() if k not in arrays)
     arrays |= {"x": x, "observed": observed}
-    shapes = sorted((k, v.shape, v.dtype.name) for k, v in arrays.items())
+    shapes = jax.tree.map(lambda a: (a.shape, a.dtype.name), arrays)
     identity = repr((method.func.__name__, fixed, shapes, _software()))
     path = folder / hashlib.sha256(identity.encode()).hexdigest()
 
@@ -59,6 +59,7 @@ def _read(path: Path) -> bytes | None:
 def _software() -> tuple[str, ...]:
     """What else a trace depends on. The source is hashed, because a checkout has no new version."""
     source = hashlib.sha256()
-    for path in sorted(Path(jaxge.__file__).parent.rglob("*.py")):
+    package = Path(jaxge.__file__).parent
+    for path in sorted([*package.rglob("*.py"), *package.rglob("*.npz")]):
         source.update(path.read_bytes())
     return source.hexdigest(), jax.__version__, version("jaxlib"), jax.default_backend()

@@ -13,7 +13,7 @@ from jaxge.trials import catalogue
 @click.command()
 @options.reading
 @options.output("The page to write.", default="report.html", show_default=True)
-@click.option("--lower-is-better", is_flag=True, help="For traits such as disease scores.")
+@options.lower_is_better
 @options.method
 @options.tuning
 @click.option(

@@ -32,9 +32,7 @@ def check_time(
     """The estimate; past an hour, stop and name a method that is quick."""
     needed = seconds(trial, name, options, runs)
     if needed > HOUR:
-        quick = (
-            catalogue.DEFAULT if seconds(trial, catalogue.DEFAULT, {}, runs) < HOUR else "additive"
-        )
+        quick = catalogue.STACK if seconds(trial, catalogue.STACK, {}, runs) < HOUR else "additive"
         message = (
             f"{name} would take hours on a table this large (very roughly {needed / HOUR:,.0f})"
         )

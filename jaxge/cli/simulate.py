@@ -1,21 +1,27 @@
 """`jaxge simulate`."""
 
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxge
-from jaxge.cli import files, options, runtime
-from jaxge.cli.messages import Exit, Failure, progress, say, warn
+from jaxge.cli import files, hosts, options, runtime
+from jaxge.cli.messages import Exit, Failure, progress, relayed, say, warn
+from jaxge.files.errors import listed
 
 _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
+_DESIGNS = ("balanced", "common-checks", "overlapping")
+_OF_SELECTION = ("top_recovered", "realised_gain")
 
 
 @click.command()
 @options.reading
 @options.methods
+@options.params
 @click.option(
     "--rate",
     "rates",
@@ -34,10 +40,21 @@ _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
 )
 @click.option(
     "--scheme",
-    type=click.Choice(["random", "exact", "quantile", "lowest"]),
+    type=click.Choice(["random", "exact", "quantile", "lowest", *_DESIGNS]),
     default="random",
     show_default=True,
-    help="How cells are hidden.",
+    help="How cells are hidden; the last three are designs for sparse testing.",
+)
+@click.option(
+    "--checks",
+    metavar="N or LABEL",
+    multiple=True,
+    help="common-checks: how many (by default 3), or repeat it with their labels.",
+)
+@click.option(
+    "--overlap",
+    type=click.FloatRange(0, 1),
+    help="overlapping: the share of plots in the common set; by default 0.2.",
 )
 @click.option("--estimable", is_flag=True, help="Keep all genotypes and environments connected.")
 @click.option(
@@ -45,8 +62,12 @@ _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
     "metrics",
     metavar="NAME",
     multiple=True,
-    help="Such as pe, nrmse, spearman or m2; repeat for several.",
+    help="Such as pe, nrmse, spearman, top_recovered or realised_gain; repeat for several.",
 )
+@click.option(
+    "--top", type=click.IntRange(1), help="How many genotypes are selected; by default a fifth."
+)
+@options.lower_is_better
 @click.option("--summary", is_flag=True, help="Write means instead of a row for each mask.")
 @options.seed
 @options.output("A CSV file; by default standard output.")
@@ -83,14 +104,28 @@ def simulate(
     Examples:
       jaxge simulate trial.csv --rate 0.2 --count 1000 -o runs.csv
       jaxge simulate trial.csv --method em-svd:rank=2 --count 1000000 --folder study --summary
-      srun jaxge simulate trial.csv --count 10000000 --folder study --summary
+      jaxge simulate trial.csv --scheme overlapping --overlap 0.3 --rate 0.5 --method impute
+      srun --ntasks-per-node=1 jaxge simulate trial.csv --count 10000000 --folder study --summary
     """
-    chosen = {text: options.parse_method(text) for text in methods or _DEFAULT_METHODS}
+    chosen = options.parse_methods(methods or _DEFAULT_METHODS, flags.pop("params"))
     design = {
         name: flags.pop(name)
         for name in ("rates", "count", "scheme", "estimable", "folder", "block")
     }
-    design.update({"metrics": metrics} if metrics else {})
+    checks, overlap = flags.pop("checks"), flags.pop("overlap")
+    selection = {name: value for name in ("top", "lower_is_better") if (value := flags.pop(name))}
+    for flag, given, scheme in (
+        ("--checks", checks, "common-checks"),
+        ("--overlap", overlap is not None, "overlapping"),
+    ):
+        if given and design["scheme"] != scheme:
+            raise click.UsageError(f"{flag} needs --scheme {scheme}")
+    if selection and metrics and not set(metrics) & set(_OF_SELECTION):
+        raise click.UsageError(
+            f"--top and --lower-is-better need --metric {' or '.join(_OF_SELECTION)}"
+        )
+    if not metrics and (selection or design["scheme"] in _DESIGNS):
+        metrics = ("pe", *_OF_SELECTION)
     if files.is_workbook(output):
         raise click.UsageError("simulate writes CSV; give -o a name that ends in .csv")
     files.check_output(output, file)
@@ -108,7 +143,7 @@ def simulate(
         * (work > runtime.HOUR)
     )
     runtime.start(work, many_runs=True)
-    _join(coordinator, processes, process_id)
+    hosts.join(coordinator, processes, process_id)
 
     import jax
 
@@ -119,8 +154,21 @@ def simulate(
     usable = usable_part(trial)
     warn(usable.warnings)
     functions = {text: configured(usable.trial, *spec) for text, spec in chosen.items()}
+    if design["scheme"] in _DESIGNS:
+        design["scheme"] = _design(design["scheme"], checks, overlap, usable.trial.genotypes)
+    if metrics:
+        design["metrics"] = {
+            name: functools.partial(getattr(jaxge.metrics, name), **selection)
+            if name in _OF_SELECTION and selection
+            else name
+            for name in metrics
+        }
     try:
-        with jax.enable_x64(), progress(design["count"], "masks") as advance:
+        with (
+            jax.enable_x64(),
+            progress(design["count"], "masks") as advance,
+            relayed(jaxge.StudyWarning),
+        ):
             study = jaxge.simulate(
                 jax.random.key(seed), usable.trial.values, functions, progress=advance, **design
             )
@@ -135,25 +183,15 @@ def simulate(
         raise Failure(str(error), Exit.OUTPUT) from error
 
 
-def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Join the other hosts, if there are any."""
-    under_slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    given = [value is not None for value in (coordinator, processes, process_id)]
-    if not under_slurm and not any(given):
-        return
-    if not under_slurm and not all(given):
-        raise click.UsageError("--coordinator, --processes and --process-id go together")
-    if coordinator and not coordinator.rpartition(":")[2].isdecimal():
-        raise click.BadParameter("write it as HOST:PORT", param_hint="--coordinator")
-    if processes and process_id and process_id >= processes:
-        raise click.BadParameter("it must be below --processes", param_hint="--process-id")
-    import jax
-
-    # On loopback the service should not listen to the rest of the network.
-    local = coordinator if coordinator and coordinator.startswith(("127.", "localhost:")) else None
-    try:
-        jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=local
-        )
-    except RuntimeError as error:
-        raise Failure(f"cannot reach the other hosts: {error}", Exit.OUTPUT) from error
+def _design(
+    name: str, checks: tuple[str, ...], overlap: float | None, genotypes: tuple[str, ...]
+) -> Callable[..., Any]:
+    chosen: dict[str, Any] = {} if overlap is None else {"overlap": overlap}
+    if len(checks) == 1 and checks[0].isdecimal():
+        chosen["checks"] = int(checks[0])
+        say(f"Each mask has {checks[0]} checks, drawn at random.")
+    elif unknown := [label for label in checks if label not in genotypes]:
+        raise click.UsageError(f"--checks: {listed(unknown)} is not among {listed(genotypes)}")
+    elif checks:
+        chosen["checks"] = [genotypes.index(label) for label in checks]
+    return functools.partial(getattr(jaxge.masks, name.replace("-", "_")), **chosen)

@@ -16,17 +16,25 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal, Var
 
-from jaxge.arrays import lapack
+from jaxge.arrays import lapack, varying
 from jaxge.arrays.shapes import PyTree
 from jaxge.core.checks import known
 from jaxge.core.fingerprint import Fingerprint, fingerprint
 
+# These batch badly, or not at all, once their indices or first values differ between tables.
+_NEED_CONSTANTS = frozenset({"reduce", "reduce_window", "dynamic_slice", "dynamic_update_slice"})
+
 
 @dataclass(frozen=True)
 class Program:
-    """Equal to any other that computes the same, so that the two share their compiled code."""
+    """Equal to any other that computes the same, so that the two share their compiled code.
+
+    Under a mesh of explicit axes it is traced twice: `on_mesh` for there, and `jaxpr` for
+    each device.
+    """
 
     jaxpr: Jaxpr = field(compare=False)
+    on_mesh: Jaxpr = field(compare=False)
     fingerprint: Fingerprint
     varies: tuple[bool, ...]
     outputs: jax.tree_util.PyTreeDef
@@ -38,7 +46,8 @@ class Program:
             a if varies else lax.stop_gradient(a)
             for a, varies in zip(arrays[:count], self.varies, strict=True)
         ]
-        return jax.core.eval_jaxpr(self.jaxpr, numbers, *arrays[count:])
+        jaxpr = self.on_mesh if varying.under_explicit_axes() else self.jaxpr
+        return jax.core.eval_jaxpr(jaxpr, numbers, *arrays[count:])
 
 
 @jax.tree_util.register_dataclass
@@ -51,24 +60,40 @@ class Closure:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """Run it. Under `vmap`, its decompositions take one matrix at a time where they must."""
+        types = (name.aval.dtype for name in self.program.jaxpr.invars)  # type: ignore[attr-defined]
+        flat = [
+            a if getattr(a, "dtype", None) == dtype else jnp.asarray(a, dtype)
+            for a, dtype in zip(jax.tree.leaves(arguments), types, strict=True)
+        ]
         run: Callable[..., list[Array]] = functools.partial(self.program.run, len(self.numbers))
         if self.program.fingerprint.primitives & lapack.DECOMPOSITIONS:
             run = lapack.serial_with_derivative(run)
-        return self.program.outputs.unflatten(run(*self.numbers, *jax.tree.leaves(arguments)))
-
-    @property
-    def outline(self) -> PyTree:
-        """The shapes and dtypes of what it returns."""
-        avals = (out.aval for out in self.program.jaxpr.outvars)
-        return self.program.outputs.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)  # type: ignore[attr-defined]
+        found = map(jnp.asarray, run(*self.numbers, *flat))
+        return self.program.outputs.unflatten(found)
 
 
 def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
     """Trace `function` on arguments of these shapes and dtypes."""
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+    jaxpr, numbers, outputs = _traced(function, shapes)
+    on_mesh, typed = jaxpr, list(filter(varying.is_on_a_mesh, numbers))
+    if typed or varying.under_a_mesh():
+        with varying.off_the_mesh(typed):
+            jaxpr, plain, _ = _traced(function, shapes)
+        if list(map(np.shape, plain)) != list(map(np.shape, numbers)):
+            on_mesh = jaxpr
+        numbers = plain
+    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers)
+    return Closure(numbers, Program(jaxpr, on_mesh, fingerprint(jaxpr), varies, outputs))
+
+
+def _traced(function: Callable[..., PyTree], shapes: PyTree) -> tuple[Jaxpr, list[Any], Any]:
+    """The program, with its literals among the constants; those; and the structure returned."""
     # The new lambda keeps JAX from reusing an earlier trace of the same function.
     closed, outline = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
-    names, numbers = list(closed.jaxpr.constvars), list(closed.consts)
+    names = list(closed.jaxpr.constvars)
+    # JAX's own subclass of NumPy arrays marks constants, and is no type for an argument.
+    numbers = [a if isinstance(a, Array) else np.asarray(a) for a in closed.consts]
 
     def hoisted(atom: Any) -> Any:
         if not isinstance(atom, Literal):
@@ -77,10 +102,17 @@ def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
         numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return names[-1]
 
-    equations = [each.replace(invars=list(map(hoisted, each.invars))) for each in closed.jaxpr.eqns]
-    jaxpr = closed.jaxpr.replace(constvars=names, eqns=equations)
-    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers)
-    return Closure(numbers, Program(jaxpr, fingerprint(jaxpr), varies, jax.tree.structure(outline)))
+    equations = [
+        each
+        if each.primitive.name in _NEED_CONSTANTS
+        else each.replace(invars=list(map(hoisted, each.invars)))
+        for each in closed.jaxpr.eqns
+    ]
+    return (
+        closed.jaxpr.replace(constvars=names, eqns=equations),
+        numbers,
+        jax.tree.structure(outline),
+    )
 
 
 def as_dtype(tree: PyTree, dtype: Any) -> PyTree:

@@ -78,8 +78,8 @@ def _retrace(
     options: PyTree,
 ) -> Matrix:
     """The sweeps that the loop took, again, in a form that JAX can differentiate."""
-    x, observed, options = one_lane((x, problem.observed, options))
-    table, _ = loop.finite_table(x, observed)
+    x, observed, options, extent = one_lane((x, problem.observed, options, problem.limits.extent))
+    table, _ = loop.finite_table(x, observed, extent)
     start = iteration.start(table, options)
 
     def sweep(state: PyTree, live: Array) -> PyTree:
@@ -151,7 +151,7 @@ def _update(
     """One sweep F in the data's own units, and the point at which it is fixed."""
 
     def update(inputs: Inputs, filled: Tables) -> Tables:
-        table, _ = loop.finite_table(inputs[0], group.observed)
+        table, _ = loop.finite_table(inputs[0], group.observed, group.limits.extent)
         y = table.fill((filled - table.offset) / table.scale)
         fit = iteration.step(y, outcome.memo, table, _with_floats(group.options, inputs[1])).fit
         return table.holes * (table.offset + table.scale * fit)
@@ -186,7 +186,7 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
         def apply(v: Tables) -> Tables:
             return push(jax.tree.map(jnp.zeros_like, right_inputs), v)
 
-    table = loop.finite_table(group.x, group.observed)[0]
+    table = loop.finite_table(group.x, group.observed, group.limits.extent)[0]
     bound = jnp.clip(loop.tolerance(group.limits, table), 32 * epsilon(right), 1e-4)
     converged = outcome.status == Status.CONVERGED
     carried = (right,) if transpose else (right, right_inputs)

@@ -1,20 +1,24 @@
 """Spectral filters: `filter(d, params) -> gains`, for singular values d, largest first.
 
 The low-rank EM multiplies each d by its gain. Gabriel's predictor multiplies each
-1/d by it. A filter sees one matrix's values, and `params` is any pytree of floats.
+1/d by it. A filter sees one matrix's values, and `params` is anything.
 """
 
+import functools
+import inspect
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.shapes import Number, PyTree, Scalar, Vectors
 from jaxge.core import checks
+from jaxge.core.closures import Closure, closure
 
 Spectrum: TypeAlias = Float[Array, " m"]
 Filter: TypeAlias = Callable[[Spectrum, PyTree], Spectrum]
@@ -78,13 +82,64 @@ def resolve(filter: str | Filter, filter_params: PyTree, penalty: Number) -> tup
     return filter, filter_params
 
 
+def is_named(filter: Filter) -> bool:
+    """Whether this is one of the filters that treat each singular value by itself."""
+    return any(filter is known for known in NAMED.values())
+
+
+def is_module(node: Any) -> bool:
+    """Whether a node of a pytree is anything but a plain container."""
+    return not isinstance(node, dict | list | tuple)
+
+
+def floats_as(params: PyTree, dtype: Any) -> PyTree:
+    """The floats in plain containers as arrays. A module's Python numbers may be structure."""
+
+    def cast(leaf: Any) -> Any:
+        is_array = isinstance(leaf, Array | np.ndarray | np.generic)
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating) if is_array else isinstance(leaf, float)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(cast, params, is_leaf=is_module)
+
+
+def traced(
+    filter: Filter, params: PyTree, length: int, dtype: Any, used: Array | None = None
+) -> tuple[Filter, PyTree]:
+    """A filter for spectra of this length, as a static function and a pytree of its numbers.
+
+    If only the first `used` values are not padding, the filter sees those alone.
+    """
+    if is_named(filter):
+        return filter, params
+    try:
+        inspect.signature(filter).bind(None, None)
+        arguments = [floats_as(params, dtype)]
+    except TypeError:
+        arguments = []  # a module, which holds its own parameters
+
+    def of_first(count: int, d: Spectrum) -> Spectrum:
+        gains = filter(d[:count], *arguments)
+        if jnp.shape(gains) != (count,):
+            raise ValueError("filter must return one gain for each singular value")
+        return jnp.pad(jnp.asarray(gains, dtype), (0, length - count))
+
+    def gains(d: Spectrum) -> Spectrum:
+        if used is None:
+            return of_first(length, d)
+        branches = [functools.partial(of_first, count + 1) for count in range(length)]
+        return lax.switch(used.astype(jnp.int32) - 1, branches, d)
+
+    return _apply, closure(gains, jax.ShapeDtypeStruct((length,), dtype))
+
+
+def _apply(d: Spectrum, filter: Closure) -> Spectrum:
+    return filter(d)
+
+
 def on_lanes(filter: Filter, d: Vectors, params: PyTree) -> Vectors:
-    """Apply a filter to spectra, and parameters, that end in the same lane axes."""
-    if filter in NAMED.values():
-        return filter(d, params)
-    for _ in range(d.ndim - 1):
-        filter = jax.vmap(filter, in_axes=-1, out_axes=-1)
-    gains = filter(d, params)
-    if gains.shape != d.shape:
-        raise ValueError("filter must return one gain for each singular value")
-    return gains.astype(d.dtype)
+    """Apply a `traced` filter to spectra, and parameters, that end in the same lane axes."""
+    if not is_named(filter):
+        for _ in range(d.ndim - 1):
+            filter = jax.vmap(filter, in_axes=-1, out_axes=-1)
+    return filter(d, params)

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import inspect
 import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 # Parameters that say how to transform or name an operation, and not what it returns.
 _NOT_OF_THE_VALUE = frozenset(
     {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy", "name"}
-    | {"in_tree", "out_tree"}
+    | {"in_tree", "out_tree", "computation", "callback"}
 )
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "bwd")
 _LIBRARIES = (Path(jax.__file__).parent, Path(__file__).parents[1])
@@ -24,9 +25,9 @@ class Fingerprint(NamedTuple):
 
     Attributes:
         digest: Of the operations and of every constant among them.
-        primitives: The operations' names, at any depth.
+        primitives: The names of the operations that a `vmap` of it would batch, at any depth.
         opaque: What bears on the values but cannot be read, such as a callback.
-        rules: Derivative rules from outside JAX and jaxge, which cannot be read either.
+        rules: What cannot be read and bears only on derivatives or side effects.
     """
 
     digest: str
@@ -76,9 +77,15 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         self.primitives.add(name)
         rules = [params[key] for key in _DERIVATIVE_RULES if key in params]
-        if rules and not _from_a_library(params["call_jaxpr"]):
+        if rules and not _in_a_library(params["call_jaxpr"].jaxpr.debug_info.func_filename):
             self.rules += rules
+        if "callback" in params:
+            # One that only prints has no bearing on the values.
+            (self.opaque if equation.outvars else self.rules).append(params["callback"])
+        before = set(self.primitives)
         kept = self.text([(k, params[k]) for k in sorted(params) if k not in _NOT_OF_THE_VALUE])
+        if name == "custom_vmap_call":
+            self.primitives = before
         return f"{name} {kept} {self.atoms(equation.invars)} {self.atoms(equation.outvars)}"
 
     def atoms(self, atoms: Any) -> str:
@@ -105,12 +112,13 @@ class _Reader:
             return "?"
         if hasattr(value, "__array__") and not isinstance(value, type):
             return array_text(value)
-        if " at 0x" in (shown := repr(value)) or (callable(value) and not isinstance(value, type)):
+        if inspect.isfunction(value) and _in_a_library(value.__code__.co_filename):
+            return value.__qualname__
+        if " at 0x" in (shown := repr(value)):
             self.opaque.append(value)
             return "?"
         return shown
 
 
-def _from_a_library(function: ClosedJaxpr) -> bool:
-    source = Path(function.jaxpr.debug_info.func_filename or "")
-    return any(map(source.is_relative_to, _LIBRARIES))
+def _in_a_library(file: str | None) -> bool:
+    return any(map(Path(file or "").is_relative_to, _LIBRARIES))

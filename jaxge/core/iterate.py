@@ -12,6 +12,7 @@ from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Mask, Matrix, Number, PyTree
 from jaxge.core.closures import as_dtype
 from jaxge.core.derivative import differentiable_run
+from jaxge.core.extent import Extent
 from jaxge.core.loop import Iteration, Problem
 from jaxge.core.result import Result, Status
 from jaxge.core.stopping import Limits, Schedule, Stop
@@ -72,16 +73,36 @@ def _iterate(
     limits: Limits,
     lowered: Array | bool,
 ) -> tuple[Result, PyTree]:
-    def orient(table: Array) -> Array:
-        return table.T if tall and x.shape[1] > x.shape[0] else table
-
-    numbers = as_dtype((options, limits), x.dtype)
-    problem = Problem(orient(x), orient(observed), *numbers)
-    outcome = differentiable_run(iteration, schedule, problem)
+    options, limits = as_dtype((options, limits), x.dtype)
+    extent = limits.extent or Extent.of(x)
+    observed, holes = extent.only(observed), extent.only(~observed)
+    turn, turn_back = _turning(x.shape, extent) if tall else (lambda a: a, lambda a: a)
+    if tall and extent.padded:
+        limits = limits._replace(extent=Extent(extent.long, extent.short))
+    outcome = differentiable_run(
+        iteration, schedule, Problem(turn(x), turn(observed), options, limits)
+    )
     converged = outcome.status == Status.CONVERGED
     status = jnp.where(converged & lowered, Status.RANK_LOWERED, outcome.status)
-    completed = jnp.where(observed, x, orient(outcome.filled))
+    completed = jnp.where(holes, turn_back(outcome.filled), x)
     return Result(completed, outcome.iterations, converged, status.astype(jnp.int32)), outcome.memo
+
+
+def _turning(shape: tuple[int, ...], extent: Extent) -> tuple[Callable, Callable]:
+    """The functions that make a table tall, and undo that. A padded one turns within its array."""
+    wide, (short, long) = shape[1] > shape[0], sorted(shape)
+
+    def by_shape(a: Array) -> Array:
+        return a.T if wide else a
+
+    def by_extent(a: Array) -> Array:
+        if not extent.padded:
+            return a
+        # A table that is wide within a tall array lies in its leading square.
+        turned = jnp.pad(a[:short].T, ((0, long - short), (0, 0)))
+        return jnp.where((extent.p > extent.n) != wide, turned, a)
+
+    return lambda a: by_extent(by_shape(a)), lambda a: by_shape(by_extent(a))
 
 
 def capped(rank: Number, highest: Array | int) -> tuple[Any, Any]:

@@ -14,9 +14,10 @@ from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.pool import Task, run_pool
 from jaxge.arrays.products import largest
 from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
+from jaxge.core.extent import Extent
 from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
-from jaxge.core.table import Table, connected, masked_mean, standard_units
+from jaxge.core.table import PaddedTable, Table, connected, masked_mean, standard_units
 
 
 class Step(NamedTuple):
@@ -108,10 +109,13 @@ def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
     return stackwise(on_stack)(problem)
 
 
-def finite_table(x: Tables, observed: Masks) -> tuple[Table, LaneFlags]:
+def finite_table(
+    x: Tables, observed: Masks, extent: Extent | None = None
+) -> tuple[Table, LaneFlags]:
     """The group in standard units, and which tables have only finite observed cells."""
     finite = jnp.isfinite(x)
-    return standard_units(jnp.where(finite, x, 0), observed), (finite | ~observed).all((0, 1))
+    table = standard_units(jnp.where(finite, x, 0), observed)
+    return PaddedTable.of(table, extent or table.extent), (finite | ~observed).all((0, 1))
 
 
 def tolerance(limits: Limits, table: Table) -> PerLane:
@@ -132,11 +136,12 @@ def _fastest(
 
 
 def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: LaneFlags) -> Task:
-    table, finite = finite_table(group.x, group.observed)
+    table, finite = finite_table(group.x, group.observed, group.limits.extent)
     bound = tolerance(group.limits, table)
     start = iteration.start(table, group.options)
     # An idle lane is shown as complete, so that a shortcut finds no work in it.
-    shortcut = _fastest(iteration, schedule, table._replace(observed=table.observed | idle), group)
+    busy = PaddedTable.of(table._replace(observed=table.observed | idle), table.extent)
+    shortcut = _fastest(iteration, schedule, busy, group)
     sweep, first_memo = shortcut or Shortcut(
         lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
     )
@@ -166,13 +171,13 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
         filled = table.offset + table.scale * state.y
         reach = jnp.abs(table.offset) + table.scale * largest(jnp.abs(state.y))
         sound = finite & jnp.isfinite(reach)
-        status = checked_status(sound, connected(table.observed), state.status)
+        status = checked_status(sound, connected(table.observed, table.extent), state.status)
         memo = start.memo if shortcut else state.memo
         return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, memo)
 
     zero = jnp.zeros(finite.shape, jnp.int32)
     landmark = first if iteration.may_cycle and not schedule.replay else None
-    nothing_to_do = table.observed.all((0, 1)) | ~finite
+    nothing_to_do = ~table.missing.any((0, 1)) | ~finite
     measured = jnp.full_like(bound, jnp.inf) if schedule.relative else None
     state = _State(first, first_memo, zero, zero, landmark, measured, nothing_to_do)
     return Task(state, advance, finish)

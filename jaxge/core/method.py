@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 from jaxge.arrays.numerics import numerics
 from jaxge.core.iterate import pooled
-from jaxge.core.stopping import Stopping
+from jaxge.core.stopping import LoopOptions
 
 F = TypeVar("F", bound=Callable[..., Any])
 Cost: TypeAlias = Callable[[int, int, int], float]
 
-STOPPING = [
+SHARED = [
     inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-    for name, annotation in Stopping.__annotations__.items()
+    for name, annotation in LoopOptions.__annotations__.items()
 ]
 
 
@@ -26,21 +26,25 @@ class About(NamedTuple):
         citation: Its source.
         sweep: The seconds of one sweep, from (long side, short side, holes).
         stops_early: Whether it takes few sweeps however many holes there are.
+        revision: Raised whenever its values change, so that no study mixes two definitions.
     """
 
     citation: str
     sweep: Cost
     stops_early: bool = False
+    revision: int = 1
 
 
 _built_in: dict[Callable[..., Any], About] = {}
 
 
-def built_in(citation: str, sweep: Cost, *, stops_early: bool = False) -> Callable[[F], F]:
+def built_in(
+    citation: str, sweep: Cost, *, stops_early: bool = False, revision: int = 1
+) -> Callable[[F], F]:
     """Describe one of jaxge's own methods."""
 
     def describe(method: F) -> F:
-        _built_in[method] = About(citation, sweep, stops_early)
+        _built_in[method] = About(citation, sweep, stops_early, revision)
         return method
 
     return describe
@@ -52,9 +56,9 @@ def about(method: Callable[..., Any]) -> About | None:
 
 
 def on_the_loop(method: F, any_option: bool = False) -> F:
-    """For a method that ends in `**limits: Unpack[Stopping]`: name and document those."""
+    """For a method that ends in `**shared: Unpack[LoopOptions]`: name and document those."""
     signature = inspect.signature(method)
-    named = [*list(signature.parameters.values())[:-1], *STOPPING]
+    named = [*list(signature.parameters.values())[:-1], *SHARED]
     names = {parameter.name for parameter in named}
 
     @functools.wraps(method)
@@ -64,7 +68,7 @@ def on_the_loop(method: F, any_option: bool = False) -> F:
         return numerics(method)(*arguments, **options)
 
     run.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
-    shared = inspect.cleandoc(Stopping.__doc__ or "").partition("Attributes:\n")[2]
+    shared = inspect.cleandoc(LoopOptions.__doc__ or "").partition("Attributes:\n")[2]
     own = inspect.cleandoc(method.__doc__ or "")
     run.__doc__ = f"{own}\n\nOther Parameters:\n{textwrap.indent(textwrap.dedent(shared), '    ')}"
     return cast(F, pooled(run))

@@ -9,13 +9,14 @@ from jaxge.arrays.numerics import safe_divide
 from jaxge.arrays.products import largest
 from jaxge.arrays.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core import checks
+from jaxge.core.extent import Extent, Sizes, padding
 from jaxge.core.table import Table
 
 Measure: TypeAlias = Callable[[Tables, Tables, Table], PerLane]
 
 
-class Stopping(TypedDict, total=False):
-    """The stopping arguments of every iterative method.
+class LoopOptions(TypedDict, total=False):
+    """The arguments that every iterative method takes.
 
     Attributes:
         rtol: Stop when no hole moves by more than `atol + rtol * sd`; by default 1e-7 in
@@ -23,12 +24,15 @@ class Stopping(TypedDict, total=False):
         atol: In the trait's units; by default 0.
         max_iter: The most sweeps; by default 2000.
         sweeps: Run exactly this many sweeps, and differentiate through them.
+        sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest
+            is padding, as from `pad_tables`.
     """
 
     rtol: Number | None
     atol: Number | None
     max_iter: Number | None
     sweeps: int | None
+    sizes: Sizes | None
 
 
 class Published(NamedTuple):
@@ -50,11 +54,15 @@ class Published(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """A sweep is the last if its distance is at most `rtol + atol / sd(observed)`."""
+    """A sweep is the last if its distance is at most `rtol + atol / sd(observed)`.
+
+    `extent` is that of a padded table.
+    """
 
     rtol: Number
     atol: Number
     max_iter: Number
+    extent: Extent | None = None
 
 
 class Schedule(NamedTuple):
@@ -81,6 +89,10 @@ class Stop(NamedTuple):
     schedule: Schedule
     published: bool
 
+    def extent(self, x: Matrix) -> Extent:
+        """The part of `x` that is the table."""
+        return self.limits.extent or Extent.of(x)
+
 
 def stopping(
     x: Matrix,
@@ -90,6 +102,7 @@ def stopping(
     sweeps: int | None = None,
     stop: str = "change",
     published: Published | None = None,
+    sizes: Sizes | None = None,
 ) -> Stop:
     """Check the stopping arguments that every method shares."""
     checks.choice("stop", stop, ("change", "published") if published else ("change",))
@@ -105,6 +118,7 @@ def stopping(
         default.rtol if rtol is None else rtol,
         default.atol if atol is None else atol,
         default.max_iter if max_iter is None else max_iter,
+        padding(x, sizes),
     )
     checks.options(limits._asdict())
     return Stop(limits, schedule, stop == "published")
@@ -118,7 +132,7 @@ def largest_change(y: Tables, fit: Tables, table: Table) -> PerLane:
 def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     """RMS change over the holes, relative to the RMS of the observed values."""
     seen = table.observed.sum((0, 1), dtype=y.dtype)
-    change = safe_divide(_hole_squares(fit - y, table), y.shape[0] * y.shape[1] - seen)
+    change = safe_divide(_hole_squares(fit - y, table), table.extent.n * table.extent.p - seen)
     size = jnp.where(table.observed, jnp.square(y + table.level), 0)
     return jnp.sqrt(safe_divide(change * seen, size.sum((0, 1))))
 
@@ -135,4 +149,4 @@ def residual_squares(y: Tables, fit: Tables, table: Table) -> PerLane:
 
 
 def _hole_squares(y: Tables, table: Table) -> PerLane:
-    return jnp.where(table.observed, 0, jnp.square(y)).sum((0, 1))
+    return jnp.where(table.missing, jnp.square(y), 0).sum((0, 1))

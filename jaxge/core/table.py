@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.products import average, largest, total
 from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
+from jaxge.core.extent import Extent
 
 
 class Table(NamedTuple):
@@ -24,7 +26,17 @@ class Table(NamedTuple):
     @property
     def holes(self) -> Tables:
         """1 in the holes, else 0. A product with it vectorises; a `where` may branch."""
-        return 1 - self.observed.astype(self.values.dtype)
+        return self.missing.astype(self.values.dtype)
+
+    @property
+    def missing(self) -> Masks:
+        """True in the holes."""
+        return self.extent.only(~self.observed)
+
+    @property
+    def extent(self) -> Extent:
+        """All of the array, except in a `PaddedTable`."""
+        return Extent.of(self.values)
 
     @property
     def level(self) -> PerLane:
@@ -34,6 +46,21 @@ class Table(NamedTuple):
     def fill(self, guess: Array) -> Tables:
         """The observed cells, with `guess` in the holes."""
         return self.values + self.holes * guess
+
+
+class PaddedTable(Table):
+    """A table that fills only a corner of its arrays. The padding is 0, and is no hole."""
+
+    extent = Extent(0, 0)
+
+    @classmethod
+    def of(cls, table: Table, extent: Extent) -> Table:
+        """`table`, with this extent."""
+        if not extent.padded:
+            return table
+        padded = cls(*table)
+        padded.extent = extent
+        return padded
 
 
 class Standardised(NamedTuple):
@@ -71,8 +98,13 @@ def standard_units(x: Tables, observed: Masks) -> Table:
     return Table(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
 
 
-def standardise(y: Array, observed: Array | None = None) -> Standardised:
+def standardise(
+    y: Array, observed: Array | None = None, extent: Extent | None = None
+) -> Standardised:
     """Standardise each column (divisor n - 1), by all its cells or the observed ones."""
+    extent = extent or Extent.of(y)
+    if observed is None and extent.padded:
+        observed = extent.inside(y)
     if observed is None:
         mean = average(y, 0)
         variance = total(jnp.square(y - mean), 0, keepdims=True) / (y.shape[0] - 1)
@@ -83,24 +115,40 @@ def standardise(y: Array, observed: Array | None = None) -> Standardised:
         variance = squares / jnp.maximum(count - 1, 1)
     rounding = jnp.square(8 * epsilon(y) * mean)
     sd = safe_sqrt(jnp.where(variance <= rounding, 0, variance))
-    return Standardised((y - mean) * safe_divide(1, sd), mean, sd)
+    return Standardised(extent.only((y - mean) * safe_divide(1, sd)), mean, sd)
 
 
-def additive_part(y: Array) -> Array:
+def additive_part(y: Array, extent: Extent | None = None) -> Array:
     """Row mean + column mean - grand mean of a complete table."""
-    columns = average(y, 0)
-    return average(y, 1) + (columns - average(columns, 1))
+    mean = (extent or Extent.of(y)).mean
+    columns = mean(y, 0)
+    return mean(y, 1) + (columns - mean(columns, 1))
 
 
-def connected(observed: Masks) -> LaneFlags:
-    """Whether a chain of observed cells links every row and column to every other."""
+def linked(observed: Masks) -> LaneFlags:
+    """Whether a chain of observed cells joins all rows and columns that have any."""
+    if observed.ndim == 2:
+        # As lanes, a sharded batch needs no word between devices to end the loop.
+        return stackwise(lambda stack: linked(jnp.moveaxis(stack, 0, -1)))(observed)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = state[0]
         rows = (observed & columns).any(1, keepdims=True)
         reached = columns | (observed & rows).any(0, keepdims=True)
-        return reached, (reached != columns).any() & ~reached.all()
+        return reached, (reached != columns).any() & (reached != used).any()
 
-    first = jnp.broadcast_to(axis_index(observed, 1) == 0, observed[:1].shape)
+    used, index = observed.any(0, keepdims=True), axis_index(observed, 1)
+    first = used & (index == jnp.where(used, index, index.size).min(1, keepdims=True))
     columns, _ = lax.while_loop(lambda state: state[1], spread, (first, jnp.array(True)))
-    return columns.all((0, 1)) & observed.any(1).all(0)
+    return (columns == used).all((0, 1))
+
+
+def covered(observed: Masks, extent: Extent | None = None) -> LaneFlags:
+    """Whether every row and column has an observed cell."""
+    n, p = extent or Extent.of(observed)
+    return (observed.any(1).sum(0) == n) & (observed.any(0).sum(0) == p)
+
+
+def connected(observed: Masks, extent: Extent | None = None) -> LaneFlags:
+    """Whether a chain of observed cells links every row and column to every other."""
+    return linked(observed) & covered(observed, extent)

@@ -11,6 +11,21 @@ def one_solve(long: int, short: int, holes: int) -> float:
     return one_svd(long, short, holes) / 60
 
 
+def one_pass(long: int, short: int, holes: int) -> float:
+    """The network's one pass, spread likewise."""
+    return (5e-6 * long * short + 4e-9 * long * short**2) / 60
+
+
+def suits_network(n: int, p: int) -> bool:
+    """Whether a table is within the sizes on which the network beats the stack."""
+    return n * p <= 20_000
+
+
+def by_shape(long: int, short: int, holes: int) -> float:
+    """The network, or else the stack."""
+    return (one_pass if suits_network(long, short) else one_svd)(long, short, holes)
+
+
 def per_row(long: int, short: int, holes: int) -> float:
     """A decomposition without each row, and without each column."""
     return (long + short) * (1e-9 * short**3 + 2e-7 * short**2)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxge.arrays.numerics import epsilon, safe_divide
-from jaxge.arrays.shapes import Masks, Matrix, Scalar, Tables
+from jaxge.arrays.shapes import Masks, Matrix, Number, Scalar, Tables
+from jaxge.core.closures import Closure, closure
+from jaxge.core.extent import Extent, PaddingError
 from jaxge.core.table import standardise
 from jaxge.kernels.flagged import map_flagged
 from jaxge.kernels.minors import others
@@ -16,15 +18,23 @@ from jaxge.kernels.minors import others
 Decomposition: TypeAlias = Callable[[Matrix, Scalar], Any]
 
 
+def traced(decomposition: Decomposition, penalty: Number, x: Matrix, extent: Extent) -> Closure:
+    """The decomposition as a function of one minor of this table, once that is tall."""
+    if extent.padded:
+        raise PaddingError("a decomposition sees its whole matrix, so it cannot leave padding out")
+    minor = jax.ShapeDtypeStruct((extent.long - 1, extent.short - 1), x.dtype)
+    return closure(lambda a: tuple(decomposition(a, jnp.asarray(penalty, a.dtype))[:3]), minor)
+
+
 def _predict(i: Array, j: Array, lane: Array, z: Tables, options: Any) -> Scalar:
     own = jax.tree.map(lambda a: a[..., lane], options)
     table = z[..., lane]
     rows, columns = others(z.shape[0], i), others(z.shape[1], j)
     minor = table[rows][:, columns]
-    u, d, vt = own.decomposition(minor, own.params)[:3]
+    u, d, vt = own.decomposition(minor)
     # An iterative regSVD only approaches the zeros of the closed form.
     d = jnp.where(d > epsilon(d) ** 0.3 * d[0], d, 0)
-    compared = own.decomposition(standardise(minor).z, own.params)[1] if own.restandardise else d
+    compared = own.decomposition(standardise(minor).z)[1] if own.restandardise else d
     terms = safe_divide((vt @ table[i, columns]) * (table[rows, j] @ u), d)
     return own.weight * (own.kept(compared) * terms).sum()
 

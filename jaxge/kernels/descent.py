@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxge.arrays.lanes import select
 from jaxge.arrays.shapes import PyTree, Scalar
 
 
 class Descent(NamedTuple):
-    """The last parameters, the best that were evaluated, and the loss before each step."""
+    """The last parameters, the best that were evaluated, and the loss before each step.
+
+    `skipped` flags the steps whose loss or gradient was not finite.
+    """
 
     last: PyTree
     best: PyTree
     losses: Float[Array, " steps"]
+    skipped: Bool[Array, " steps"]
 
 
 def descend(
@@ -34,9 +38,10 @@ def descend(
     """
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def step(carry: tuple, _: None) -> tuple[tuple, Scalar]:
+    def step(carry: tuple, _: None) -> tuple[tuple, tuple]:
         params, state, best, lowest = carry
         value, gradient = jax.value_and_grad(loss)(params)
+        skipped = ~jnp.isfinite(value + optax.tree.sum(gradient))
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         # The extra arguments are for line searches, such as that of optax.lbfgs.
         updates, moved = optimiser.update(
@@ -46,10 +51,10 @@ def descend(
         best, lowest = select(value < lowest, (params, value), (best, lowest))
         ahead = (project(optax.apply_updates(params, updates)), moved)
         params, moved = select(jnp.isfinite(value), ahead, (best, optimiser.init(best)))
-        return (params, moved, best, lowest), value
+        return (params, moved, best, lowest), (value, skipped)
 
     never = jnp.array(jnp.inf, jax.tree.leaves(start)[0].dtype)
-    (last, _, best, _), losses = lax.scan(
+    (last, _, best, _), record = lax.scan(
         step, (start, optimiser.init(start), start, never), length=steps
     )
-    return Descent(last, best, losses)
+    return Descent(last, best, *record)

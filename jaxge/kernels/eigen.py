@@ -94,10 +94,11 @@ def _decompose(
 
 def _on_lanes(matrix: Squares, near: Squares | None, with_vectors: bool) -> tuple[Vectors, Squares]:
     size, _, lanes = matrix.shape
-    choice = tuning.current()
+    choice, symbolic = tuning.current(), jax.export.is_symbolic_dim(lanes)
+    few = not symbolic and lanes < choice.jacobi_lanes
     # In float32 the rotations are used more widely, because they are more accurate.
     single = matrix.dtype == jnp.float32
-    if size > choice.jacobi_size * (1 + single) or (lanes < choice.jacobi_lanes and not single):
+    if size > choice.jacobi_size * (1 + single) or (few and not single):
         values, vectors = jax.vmap(lapack.serial(jnp.linalg.eigh))(jnp.moveaxis(matrix, -1, 0))
         vectors = jnp.moveaxis(vectors, 0, -1)[:, ::-1]
         return values.T[::-1], vectors if with_vectors else vectors[:0]
@@ -109,8 +110,7 @@ def _on_lanes(matrix: Squares, near: Squares | None, with_vectors: bool) -> tupl
         identity = jnp.eye(size if with_vectors else 0, size, dtype=part.dtype)
         return _sorted(*diagonalise(part, identity[..., None].repeat(part.shape[2], 2)))
 
-    width = tuning.block_width(size * size, lanes)
-    if lanes <= 2 * width:
+    if symbolic or lanes <= 2 * (width := tuning.block_width(size * size, lanes)):
         return rotated((matrix, near))
     blocks = -(-lanes // width)
 

@@ -6,22 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import axis_index, numerics
 from jaxge.arrays.shapes import Mask, Matrix, Squares
+from jaxge.arrays.sharding import sequential
 
 Covariance = Float[Array, "p p"]
 
-_ELIMINATION_UP_TO = 8
 
-
-def inverse(matrix: Squares) -> Squares:
+def inverse(matrix: Squares, eliminate_up_to: int = 8) -> Squares:
     """Inverses of positive definite matrices, with the batch as last axes."""
     size = len(matrix)
-    if size > _ELIMINATION_UP_TO:
+    if size > eliminate_up_to:
         stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
         identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), stack.shape)
         return jnp.moveaxis(lapack.solve_definite(stack, identity), (-2, -1), (0, 1))
@@ -64,7 +62,7 @@ def _all_at_once(covariance: Covariance, y: Matrix, observed: Mask, noise: Matri
 
 
 @jax.custom_jvp
-@sequential_vmap
+@sequential
 def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
     """The same, solving only each row's observed block; rows are grouped by its size."""
     n, p = y.shape

@@ -74,7 +74,7 @@ def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
 
 
 def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
-    again = _standardised_again(block, r, n) if rule.restandardise else None
+    again = _standardised_again(block, r, _rows(rule, n)) if rule.restandardise else None
     params = (again, jax.tree.map(lambda a: _repeat(a, len(own)), rule))
     return bilinear(_coefficients, block - outer(r), r, cross - r * own, params)
 
@@ -106,12 +106,12 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         values, vectors, cross = (of_column(a, j, lane) for a in bases)
         r = _gather(z, i, others(p, j), lane)
         w = total(vectors * r[:, None], 0)
+        own = jax.tree.map(lambda a: a[..., lane], rule)
         again = (
-            _standardised_again(block_of(products, j, lane), r, n, vectors)
+            _standardised_again(block_of(products, j, lane), r, _rows(own, n), vectors)
             if rule.restandardise
             else None
         )
-        own = jax.tree.map(lambda a: a[..., lane], rule)
         cross -= w * _gather(z, i, j, lane)
         squares, terms = downdate(values, w, cross, *_demand(own, p - 1, again))
         return total(terms * _coefficients(squares, (again, own)), 0)
@@ -131,10 +131,15 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
     return predict_holes
 
 
+def _rows(rule: Rule, n: int) -> Any:
+    """The table's rows, without any padding."""
+    return n if rule.rows is None else rule.rows
+
+
 def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]:
     """A share of the squares and a count; terms past either have no bearing."""
     share, count = jnp.ones_like(rule.weight), jnp.full_like(rule.weight, size)
-    if rule.filter not in filters.NAMED.values():
+    if not filters.is_named(rule.filter):
         return share, count
     if rule.rank is not None:
         return share, rule.rank
@@ -155,7 +160,7 @@ def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vect
     return safe_divide(rule.gains(squares, again), squares)
 
 
-def _standardised_again(block: Squares, r: Vectors, n: int, near: Squares | None = None) -> Vectors:
+def _standardised_again(block: Squares, r: Vectors, n: Any, near: Squares | None = None) -> Vectors:
     """Squared singular values of the minor once its columns are standardised."""
     matrix = correlation(block - outer(r) * (n / (n - 1)))
     if near is not None and len(near) <= tuning.current().jacobi_size:

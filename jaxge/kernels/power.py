@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.products import gram, matmul, total, transpose
 from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
+from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh, tied
-from jaxge.kernels.spectral import first_term
+from jaxge.kernels.spectral import Level, first_term
 
 Tilt = Float[Array, "1 p lanes"]
 
@@ -41,7 +42,7 @@ def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:
 @jax.custom_jvp
 def rank_one(y: Tables, level: PerLane) -> Tables:
     """T_1(y + level) - level, exactly. Its derivative costs four matrix-vector products."""
-    return first_term(y, level)
+    return first_term(y, Level(level, Extent.of(y)))
 
 
 @rank_one.defjvp

@@ -7,6 +7,7 @@ derivative of V diag(gain) V' is taken by divided differences of the gain
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,17 @@ from jaxge.arrays import tuning
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide
 from jaxge.arrays.products import diagonal, gram, matmul, sandwich, total, transpose
 from jaxge.arrays.shapes import PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh, eigh_near, tied
 
 Gain = Callable[[Vectors, PyTree], Vectors]
+
+
+class Level(NamedTuple):
+    """The mean that was taken out of each table, and the cells it was taken from."""
+
+    mean: PerLane
+    extent: Extent
 
 
 def leading(values: Vectors, rank: Array) -> Vectors:
@@ -94,7 +103,7 @@ def _divided_differences(gain: Gain, values: Vectors, params: PyTree) -> Squares
     return jnp.where(index[:, None] == index[None], 0, ratio)
 
 
-def low_rank(y: Tables, gain: Gain, params: PyTree, level: PerLane | None = None) -> Tables:
+def low_rank(y: Tables, gain: Gain, params: PyTree, level: Level | None = None) -> Tables:
     """U diag(gain(d^2) d) V' from the SVD of each table, through its smaller Gram matrix.
 
     With `level`, it is the fit to `y + level`, less `level`.
@@ -105,7 +114,7 @@ def low_rank(y: Tables, gain: Gain, params: PyTree, level: PerLane | None = None
 
 
 def low_rank_near(
-    y: Tables, gain: Gain, params: PyTree, level: PerLane | None, near: Squares
+    y: Tables, gain: Gain, params: PyTree, level: Level | None, near: Squares
 ) -> tuple[Tables, Squares]:
     """`low_rank`, started from the last call's vectors, and its own. It has no derivative."""
     products, remove = _removal(y, level)
@@ -119,7 +128,7 @@ def _loss(gain: Gain, rounding: float, values: Vectors, params: PyTree) -> Vecto
     return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
 
 
-def first_term(y: Tables, level: PerLane | None = None) -> Tables:
+def first_term(y: Tables, level: Level | None = None) -> Tables:
     """`low_rank` at rank one, several times faster."""
     if min(y.shape[:2]) > tuning.current().jacobi_size:
         return low_rank(y, leading, jnp.ones((), y.dtype), level)
@@ -132,16 +141,18 @@ def _rounding(y: Tables) -> float:
     return epsilon(y) * max(y.shape[:2]) / 8
 
 
-def _removal(y: Tables, level: PerLane | None) -> tuple[Squares, Callable[[Squares], Tables]]:
+def _removal(y: Tables, level: Level | None) -> tuple[Squares, Callable[[Squares], Tables]]:
     """Y'Y, and the function that takes a matrix M to Y - Y M, on whichever side is smaller."""
     if y.shape[1] > y.shape[0]:
-        products, remove = _removal(transpose(y), level)
+        products, remove = _removal(transpose(y), level and Level(level.mean, level.extent.flipped))
         return products, lambda dropped: transpose(remove(dropped))
     if level is None:
         return gram(y), lambda dropped: y - matmul(y, dropped)
     # A reflection gathers the level into one column, so it costs the others no digits.
-    a = _reflect(y) - jnp.where(axis_index(y, 1) == 0, level * y.shape[1] ** 0.5, 0)
-    return gram(a), lambda dropped: y - _reflect(matmul(a, dropped))
+    mean, extent = level
+    first = (axis_index(y, 1) == 0) & (extent.rows(y) if extent.padded else True)
+    a = _reflect(y, extent) - jnp.where(first, mean * extent.p**0.5, 0)
+    return gram(a), lambda dropped: y - _reflect(matmul(a, dropped), extent)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -175,12 +186,11 @@ def _all_but_first_jvp(rounding: float, primals: tuple, tangents: tuple) -> tupl
     return jax.jvp(lambda matrix: matrix_function(loss, matrix, ()), primals, tangents)
 
 
-def _reflect(y: Tables) -> Tables:
+def _reflect(y: Tables, extent: Extent) -> Tables:
     """Each row times the Householder reflection that takes (1, ..., 1) to -sqrt(p) e_1."""
-    p = y.shape[1]
-    normal = np.full(p, p**-0.5) + np.eye(p)[0]
-    normal = (normal * (2 / (normal @ normal)) ** 0.5).astype(y.dtype)
-    normal = normal.reshape(1, p, *[1] * (y.ndim - 2))
+    # Without padding, this is NumPy's arithmetic, done once.
+    index, root = np.arange(y.shape[1]).reshape(1, -1, *[1] * (y.ndim - 2)), extent.p**-0.5
+    normal = jnp.asarray(((index < extent.p) * root + (index == 0)) * (1 + root) ** -0.5, y.dtype)
     return y - total(y * normal, 1, keepdims=True) * normal
 
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxge.arrays.numerics import safe_sqrt
-from jaxge.arrays.shapes import Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.arrays.shapes import Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
 from jaxge.core import checks, filters
+from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, static
 from jaxge.core.table import Table
 from jaxge.kernels import power
-from jaxge.kernels.spectral import first_term, leading, low_rank, low_rank_near
+from jaxge.kernels.spectral import Level, first_term, leading, low_rank, low_rank_near
 
 
 @jax.tree_util.register_dataclass
@@ -28,19 +29,21 @@ class Truncation:
 
     def fit(self, y: Tables, table: Table) -> Tables:
         """The filtered SVD of `y`. The filter sees singular values in the data's units."""
+        y = table.extent.only(y)
         if self.rank_one:
             return jnp.where(self.rank > 0, first_term(y), 0)
         return low_rank(y, _gain, (self, table.scale))
 
     def fit_uncentred(self, y: Tables, table: Table) -> Tables:
         """The same for the table as it was measured, with its mean; in the units of `y`."""
+        level = Level(table.level, table.extent)
         if self.rank_one:
-            return power.rank_one(y, table.level)
-        return low_rank(y, _gain, (self, table.scale), table.level)
+            return first_term(y, level) if level.extent.padded else power.rank_one(y, level.mean)
+        return low_rank(y, _gain, (self, table.scale), level)
 
     def fit_near(self, y: Tables, table: Table, near: Squares) -> tuple[Tables, Squares]:
         """`fit_uncentred`, started from the vectors of the last sweep, and its own vectors."""
-        return low_rank_near(y, _gain, (self, table.scale), table.level, near)
+        return low_rank_near(y, _gain, (self, table.scale), Level(table.level, table.extent), near)
 
 
 def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:
@@ -52,6 +55,8 @@ def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:
 
 
 def truncation(
+    x: Matrix,
+    extent: Extent,
     rank: Number | None,
     highest: Array | int,
     filter: str | Filter | None = None,
@@ -63,9 +68,10 @@ def truncation(
             raise ValueError("filter_params and rank=None need a filter")
     else:
         filter, params = filters.resolve(filter, filter_params, 0.0)
-        if filter_params is None and filter is not filters.flexible:
+        if filter_params is None and filters.is_named(filter):
             raise ValueError("filter_params is needed with this filter")
-        filter_params = params
+        used = extent.short if extent.padded else None
+        filter, filter_params = filters.traced(filter, params, min(x.shape), x.dtype, used)
     if rank is None:
         return Truncation(_EVERY_TERM, filter_params, filter), False  # type: ignore[arg-type]
     checks.whole("rank", rank)

@@ -8,7 +8,7 @@ from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Published, Stopping, rms_change, stopping
+from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
 from jaxge.core.table import Table, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.truncation import Truncation, truncation
@@ -16,7 +16,7 @@ from jaxge.methods.sources import COMPARISON_2014
 
 
 def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
-    columns = standardise(y)
+    columns = standardise(y, extent=table.extent)
     return Step(columns.restore(cut.fit(columns.z, table)))
 
 
@@ -28,7 +28,7 @@ def biplot(
     *,
     rank: Number = 2,
     stop: str = "published",
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by biplot imputation, also called EM-GGE (Yan 2013).
 
@@ -44,6 +44,7 @@ def biplot(
         True
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, stop=stop, published=Published(0.01, 0, 100, rms_change), **limits)
-    cut, lowered = truncation(rank, min(x.shape[0] - 1, x.shape[1]) - 1)
+    rule = stopping(x, stop=stop, published=Published(0.01, 0, 100, rms_change), **shared)
+    extent = rule.extent(x)
+    cut, lowered = truncation(x, extent, rank, extent.centred_rank - 1)
     return iterate(Iteration(_step), x, observed, cut, rule, lowered=lowered)[0]

@@ -25,7 +25,7 @@ from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status, worst_status
-from jaxge.core.stopping import Stopping, stopping
+from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import above_rounding, share_before
@@ -61,7 +61,7 @@ def _kept_power(squares: Vectors, power: Array, threshold: Array) -> Vectors:
 
 def _blend(svd: DeletedSvds, options: _Options) -> Tables:
     """The prediction of every cell, as a z-score."""
-    (n, p), (a, threshold) = svd.z.shape[:2], options
+    (n, p), (a, threshold) = svd.extent, options
     right = svd.v_bar * _kept_power(svd.squares_bar * n / (n - 1), 1 - a, threshold)
     # The left vectors are Z v / d, and the d in the power is scaled by sqrt(p / (p - 1)).
     d_tilde = _kept_power(svd.squares_tilde * p / (p - 1), a - 1, threshold)
@@ -70,8 +70,8 @@ def _blend(svd: DeletedSvds, options: _Options) -> Tables:
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
-    seen = standardise(y, table.observed)
-    return Step(seen.restore(_blend(deleted_svds(y, seen.z), options)))
+    seen = standardise(y, table.observed, table.extent)
+    return Step(seen.restore(_blend(deleted_svds(y, seen.z, table.extent), options)))
 
 
 _ITERATION = Iteration(_step, column_means, warm_svds(_blend), may_cycle=True, per_row=True)
@@ -84,7 +84,7 @@ def dfmi(
     observed: MaskLike | None = None,
     *,
     threshold: Number = 0.75,
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> DfmiResult:
     """Complete a table by DFMI (Bergamo et al. 2008; Arciniegas-Alarcón et al. 2014).
 
@@ -105,19 +105,19 @@ def dfmi(
         (5, 12, 5)
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, **limits)
+    rule = stopping(x, **shared)
     checks.share("threshold", threshold)
 
     def at(exponent: Array) -> Result:
         options = _Options(exponent, threshold)  # type: ignore[arg-type]
         return iterate(_ITERATION, x, observed, options, rule, tall=True)[0]
 
-    return _average(jax.vmap(at)(jnp.array(EXPONENTS, x.dtype)), x, observed)
+    return _average(jax.vmap(at)(jnp.array(EXPONENTS, x.dtype)), x, rule.extent(x).only(~observed))
 
 
 @compiled()
-def _average(runs: Result, x: Matrix, observed: Mask) -> DfmiResult:
-    mean = jnp.where(observed, x, runs.completed.mean(0))
+def _average(runs: Result, x: Matrix, holes: Mask) -> DfmiResult:
+    mean = jnp.where(holes, runs.completed.mean(0), x)
     status = worst_status(runs.status)
     return DfmiResult(
         mean, runs.iterations.max(), status == Status.CONVERGED, status, runs.completed

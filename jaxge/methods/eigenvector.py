@@ -10,7 +10,7 @@ from jaxge.core.iterate import capped, iterate
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status
-from jaxge.core.stopping import Published, Stopping, rms_change, stopping
+from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
 from jaxge.core.table import Table, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.projections import predict_cells
@@ -27,7 +27,7 @@ def _start(table: Table, rank: PerLane) -> Step:
 
 
 def _step(y: Tables, memo: _Memo, table: Table, rank: PerLane) -> Step:
-    columns = standardise(y)
+    columns = standardise(y, extent=table.extent)
     return Step(columns.restore(predict_cells(columns.z, memo.rank)), memo)
 
 
@@ -46,7 +46,7 @@ def eigenvector(
     *,
     rank: Number = 2,
     stop: str = "published",
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by the eigenvector method (Arciniegas-Alarcón et al. 2013).
 
@@ -64,9 +64,9 @@ def eigenvector(
         True
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, stop=stop, published=Published(0.01, 0, 100), **limits)
+    rule = stopping(x, stop=stop, published=Published(0.01, 0, 100), **shared)
     checks.whole("rank", rank)
-    used, lowered = capped(rank, min(x.shape) - 1)
+    used, lowered = capped(rank, rule.extent(x).short - 1)
     iteration = Iteration(_published_step if rule.published else _step, _start, per_row=True)
     result, memo = iterate(iteration, x, observed, used, rule, lowered=lowered)
     dropped = result.converged & (memo.rank < jnp.asarray(used, x.dtype))

@@ -25,11 +25,12 @@ from jaxge.arrays.shapes import (
     Tables,
 )
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, static
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
-from jaxge.core.stopping import Published, Stopping, largest_change, stopping
+from jaxge.core.stopping import LoopOptions, Published, largest_change, stopping
 from jaxge.core.table import Table, additive_part, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
@@ -87,7 +88,7 @@ def _start(table: Table, options: _Options) -> Step:
 
 
 def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
-    fit = additive_part(_first_table(table, options) if options.simplified else y)
+    fit = additive_part(_first_table(table, options) if options.simplified else y, table.extent)
     if options.cut is not None:
         fit += options.cut.fit(y - fit, table)
     change, move = largest_change(y, fit, table), options.step_factor * (fit - y)
@@ -110,7 +111,7 @@ def em_ammi(
     filter: str | Filter | None = None,
     filter_params: PyTree = None,
     stop: str = "change",
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> EmAmmiResult:
     """Complete a table by EM-AMMI (Gauch and Zobel 1990; Paderewski 2013).
 
@@ -139,50 +140,54 @@ def em_ammi(
         11.0
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, stop=stop, published=Published(0, 0.01, 1000), **limits)
+    rule = stopping(x, stop=stop, published=Published(0, 0.01, 1000), **shared)
     checks.options({"step_factor": step_factor})
     additive = isinstance(rank, int | np.integer) and rank == 0
-    cut, lowered = truncation(
-        rank, 0 if additive else _highest_rank(observed), filter, filter_params
-    )
-    start = None if initial is None else _initial_table(initial, x, observed)
+    extent = rule.extent(x)
+    observed, holes = extent.only(observed), extent.only(~observed)
+    highest = 0 if additive else _highest_rank(observed, extent)
+    cut, lowered = truncation(x, extent, rank, highest, filter, filter_params)
+    start = None if initial is None else _initial_table(initial, x, holes)
     options = _Options(None if additive else cut, start, step_factor, bool(simplified))  # type: ignore[arg-type]
     result, memo = iterate(Iteration(_step, _start), x, observed, options, rule, lowered=lowered)
-    used = jnp.minimum(cut.rank, min(x.shape) - 1).astype(jnp.int32)
-    squares = _sums_of_squares(result.completed, x, observed, memo, options)
+    used = jnp.minimum(cut.rank, extent.short - 1).astype(jnp.int32)
+    squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)
     return EmAmmiResult(*result, squares, memo.change, used)
 
 
 @compiled()
-def _highest_rank(observed: Mask) -> Count:
-    return jnp.maximum(jnp.minimum(observed.sum(0).min(), observed.sum(1).min()) - 1, 0)
+def _highest_rank(observed: Mask, extent: Extent) -> Count:
+    in_rows = jnp.where(extent.rows(observed), observed.sum(1, keepdims=True), observed.size)
+    in_columns = jnp.where(extent.columns(observed), observed.sum(0), observed.size)
+    return jnp.maximum(jnp.minimum(in_rows.min(), in_columns.min()) - 1, 0)
 
 
-def _initial_table(initial: ArrayLike, x: Matrix, observed: Mask) -> Matrix:
+def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
     values = checks.as_floats(initial, "initial")
     if values.ndim == 1:
-        if checks.known(observed) and len(values) != int((~observed).sum()):
-            raise ValueError(f"initial has {len(values)} values for {(~observed).sum()} holes")
-        number = jnp.cumsum(~observed.T).reshape(observed.T.shape).T - 1
+        if checks.known(holes) and len(values) != int(holes.sum()):
+            raise ValueError(f"initial has {len(values)} values for {holes.sum()} holes")
+        number = jnp.cumsum(holes.T).reshape(holes.T.shape).T - 1
         values = values.at[number].get(mode="fill")
     elif values.ndim:
         checks.same_shape("initial", values, x)
-    return jnp.where(observed, 0, values)
+    return jnp.where(holes, values, 0)
 
 
 @compiled()
 def _sums_of_squares(
-    completed: Matrix, x: Matrix, observed: Mask, memo: _Memo, options: _Options
+    completed: Matrix, observed: Mask, memo: _Memo, options: _Options, padded: Extent | None
 ) -> Float[Array, " components"]:
+    (n, p), extent = completed.shape, padded or Extent.of(completed)
     if options.cut is None or memo.move is None:
-        return jnp.zeros(min(x.shape) - 1, x.dtype)
-    y = completed - jnp.where(observed, 0, memo.move)
-    centre = lax.stop_gradient(y.mean())
+        return jnp.zeros(min(n, p) - 1, completed.dtype)
+    y = extent.only(completed - jnp.where(observed, 0, memo.move))
+    centre = lax.stop_gradient(extent.mean(extent.mean(y, 0), 1)[0, 0])
     main = y - centre
     if options.simplified:
         main = _first_table(
             Table(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)), options
         )
-    rest = y - centre - additive_part(main)
-    squares = eigvalsh(gram(rest if x.shape[0] >= x.shape[1] else rest.T))[:-1]
-    return (leading(squares, options.cut.rank) * jnp.maximum(squares, 0)).astype(x.dtype)
+    rest = extent.only(y - centre - additive_part(main, extent))
+    squares = eigvalsh(gram(rest if n >= p else rest.T))[:-1]
+    return (leading(squares, options.cut.rank) * jnp.maximum(squares, 0)).astype(y.dtype)

@@ -2,7 +2,6 @@
 
 from typing import Unpack
 
-from jaxge.arrays.products import average
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.filters import Filter
@@ -10,14 +9,14 @@ from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Stopping, stopping
+from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table
 from jaxge.kernels import costs
 from jaxge.kernels.truncation import Truncation, truncation
 
 
 def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
-    means = average(y, 0)
+    means = table.extent.mean(y, 0)
     return Step(means + cut.fit(y - means, table))
 
 
@@ -30,7 +29,7 @@ def em_sreg(
     rank: Number | None = 1,
     filter: str | Filter | None = None,
     filter_params: PyTree = None,
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by EM on the sites-regression (GGE) model.
 
@@ -45,6 +44,7 @@ def em_sreg(
         22.0
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, **limits)
-    cut, lowered = truncation(rank, min(x.shape[0] - 1, x.shape[1]) - 1, filter, filter_params)
+    rule = stopping(x, **shared)
+    extent = rule.extent(x)
+    cut, lowered = truncation(x, extent, rank, extent.centred_rank - 1, filter, filter_params)
     return iterate(Iteration(_step), x, observed, cut, rule, lowered=lowered)[0]

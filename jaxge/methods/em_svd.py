@@ -4,12 +4,13 @@ from typing import Unpack
 
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Published, Stopping, residual_squares, stopping
+from jaxge.core.stopping import LoopOptions, Published, residual_squares, stopping
 from jaxge.core.table import Table
 from jaxge.kernels import costs
 from jaxge.kernels.sweeps import em_svd as em_svd_sweeps
@@ -31,7 +32,7 @@ def em_svd(
     filter: str | Filter | None = None,
     filter_params: PyTree = None,
     stop: str = "change",
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by EM-SVD (Perry 2009; Arciniegas-Alarcón et al. 2014).
 
@@ -55,8 +56,9 @@ def em_svd(
         33.0
     """
     x, observed = checks.masked_table(x, observed)
-    published = Published(max(x.shape) * 1e-10, 0, 100, residual_squares, relative=True)
-    rule = stopping(x, stop=stop, published=published, **limits)
-    cut, lowered = truncation(rank, min(x.shape) - 1, filter, filter_params)
+    extent = Extent.of(x, shared.get("sizes"))
+    published = Published(extent.long * 1e-10, 0, 100, residual_squares, relative=True)
+    rule = stopping(x, stop=stop, published=published, **shared)
+    cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
     iteration = Iteration(_step, column_means, em_svd_sweeps.warm, detour=em_svd_sweeps.by_powers)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

@@ -11,14 +11,16 @@ from jax import Array
 from jaxge.arrays.numerics import axis_index, safe_sqrt
 from jaxge.arrays.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks, filters
+from jaxge.core.closures import Closure
+from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, iterate, static
 from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Published, Stopping, squared_change, stopping
+from jaxge.core.stopping import LoopOptions, Published, squared_change, stopping
 from jaxge.core.table import Table, standardise
-from jaxge.kernels import costs
+from jaxge.kernels import costs, decomposed
 from jaxge.kernels.decomposed import Decomposition
 from jaxge.kernels.spectral import leading, share_before
 from jaxge.kernels.sweeps import gabriel as gabriel_sweeps
@@ -37,10 +39,11 @@ class Predictor:
     smoothing: Array | None
     weight: Array
     params: PyTree
+    decomposition: Closure | None
+    rows: Array | None  # of a padded table
     filter: Filter = field(metadata=static())
     rule: str = field(metadata=static())
     restandardise: bool = field(metadata=static())
-    decomposition: Decomposition | None = field(default=None, metadata=static())
     max_holes: int | None = field(default=None, metadata=static())
 
     def kept(self, d: Vectors) -> Vectors:
@@ -66,12 +69,13 @@ class Predictor:
 
 
 def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
-    columns = standardise(y)
-    return Step(columns.restore(gabriel_sweeps.predict(columns.z, options, ~table.observed)))
+    columns = standardise(y, extent=table.extent)
+    return Step(columns.restore(gabriel_sweeps.predict(columns.z, options, table.missing)))
 
 
 def _predictor(
     x: Matrix,
+    extent: Extent,
     rule: str,
     threshold: Number,
     rank: Number | None,
@@ -91,10 +95,13 @@ def _predictor(
         raise ValueError("decomposition must be a function (a, penalty), and takes no filter")
     lowered: Array | bool = False
     if rank is not None:
-        rank, lowered = capped(rank, min(x.shape) - 1)
+        rank, lowered = capped(rank, extent.short - 1)
     by_shares = bool(restandardise) and rank is None and rule != "max"
-    numbers: PyTree = (threshold, rank, smoothing, weight, params)
-    return Predictor(*numbers, filter, rule, by_shares, decomposition), lowered  # type: ignore[call-arg]
+    own = decomposition and decomposed.traced(decomposition, params, x, extent)
+    used, rows = (extent.short - 1, extent.long) if extent.padded else (None, None)
+    filter, params = filters.traced(filter, params, min(x.shape) - 1, x.dtype, used)
+    numbers: PyTree = (threshold, rank, smoothing, weight, params, own, rows)
+    return Predictor(*numbers, filter, rule, by_shares), lowered  # type: ignore[call-arg]
 
 
 @built_in(
@@ -118,7 +125,7 @@ def gabriel(
     decomposition: Decomposition | None = None,
     stop: str = "change",
     max_holes: int | None = None,
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by Gabriel's method (Arciniegas-Alarcón et al. 2010, 2023).
 
@@ -157,9 +164,9 @@ def gabriel(
         18.0
     """
     x, observed = checks.masked_table(x, observed)
-    ending = stopping(x, stop=stop, published=PUBLISHED, **limits)
+    ending = stopping(x, stop=stop, published=PUBLISHED, **shared)
     terms = (rule, threshold, rank, penalty, weight, restandardise, filter, filter_params)
-    options, lowered = _predictor(x, *terms, smoothing, decomposition)
+    options, lowered = _predictor(x, ending.extent(x), *terms, smoothing, decomposition)
     if max_holes is not None:
         options = replace(options, max_holes=min(checks.size("max_holes", max_holes), x.size))
     iteration = Iteration(_step, column_means, gabriel_sweeps.holes_only, may_cycle=True)
@@ -169,6 +176,6 @@ def gabriel(
 def predictor(x: Matrix, **options: Any) -> Predictor:
     """The predictor of `gabriel(x, **options)`, for the searches that need no sweeps."""
     defaults = inspect.signature(gabriel).parameters
-    _, *names = inspect.signature(_predictor).parameters
+    _, _, *names = inspect.signature(_predictor).parameters
     chosen = {name: defaults[name].default for name in names} | options
-    return _predictor(x, **chosen)[0]
+    return _predictor(x, Extent.of(x), **chosen)[0]

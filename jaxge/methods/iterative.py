@@ -14,11 +14,12 @@ from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.shapes import Mask, MaskLike, Matrix, PyTree, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.closures import Closure, closure
+from jaxge.core.extent import PaddingError
 from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step, column_means
-from jaxge.core.method import STOPPING, on_the_loop
+from jaxge.core.method import SHARED, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Stopping, largest_change, stopping
+from jaxge.core.stopping import LoopOptions, largest_change, stopping
 from jaxge.core.table import Table
 
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
@@ -81,7 +82,9 @@ def iterative(
     def method(x: TableLike, observed: MaskLike | None = None, **given: Any) -> Result:
         x, observed = checks.masked_table(x, observed)
         options = defaults | given
-        limits = {each.name: options.pop(each.name, None) for each in STOPPING}
+        limits = {each.name: options.pop(each.name, None) for each in SHARED}
+        if limits["sizes"] is not None:
+            raise PaddingError("a step sees its whole table, so it cannot leave padding out")
         rule = stopping(x, **limits)
         own = _Own(
             _traced("step", step, options, x, observed),
@@ -111,7 +114,7 @@ def _option_names(
     step: Callable[..., Any], start: Callable[..., Any] | None, defaults: dict[str, Any]
 ) -> dict[str, Any]:
     """Each option with its default."""
-    functions, reserved = [step, start or step], {"x", "observed", *Stopping.__annotations__}
+    functions, reserved = [step, start or step], {"x", "observed", *LoopOptions.__annotations__}
     named = {
         each.name: each.default
         for function in functions[::-1]
@@ -122,7 +125,9 @@ def _option_names(
         raise TypeError(
             f"{name} is an argument of every method, so a step's option needs another name"
         )
-    own = {name: value for name, value in defaults.items() if name not in Stopping.__annotations__}
+    own = {
+        name: value for name, value in defaults.items() if name not in LoopOptions.__annotations__
+    }
     for name in own:
         if not any(_takes(function, name) for function in functions):
             raise TypeError(f"{name} has a default, but neither step nor start takes it")

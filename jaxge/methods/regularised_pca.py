@@ -1,37 +1,39 @@
 """Regularised iterative PCA: each kept term is shrunk by the noise in it."""
 
-import functools
 from typing import Unpack
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxge.arrays.numerics import axis_index, safe_divide
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.iterate import capped, iterate
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Stopping, stopping
+from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import leading, low_rank
 
 
-def _shrinkage(n: int, p: int, squares: Vectors, rank: Array) -> Vectors:
+def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
+    rank, (n, p) = options
     kept = leading(squares, rank)
     rest = ((1 - kept) * squares).sum(0)
-    noise = n * p / min(p, n - 1) * rest / ((n - 1 - rank) * (p - rank))
+    noise = n * p / jnp.minimum(p, n - 1) * rest / ((n - 1 - rank) * (p - rank))
     first_dropped = jnp.where(axis_index(squares) == rank, squares, 0).sum(0)
     return kept * (1 - safe_divide(jnp.minimum(noise, first_dropped), squares))
 
 
 def _step(y: Tables, memo: PyTree, table: Table, rank: Array) -> Step:
     # The gains are ratios of eigenvalues, so the divisor of the sd does not matter.
-    columns = standardise(y)
-    gain = functools.partial(_shrinkage, y.shape[0], y.shape[1])
-    return Step(columns.restore(low_rank(columns.z, gain, rank)))
+    columns = standardise(y, extent=table.extent)
+    options = (rank, jax.tree.map(lambda side: jnp.asarray(side, y.dtype), table.extent))
+    return Step(columns.restore(low_rank(columns.z, _shrinkage, options)))
 
 
 @built_in("Josse and Husson (2012)", costs.one_svd)
@@ -41,7 +43,7 @@ def regularised_pca(
     observed: MaskLike | None = None,
     *,
     rank: Number = 2,
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by regularised iterative PCA (Josse and Husson 2012).
 
@@ -56,7 +58,7 @@ def regularised_pca(
         True
     """
     x, observed = checks.masked_table(x, observed)
-    rule = stopping(x, **limits)
+    rule = stopping(x, **shared)
     checks.whole("rank", rank)
-    used, lowered = capped(rank, min(x.shape[0] - 1, x.shape[1]) - 1)
+    used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
     return iterate(Iteration(_step), x, observed, used, rule, lowered=lowered)[0]

@@ -12,7 +12,7 @@ from jaxge.core.iterate import iterate
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
-from jaxge.core.stopping import Stopping, stopping
+from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
@@ -26,10 +26,10 @@ def _step(y: Tables, memo: PyTree, table: Table, penalty: Array | None) -> Step:
     means = masked_mean(table.values, table.observed, 0)
     if penalty is None:
         variance = masked_mean(jnp.square(y - means), table.observed, (0, 1))[0, 0]
-        cut = safe_sqrt(variance * max(y.shape[:2])) / 2
+        cut = safe_sqrt(variance * table.extent.long) / 2
     else:
         cut = penalty / table.scale
-    return Step(means + low_rank(y - means, _soft, cut))
+    return Step(means + low_rank(table.extent.only(y - means), _soft, cut))
 
 
 @built_in("Mazumder, Hastie and Tibshirani (2010)", costs.one_svd)
@@ -39,7 +39,7 @@ def soft_impute(
     observed: MaskLike | None = None,
     *,
     penalty: Number | None = None,
-    **limits: Unpack[Stopping],
+    **shared: Unpack[LoopOptions],
 ) -> Result:
     """Complete a table by soft-impute (Mazumder, Hastie and Tibshirani 2010).
 
@@ -57,4 +57,4 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    return iterate(Iteration(_step), x, observed, penalty, stopping(x, **limits))[0]
+    return iterate(Iteration(_step), x, observed, penalty, stopping(x, **shared))[0]

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxge.arrays.numerics import compiled, safe_sqrt
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, Number, TableLike
 from jaxge.batching import binding
 from jaxge.batching.binding import Bound
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.table import additive_part, standard_units
-from jaxge.kernels.spectral import leading, low_rank
+from jaxge.kernels.spectral import Level, leading, low_rank
 from jaxge.methods.gabriel import gabriel
 from jaxge.selection.rank import vote_rank
 from jaxge.study import metrics
@@ -78,9 +80,9 @@ def gabriel_mi(
     checks.number("error_variance", error_variance)
     if rank is not None:
         checks.whole("rank", rank)
-    found = _draw(
-        key, binding.bind(gabriel, options), x, observed, rank, error_variance, schemes, draws
-    )
+    tall = jax.ShapeDtypeStruct(sorted(x.shape, reverse=True), x.dtype)
+    bound = binding.bind(gabriel, options, tall, rank=np.zeros((), x.dtype))
+    found = _draw(key, bound, x, observed, rank, error_variance, schemes, draws)
     return found._replace(draws=found.draws[0]) if isinstance(scheme, str) else found
 
 
@@ -123,4 +125,7 @@ def _draw(
 
 def _low_rank_residuals(y: Matrix, rank: Number) -> Matrix:
     values, _, offset, scale = standard_units(y, jnp.ones(y.shape, bool))
-    return scale * (values - low_rank(values, leading, jnp.asarray(rank, y.dtype), offset / scale))
+    return scale * (
+        values
+        - low_rank(values, leading, jnp.asarray(rank, y.dtype), Level(offset / scale, Extent.of(y)))
+    )

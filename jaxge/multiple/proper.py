@@ -1,18 +1,23 @@
-"""Proper multiple imputation from the recommended method."""
+"""Proper multiple imputation from the shrinkage methods."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxge.arrays.numerics import compiled, safe_divide, safe_sqrt
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, TableLike
 from jaxge.batching import chunks
 from jaxge.core import checks
-from jaxge.methods.stacked.factors import Factors
-from jaxge.methods.stacked.method import Bounds, checked, in_trait_units, prepare
-from jaxge.methods.stacked.stacking import fit_stack
+from jaxge.methods.default import impute, network_serves
+from jaxge.methods.learned import method as learned
+from jaxge.methods.learned.method import learned_shrinkage
+from jaxge.methods.learned.network import Params
+from jaxge.methods.shrinkage import Bounds, StackedResult, checked
+from jaxge.methods.stacked.method import stacked_shrinkage
+from jaxge.multiple import replicas
 
 
 class MultipleImputation(NamedTuple):
@@ -34,10 +39,12 @@ def multiple_impute(
     draws: int = 20,
     weights: TableLike | None = None,
     bounds: Bounds | None = None,
+    method: Callable[..., StackedResult] = impute,
+    params: Params | None = None,
 ) -> MultipleImputation:
     """Draw completed tables that carry the uncertainty of the holes and of the model's fit.
 
-    For each draw a new trial is simulated from the fitted model, given the same holes,
+    For each draw a new trial is simulated from a fitted model, given the same holes,
     and imputed afresh. Its errors, in units of its own standard errors, are added to the
     real imputation in units of the real ones. So the holes of one genotype move together,
     as do those of one environment, and the draws suit Rubin's rules (`pool`).
@@ -47,8 +54,10 @@ def multiple_impute(
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
         draws: The number of tables, at least 2. Each costs one `impute`.
-        weights: As in `stacked_shrinkage`.
-        bounds: As in `stacked_shrinkage`.
+        weights: As in `learned_shrinkage`.
+        bounds: As in `learned_shrinkage`.
+        method: `impute`, `learned_shrinkage` or `stacked_shrinkage`.
+        params: The network's, as in `learned_shrinkage`.
 
     Examples:
         >>> import jax, jaxge
@@ -56,34 +65,43 @@ def multiple_impute(
         >>> jaxge.multiple_impute(jax.random.key(1), x, draws=4).draws.shape
         (4, 12, 5)
     """
-    return _draw(key, *checked(x, observed, weights, bounds), checks.size("draws", draws, 2))
-
-
-def _new_trial(key: Key, model: Factors, precision: Matrix) -> Matrix:
-    score_key, noise_key = jax.random.split(key)
-    scores = jax.random.normal(score_key, model.scores[1:].shape, precision.dtype)
-    variance = model.noise * jnp.where(precision > 0, safe_divide(1, precision), 1)
-    return scores.T @ model.loadings[1:] + safe_sqrt(variance) * jax.random.normal(
-        noise_key, precision.shape, precision.dtype
-    )
+    given = checked(x, observed, weights, bounds)
+    count = checks.size("draws", draws, 2)
+    if isinstance(method, functools.partial) and set(method.keywords) == {"params"}:
+        method, params = method.func, method.keywords["params"] if params is None else params
+    if method is learned_shrinkage or (
+        method is impute and network_serves(*given[0].shape, params)
+    ):
+        return _draw(key, *given, learned.chosen(params), count)
+    if method is not impute and method is not stacked_shrinkage:
+        raise ValueError(
+            f"method must be jaxge.impute, learned_shrinkage or stacked_shrinkage, not {method!r}"
+        )
+    if params is not None:
+        raise ValueError("params is for the network; stacked_shrinkage has none")
+    return _draw(key, *given, None, count)
 
 
 @compiled("count")
 def _draw(
-    key: Key, x: Matrix, observed: Mask, weights: Matrix | None, bounds: Bounds, count: int
+    key: Key,
+    x: Matrix,
+    observed: Mask,
+    weights: Matrix | None,
+    bounds: Bounds,
+    params: Params | None,
+    count: int,
 ) -> MultipleImputation:
-    table = prepare(x, observed, weights)
-    stack = fit_stack(table.y, table.precision, table.levels)
-    result = in_trait_units(x, observed, table, stack, bounds)
+    prediction, error = (
+        replicas.of_stack(x, observed, weights)
+        if params is None
+        else replicas.of_network(params, x, observed, weights)
+    )
+    result = prediction.result(x, ~observed, bounds)
 
-    def one(number: Count) -> Matrix:
-        truth = _new_trial(jax.random.fold_in(key, number), stack.model, table.precision)
-        again = fit_stack(jnp.where(observed, truth, 0), table.precision, table.levels)
-        error = (truth - again.fit) * lax.rsqrt(again.variance)
-        drawn = table.centre + table.scale * stack.fit + result.std_error * error
+    def one(_: None, number: Count) -> Matrix:
+        drawn = prediction.fit + result.std_error * error(jax.random.fold_in(key, number))
         return jnp.where(observed, x, jnp.clip(drawn, *bounds).astype(x.dtype))
 
-    draws = chunks.map_batch(
-        lambda _, k: one(k), (), jnp.arange(count), chunks.fitting(64 * x.size), None
-    )
+    draws = chunks.map_batch(one, None, jnp.arange(count), chunks.fitting(64 * x.size), None)
     return MultipleImputation(*result[:5], draws)

@@ -57,14 +57,14 @@ def analyse(
     seed: int,
     progress: Callable[[int], object],
 ) -> Findings:
-    """Impute, cross-validate and analyse. The draws always come from the default method."""
+    """Impute, cross-validate and analyse. Other methods' draws come from the default."""
     usable = usable_part(trial)
     part, large = usable.trial, usable.trial.values.size > 5000
     holes = int((~part.observed).sum())
     count = (draws or (10 if large else 50)) if holes else 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TrialWarning)
-        default = method == catalogue.DEFAULT
+        default = method in catalogue.SHRINKAGE
         imputation = impute_trial(part, method, count if default else 0, seed, options)
         drawn = (
             imputation.draws
@@ -80,7 +80,7 @@ def analyse(
         chance_key, noise_key = jax.random.split(jax.random.fold_in(folds_key, 1))
         standings = []
         if part.observed.sum() >= sum(y.shape) + 2:
-            methods = {method: configured(part, method, options)}
+            methods = {imputation.method: configured(part, method, options)}
             standings = compare_methods(folds_key, part.values, methods, folds=5 if large else 10)
         progress(1)
         top = max(1, min(5, len(y) // 3))

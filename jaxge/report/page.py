@@ -108,6 +108,9 @@ def render(
         options=options,
         seed=seed,
         source=source,
+        drawn_by=imputation.method
+        if imputation.method in catalogue.SHRINKAGE
+        else "the default method",
         citation=catalogue.about(imputation.method).citation,
         version=jaxge.__version__,
     )

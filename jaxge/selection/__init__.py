@@ -1,1 +1,1 @@
-"""Choosing a rank, penalty, weight, filter or method: by search and by gradient."""
+"""Choosing a rank, penalty, weight or method by search."""

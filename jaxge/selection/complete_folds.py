@@ -10,18 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxge.arrays.lanes import one_lane
-from jaxge.arrays.shapes import Count, Matrix, Number
+from jaxge.arrays.shapes import Count, Mask, Matrix, Number
 from jaxge.core.closures import as_dtype
 from jaxge.core.stopping import stopping
 from jaxge.core.table import standardise
 from jaxge.kernels import minors
 from jaxge.methods import gabriel
 
-NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes"})
+NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes", "sizes"})
 
 
 def left_out(
     x: Matrix,
+    observed: Mask,
     *,
     stop: str = "change",
     rtol: Number | None = None,

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
@@ -90,10 +91,12 @@ def search_penalty(
         truth = checks.complete_table(truth, "truth")
         checks.same_shape("truth", truth, x)
     sizes = checks.size("components", components), checks.size("max_penalty", max_penalty)
-    bound = binding.bind(gabriel, options, chosen="penalty")
     covered = checks.known(observed) and not complete_folds.NOT_COVERED & set(options)
     complete = bool(covered and jax.device_get(observed).all() and min(x.shape) > 2)
-    return _search_penalty(bound, x, observed, truth, *sizes, complete, devices.default_mesh(None))
+    method = complete_folds.left_out if complete else gabriel
+    bound = binding.bind(method, options, x, penalty=np.zeros((), x.dtype))
+    mesh = devices.default_mesh(None, bound, x, observed)
+    return _search_penalty(bound, x, observed, truth, *sizes, complete, mesh)
 
 
 @compiled("components", "windows", "complete", "mesh")
@@ -111,7 +114,7 @@ def _search_penalty(
 
     def predict(run: Bound) -> tuple[Matrix, Array]:
         if complete:
-            return complete_folds.left_out(x, **dict(run.structure), **run.numbers)
+            return run(x, observed)
         found = cross_validate_bound(run, x, observed, mesh=mesh, holes_too=True)
         return found.predicted, found.unconverged
 
@@ -157,8 +160,8 @@ def search_weight(x: TableLike, observed: MaskLike | None = None, **options: Any
         True
     """
     x, observed = checks.masked_table(x, observed)
-    bound = binding.bind(gabriel, options, chosen="weight")
-    return _search_weight(bound, x, observed, devices.default_mesh(None))
+    bound = binding.bind(gabriel, options, x, weight=np.ones((), x.dtype))
+    return _search_weight(bound, x, observed, devices.default_mesh(None, bound, x, observed))
 
 
 @compiled("mesh")

@@ -78,10 +78,9 @@ def cross_validate(
     repeats = checks.size("repeats", repeats)
     if folds is None and repeats > 1:
         raise ValueError("repeats needs folds: leave-one-out has only one partition")
-    mesh = devices.default_mesh(mesh)
-    inputs = devices.replicated(
-        (binding.bind(method, options), x, observed, key, min_observed), mesh
-    )
+    bound = binding.bind(method, options, x, as_result)
+    mesh = devices.default_mesh(mesh, bound, x, observed, key)
+    inputs = devices.replicated((bound, x, observed, key, min_observed), mesh)
     return cross_validate_bound(*inputs, folds=checks.folds(folds, key), repeats=repeats, mesh=mesh)
 
 
@@ -92,7 +91,7 @@ def _held_out(
     # A fold with nothing to predict gets a complete table, which takes no sweeps.
     training = jnp.where(held.any(), observed & ~held, True)
     # The held-out values are wiped, so that no method can read them.
-    result = as_result(bound(jnp.where(training, x, jnp.nan), training))
+    result = bound(jnp.where(training, x, jnp.nan), training)
     enough = (training.sum(0) >= fewest) & (training.sum(1, keepdims=True) >= fewest)
     status = jnp.where(enough, result.status, int(Status.NOT_ESTIMABLE))
     return jnp.where(enough, result.completed, jnp.nan), status

@@ -7,13 +7,14 @@ are scored, and nothing else reaches the value. With too few such cells it is Na
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.products import total
 from jaxge.arrays.shapes import Draws, Mask, Matrix, Scalar
+from jaxge.core import checks
 from jaxge.study.ranks import average_ranks
 
 
@@ -89,6 +90,58 @@ def critical_angle(truth: Matrix, completed: Matrix, rank: int = 2) -> Scalar:
     overlap = a @ b.T
     sine = lapack.singular_values(b - overlap.T @ a)[0]
     return jnp.arctan2(sine, lapack.singular_values(overlap)[-1])
+
+
+def _selected(table: Matrix, top: int | None, lower_is_better: bool) -> tuple[Array, Array]:
+    """The genotypes' means, signed so that higher is better, and the rows of the best."""
+    means = table.mean(1) * (-1 if lower_is_better else 1)
+    count = -(-len(table) // 5) if top is None else checks.size("top", top)
+    if count > len(table):
+        raise ValueError(f"top must be at most the {len(table)} genotypes, not {top}")
+    return means, lax.top_k(means, count)[1]
+
+
+def _known(truth: Matrix, completed: Matrix) -> Matrix:
+    """A hole of the table itself has no truth, so counts as no error."""
+    return jnp.where(jnp.isnan(truth), completed, truth)
+
+
+@compiled("top", "lower_is_better")
+def top_recovered(
+    truth: Matrix,
+    completed: Matrix,
+    hidden: Mask | None = None,
+    *,
+    top: int | None = None,
+    lower_is_better: bool = False,
+) -> Scalar:
+    """The share of the truly best `top` genotypes, by their means, that are found.
+
+    `top` is by default a fifth of them. `hidden` is not used; it lets this serve in `simulate`.
+    """
+    best, chosen = (
+        _selected(t, top, lower_is_better)[1] for t in (_known(truth, completed), completed)
+    )
+    share = jnp.isin(chosen, best).mean(dtype=jnp.result_type(completed, 0.0))
+    return jnp.where(jnp.isnan(completed).any(), jnp.nan, share)
+
+
+@compiled("top", "lower_is_better")
+def realised_gain(
+    truth: Matrix,
+    completed: Matrix,
+    hidden: Mask | None = None,
+    *,
+    top: int | None = None,
+    lower_is_better: bool = False,
+) -> Scalar:
+    """How much better than average the `top` genotypes of the completed table truly are.
+
+    It is in the trait's units, and the arguments are those of `top_recovered`.
+    """
+    means = _selected(_known(truth, completed), top, lower_is_better)[0]
+    gain = means[_selected(completed, top, lower_is_better)[1]].mean() - means.mean()
+    return jnp.where(jnp.isnan(completed).any(), jnp.nan, gain)
 
 
 class EffectsMsd(NamedTuple):

@@ -1,26 +1,32 @@
 """One block of a deletion study, on the device: masks, imputations, metrics."""
 
 import functools
-import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Bool, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.shapes import Key, Mask, Matrix, PyTree, Scalar
+from jaxge.arrays.shapes import Draws, Key, Mask, Matrix, PyTree, Scalar
 from jaxge.batching import chunks
-from jaxge.batching.binding import Bound
+from jaxge.batching.binding import Bound, Method, bind, takes
 from jaxge.core import checks
-from jaxge.core.result import as_result
+from jaxge.core.closures import Closure, closure
+from jaxge.core.iterate import static
+from jaxge.core.result import Result, as_result
 from jaxge.core.table import standardise
 from jaxge.study import masks, metrics
+from jaxge.study.tables import Tables
 
 Metric = str | Callable[[Matrix, Matrix, Mask], Scalar]
+Scheme = str | Callable[[Key, Matrix, float], Mask]
 
 _OF_CELLS = {
     "msd": metrics.msd,
@@ -29,10 +35,12 @@ _OF_CELLS = {
     "pearson": metrics.pearson,
     "spearman": metrics.spearman,
 }
-_OF_TABLES = {
+_OF_TABLES: dict[str, Callable[[Matrix, Matrix], Scalar]] = {
     "m2": metrics.procrustes,
     "angle": lambda a, b: metrics.critical_angle(standardise(a).z, standardise(b).z),
     "genotype_msd": lambda a, b: metrics.effects_msd(a, b).genotypes,
+    "top_recovered": metrics.top_recovered,
+    "realised_gain": metrics.realised_gain,
     "environment_msd": lambda a, b: metrics.effects_msd(a, b).environments,
 }
 # The others sort or decompose, which can cost more than the imputation.
@@ -40,13 +48,33 @@ DEFAULT_METRICS = ("msd", "pe", "nrmse", "pearson")
 METRICS = (*_OF_CELLS, *_OF_TABLES, *metrics.Accuracy._fields)
 
 
-class Design(NamedTuple):
-    """What is static in a study."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Design:
+    """How the masks are drawn: by a named scheme, or by a user's, traced at each rate."""
 
-    scheme: str
-    estimable: bool
-    metrics: tuple[Metric, ...]
-    block: int
+    rates: Float[Array, " rates"]
+    own: list[Closure]
+    scheme: str | None = field(metadata=static())
+    estimable: bool = field(metadata=static())
+
+
+def design(
+    scheme: Scheme, rates: tuple[float, ...], estimable: bool, key: Key, table: Any
+) -> Design:
+    """Check a scheme and its rates, for tables like this one."""
+    for rate in rates or [None]:
+        masks.check("random" if callable(scheme) else scheme, rate, "rates")  # type: ignore[arg-type]
+    if not callable(scheme):
+        return Design(np.array(rates), [], scheme, bool(estimable))  # type: ignore[arg-type]
+
+    def kept(rate: float, key: Key, x: Matrix) -> Mask:
+        mask = checks.as_mask(scheme(key, x, rate), "what scheme returns")
+        checks.same_shape("what scheme returns", mask, x)
+        return mask
+
+    own = [closure(functools.partial(kept, rate), key, table) for rate in rates]
+    return Design(np.array(rates), own, None, bool(estimable))  # type: ignore[arg-type]
 
 
 class Drawn(NamedTuple):
@@ -68,45 +96,83 @@ def named_metrics(wanted: Sequence[str] | Mapping[str, Metric]) -> dict[str, Met
     return named  # type: ignore[return-value]
 
 
-def _score(metric: Metric, x: Matrix, observed: Mask, result: Any, hidden: Mask) -> Scalar:
-    completed = as_result(result).completed
-    if callable(metric):
+class _Run(NamedTuple):
+    result: Result
+    draws: Draws | None
+
+
+def bound_method(method: Method, key: Key, table: Any) -> Bound:
+    """A method, of whose result a study keeps the common fields and any draws."""
+
+    def keep(result: Any) -> _Run:
+        return _Run(as_result(result), getattr(result, "draws", None))
+
+    return bind(method, {}, table, keep, **({"key": key} if takes(method, "key") else {}))
+
+
+def own_metrics(wanted: Mapping[str, Metric], table: Any) -> dict[str, Closure]:
+    """The user's functions among the metrics, traced."""
+
+    def score(name: str, metric: Any, *tables: Array) -> Scalar:
+        found = jnp.asarray(metric(*tables))
+        if found.ndim:
+            raise ValueError(f"metrics: {name!r} must return one number, not shape {found.shape}")
+        return found
+
+    like = table, table, jax.ShapeDtypeStruct(table.shape, bool)
+    return {
+        name: closure(functools.partial(score, name, metric), *like)
+        for name, metric in wanted.items()
+        if callable(metric)
+    }
+
+
+def _score(metric: str | Closure, x: Matrix, observed: Mask, run: _Run, hidden: Mask) -> Scalar:
+    completed = run.result.completed
+    if isinstance(metric, Closure):
         return metric(x, completed, hidden)
     if metric in _OF_CELLS:
         return _OF_CELLS[metric](x, completed, hidden)
     if metric in _OF_TABLES:
         # The table's own holes have no truth, so they count as no error.
         return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)
-    if not hasattr(result, "draws"):
+    if run.draws is None:
         raise ValueError(f"metrics: {metric!r} needs methods whose results have .draws")
-    return getattr(metrics.accuracy(x, result.draws, hidden), metric)
+    return getattr(metrics.accuracy(x, run.draws, hidden), metric)
 
 
-def _run_one(design: Design, shared: tuple, item: Drawn) -> tuple[Array, ...]:
-    (bound, key, x, observed), (kept, number) = shared, item
-    more = {}
-    if "key" in inspect.signature(bound.method).parameters and "key" not in bound.numbers:
-        more["key"] = jax.random.fold_in(jax.random.fold_in(key, number), 1)
+def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple[Array, ...]:
+    (bound, own, key, tables), (kept, number) = shared, item
+    x, observed = tables(key, number)
+    if "key" in bound.free:
+        bound = bound.given(key=jax.random.fold_in(jax.random.fold_in(key, number), 1))
     # The hidden values are wiped, so that no method can read them.
-    result = bound(jnp.where(kept, x, jnp.nan), kept, **more)
-    scores = [_score(metric, x, observed, result, observed & ~kept) for metric in design.metrics]
-    run = as_result(result)
+    run, own = bound(jnp.where(kept, x, jnp.nan), kept), iter(own)
+    scores = [_score(name or next(own), x, observed, run, observed & ~kept) for name in names]
     return (
         jnp.stack(scores).astype(x.dtype),
-        run.status.astype(jnp.int8),
-        run.iterations.astype(jnp.int32),
+        run.result.status.astype(jnp.int8),
+        run.result.iterations.astype(jnp.int32),
     )
 
 
-@compiled("design", "mesh")
+def _mask(design: Design, key: Key, tables: Tables, item: tuple[Array, Array]) -> Mask:
+    (place, number), (x, observed) = item, tables(key, item[1])
+    if design.scheme:
+        return masks.numbered(
+            key, x, observed, design.rates[place], design.scheme, design.estimable, number
+        )
+    key, x = jax.random.fold_in(key, number), jnp.where(observed, x, jnp.nan)
+    kept = observed & jnp.stack([scheme(key, x) for scheme in design.own])[place]
+    if design.estimable:
+        ties = jax.random.uniform(jax.random.fold_in(key, 3), x.shape, jnp.float32)
+        kept |= observed & masks.spanning_tree(kept + ties, observed)
+    return kept
+
+
+@compiled("block", "mesh")
 def draw_block(
-    key: Key,
-    x: Matrix,
-    observed: Mask,
-    rates: Array,
-    first: Array,
-    design: Design,
-    mesh: Mesh | None,
+    design: Design, key: Key, tables: Tables, first: Array, block: int, mesh: Mesh | None
 ) -> Drawn:
     """The masks from number `first` on, which all methods share.
 
@@ -114,34 +180,33 @@ def draw_block(
     """
 
     def draw(shared: tuple, numbers: Array) -> Drawn:
-        key, x, observed, rates = shared
-
-        def mask(_: None, item: tuple[Array, Array]) -> Mask:
-            rate, number = item
-            return masks.numbered(key, x, observed, rate, design.scheme, design.estimable, number)
-
-        numbers, rates = jnp.meshgrid(numbers[0], rates)
-        return Drawn(_map_grid(mask, None, (rates, numbers), chunks.fitting(x.size)), numbers)
+        numbers, places = jnp.meshgrid(numbers[0], jnp.arange(len(design.rates)))
+        chunk = chunks.fitting(jax.eval_shape(tables, key, first)[0].size)
+        kept = _map_grid(lambda given, item: _mask(*given, item), shared, (places, numbers), chunk)
+        return Drawn(kept, numbers)
 
     devices = 1 if mesh is None else mesh.size
-    numbers = first + jnp.arange(-(-design.block // devices) * devices, dtype=jnp.uint32)
-    return _split_by_mask(draw, mesh)((key, x, observed, rates), numbers[None])
+    numbers = first + jnp.arange(-(-block // devices) * devices, dtype=jnp.uint32)
+    return _split_by_mask(draw, mesh)((design, key, tables), numbers[None])
 
 
-@compiled("design", "mesh")
+@compiled("names", "mesh")
 def score_block(
     method: Bound,
+    own: list[Closure],
     key: Key,
-    x: Matrix,
-    observed: Mask,
+    tables: Tables,
     drawn: Drawn,
-    design: Design,
+    names: tuple[str | None, ...],
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """One method's scores (metrics, rates, masks), and each run's status and sweeps."""
-    run = functools.partial(_run_one, design)
-    score = functools.partial(_map_grid, run, chunk=method.chunk(x.size))
-    scores, status, iterations = _split_by_mask(score, mesh)((method, key, x, observed), drawn)
+    """One method's scores (metrics, rates, masks), and each run's status and sweeps.
+
+    `names` are those of the metrics, with None for each of the user's `own`.
+    """
+    run, chunk = functools.partial(_run_one, names), method.chunk(math.prod(drawn.kept.shape[2:]))
+    score = functools.partial(_map_grid, run, chunk=chunk)
+    scores, status, iterations = _split_by_mask(score, mesh)((method, own, key, tables), drawn)
     return jnp.moveaxis(scores, -1, 0), status, iterations
 
 

@@ -2,30 +2,38 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
-from jaxge.batching import binding, chunks, devices
-from jaxge.batching.binding import Method
+from jaxge.batching import chunks, devices
+from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
-from jaxge.study import hosts, masks, scoring
+from jaxge.methods.default import stack_only
+from jaxge.study import hosts, scoring
+from jaxge.study.job import Job
 from jaxge.study.results import Block, Study
-from jaxge.study.scoring import DEFAULT_METRICS, Design, Metric
-from jaxge.study.storage import Folder, describe, open_study
+from jaxge.study.scoring import DEFAULT_METRICS, Metric, Scheme
+from jaxge.study.storage import Folder, StudyWarning, open_study
+from jaxge.study.tables import tables_of
 
 
 def simulate(
     key: Key,
-    x: TableLike,
+    x: Float[ArrayLike, "*tables n p"] | Callable[[Key], TableLike],
     methods: Method | Sequence[Method] | Mapping[str, Method],
     *,
     rates: float | Sequence[float] = (0.1, 0.2, 0.4),
     count: int = 1000,
-    scheme: str = "random",
+    scheme: Scheme = "random",
     observed: MaskLike | None = None,
     estimable: bool = False,
     metrics: Sequence[str] | Mapping[str, Metric] = DEFAULT_METRICS,
@@ -40,17 +48,20 @@ def simulate(
 
     Args:
         key: A random key.
-        x: The table; it may have holes of its own.
+        x: The table; it may have holes of its own. Or a stack, whose tables take the masks in
+            turn, or a function `key -> table` that makes a fresh trial for each mask.
         methods: Functions, or names mapped to them; give options with
             `functools.partial`. One that has a `key` argument gets a key for each mask.
         rates: Deletion rates, each in (0, 1).
         count: Masks for each rate.
-        scheme: `"random"`, `"exact"`, `"quantile"` or `"lowest"`; see `masks.draw`.
+        scheme: `"random"`, `"exact"`, `"quantile"` or `"lowest"`; see `masks.draw`. Or a
+            function `(key, x, rate) -> observed`, such as the designs in `jaxge.masks`.
         observed: True where observed.
         estimable: Keep all rows and columns connected.
         metrics: Any of msd, pe, nrmse, pearson, spearman, m2, angle, genotype_msd,
-            environment_msd, and for methods with draws vb, b, tacc. Or names mapped to
-            those, or to functions `(truth, completed, hidden) -> number`.
+            environment_msd, top_recovered, realised_gain, and for methods with draws vb, b,
+            tacc. Or names mapped to those, or to functions
+            `(truth, completed, hidden) -> number`.
         folder: Save each block here, and resume from the blocks already there.
         block: Masks per block. The results do not depend on it.
         mesh: This process's devices; by default all of them.
@@ -63,49 +74,44 @@ def simulate(
         >>> study.metrics["nrmse"].shape
         (1, 2, 50)
     """
-    x, observed = checks.masked_table(x, observed)
+    key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    tables, table = tables_of(key, x, observed)
     rates = tuple(np.atleast_1d(rates).tolist())
-    for rate in rates or [None]:
-        masks.check(scheme, rate, "rates")  # type: ignore[arg-type]
+    design = scoring.design(scheme, rates, estimable, key, table)
     checks.number("count", checks.size("count", count), 1, 2**31)
     named, scored = _named(methods), scoring.named_metrics(metrics)
-    bound = tuple(binding.bind(method, {}) for method in named.values())
+    own = scoring.own_metrics(scored, table)
     mesh = devices.default_mesh(mesh)
     if block is None:
-        block = max(1, chunks.fitting(x.size) // len(rates)) * (mesh.size if mesh else 1)
+        block = max(1, chunks.fitting(table.size) // len(rates)) * (mesh.size if mesh else 1)
         # Equal blocks, so that the last one wastes little.
         block = -(-count // max(-(-count // block), jax.process_count()))
     size = min(checks.size("block", block), count)
 
+    hosts.agree(folder is None)
+    files = None if folder is None else Folder(folder)
+    old_format = files is not None and hosts.from_leader(files.version) == 1
+    bound = _bound(named, key, table, old_format)
+    job = Job(design, key, tables, bound, own, scored, mesh)
     settings = {
-        "table": describe(np.where(jax.device_get(observed), jax.device_get(x), np.nan)),
-        "key": describe(key),
-        "methods": describe(list(named.items())),
-        "metrics": describe(list(scored.items())),
+        **job.identity(named, stored=files is not None),
         "rates": rates,
         "count": int(count),
-        "scheme": scheme,
         "estimable": bool(estimable),
     }
-    hosts.agree([settings, folder is None])
-    files = None if folder is None else Folder(folder)
+    hosts.agree(settings)
+    if files and old_format:
+        settings |= hosts.from_leader(lambda: job.as_in_format_1(files, named))
     size, waiting = hosts.from_leader(lambda: _plan(files, settings, size))
+    if files and old_format:
+        hosts.from_leader(lambda: job.check_against(files, count, size))
     if progress:
         progress(count - sum(min(size, count - first) for first in waiting))
 
-    design = Design(scheme, bool(estimable), tuple(scored.values()), size)
-    bound, key, x, observed, shares = devices.replicated(
-        (bound, key, x, observed, np.array(rates)), mesh
-    )
     finished: list[Block] = []
     for start in range(0, len(waiting), jax.process_count()):
         firsts = waiting[start : start + jax.process_count()]
-        mine = devices.replicated(np.uint32(firsts[jax.process_index() % len(firsts)]), mesh)
-        drawn = scoring.draw_block(key, x, observed, shares, mine, design, mesh)
-        # A program for each method, so that one runs while the next is being compiled.
-        own = [scoring.score_block(one, key, x, observed, drawn, design, mesh) for one in bound]
-        parts = zip(*jax.device_get(own), strict=True)
-        found = hosts.gather(tuple(np.stack(part, -3) for part in parts))
+        found = hosts.gather(job.run(firsts[jax.process_index() % len(firsts)], size))
         blocks = [
             Block(first, *(a[..., : min(size, count - first)] for a in arrays))
             for first, arrays in zip(firsts, found, strict=False)
@@ -120,6 +126,24 @@ def simulate(
     if files:
         return open_study(files.path)
     return Study(tuple(named), rates, tuple(scored), count, functools.partial(iter, finished))
+
+
+def _bound(named: dict[str, Method], key: Key, table: Any, old_format: bool) -> dict[str, Bound]:
+    """The methods, traced. In a study of format 1, `impute` is the stack wherever it is called."""
+    bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
+    if not old_format:
+        return bound
+    with stack_only(True):
+        then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
+    digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
+    if changed := [repr(name) for name in named if len(digests[name]) > 1]:
+        warnings.warn(
+            "this study was begun when jaxge.impute was stacked_shrinkage, so that is what "
+            f"{', '.join(changed)} goes on with; use another folder for today's default",
+            StudyWarning,
+            stacklevel=3,
+        )
+    return then
 
 
 def _named(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:

@@ -1,83 +1,28 @@
 """A study in a folder: `study.json`, and one `.npz` file per block of masks."""
 
-import hashlib
-import inspect
 import json
 import os
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+import jaxge
 from jaxge.files.atomic import atomic_write
 from jaxge.study.results import Block, Study
 
-FORMAT, VERSION = "jaxge-study", 1
+FORMAT, VERSION = "jaxge-study", 2
 
 
 class StudyError(RuntimeError):
     """A study cannot be saved, resumed, read or continued. Finished blocks are intact."""
 
 
-def describe(value: Any, depth: int = 0) -> Any:
-    """A JSON value that changes when a setting, an array or a user's function does."""
-    if value is None or isinstance(value, str | bool | int):
-        return value
-    if isinstance(value, float):
-        return value if np.isfinite(value) else repr(value)
-    if isinstance(value, dict):
-        return {str(name): describe(item, depth) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe(item, depth) for item in value]
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return jax.device_get(jax.random.key_data(value)).tolist()
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
-        array = np.asarray(jax.device_get(value))
-        return (
-            array.tolist()
-            if array.size <= 4
-            else f"{array.dtype}{list(array.shape)} {_digest(array.tobytes())}"
-        )
-    if isinstance(value, partial):
-        return describe(
-            {"function": value.func, "args": value.args, "options": value.keywords}, depth
-        )
-    function = inspect.unwrap(value) if callable(value) else value
-    if not inspect.isfunction(function):
-        state = getattr(value, "__dict__", None) if callable(value) and depth < 2 else None
-        return describe([type(value).__qualname__, state], depth + 1)
-    if function.__module__ and function.__module__.startswith("jaxge."):
-        return f"jaxge.{function.__name__}"
-    if depth > 2:
-        return function.__qualname__
-    captured = inspect.getclosurevars(function)
-    context = [
-        function.__defaults__,
-        function.__kwdefaults__,
-        {**captured.nonlocals, **captured.globals},
-    ]
-    text = json.dumps([_code(function.__code__), describe(context, depth + 1)], sort_keys=True)
-    return f"{function.__name__} {_digest(text.encode())}"
-
-
-def _code(code: Any) -> list[Any]:
-    constants = [
-        _code(c)
-        if inspect.iscode(c)
-        else sorted(map(repr, c))
-        if isinstance(c, frozenset)
-        else repr(c)
-        for c in code.co_consts
-    ]
-    return [code.co_code.hex(), code.co_names, constants]
-
-
-def _digest(data: bytes) -> str:
-    return "sha256:" + hashlib.sha256(data).hexdigest()
+class StudyWarning(UserWarning):
+    """A study goes on in a way that its caller may not expect."""
 
 
 class Folder:
@@ -94,12 +39,11 @@ class Folder:
             header: dict[str, Any] = {
                 "format": FORMAT,
                 "version": VERSION,
+                "software": [_software()],
                 "block": block,
                 "settings": settings,
             }
-            self._write(
-                "study.json", lambda file: file.write(json.dumps(header, indent=1).encode())
-            )
+            self._write_header(header)
             return block
         header = self.header()
         wanted = json.loads(json.dumps(settings))
@@ -107,9 +51,15 @@ class Folder:
         if differing:
             raise StudyError(
                 f"{self.path} holds a study with other {', '.join(differing)}; "
-                "repeat its settings (they are in study.json) or use another folder"
+                f"repeat its settings (they are in study.json) or use another folder{_hint(header)}"
             )
+        if header["version"] == VERSION and _software() not in header["software"]:
+            self._write_header(header | {"software": [*header["software"], _software()]})
         return header["block"]
+
+    def version(self) -> int:
+        """The format of the study that is here, or of the one that would be begun."""
+        return self.header()["version"] if (self.path / "study.json").exists() else VERSION
 
     def header(self) -> dict[str, Any]:
         """The checked contents of `study.json`."""
@@ -118,10 +68,10 @@ class Folder:
             name, version, _, _ = (header[k] for k in ("format", "version", "block", "settings"))
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise StudyError(f"{self.path} has no readable study.json: {error}") from error
-        if name != FORMAT or version != VERSION:
+        if name != FORMAT or version not in (1, VERSION):
             raise StudyError(
                 f"{self.path} is {name} version {version}, and this jaxge reads {FORMAT} "
-                f"version {VERSION}; upgrade jaxge"
+                f"up to version {VERSION}; upgrade jaxge"
             )
         return header
 
@@ -138,6 +88,9 @@ class Folder:
             return None
         return block if block.first == first else None
 
+    def _write_header(self, header: dict[str, Any]) -> None:
+        self._write("study.json", lambda file: file.write(json.dumps(header, indent=1).encode()))
+
     def _write(self, name: str, write: Callable[[Any], object]) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -148,6 +101,20 @@ class Folder:
                 f"cannot write {self.path / name}: {error.strerror or error}. The finished "
                 "blocks are intact; mend this and run the same study again to resume"
             ) from error
+
+
+def _software() -> dict[str, str]:
+    return {"jaxge": jaxge.__version__, "jax": jax.__version__}
+
+
+def _hint(header: dict[str, Any]) -> str:
+    first = header.get("software", [_software()])[0]
+    if first == _software():
+        return ""
+    return (
+        f". It was begun with jaxge {first['jaxge']} and JAX {first['jax']}: a method may have "
+        "been revised since, and a function of your own is known only under the same versions"
+    )
 
 
 def _name(first: int) -> str:

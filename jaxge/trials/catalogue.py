@@ -11,7 +11,9 @@ import jaxge
 if TYPE_CHECKING:
     from jaxge.core.method import About
 
-DEFAULT = "stacked-shrinkage"
+DEFAULT, NETWORK, STACK = "impute", "learned-shrinkage", "stacked-shrinkage"
+# These take weights and bounds, and give standard errors and proper draws.
+SHRINKAGE = (DEFAULT, NETWORK, STACK)
 
 
 def _marked() -> list[str]:
@@ -26,7 +28,7 @@ METHODS = sorted(_marked(), key=lambda name: name != DEFAULT)
 def canonical(name: str) -> str:
     """A method's name as the catalogue spells it."""
     spelled = name.strip().lower().replace("_", "-").replace("regularized", "regularised")
-    spelled = DEFAULT if spelled in ("impute", "default") else spelled
+    spelled = DEFAULT if spelled == "default" else spelled
     if spelled not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; not {name!r}")
     return spelled

@@ -13,9 +13,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 import jaxge
+from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
 from jaxge.files.errors import TrialError, TrialWarning, listed
 from jaxge.files.labelled import Labelled
+from jaxge.methods.default import network_serves
 from jaxge.trials import catalogue
 from jaxge.trials.diagnosis import Usable, usable_part
 
@@ -77,9 +79,17 @@ class Imputation(Generic[T]):
 
 def configured(trial: Labelled, name: str, options: dict[str, Any]) -> functools.partial[Any]:
     """The method of this name with its options, and the trial's weights if it takes them."""
-    if name == catalogue.DEFAULT:
+    if name in catalogue.SHRINKAGE:
         options = {"weights": trial.cell_weights, **options}
     return functools.partial(catalogue.function(name), **options)
+
+
+def serving(name: str, trial: Labelled, options: dict[str, Any]) -> str:
+    """The method that this name comes to on this trial."""
+    if name != catalogue.DEFAULT:
+        return name
+    network = network_serves(*trial.values.shape, options.get("params"))
+    return catalogue.NETWORK if network else catalogue.STACK
 
 
 def impute_trial(
@@ -98,11 +108,12 @@ def impute_trial(
             **options,
             "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)],
         }
-    if callable(method) and getattr(jaxge, getattr(method, "__name__", ""), None) is not method:
+    if callable(method) and not about(method):
         name, run = getattr(method, "__name__", "the method"), functools.partial(method, **options)
     else:
         name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
         run = configured(part, name, options)
+        name = serving(name, part, options)
     with jax.enable_x64():
         if draws:
             run = _drawing(name, run, part, draws, seed)
@@ -146,15 +157,18 @@ def _drawing(
     name: str, run: functools.partial[Any], trial: Labelled, draws: int, seed: int
 ) -> functools.partial[Any]:
     key = jax.random.key(seed)
-    if name == catalogue.DEFAULT:
-        return functools.partial(jaxge.multiple_impute, key, draws=draws, **run.keywords)
+    if name in catalogue.SHRINKAGE:
+        return functools.partial(
+            jaxge.multiple_impute, key, draws=draws, method=run.func, **run.keywords
+        )
     if name == "gabriel":
         options = {"error_variance": trial.cell_error_variance, **run.keywords}
         return functools.partial(jaxge.gabriel_mi, key, draws=draws, **options)
     if name == "dfmi" and draws == 5:
         return run
     raise ValueError(
-        f"draws come from {catalogue.DEFAULT}, gabriel or dfmi (always 5), not {draws} from {name}"
+        "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
+        f"dfmi (always 5), not {draws} from {name}"
     )
 
 

@@ -48,7 +48,7 @@ class Trial(Labelled):
 
         Args:
             method: A method's name, or any function `(x, observed, **options) -> result`.
-            draws: Also draw this many multiple imputations (default method, or `gabriel`).
+            draws: Also draw this many multiple imputations (a shrinkage method, or `gabriel`).
             seed: For the draws.
             **options: Passed to the method.
         """

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from jaxge.batching import binding, devices, impute
 from jaxge.study import cross_validation, scoring
-from tests.support import METHODS, mask, masks, table
+from jaxge.study.tables import Given
+from tests.support import METHODS, compilations, mask, masks, table
 
 
 @pytest.mark.parametrize("method", [jaxge.em_svd, jaxge.gabriel])
@@ -57,10 +58,6 @@ def test_bad_arguments_raise_at_once():
 
 def test_drivers_make_no_implicit_transfer_and_compile_once():
     x, stack, key = jax.device_put((table(), masks(), jax.random.key(0)))
-    compilations = []
-
-    def count(event, *_, **__):
-        compilations.extend([event] * event.endswith("backend_compile_duration"))
 
     def run(penalty):
         method = functools.partial(jaxge.soft_impute, penalty=penalty)
@@ -69,12 +66,11 @@ def test_drivers_make_no_implicit_transfer_and_compile_once():
             jaxge.cross_validate(method, x)
             jaxge.simulate(key, x, method, rates=[penalty / 10], count=4)
 
-    jax.monitoring.register_event_duration_secs_listener(count)
-    run(1.0)
-    first = len(compilations)
-    run(2.0)
-    jax.monitoring.unregister_event_duration_listener(count)
-    assert len(compilations) == first >= 3
+    with compilations() as first:
+        run(1.0)
+    with compilations() as second:
+        run(2.0)
+    assert (len(first) >= 3, second) == (True, [])
 
 
 def lowered(function, *args):
@@ -96,13 +92,14 @@ def test_methods_and_gradients_lower_for_accelerators(name):
 
 
 def test_the_study_step_lowers_for_accelerators():
-    design = scoring.Design("exact", True, (*scoring.DEFAULT_METRICS, "spearman", "m2", "angle"), 8)
-    method = binding.bind(jaxge.gabriel, {})
+    names = (*scoring.DEFAULT_METRICS, "spearman", "m2", "angle")
 
     def step(x, first):
-        given = (jax.random.key(0), x, x == x)
-        drawn = scoring.draw_block(*given, jnp.array([0.2]), first, design, None)
-        return scoring.score_block(method, *given, drawn, design, None)
+        given = (jax.random.key(0), Given(x, x == x))
+        design = scoring.design("exact", (0.2,), True, given[0], x)
+        drawn = scoring.draw_block(design, *given, first, 8, None)
+        method = scoring.bound_method(jaxge.gabriel, given[0], x)
+        return scoring.score_block(method, [], *given, drawn, names, None)
 
     with jax.enable_x64(False), jaxge.tuned(jaxge.Tuning.for_backend("tpu")):
         lowered(step, table().astype(np.float32), np.uint32(0))
@@ -138,7 +135,9 @@ def test_gradient_memory_is_flat_in_the_sweeps():
     assert memory(max_iter=100_000) == memory(max_iter=100) < memory(sweeps=1000)
 
 
-@pytest.mark.parametrize("function", [jaxge.impute, jaxge.em_ammi, jaxge.ammi, jaxge.stability])
+@pytest.mark.parametrize(
+    "function", [jaxge.impute, jaxge.stacked_shrinkage, jaxge.em_ammi, jaxge.ammi, jaxge.stability]
+)
 def test_no_batched_lapack_call_reaches_the_cpu(function):
     # Two of them at once can hang jaxlib's thread pool.
     def loss(stack):
@@ -150,15 +149,15 @@ def test_no_batched_lapack_call_reaches_the_cpu(function):
 
 def test_devices_never_wait_for_each_other_during_the_work():
     # XLA aborts the process when a CPU device waits a minute in a collective.
-    bound, mesh, x = binding.bind(jaxge.em_svd, {}), devices.default_mesh(None), table()
-    design = scoring.Design("random", False, ("pe",), 7)
-    given = (jax.random.key(0), x, mask())
-    drawing = (*given, np.ones(3) / 5, np.uint32(0), design, mesh)
+    mesh, x, key = devices.default_mesh(None), table(), jax.random.key(0)
+    bound, given = binding.bind(jaxge.em_svd, {}, x), (key, Given(x, mask()))
+    drawing = (scoring.design("random", (0.2,) * 3, False, key, x), *given, np.uint32(0), 7, mesh)
+    studied = scoring.bound_method(jaxge.em_svd, key, x)
     programs = (
-        impute._impute_batch.lower(bound, x, masks(count=7), mesh),
+        impute._on_devices.lower((bound, {"x": x}), {"observed": masks(count=7)}, mesh),
         cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, 1, mesh, False),
         scoring.draw_block.lower(*drawing),
-        scoring.score_block.lower(bound, *given, scoring.draw_block(*drawing), design, mesh),
+        scoring.score_block.lower(studied, [], *given, scoring.draw_block(*drawing), ("pe",), mesh),
     )
     for program in programs:
         assert not re.search(

@@ -2,9 +2,12 @@ import errno
 import json
 import os
 import shutil
+import types
 from functools import partial
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -121,3 +124,75 @@ def test_a_version_1_study_opens_and_resumes(tmp_path):
     (folder / "study.json").write_text(json.dumps({**header, "version": 99}))
     with pytest.raises(jaxge.StudyError, match="upgrade jaxge"):
         jaxge.open_study(folder)
+
+
+class Filler:
+    def __init__(self, value):
+        self.settings = types.SimpleNamespace(inner=types.SimpleNamespace(value=value))
+
+    def fill(self, x, observed):
+        return jnp.where(observed, x, self.settings.inner.value)
+
+
+class FillerModule(eqx.Module):
+    value: jax.Array
+
+    def __call__(self, x, observed):
+        return jnp.where(observed, x, self.value)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        lambda v: {"methods": {"own": Filler(v).fill}},
+        lambda v: {"methods": {"own": FillerModule(jnp.array(v))}},
+        lambda v: {"methods": {"own": jax.jit(Filler(v).fill)}},
+        lambda v: {"methods": {"own": partial(jaxge.em_sreg, filter=lambda d, _: 0 * d + 1 / v)}},
+        lambda v: {"metrics": {"own": lambda *given: Filler(v).fill(given[0], given[2]).sum()}},
+        lambda v: {"scheme": lambda key, x, rate: x > v},
+        lambda v: {"x": lambda key: v * jax.random.normal(key, (6, 5))},
+    ],
+)
+def test_a_function_is_known_by_what_it_computes(tmp_path, settings):
+    small(folder=tmp_path, **settings(1.0))
+    done = []
+    small(folder=tmp_path, progress=done.append, **settings(1.0))
+    assert done == [10]
+    with pytest.raises(jaxge.StudyError, match="holds a study with other"):
+        small(folder=tmp_path, **settings(2.0))
+
+
+def test_a_function_that_cannot_be_told_is_refused_a_folder(tmp_path):
+    def own(x, observed):
+        return jax.pure_callback(np.nan_to_num, x, x, vmap_method="sequential")
+
+    with pytest.raises(jaxge.StudyError, match="calls back into Python"):
+        small(folder=tmp_path, methods=own)
+    assert np.isfinite(small(methods=own).metrics["pe"][0, 1]).all()
+
+
+def test_a_version_2_study_resumes_unless_its_method_was_revised(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study_v2", tmp_path / "copy")
+    (folder / "block-000000000004.npz").unlink()
+    assert_allclose(small(folder=folder).metrics["pe"][0, 1], reference_errors())
+    header = json.loads((folder / "study.json").read_text())
+    assert header["software"][-1] == {"jaxge": jaxge.__version__, "jax": jax.__version__}
+    header["settings"]["methods"][0][1]["revision"] = 0
+    (folder / "study.json").write_text(json.dumps(header))
+    with pytest.raises(jaxge.StudyError, match="other methods"):
+        small(folder=folder)
+
+
+def test_a_version_1_study_of_impute_goes_on_with_the_stack(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study_v1_own/impute", tmp_path / "copy")
+    whole = jaxge.open_study(folder).metrics["pe"]
+    (folder / "block-000000000004.npz").unlink()
+    with pytest.warns(jaxge.StudyWarning, match="was stacked_shrinkage"):
+        assert_allclose(small(folder=folder, methods=jaxge.impute).metrics["pe"], whole)
+
+
+def test_a_version_1_study_does_not_resume_with_a_changed_object(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study_v1_own/object", tmp_path / "copy")
+    small(folder=folder, methods=Filler(1.0).fill)
+    with pytest.raises(jaxge.StudyError, match="no longer gives the scores"):
+        small(folder=folder, methods=Filler(2.0).fill)

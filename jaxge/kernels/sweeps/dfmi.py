@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxge.arrays.products import gram, matmul, outer, total, transpose
 from jaxge.arrays.shapes import Squares, Tables
+from jaxge.core.extent import Extent
 from jaxge.core.loop import Shortcut, Step
 from jaxge.core.table import Table, standardise
 from jaxge.kernels.eigen import eigh_near, first_basis
@@ -28,6 +29,7 @@ class DeletedSvds(NamedTuple):
     """Term h of the SVD of Z without row i (bar) and without column j (tilde)."""
 
     z: Tables
+    extent: Extent
     squares_bar: Float[Array, "h i lanes"]
     v_bar: Float[Array, "j h i lanes"]
     squares_tilde: Float[Array, "h j lanes"]
@@ -47,9 +49,11 @@ class DeletedSvds(NamedTuple):
         return total(self.signs * jnp.abs(left * jnp.swapaxes(right[:, :-1], 0, 2)), 1)
 
 
-def deleted_svds(y: Tables, whole: Tables, near: _Near | None = None) -> DeletedSvds:
+def deleted_svds(
+    y: Tables, whole: Tables, extent: Extent, near: _Near | None = None
+) -> DeletedSvds:
     """Each part of `y` is standardised again. The signs are those of the SVD of `whole`."""
-    n, z, near = len(y), standardise(y).z, near or _Near()
+    n, z, near = extent.n, standardise(y, extent=extent).z, near or _Near()
     products = gram(z)
     scatter = products[:, :, None] - n / (n - 1) * outer(transpose(z))
     squares_bar, v_bar = eigh_near(correlation(scatter) * (n - 2), near.v_bar)
@@ -58,7 +62,7 @@ def deleted_svds(y: Tables, whole: Tables, near: _Near | None = None) -> Deleted
     v = eigh_near(gram(whole), near.v)[1]
     signs = jnp.sign(matmul(whole, v[:, :-1]))[:, :, None] * jnp.sign(transpose(v)[:-1])[None]
     return DeletedSvds(
-        z, squares_bar, v_bar, squares_tilde, v_tilde, signs, _Near(v_bar, near_tilde, v)
+        z, extent, squares_bar, v_bar, squares_tilde, v_tilde, signs, _Near(v_bar, near_tilde, v)
     )
 
 
@@ -73,8 +77,8 @@ def warm_svds(
         first = _Near(*(first_basis(size, table.values, *batch) for size, batch in sizes))
 
         def sweep(y: Tables, near: _Near) -> Step:
-            seen = standardise(y, table.observed)
-            svd = deleted_svds(y, seen.z, near)
+            seen = standardise(y, table.observed, table.extent)
+            svd = deleted_svds(y, seen.z, table.extent, near)
             return Step(seen.restore(blend(svd, options)), svd.near)
 
         return None if first.v is None else Shortcut(sweep, first)

@@ -27,7 +27,7 @@ def warm(table: Table, cut: Truncation) -> Shortcut | None:
 
 def by_powers(table: Table, cut: Truncation, early: LaneFlags) -> Shortcut | None:
     """At rank one, a single power step a sweep reaches the same fixed point."""
-    if not cut.rank_one:
+    if not cut.rank_one or table.extent.padded:
         return None
     level = table.level
     exact = ~power.dominant(level) | early

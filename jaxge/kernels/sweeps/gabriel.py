@@ -21,10 +21,10 @@ def holes_only(table: Table, rule: Rule) -> Shortcut:
     """The step in the holes alone, with each decomposition started from the last one's."""
     _, p, lanes = table.values.shape
     kernel = decomposed if rule.decomposition else minors
-    predict_holes = kernel.hole_predictor(~table.observed, rule)
+    predict_holes = kernel.hole_predictor(table.missing, rule)
 
     def sweep(y: Tables, near: minors.Bases) -> Step:
-        columns = standardise(y)
+        columns = standardise(y, extent=table.extent)
         z, near = predict_holes(columns.z, near)
         return Step(columns.restore(z), near)
 

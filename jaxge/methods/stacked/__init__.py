@@ -1,1 +1,1 @@
-"""The recommended method: several shrinkage predictors, stacked by cross-validation."""
+"""Several shrinkage predictors, stacked by cross-validation."""

@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxge.arrays import lapack
 from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment, Scalar
+from jaxge.core.extent import Extent
 from jaxge.kernels.gaussian import Covariance, condition
 from jaxge.methods.stacked.factors import Factors
 
@@ -24,14 +25,16 @@ class _State(NamedTuple):
     next_covariance: Covariance
 
 
-def structured_covariance(y: Matrix, precision: Matrix, base: Factors) -> Covariance:
+def structured_covariance(
+    y: Matrix, precision: Matrix, base: Factors, extent: Extent
+) -> Covariance:
     """What the model's prior expects, with each variance drawn toward the observed one."""
     own = base.noise + jnp.square(base.loadings - base.expected)[1:].sum(0)
     shared = base.expected.T @ base.expected
-    model = 0.999 * shared + (own + 0.001 * jnp.diag(shared)).mean() * jnp.eye(
+    model = 0.999 * shared + extent.mean_across(own + 0.001 * jnp.diag(shared), 1) * jnp.eye(
         len(own), dtype=y.dtype
     )
-    relative = jnp.diag(model) / jnp.diag(model).mean()
+    relative = jnp.diag(model) / extent.mean_across(jnp.diag(model), 1)
     cells = jnp.maximum((precision > 0).sum(0, dtype=y.dtype) - 1, 0)
     variance = ((precision * y * y).sum(0) + _PSEUDO_CELLS * relative) / (cells + _PSEUDO_CELLS)
     scale = jnp.sqrt(variance / jnp.diag(model))
@@ -46,9 +49,10 @@ def predict_by_covariance(
     target: Covariance,
     pseudo_rows: Scalar,
     sweeps: int,
+    extent: Extent,
 ) -> Matrix:
     """EM for the means and the covariance, which `pseudo_rows` pull toward `target`."""
-    n, p = y.shape
+    n, p = extent.n, y.shape[1]
 
     @jax.checkpoint
     def sweep(state: _State, _: None) -> tuple[_State, None]:

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from jaxge.arrays.numerics import safe_sqrt
 from jaxge.arrays.products import diagonal, outer
 from jaxge.arrays.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
+from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh
 from jaxge.kernels.gaussian import inverse
 
@@ -70,23 +71,29 @@ def _flat(moments: Array) -> Array:
     return moments.reshape(-1, moments.shape[-1])
 
 
-def _start(loadings: Float[Array, "factors p"], prior: Prior, n: int) -> Factors:
+def _start(loadings: Float[Array, "factors p"], prior: Prior, n: int, extent: Extent) -> Factors:
     """A starting point with these loadings, for a column-centred table of unit variance."""
     loadings = jnp.concatenate([jnp.zeros_like(loadings[:1]), loadings])
     (k, p), dtype = loadings.shape, loadings.dtype
     scores, scatter = jnp.zeros((k, n), dtype), jnp.full(k, 0.1, dtype)
     noise, spread = jnp.full(p, 0.5, dtype), jnp.ones(n, dtype)
-    expected = _expected_loadings(loadings, noise, scatter, prior)
+    expected = _expected_loadings(loadings, noise, scatter, prior, extent)
     return Factors(
         scores, outer(scores), loadings, outer(loadings), noise, spread, expected, scatter
     )
 
 
 def _expected_loadings(
-    loadings: Float[Array, "k p"], noise: PerEnvironment, scatter: Float[Array, " k"], prior: Prior
+    loadings: Float[Array, "k p"],
+    noise: PerEnvironment,
+    scatter: Float[Array, " k"],
+    prior: Prior,
+    extent: Extent,
 ) -> Float[Array, "k p"]:
     """The regression of the first loadings on a level, and of the first two on the means."""
-    shape = jnp.exp(prior.trend / 2 * jnp.log(noise / noise.mean()))
+    shape = extent.across(
+        jnp.exp(prior.trend / 2 * jnp.log(noise / extent.mean_across(noise, 1))), 1
+    )
     factor = jnp.arange(len(loadings))[:, None]
     level = jnp.where(factor == 1, shape * (loadings[1] @ shape) / (shape @ shape), 0)
     ridge = jnp.where(factor == 1, scatter[1] / _SLOPE_VARIANCE, 1e-3)
@@ -94,22 +101,35 @@ def _expected_loadings(
     return level + jnp.where((factor == 1) | (factor == 2), slope, 0) * prior.means
 
 
-def residual_loadings(residuals: Matrix, count: int) -> Float[Array, "count p"]:
+def residual_loadings(residuals: Matrix, count: int, extent: Extent) -> Float[Array, "count p"]:
     """The leading principal components of the residuals, to start further factors from."""
-    n, p = residuals.shape
-    if p > n:
+    n = extent.n
+    if residuals.shape[1] > len(residuals):
         return eigh(residuals @ residuals.T)[1][:, :count].T @ residuals / n**0.5
     squares, vectors = eigh(residuals.T @ residuals / n)
     return (vectors * safe_sqrt(squares - _LEAST_NOISE**2))[:, :count].T
 
 
 def fit_factors(
-    y: Matrix, precision: Matrix, loadings: Float[Array, "factors p"], prior: Prior, sweeps: int
+    y: Matrix,
+    precision: Matrix,
+    loadings: Float[Array, "factors p"],
+    prior: Prior,
+    sweeps: int,
+    extent: Extent,
+    terms: Array | None = None,
 ) -> Factors:
-    """Update scores, loadings and variances in turn. `precision` is 0 in the holes."""
-    first = _start(loadings, prior, len(y))
+    """Update scores, loadings and variances in turn. `precision` is 0 in the holes.
+
+    Given `terms`, any further factors are held at 0.
+    """
+    first = _start(loadings, prior, len(y), extent)
     k = len(first.loadings)
     factor = jnp.arange(k)[:, None]
+    active = factor <= (k if terms is None else terms)
+    first = first._replace(
+        loadings=active * first.loadings, loading_moments=outer(active * first.loadings)
+    )
     identity = jnp.eye(k, dtype=y.dtype)[..., None]
     weighted, squared = precision * y, precision * y * y
     row_cells, column_cells = ((precision > 0).sum(axis, dtype=y.dtype) for axis in (1, 0))
@@ -130,24 +150,26 @@ def fit_factors(
         spread = (jnp.maximum(misfit, 0) + prior.genotype_cells) / (
             row_cells + prior.genotype_cells
         )
-        spread *= (1 / spread).mean()
+        spread *= extent.mean_across(1 / spread, 0)
 
-        size = jnp.where(factor > 1, old.noise / old.noise.mean(), 1)
+        mean_noise = extent.mean_across(old.noise, 1)
+        size = jnp.where(factor > 1, old.noise / mean_noise, 1)
         firmness = jnp.where(factor == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
         seen = (_flat(score_moments / spread) @ precision).reshape(k, k, -1)
         pull = (scores / spread) @ weighted
         covariance = inverse(seen / old.noise + identity * firmness)
+        covariance *= outer(active)
         loadings = (covariance * (pull / old.noise + firmness * old.expected)).sum(1)
         moments = outer(loadings) + covariance
 
-        expected = _expected_loadings(loadings, old.noise, old.scatter, prior)
+        expected = _expected_loadings(loadings, old.noise, old.scatter, prior, extent)
         deviation = jnp.square(loadings - expected) + diagonal(covariance)
-        scatter = (deviation / size).sum(1) + _PSEUDO_LOADINGS * 0.1 * old.noise.mean()
-        scatter /= y.shape[1] + _PSEUDO_LOADINGS
+        scatter = extent.across(deviation / size, 1).sum(1) + _PSEUDO_LOADINGS * 0.1 * mean_noise
+        scatter /= extent.p + _PSEUDO_LOADINGS
         misfit = (
             (1 / spread) @ squared - 2 * (loadings * pull).sum(0) + (moments * seen).sum((0, 1))
         )
-        pseudo = prior.environment_cells / (1 / old.noise).mean()
+        pseudo = prior.environment_cells / extent.mean_across(1 / old.noise, 1)
         noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)
         noise += _LEAST_NOISE
         return Factors(

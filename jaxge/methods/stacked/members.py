@@ -1,5 +1,6 @@
 """The predictors that are stacked, each fitted to the same cells."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import Matrix, PerEnvironment
+from jaxge.core.extent import Extent
 from jaxge.methods.stacked.covariance import predict_by_covariance, structured_covariance
 from jaxge.methods.stacked.factors import Factors, Prior, fit_factors, residual_loadings
 from jaxge.methods.stacked.neighbours import predict_by_neighbours
@@ -54,29 +57,33 @@ def column_means(y: Matrix, precision: Matrix) -> Array:
     return safe_divide((precision * y).sum(0), precision.sum(0))
 
 
-def simple_model(y: Matrix, precision: Matrix, index: PerEnvironment) -> Factors:
+def simple_model(y: Matrix, precision: Matrix, index: PerEnvironment, extent: Extent) -> Factors:
     """Shrunk joint regression on a column-centred table. An index of zeros leaves one factor."""
-    loadings = jnp.stack([jnp.full_like(index, 0.7), 0.3 * index])
-    return fit_factors(y, precision, loadings, Prior(8, _EQUAL_SPREAD, 0, index), SWEEPS)
+    loadings = stack([jnp.full_like(index, 0.7), 0.3 * index])
+    return fit_factors(y, precision, loadings, Prior(8, _EQUAL_SPREAD, 0, index), SWEEPS, extent)
 
 
-def factor_models(y: Matrix, precision: Matrix, levels: PerEnvironment) -> tuple[Factors, Factors]:
+def factor_models(
+    y: Matrix, precision: Matrix, levels: PerEnvironment, extent: Extent
+) -> tuple[Factors, Factors]:
     """The simple models and the five-factor ones. Of each pair, the first regresses on `levels`."""
-    centred = levels - levels.mean()
+    centred = extent.across(levels - extent.mean_across(levels, 1), 1)
     # Means that hardly differ are mostly noise, and are not blown up to unit variance.
-    index = centred * lax.rsqrt(jnp.square(centred).mean() + _LEAST_LEVEL_VARIANCE)
-    indices = jnp.stack([index, jnp.zeros_like(index)])
-    simple = jax.vmap(simple_model, (None, None, 0))(y, precision, indices)
+    index = centred * lax.rsqrt(extent.mean_across(jnp.square(centred), 1) + _LEAST_LEVEL_VARIANCE)
+    indices = stack([index, jnp.zeros_like(index)])
+    simple = jax.vmap(lambda index: simple_model(y, precision, index, extent))(indices)
 
     residuals = jnp.minimum(precision, 1) * (y - _member(simple, 1).fit)
-    further = residual_loadings(residuals, min(_FURTHER_FACTORS, min(y.shape) - 1))
+    further = residual_loadings(residuals, min(_FURTHER_FACTORS, min(y.shape) - 1), extent)
     regressing = jnp.concatenate([simple.loadings[0, 1:], further[:-1]])
-    starts = jnp.stack([regressing, jnp.concatenate([simple.loadings[1, 1:2], further])])
+    starts = stack([regressing, jnp.concatenate([simple.loadings[1, 1:2], further])])
     cells, genotype_cells, trend = jnp.array([[12, 8], [_EQUAL_SPREAD, 10], [0, 1]], y.dtype)
     priors = Prior(cells, genotype_cells, trend, indices)
-    rich = jax.vmap(lambda first, prior: fit_factors(y, precision, first, prior, SWEEPS))(
-        starts, priors
-    )
+    # A table has no more factors than its shorter side, however it is padded.
+    terms = extent.short if extent.padded else None
+    rich = jax.vmap(
+        lambda first, prior: fit_factors(y, precision, first, prior, SWEEPS, extent, terms)
+    )(starts, priors)
     return simple, rich
 
 
@@ -84,14 +91,14 @@ def _member(models: Factors, number: int) -> Factors:
     return jax.tree.map(lambda a: a[number], models)
 
 
-def fit_members(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Members:
+def fit_members(y: Matrix, precision: Matrix, levels: PerEnvironment, extent: Extent) -> Members:
     """Fit every member that is present to `y + levels`. `precision` is 0 in the holes."""
     (n, p), observed = y.shape, precision > 0
     *_, has_covariance, has_genotypes, _, has_environments = present(n, p)
     means = column_means(y, precision)
     y = jnp.where(observed, y - means, 0)
 
-    simple, rich = factor_models(y, precision, levels + means)
+    simple, rich = factor_models(y, precision, levels + means, extent)
     base = _member(simple, 1)
     rich_fits, variances = jax.vmap(lambda model: (model.fit, model.variance))(rich)
     fits = [jax.vmap(lambda model: model.fit)(simple), rich_fits]
@@ -101,23 +108,27 @@ def fit_members(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Members
 
         def by_covariance(setting: tuple[Factors, Array]) -> Matrix:
             model, pseudo_rows = setting
-            target = structured_covariance(y, precision, model)
+            target = structured_covariance(y, precision, model, extent)
             return predict_by_covariance(
-                y, observed, noise, model, target, pseudo_rows, SWEEPS // 3
+                y, observed, noise, model, target, pseudo_rows, SWEEPS // 3, extent
             )
 
-        fits.append(lax.map(by_covariance, (simple, p * jnp.array([0.5, 3], y.dtype))))
+        fits.append(lax.map(by_covariance, (simple, extent.p * jnp.array([0.5, 3], y.dtype))))
 
     profiles = rich_fits[0] + jnp.minimum(precision, 1) * (y - rich_fits[0])
-    profiles *= lax.rsqrt(jnp.square(profiles).mean(0) + 1e-6)
+    profiles = extent.only(profiles * lax.rsqrt(extent.mean(jnp.square(profiles), 0) + 1e-6))
     if has_genotypes:
-        starts = jnp.stack([base.fit, jnp.zeros_like(y)])
+        starts = stack([base.fit, jnp.zeros_like(y)])
         kernels = jnp.array([[1.5, 4], [0.3, 0.08], [1, 0.5]], y.dtype)
-        smooth = jax.vmap(predict_by_neighbours, (None, 0, None, 0, 0, 0))
+        smooth = jax.vmap(
+            functools.partial(predict_by_neighbours, extent=extent), (None, 0, None, 0, 0, 0)
+        )
         fits.append(starts + smooth(profiles, y - starts, precision, *kernels))
     if has_environments:
         sd = jnp.sqrt(base.noise)
         residuals = jnp.where(observed, y - base.fit, 0) / sd
-        across = predict_by_neighbours(profiles.T, residuals.T, precision.T, 1.5, 0.4, 0)
+        across = predict_by_neighbours(
+            profiles.T, residuals.T, precision.T, 1.5, 0.4, 0, extent.flipped
+        )
         fits.append((base.fit + sd * across.T)[None])
     return Members(means + jnp.concatenate(fits), variances.mean(0), _member(rich, 0))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxge.arrays import lapack
 from jaxge.arrays.shapes import Matrix, Scalar
+from jaxge.core.extent import Extent
 
 
 def predict_by_neighbours(
@@ -13,6 +14,7 @@ def predict_by_neighbours(
     reach: Scalar | float,
     noise: Scalar | float,
     focus: Scalar | float,
+    extent: Extent,
 ) -> Matrix:
     """One Gaussian process per column of `y`, on the other columns of `profiles`.
 
@@ -23,12 +25,14 @@ def predict_by_neighbours(
         reach: The kernel is exp(-distance^1.5 / reach), for a mean squared distance of 1.
         noise: The noise variance, relative to the kernel's.
         focus: A column counts by its squared correlation with the target, to this power.
+        extent: Of the table; `profiles` is 0 in the padding.
     """
     n, p = y.shape
-    relevance = jnp.exp(focus * jnp.log(jnp.square(profiles.T @ profiles / n) + 1e-4))
+    relevance = jnp.exp(focus * jnp.log(jnp.square(profiles.T @ profiles / extent.n) + 1e-4))
     relevance = jnp.where(jnp.eye(p, dtype=bool), 0, relevance)
     squares = jnp.einsum("jk,abk->jab", relevance, jnp.square(profiles[:, None] - profiles))
-    distance = jnp.sqrt(squares / (squares.mean((1, 2), keepdims=True) + 1e-9) + 1e-3)
+    typical = extent.mean_across(extent.mean_across(squares, 0), 0)[:, None, None]
+    distance = jnp.sqrt(squares / (typical + 1e-9) + 1e-3)
     kernel = jnp.exp(-distance * jnp.sqrt(distance) / reach)
     seen = precision.T > 0
     root = jnp.where(seen, jnp.sqrt(jnp.where(seen, precision.T, 1)), 0)[..., None]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.products import diagonal
 from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment
+from jaxge.core.extent import Extent
 from jaxge.kernels.gaussian import Covariance
 from jaxge.methods.stacked.members import factor_models
 from jaxge.methods.stacked.method import prepare
@@ -13,8 +14,8 @@ from jaxge.methods.stacked.method import prepare
 @compiled()
 def population(x: Matrix, observed: Mask) -> tuple[PerEnvironment, Covariance]:
     """The mean and covariance under the five-factor model."""
-    y, precision, levels, centre, scale, _ = prepare(x, observed, None)
-    model = factor_models(y, precision, levels)[1]
+    y, precision, levels, centre, scale, _, extent = prepare(x, observed, None, Extent.of(x))
+    model = factor_models(y, precision, levels, extent)[1]
     loadings, moments = model.loadings[0], model.loading_moments[0]
     shared = loadings[1:].T @ loadings[1:]
     own = model.noise[0] + (diagonal(moments) - jnp.square(loadings)).sum(0)

@@ -1,5 +1,6 @@
 """Weights for the members, and the size of their errors, from held-out cells."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxge.arrays import lapack, tuning
 from jaxge.arrays.numerics import safe_divide
 from jaxge.arrays.shapes import Mask, Matrix, PerEnvironment
+from jaxge.core.extent import Extent
 from jaxge.methods.stacked.factors import Factors
 from jaxge.methods.stacked.members import PRIOR_WEIGHTS, fit_members, present
 
@@ -27,15 +29,21 @@ class Stack(NamedTuple):
     model: Factors
 
 
-def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Stack:
+def takes_padding(n: int, p: int) -> bool:
+    """Whether every table that fits this shape gets the same predictors and folds."""
+    return all(present(n, p)) and all(present(2, p))
+
+
+def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment, extent: Extent) -> Stack:
     """Fit the members to all cells and to each fold, and combine them."""
-    held = _held_out(lax.stop_gradient(y), precision > 0)
+    held = _held_out(lax.stop_gradient(y), precision > 0, extent)
     training = jnp.where(jnp.concatenate([jnp.zeros_like(held[:1]), held]), 0, precision)
+    fit = functools.partial(fit_members, y, levels=levels, extent=extent)
     # The kernels hold a square matrix for each row or column.
     if training.size * max(y.shape) <= tuning.current().chunk_cells:
-        members = jax.vmap(fit_members, (None, 0, None))(y, training, levels)
+        members = jax.vmap(fit)(training)
     else:
-        members = lax.map(lambda cells: fit_members(y, cells, levels), training)
+        members = lax.map(fit, training)
 
     scored = jnp.where(held.any(0), precision, 0)
     count = held.sum(dtype=y.dtype)
@@ -56,10 +64,14 @@ def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment) -> Stack:
     )
 
 
-def _held_out(y: Matrix, observed: Mask) -> Bool[Array, "folds n p"]:
+def _held_out(y: Matrix, observed: Mask, extent: Extent) -> Bool[Array, "folds n p"]:
     """A Latin pattern on rows and columns sorted by their data, so their order is irrelevant."""
     signature = jnp.where(observed, jnp.tanh(y + 0.3), 0)
-    rows, columns = (jnp.argsort(jnp.argsort(signature.sum(axis))) for axis in (1, 0))
+    inside = extent.inside(y)
+    rows, columns = (
+        jnp.argsort(jnp.argsort(jnp.where(inside.any(axis), signature.sum(axis), jnp.inf)))
+        for axis in (1, 0)
+    )
     fold = ((rows + rows // _FOLDS)[:, None] + 2 * columns) % _FOLDS
     # A large table has enough held-out cells in two folds.
     held = observed & (fold == jnp.arange(_FOLDS if y.size <= 200_000 else 2)[:, None, None])

@@ -1,24 +1,37 @@
-"""Regularisation learned by gradient descent, with any optax optimiser."""
+"""Penalties and spectral filters learned by gradient descent, with any optax optimiser."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.shapes import Key, Mask, MaskLike, Matrix, Number, PyTree, Scalar, TableLike
+from jaxge.arrays.shapes import (
+    Count,
+    Key,
+    Mask,
+    MaskLike,
+    Matrix,
+    Number,
+    PyTree,
+    Scalar,
+    TableLike,
+)
 from jaxge.batching import binding, chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks, filters
 from jaxge.core.filters import Filter
-from jaxge.core.result import Status, as_result
+from jaxge.core.iterate import is_pooled, pooled
+from jaxge.core.result import Result, Status, as_result
 from jaxge.kernels.descent import descend
+from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
 from jaxge.methods.gabriel import gabriel
 from jaxge.study import masks
 from jaxge.study.cross_validation import cross_validate_bound
@@ -26,20 +39,47 @@ from jaxge.study.cross_validation import cross_validate_bound
 Optimiser: TypeAlias = optax.GradientTransformation
 
 
-class LearnedPenalty(NamedTuple):
-    """The best penalty met, its leave-one-out RMSE, and the loss at each start and step."""
+class _Skipping(tuple):
+    """Adds `skipped` to a named tuple without adding a field, so that it unpacks as it did."""
 
+    skipped: Count | int = 0
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda result: ((*result, result.skipped), None),
+            lambda _, leaves: cls(*leaves[:-1]).after_skipping(leaves[-1]),
+        )
+
+    def after_skipping(self, count: Count) -> Self:
+        self.skipped = count
+        return self
+
+
+class _PenaltyFields(NamedTuple):
     penalty: Scalar
     loss: Scalar
     history: Float[Array, "starts steps"]
 
 
-class LearnedFilter(NamedTuple):
-    """The best parameters met, the loss at each step, and each trial's unconverged masks."""
+class LearnedPenalty(_PenaltyFields, _Skipping):
+    """The best `penalty` met, its leave-one-out RMSE `loss`, and the `history` of each start.
 
+    `skipped` counts the steps whose loss or gradient was not finite.
+    """
+
+
+class _FilterFields(NamedTuple):
     params: PyTree
     history: Float[Array, " steps"]
     unconverged: Int[Array, " trials"]
+
+
+class LearnedFilter(_FilterFields, _Skipping):
+    """The best `params` met, the `history` of the loss, and each trial's `unconverged` masks.
+
+    `skipped` counts the steps whose loss or gradient was not finite.
+    """
 
 
 @functools.cache
@@ -93,12 +133,13 @@ def learn_penalty(
     if folds is None and checks.known(observed):
         # Rounded up, so that tables with similar holes share a compilation.
         options.setdefault("max_holes", 1 << int((~jax.device_get(observed)).sum()).bit_length())
-    bound = binding.bind(gabriel, options, chosen="penalty")
+    bound = binding.bind(gabriel, options, x, penalty=np.zeros((), x.dtype))
     first = jnp.linspace(0, max_penalty, starts, dtype=x.dtype)
-    optimiser = optimiser or _adam(0.02, steps)
-    return _learn_penalty(
-        bound, x, observed, first, key, folds, optimiser, steps, devices.default_mesh(None)
-    )
+    optimiser, mesh = optimiser or _adam(0.02, steps), devices.default_mesh(None, bound, x)
+    found = _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, mesh)
+    if checks.known(found.skipped):
+        warn_of_skipped(int(found.skipped), starts * steps)
+    return found
 
 
 @compiled("folds", "optimiser", "steps", "mesh")
@@ -113,7 +154,7 @@ def _learn_penalty(
     steps: int,
     mesh: Mesh | None,
 ) -> LearnedPenalty:
-    def from_start(shared: tuple, start: Scalar) -> tuple[Scalar, Array]:
+    def from_start(shared: tuple, start: Scalar) -> tuple[Array, ...]:
         bound, x, observed, key = shared
 
         def loss(penalty: Scalar) -> Scalar:
@@ -127,12 +168,16 @@ def _learn_penalty(
             return jnp.sqrt(jnp.square(errors).sum() / found.count)
 
         descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
-        return descent.best, descent.losses
+        return descent.best, descent.losses, descent.skipped
 
     chunk = max(1, chunks.fitting(x.size) // (folds or x.size))
-    best, history = chunks.map_batch(from_start, (bound, x, observed, key), starts, chunk, mesh)
+    best, history, skipped = chunks.map_batch(
+        from_start, (bound, x, observed, key), starts, chunk, mesh
+    )
     lowest = jnp.nanmin(history, 1)
-    return LearnedPenalty(best[jnp.nanargmin(lowest)], jnp.nanmin(lowest), history)
+    return LearnedPenalty(best[jnp.nanargmin(lowest)], jnp.nanmin(lowest), history).after_skipping(
+        skipped.sum()
+    )
 
 
 def train_filter(
@@ -152,13 +197,15 @@ def train_filter(
 
     The loss is the mean over trials of log RMSE, so no trial's unit matters to the
     gradient. Runs that do not converge count in the loss but not in its gradient. A step
-    at which a run overflows has a NaN loss, and is taken back.
+    at which a run overflows has a NaN loss, and is taken back. Such steps, and those whose
+    gradient is not finite, are counted and warned of, as is a training that gains nothing.
 
     Args:
         key: Draws the masks, which stay fixed during training.
         tables: Trials of any shapes; NaN marks a hole.
         filter: A function `(d, params) -> gains`, or the name of one.
-        filter_params: Where its parameters start.
+        filter_params: Where its parameters start: any pytree, whose floats are trained. Without
+            them, a filter that is a module is itself trained.
         method: One that takes `filter` and `filter_params`, such as `gabriel` or `em_sreg`.
         rate: The share of cells hidden.
         count: Masks for each trial.
@@ -170,29 +217,50 @@ def train_filter(
     if not len(tables):
         raise ValueError("tables must hold at least one table")
     trials = [checks.masked_table(table, None) for table in tables]
-    filter, start = filters.resolve(filter, filter_params, 0.0)
+    own_params = filter_params is None and any(map(_is_float, jax.tree.leaves(filter)))
+    filter, start = filters.resolve(filter, filter if own_params else filter_params, 0.0)
     kept = [
         masks.draw(jax.random.fold_in(key, k), *trial, rate=rate, count=count, estimable=True)
         for k, trial in enumerate(trials)
     ]
-    x = trials[0][0]
-    start = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), start)
-    bound = binding.bind(method, {**options, "filter": filter, "filter_params": start})
-    steps = checks.size("steps", steps)
-    return _train_filter(
-        bound,
-        trials,
-        kept,
-        start,
-        optimiser or _adam(0.15, steps),
-        steps,
-        devices.default_mesh(None),
+    dtype = trials[0][0].dtype
+    # In a plain container, even a whole number is there to be trained.
+    plain = jax.tree.map(
+        lambda a: float(a) if type(a) is int else a, start, is_leaf=filters.is_module
     )
+    leaves, structure = jax.tree.flatten(filters.floats_as(plain, dtype))
+    floats = [jnp.asarray(leaf, dtype) for leaf in leaves if _is_float(leaf)]
+    if not floats:
+        raise ValueError("filter_params holds no floats to train")
+
+    def params_of(floats: list[Array]) -> PyTree:
+        trained = iter(floats)
+        return jax.tree.unflatten(structure, [next(trained) if _is_float(a) else a for a in leaves])
+
+    def filtered(x: Matrix, observed: Mask, floats: list[Array]) -> Result:
+        params = params_of(floats)
+        chosen = {"filter": params} if own_params else {"filter": filter, "filter_params": params}
+        return as_result(method(x, observed, **options, **chosen))
+
+    if is_pooled(binding.unwrapped(method)[0]):
+        pooled(filtered)
+    bound = [binding.bind(filtered, {}, x, floats=floats) for x, _ in trials]
+    steps, mesh = checks.size("steps", steps), devices.default_mesh(None, bound, trials)
+    found = _train_filter(bound, trials, kept, floats, optimiser or _adam(0.15, steps), steps, mesh)
+    if checks.known(found.skipped):
+        warn_of_skipped(int(found.skipped), steps)
+        if all(map(np.array_equal, found.params, floats)):
+            warn_of_no_gain("no step did better than the parameters that it started from")
+    return found._replace(params=params_of(found.params)).after_skipping(found.skipped)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 @compiled("optimiser", "steps", "mesh")
 def _train_filter(
-    bound: Bound,
+    bound: list[Bound],
     trials: list[tuple[Matrix, Mask]],
     kept: list[Array],
     start: PyTree,
@@ -202,18 +270,19 @@ def _train_filter(
 ) -> LearnedFilter:
     def one_mask(shared: tuple, mask: Mask) -> tuple[Scalar, Array]:
         bound, x, observed = shared
-        run = as_result(bound(x, mask))
+        run = bound(x, mask)
         errors = jnp.where(observed & ~mask, _trusted(run.converged, run.completed) - x, 0)
         return jnp.square(errors).sum(), ~run.converged
 
     def evaluate(params: PyTree) -> tuple[Scalar, Array]:
         losses, unconverged = [], []
-        for (x, observed), stack in zip(trials, kept, strict=True):
-            shared = (bound.given(filter_params=params), x, observed)
-            squares, failed = chunks.map_batch(one_mask, shared, stack, bound.chunk(x.size), mesh)
+        for own, (x, observed), stack in zip(bound, trials, kept, strict=True):
+            shared = (own.given(floats=params), x, observed)
+            squares, failed = chunks.map_batch(one_mask, shared, stack, own.chunk(x.size), mesh)
             losses.append(jnp.log(squares.sum() / (observed & ~stack).sum()) / 2)
             unconverged.append(failed.sum())
         return jnp.stack(losses).mean(), jnp.stack(unconverged)
 
     descent = descend(lambda params: evaluate(params)[0], start, optimiser, steps)
-    return LearnedFilter(descent.best, descent.losses, evaluate(descent.best)[1])
+    found = LearnedFilter(descent.best, descent.losses, evaluate(descent.best)[1])
+    return found.after_skipping(descent.skipped.sum())

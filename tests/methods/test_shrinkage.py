@@ -1,3 +1,5 @@
+"""What the network and the stack both promise."""
+
 import jax
 import numpy as np
 import pytest
@@ -7,56 +9,59 @@ import jaxge
 from tests.support import mask, masks, real, table
 
 
-def test_unit_and_order_do_not_matter_nor_the_batch():
+@pytest.fixture(params=["learned_shrinkage", "stacked_shrinkage"])
+def method(request):
+    return getattr(jaxge, request.param)
+
+
+def test_unit_and_order_do_not_matter_nor_the_batch(method):
     x, observed = table(), mask()
-    result = jaxge.impute(x, observed)
-    moved = jaxge.impute(50 * x[::-1, ::-1] + 3, observed[::-1, ::-1])
+    result = method(x, observed)
+    moved = method(50 * x[::-1, ::-1] + 3, observed[::-1, ::-1])
     assert_allclose((moved.completed[::-1, ::-1] - 3) / 50, result.completed, atol=1e-8)
     assert_allclose(moved.std_error[::-1, ::-1] / 50, result.std_error, atol=1e-8)
     stack = masks(count=4)
     assert_allclose(
-        jaxge.impute_batch(jaxge.impute, x, stack).completed[3],
-        jaxge.impute(x, stack[3]).completed,
+        jaxge.impute_batch(method, x, stack).completed[3],
+        method(x, stack[3]).completed,
         atol=1e-9,
     )
 
 
-def test_an_additive_table_is_recovered():
+def test_an_additive_table_is_recovered(method):
     x, observed = np.add.outer(np.arange(9.0), [1, 5, 2, 8, 3]), mask()
-    result = jaxge.impute(x, observed)
+    result = method(x, observed)
     assert_allclose(result.completed, x, atol=0.1)
     assert result.std_error.max() < 0.5
 
 
-def test_weights_and_bounds():
+def test_weights_and_bounds(method):
     x, observed = table(), mask()
-    plain = jaxge.impute(x, observed).completed
-    assert_allclose(
-        jaxge.impute(x, observed, weights=np.full(x.shape, 4.0)).completed, plain, atol=1e-9
-    )
+    plain = method(x, observed).completed
+    assert_allclose(method(x, observed, weights=np.full(x.shape, 4.0)).completed, plain, atol=1e-9)
     row = np.argwhere(~observed)[0, 0]
     cell = (row, np.argmax(observed[row]))
     spoiled, weights = x.copy(), np.ones(x.shape)
     spoiled[cell], weights[cell] = x[cell] + 12, 1e-3
     errors = [
-        np.abs(jaxge.impute(spoiled, observed, weights=w).completed - plain)[~observed].max()
+        np.abs(method(spoiled, observed, weights=w).completed - plain)[~observed].max()
         for w in (None, weights)
     ]
     assert errors[1] < errors[0] / 2
-    bounded = jaxge.impute(x, observed, bounds=(20, None)).completed
+    bounded = method(x, observed, bounds=(20, None)).completed
     assert_allclose(bounded, np.where(observed, x, 20))
 
 
 @pytest.mark.parametrize(
     ("name", "count", "most"), [("kang.peanut", 10, 0.97), ("edwards.oats", 1, 0.99)]
 )
-def test_it_beats_the_additive_fit_and_its_intervals_cover(name, count, most):
+def test_it_beats_the_additive_fit_and_its_intervals_cover(method, name, count, most):
     x = real(name).values
     stack = np.asarray(
         jaxge.masks.draw(jax.random.key(0), x, rate=0.2, count=count, estimable=True)
     )
     hidden = ~stack & ~np.isnan(x)
-    results = [jaxge.impute(x, observed) for observed in stack]
+    results = [method(x, observed) for observed in stack]
     errors = (np.stack([r.completed for r in results]) - x)[hidden]
     additive = (np.asarray(jaxge.impute_batch(jaxge.em_ammi, x, stack, rank=0).completed) - x)[
         hidden
@@ -69,13 +74,12 @@ def test_it_beats_the_additive_fit_and_its_intervals_cover(name, count, most):
     )
 
 
-def test_slopes_on_the_environment_means_reach_a_barely_observed_environment():
+def test_slopes_on_the_environment_means_reach_a_barely_observed_environment(method):
     rng, levels = np.random.default_rng(0), np.linspace(-9, 9, 8)
     x = 20 + levels * (1 + 0.3 * rng.normal(size=(14, 1))) + 0.1 * rng.normal(size=(14, 8))
     observed = np.ones(x.shape, bool)
     observed[3:, -1] = False
     ours, additive = (
-        np.linalg.norm(method(x, observed).completed - x)
-        for method in (jaxge.impute, jaxge.additive)
+        np.linalg.norm(each(x, observed).completed - x) for each in (method, jaxge.additive)
     )
     assert ours < 0.2 * additive

@@ -1,0 +1,105 @@
+"""Tables of different shapes in one stack."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxge.arrays.shapes import PyTree, TableLike
+from jaxge.core import checks
+
+
+def pad_tables(
+    tables: Sequence[TableLike], shape: tuple[int, int] | None = None
+) -> tuple[Float[Array, "tables n p"], Int[Array, "tables 2"]]:
+    """One stack with NaN in its padding, and each table's size, for `impute_batch(sizes=...)`.
+
+    Args:
+        tables: Of any shapes; NaN marks a hole.
+        shape: Of the stack's tables; by default the least that holds them all. Stacks of one
+            shape share a compiled program.
+
+    Examples:
+        >>> import jaxge, numpy as np
+        >>> stack, sizes = jaxge.pad_tables([[[1, 2], [3, np.nan]], [[1, 2, 3], [3, 4, np.nan]]])
+        >>> jaxge.impute_batch(jaxge.additive, stack, sizes=sizes).completed[:, 1].round(2).tolist()
+        [[3.0, 4.0, nan], [3.0, 4.0, 5.0]]
+    """
+    values = [checks.as_floats(table, f"tables[{k}]") for k, table in enumerate(tables)]
+    if not values:
+        raise ValueError("tables must hold at least one table")
+    for k, table in enumerate(values):
+        if table.ndim != 2 or min(table.shape) < 2:
+            raise ValueError(f"tables[{k}] must be at least 2 by 2, not shape {table.shape}")
+    sizes = np.array([table.shape for table in values], np.int32)
+    n, p = sizes.max(0).tolist() if shape is None else shape
+    if (sizes > (n, p)).any():
+        raise ValueError(f"shape {shape} does not hold a table of {sizes.max(0).tolist()}")
+    # NumPy pads without compiling a program for each shape.
+    module: Any = np if all(map(checks.known, values)) else jnp
+    padded = [
+        module.pad(
+            module.asarray(a), ((0, n - len(a)), (0, p - a.shape[1])), constant_values=np.nan
+        )
+        for a in values
+    ]
+    return jax.device_put(module.stack(padded)), jax.device_put(sizes)
+
+
+def checked_sizes(sizes: Any, count: int, shape: tuple[int, ...]) -> Int[Array, "tables 2"]:
+    """One size for each table, within the stack's shape."""
+    sizes = sizes if isinstance(sizes, Array) else jnp.asarray(sizes)
+    if sizes.shape != (count, 2) or not jnp.issubdtype(sizes.dtype, jnp.integer):
+        raise ValueError(f"sizes must be whole numbers of shape ({count}, 2), as from pad_tables")
+    if checks.known(sizes) and ((read := jax.device_get(sizes)).min() < 2 or (read > shape).any()):
+        raise ValueError(f"sizes must be from 2 up to the stack's shape, {shape}")
+    return sizes
+
+
+def shape_by_shape(
+    run: Callable[..., PyTree],
+    x: Float[Array, "tables n p"],
+    observed: Bool[Array, "tables n p"],
+    sizes: Int[np.ndarray, "tables 2"],
+    options: dict[str, Any],
+) -> PyTree:
+    """`run(x, observed, **options)` on the tables of each shape, padded again and in order.
+
+    Options of the stack's shape are cut likewise. A result's tables keep the stack's own
+    padding; whatever else is padded gets 0.
+    """
+    shapes, groups = np.unique(sizes, axis=0, return_inverse=True)
+    places = [np.flatnonzero(groups.ravel() == k) for k in range(len(shapes))]
+
+    def at_shape(own: np.ndarray, n: int, p: int) -> PyTree:
+        cut = {
+            name: value[:n, :p] if getattr(value, "shape", None) == x.shape[1:] else value
+            for name, value in options.items()
+        }
+        found = run(x[own, :n, :p], observed[own, :n, :p], **cut)
+
+        def pad(a: Array) -> Array:
+            if a.ndim < 3 or a.shape[-2:] != (n, p):
+                return a
+            if a is getattr(found, "completed", found):
+                return x[own].astype(a.dtype).at[:, :n, :p].set(a)
+            return _grown(a, (*a.shape[:-2], *x.shape[1:]))
+
+        return jax.tree.map(pad, found)
+
+    def joined(*parts: Array) -> Array:
+        widest = np.max([part.shape for part in parts], 0)[1:].tolist()
+        together = jnp.concatenate([_grown(part, (len(part), *widest)) for part in parts])
+        return together[np.argsort(np.concatenate(places))]
+
+    return jax.tree.map(
+        joined, *(at_shape(own, *shape) for own, shape in zip(places, shapes.tolist(), strict=True))
+    )
+
+
+def _grown(a: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.pad(a, [(0, new - old) for new, old in zip(shape, a.shape, strict=True)])

@@ -1,0 +1,40 @@
+"""Gabriel's predictor with the ridge filter and every term, which needs no decomposition.
+
+It is the ridge regression of column j on the others, fitted without row i. With
+P = (Z'Z + I)^-1, A = ZP and h_i = sum over j of A_ij Z_ij, every cell's prediction is
+`Z_ij - A_ij / (P_jj (1 - h_i) + A_ij^2)`. Another penalty is a change of Z's unit.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import numerics
+from jaxge.kernels.gaussian import inverse
+
+Stack = Float[Array, "channels n p"]
+
+
+@jax.custom_jvp
+def _inverse(matrices: Float[Array, "channels m m"]) -> Float[Array, "channels m m"]:
+    return jnp.moveaxis(inverse(jnp.moveaxis(matrices, 0, -1), eliminate_up_to=16), -1, 0)
+
+
+@_inverse.defjvp
+@numerics
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = _inverse(*primals)
+    return found, -found @ tangents[0] @ found
+
+
+def ridge_errors(z: Stack) -> tuple[Stack, Stack]:
+    """Each cell less its prediction at a penalty of 1, and the divisor above, in (0, 1]."""
+    if z.shape[2] > z.shape[1]:
+        errors, free = ridge_errors(z.mT)
+        return errors.mT, free.mT
+    precision = _inverse(z.mT @ z + jnp.eye(z.shape[2], dtype=z.dtype))
+    a = z @ precision
+    leverage = (a * z).sum(2, keepdims=True)
+    free = jnp.diagonal(precision, 0, 1, 2)[:, None] * (1 - leverage) + a * a
+    return a / free, free

@@ -1,0 +1,1 @@
+"""What optax trains: penalties, filters, and the learned imputer with its simulated trials."""

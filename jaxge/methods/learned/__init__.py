@@ -1,0 +1,1 @@
+"""The learned imputer: a small network that corrects the additive fit in one pass."""

@@ -1,0 +1,79 @@
+"""Simulated replicas of a trial, given the same holes and imputed afresh.
+
+Each function returns the real prediction, and a way to draw a replica's errors in units of
+its own standard errors.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.shapes import Key, Mask, Matrix
+from jaxge.core.extent import Extent
+from jaxge.methods.learned.method import predict
+from jaxge.methods.learned.network import Params
+from jaxge.methods.shrinkage import Prediction, relative_weights
+from jaxge.methods.stacked.method import in_trait_units, prepare
+from jaxge.methods.stacked.stacking import fit_stack
+
+Replicas = tuple[Prediction, Callable[[Key], Matrix]]
+
+
+def of_stack(x: Matrix, observed: Mask, weights: Matrix | None) -> Replicas:
+    """Replicas from the stack's five-factor model."""
+    table = prepare(x, observed, weights, Extent.of(x))
+    stack = fit_stack(table.y, table.precision, table.levels, table.extent)
+    model, precision = stack.model, table.precision
+
+    def error(key: Key) -> Matrix:
+        score_key, noise_key = jax.random.split(key)
+        scores = jax.random.normal(score_key, model.scores[1:].shape, x.dtype)
+        variance = model.noise * jnp.where(precision > 0, safe_divide(1, precision), 1)
+        noise = safe_sqrt(variance) * jax.random.normal(noise_key, x.shape, x.dtype)
+        truth = scores.T @ model.loadings[1:] + noise
+        again = fit_stack(jnp.where(observed, truth, 0), precision, table.levels, table.extent)
+        return (truth - again.fit) * lax.rsqrt(again.variance)
+
+    return in_trait_units(table, stack), error
+
+
+def of_network(params: Params, x: Matrix, observed: Mask, weights: Matrix | None) -> Replicas:
+    """Replicas whose genotypes are normal, with the completed table's covariance, shrunk."""
+    found = predict(params, x, observed, weights)
+    relative = relative_weights(observed, jnp.ones_like(x) if weights is None else weights)[0]
+    seen = relative > 0
+    has_row, has_column = seen.any(1, keepdims=True), seen.any(0)
+    n, p = (jnp.maximum(has.sum(dtype=x.dtype), 1) for has in (has_row, has_column))
+    inside = has_row & has_column
+
+    y = jnp.where(inside, jnp.where(seen, x, found.fit), 0)
+    levels = y.sum(0) / n
+    y = inside * (y - levels)
+    g = y.sum(1, keepdims=True) / p
+    residuals = inside * (y - g)
+    unknown = jnp.where(inside & ~seen, jnp.square(found.std_error), 0).sum(0)
+    # A floor keeps the replicas of an exactly additive table from being all rounding error.
+    floor = epsilon(x) ** 0.5 * (jnp.square(y).mean() + epsilon(x) * jnp.square(levels).mean())
+    # Each genotype of a replica is a random mixture of the real ones; a share is noise instead.
+    share = p / (n + p)
+    own = (share * jnp.square(residuals).sum(0) * p / jnp.maximum(p - 1, 1) + unknown) / n + floor
+    rows = jnp.concatenate([jnp.sqrt(1 - share) * y, jnp.sqrt(share) * g * has_column])
+    if len(rows) > 2 * x.shape[1]:
+        ridge = (floor + jnp.finfo(x.dtype).tiny) * n * jnp.eye(x.shape[1], dtype=x.dtype)
+        rows = lapack.serial_with_derivative(lambda a: [jnp.linalg.cholesky(a).T])(
+            rows.T @ rows + ridge
+        )[0]
+    noise_sd = safe_sqrt(own * jnp.where(seen, (1 + safe_divide(1, relative)) / 2, 1))
+
+    def error(key: Key) -> Matrix:
+        normal = jax.random.normal(key, (len(x), len(rows) + x.shape[1]), x.dtype)
+        mixture, noise = jnp.split(normal, [len(rows)], 1)
+        truth = levels - levels.sum() / p + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
+        again = predict(params, truth, observed, weights)
+        return safe_divide(truth - again.fit, again.std_error)
+
+    return found, error

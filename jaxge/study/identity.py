@@ -1,0 +1,65 @@
+"""What identifies a study's settings, so that a folder never mixes two studies."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxge.batching.binding import Bound, Method, unwrapped
+from jaxge.core.closures import Closure
+from jaxge.core.fingerprint import array_text
+from jaxge.core.method import about
+from jaxge.study.storage import StudyError
+from jaxge.study.tables import Generated, Tables
+
+_PLAIN = (str, bool, int, float, np.generic, np.ndarray, jax.Array)
+
+
+def of_function(what: str, function: Closure, stored: bool) -> dict[str, str]:
+    """A function by what it computes: its traced program, and the numbers that it reads."""
+    found = function.program.fingerprint
+    if stored and found.opaque:
+        raise StudyError(
+            f"{what} calls back into Python, so a change to it could not be told, and its results "
+            "cannot be kept in a folder. Write it in JAX alone, or leave folder out"
+        )
+    numbers = " ".join(map(array_text, function.numbers))
+    return {"program": found.digest, "numbers": hashlib.sha256(numbers.encode()).hexdigest()}
+
+
+def of_method(name: str, method: Method, bound: Bound, stored: bool) -> dict[str, Any]:
+    """A built-in method by its revision, which outlasts an upgrade; any other by its program."""
+    function, options = unwrapped(method)
+    built_in = about(function)
+    if built_in is None or not all(isinstance(leaf, _PLAIN) for leaf in jax.tree.leaves(options)):
+        return of_function(f"the method {name!r}", bound.run, stored)
+    return {
+        "function": f"jaxge.{function.__name__}",
+        "revision": built_in.revision,
+        "options": {key: _plain(value) for key, value in sorted(options.items())},
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return array_text(value) if value.ndim else _plain(jax.device_get(value).item())
+    if isinstance(value, float) and not np.isfinite(value):
+        return repr(value)
+    return (
+        value
+        if value is None or isinstance(value, _PLAIN)
+        else list(map(_plain, jax.tree.leaves(value)))
+    )
+
+
+def of_tables(tables: Tables, stored: bool) -> Any:
+    """The observed values, or the function that makes them."""
+    if isinstance(tables, Generated):
+        return of_function("x", tables.make, stored)
+    x, observed = jax.device_get(tables)
+    return array_text(np.where(observed, x, np.nan))
