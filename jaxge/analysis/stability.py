@@ -1,5 +1,6 @@
 """Stability statistics, one value per genotype."""
 
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxge.arrays.shapes import (
 )
 from jaxge.core import checks
 from jaxge.core.table import additive_part
+from jaxge.files.errors import TrialWarning
 from jaxge.methods.em_sreg import em_sreg
 
 
@@ -32,7 +34,7 @@ class Stability(NamedTuple):
         ecovalence: The genotype's sum of squared interactions (Wricke).
         shukla: The stability variance, which may be negative; NaN with two genotypes.
         superiority: Half the mean squared distance to each environment's best (Lin-Binns).
-        asv: The AMMI stability value, from the first two terms.
+        asv: The AMMI stability value, from the first two terms; NaN without a second.
         waas: The absolute AMMI scores, averaged with the terms' shares as weights.
     """
 
@@ -61,7 +63,8 @@ def stability(
     """The usual stability statistics of a complete table.
 
     Imputed cells carry less interaction than real ones, and make a genotype look stable.
-    Average these statistics over the tables of `multiple_impute` to avoid that.
+    Average these statistics over the tables of `multiple_impute` to avoid that. A statistic
+    that the shape cannot support is NaN, and a `TrialWarning` says why.
 
     Args:
         x: The table.
@@ -77,7 +80,21 @@ def stability(
     """
     checks.whole("rank", rank, 1)
     checks.number("error_variance", error_variance)
-    return _stability(checks.complete_table(x), rank, error_variance, bool(lower_is_better))
+    x = checks.complete_table(x)
+    if sentences := out_of_reach(*x.shape):
+        warnings.warn(f"NaN, because {'; '.join(sentences.values())}", TrialWarning, stacklevel=2)
+    return _stability(x, rank, error_variance, bool(lower_is_better))
+
+
+def out_of_reach(n: int, p: int) -> dict[str, str]:
+    """The statistics that a table of this shape cannot give, and why."""
+    needed = "environment" if p < 3 else "genotype"
+    reasons = {
+        "deviation": (p < 3, "the deviation from regression needs a third environment"),
+        "shukla": (n < 3, "Shukla's variance needs a third genotype"),
+        "asv": (min(n, p) < 3, f"the ASV needs two interaction terms, and so a third {needed}"),
+    }
+    return {name: reason for name, (applies, reason) in reasons.items() if applies}
 
 
 @compiled("lower_is_better")

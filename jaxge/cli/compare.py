@@ -35,7 +35,7 @@ _LONGEST_BY_DEFAULT = 600
 @options.output("Also write the ranking to a .csv or .xlsx file.")
 @options.allow_slow
 def compare(
-    file: str,
+    file: tuple[str, ...],
     methods: tuple[str, ...],
     folds: int,
     repeats: int,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,39 +19,48 @@ if TYPE_CHECKING:
     from jaxge.trials.trial import Trial
 
 
-def read(file: str, flags: dict[str, Any]) -> list[Trial]:
-    """Read the trials, and say what was understood."""
+def read_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """The reading flags as the arguments of `read_trials`."""
     pairs = [item.partition("=") for item in flags["where"]]
     if not all(equals for _, equals, _ in pairs):
         raise click.BadParameter("write it as COLUMN=LABEL", param_hint="--where")
-    trials = list(
-        jaxge.read_trials(
-            file, **{**flags, "where": {name: label for name, _, label in pairs}}
-        ).values()
-    )
+    return {**flags, "where": {name: label for name, _, label in pairs}}
+
+
+def called(file: Sequence[str]) -> str:
+    """The input, in words."""
+    return ", ".join("standard input" if name == "-" else name for name in file)
+
+
+def read(file: Sequence[str], flags: dict[str, Any]) -> list[Trial]:
+    """Read the trials, and say what was understood."""
+    trials = list(jaxge.read_trials(list(file), **read_options(flags)).values())
     notes = dict.fromkeys(note for trial in trials for note in trial.notes)
-    say(f"Read {'standard input' if file == '-' else file}: {'; '.join(notes)}.")
+    say(f"Read {called(file)}: {'; '.join(notes)}.")
     for trial in trials:
         say(f"Trait {trial.describe()}.")
     warn(dict.fromkeys(message for trial in trials for message in trial.warnings))
     return trials
 
 
-def read_one(file: str, flags: dict[str, Any]) -> Trial:
+def read_one(file: Sequence[str], flags: dict[str, Any]) -> Trial:
     """The same, for a command that takes one trait."""
     if len(flags["traits"]) > 1:
         raise click.UsageError("this command takes one --trait at a time")
     return read(file, flags)[0]
 
 
-def check_output(output: Path | None, file: str, tables: bool = True) -> None:
+def check_output(output: Path | None, file: Sequence[str], tables: bool = True) -> None:
     """Refuse, before any work, an output that is the input or cannot be written."""
     if output is None or str(output) == "-":
         return
-    with contextlib.suppress(OSError, ValueError):
-        source = os.fstat(sys.stdin.fileno()) if file == "-" else os.stat(file)
-        if output.is_file() and os.path.samestat(source, output.stat()):
-            raise Failure(f"{output} is the input file; choose another name with -o", Exit.OUTPUT)
+    for name in file:
+        with contextlib.suppress(OSError, ValueError):
+            source = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(name)
+            if output.is_file() and os.path.samestat(source, output.stat()):
+                raise Failure(
+                    f"{output} is the input file; choose another name with -o", Exit.OUTPUT
+                )
     if tables and output.suffix.lower() in (".xls", ".ods", ".xlsm"):
         raise Failure(f"cannot write {output.suffix} files; use .xlsx or .csv", Exit.USAGE)
     if not output.parent.is_dir():

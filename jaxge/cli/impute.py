@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 @options.seed
 @options.allow_slow
 def impute(
-    file: str,
+    file: tuple[str, ...],
     output: Path | None,
     shape: str,
     method: str,

@@ -11,6 +11,7 @@ import click
 import jaxge
 from jaxge.cli.compare import compare
 from jaxge.cli.impute import impute
+from jaxge.cli.inspect import inspect
 from jaxge.cli.messages import Exit, Failure
 from jaxge.cli.report import report
 from jaxge.cli.simulate import simulate
@@ -53,6 +54,7 @@ def main() -> None:
 
     \b
     Examples:
+      jaxge inspect trial.csv
       jaxge impute trial.csv -o completed.xlsx
       jaxge report trial.csv -o report.html
       jaxge compare trial.csv
@@ -63,5 +65,5 @@ def main() -> None:
     """
 
 
-for command in (impute, compare, report, simulate, train):
+for command in (inspect, impute, compare, report, simulate, train):
     main.add_command(command)

@@ -23,6 +23,10 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _repeated(flag: str, name: str, metavar: str, help: str, kind: type = str) -> Decorator:
+    return click.option(flag, name, metavar=metavar, multiple=True, type=kind, help=help)
+
+
 reading_flags = _together(
     click.option("--genotype", metavar="COL", help="The column of genotypes."),
     click.option(
@@ -42,14 +46,37 @@ reading_flags = _together(
         "--missing", metavar="CODE", multiple=True, help="A further code for missing, such as -9."
     ),
     click.option("--layout", type=click.Choice(["long", "wide"]), help="The input's layout."),
-    click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number."),
+    click.option(
+        "--sheet", metavar="NAME", help="A sheet or a zipped file, by name or number; or all."
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option(
         "--separator", metavar="CHAR", help="A character, or tab, semicolon, comma, space."
     ),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
+    _repeated("--block", "block", "COL", "Adjust the means: first the replicate, then blocks."),
+    _repeated("--replicate", "replicate", "COL", "A column to average over."),
+    click.option(
+        "--across",
+        type=click.Choice(["environment", "genotype", "replicate"]),
+        help="What the columns of values are.",
+    ),
+    click.option("--transpose", is_flag=True, help="The header holds the genotypes."),
+    click.option(
+        "--header-rows", type=click.IntRange(0), metavar="N", help="Rows of header; 0 for none."
+    ),
+    click.option("--skip", type=click.IntRange(0), metavar="N", help="Ignore the first N lines."),
+    click.option("--fill-down", is_flag=True, help="A blank label repeats the one above."),
+    _repeated("--drop-row", "drop_rows", "LABEL", "Leave out the rows with this label."),
+    _repeated("--drop-line", "drop_lines", "N", "Leave out this line of the file.", int),
+    _repeated("--drop-column", "drop_columns", "COL", "Leave out this column."),
+    _repeated("--keep-row", "keep_rows", "LABEL", "This row is data, not a summary."),
+    _repeated("--keep-column", "keep_columns", "COL", "This column is data, not a summary."),
+    click.option("--keep-duplicates", is_flag=True, help="Count copied rows again."),
 )
-reading = _together(click.argument("file"), reading_flags)
+reading = _together(
+    click.argument("file", nargs=-1, required=True, metavar="FILE..."), reading_flags
+)
 params = click.option(
     "--params",
     type=click.Path(dir_okay=False, path_type=Path),

@@ -25,7 +25,7 @@ from jaxge.trials import catalogue
 @options.seed
 @options.allow_slow
 def report(
-    file: str,
+    file: tuple[str, ...],
     output: Path,
     lower_is_better: bool,
     method: str,
@@ -55,7 +55,7 @@ def report(
     with progress(findings.STAGES, "analysing") as advance:
         found = findings.analyse(trial, name, tuning, lower_is_better, draws, seed, advance)
     warn(message for message in found.warnings if message not in trial.warnings)
-    source = None if file == "-" else Path(file).name
+    source = ", ".join(Path(name).name for name in file if name != "-") or None
     files.write(
         output,
         page.render(trial, found, tuning, lower_is_better, seed, source).encode(errors="replace"),

@@ -86,7 +86,7 @@ _OF_SELECTION = ("top_recovered", "realised_gain")
 @click.option("--process-id", type=click.IntRange(0), help="This one's number, from 0.")
 @options.allow_slow
 def simulate(
-    file: str,
+    file: tuple[str, ...],
     methods: tuple[str, ...],
     metrics: tuple[str, ...],
     summary: bool,

@@ -33,10 +33,10 @@ def train(
       jaxge impute 2025.csv --params ours.params
     """
     for source in sources:
-        files.check_output(output, source, tables=False)
+        files.check_output(output, [source], tables=False)
     if len(set(sources)) < 2:
         raise click.UsageError("give at least two files: one is held out to check the training")
-    trials = [(source, trial) for source in sources for trial in files.read(source, flags)]
+    trials = [(source, trial) for source in sources for trial in files.read([source], flags)]
     runtime.start(0.1 * steps + 5)
 
     import jax

@@ -1,164 +1,190 @@
-"""From the rows of one trait to a table of cell means."""
+"""From the records of one trait to a table of cell means."""
 
 import collections
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxge.files import names, numbers
-from jaxge.files.errors import MAX_CELLS, TrialError, listed, quoted
-from jaxge.files.grid import Cell
+from jaxge.files import names
+from jaxge.files.columns import Columns
+from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.labelled import Labelled
+from jaxge.files.numbers import is_missing
+from jaxge.files.plots import Plots
+from jaxge.files.records import Records, parsed
+from jaxge.files.request import Request
 from jaxge.files.roles import Layout
-from jaxge.files.table import Sheet
-
-Side = tuple[np.ndarray, list[str]]
 
 
-def assemble(
-    trait: str,
-    sheet: Sheet,
-    layout: Layout,
-    columns: list[int],
-    error_column: int | None,
-    decimal: str | None,
-    missing: Sequence[Cell],
-) -> Labelled:
-    """Label each value, and average the values that share a cell."""
-    grid = replace(sheet.grid, notes=list(sheet.grid.notes), warnings=list(sheet.grid.warnings))
-    sheet = _labelled_rows(replace(sheet, grid=grid), layout, columns)
-
-    def read(columns: list[int]) -> np.ndarray:
-        def place(k: int) -> str:
-            return sheet.place(k // len(columns), columns[k % len(columns)])
-
-        return numbers.parse(sheet.cells[:, columns].ravel(), place, grid, decimal, missing)
-
-    values = read(columns)
+def assemble(records: Records, table: Columns, layout: Layout, request: Request) -> Labelled:
+    """Average the values that share a cell."""
+    sheet, trait = table.sheet, records.trait
+    grid, signs = sheet.grid, records.parsed.signs
+    grid.notes += records.parsed.notes
+    grid.warnings += records.parsed.warnings
+    limits = _limits(records) if signs.any() else None
+    # A cell with a censored plot has no mean, only a limit.
+    values = np.where(
+        np.isin(records.cells, records.cells[signs != 0]), np.nan, records.parsed.values
+    )
     seen = ~np.isnan(values)
     if not seen.any():
-        raise TrialError(f"{quoted(trait)} has no values")
-    (rows, genotypes), (places, environments) = (
-        _labels(sheet, side, columns) for side in (layout.genotype, layout.environment)
-    )
-    _check_size(genotypes, environments, len(values))
-    for kind, labels in (("genotypes", genotypes), ("environments", environments)):
-        grid.warnings += _lookalikes(kind, labels)
+        raise TrialError(f"{quoted(trait.name)} has no values")
+    if signs.any():
+        grid.notes.append(f"{counted(len(set(records.cells[signs != 0])), 'cell')} censored")
+    for kind, side in (("genotypes", records.genotypes), ("environments", records.environments)):
+        grid.warnings += _lookalikes(kind, side.labels)
 
-    shape = (len(genotypes), len(environments))
-    cell, filled = pd.factorize((rows * shape[1] + places)[seen])
-    counts = np.bincount(cell)
-    means = np.bincount(cell, values[seen]) / counts
-    error_df = int(seen.sum()) - len(counts)
-    squares = np.square(values[seen] - means[cell]).sum()
-
-    def table(of_cells: np.ndarray, elsewhere: float) -> np.ndarray:
-        spread = np.full(shape, elsewhere, of_cells.dtype)
-        spread.ravel()[filled] = of_cells
-        return spread
-
+    means = records.table(values)
+    counts = np.bincount(records.cells[seen], minlength=means.size).reshape(means.shape)
+    error_df = int(seen.sum()) - int(np.count_nonzero(counts))
+    squares = np.square(values - means.ravel()[records.cells])[seen].sum()
     weights = None
-    if error_column is not None:
-        errors = read([error_column])
-        if len(bad := np.flatnonzero(seen & ~(errors > 0))):
-            raise TrialError(
-                f"{sheet.place(bad[0], error_column)}: a standard error must be above 0"
-            )
-        weights = table(counts**2 / np.bincount(cell, np.square(errors[seen])), 0)
+    if request.std_error is not None:
+        weights = np.nan_to_num(
+            counts / records.table(np.where(seen, _errors(records, seen, request), np.nan) ** 2)
+        )
+    grid.warnings += _copied(means, records.environments.labels)
+    locations, years = _locations_and_years(records, table, layout)
     return Labelled(
-        table(means, np.nan),
-        tuple(genotypes),
-        tuple(environments),
-        trait,
-        replicates=table(counts.astype(np.int32), 0),
+        means,
+        tuple(records.genotypes.labels),
+        tuple(records.environments.labels),
+        trait.name,
+        replicates=counts.astype(np.int32),
         error_variance=float(squares / error_df) if error_df else None,
         error_df=error_df,
         weights=weights,
-        notes=(_described(sheet, layout), *dict.fromkeys(grid.notes)),
-        warnings=tuple(grid.warnings),
+        notes=(_described(records, layout), *dict.fromkeys(grid.notes)),
+        warnings=tuple(dict.fromkeys(grid.warnings)),
+        limits=limits,
+        locations=locations,
+        years=years,
+        plots=_plots(records, seen, table, layout, request) if error_df or request.block else None,
     )
 
 
-def _described(sheet: Sheet, layout: Layout) -> str:
-    genotypes, environments = (
-        " and ".join(
-            quoted(sheet.header[j]) if sheet.header[j] else f"column {j + 1}" for j in side
+def _errors(records: Records, seen: np.ndarray, request: Request) -> np.ndarray:
+    sheet = records.trait.sheet
+    if len(records.trait.columns) > 1:
+        raise TrialError("--std-error needs a long table, with one row for each value")
+    column = sheet.column(str(request.std_error), "--std-error")
+    errors = parsed(sheet, [column], request)
+    if errors.error:
+        raise errors.error
+    if len(bad := np.flatnonzero(seen & ~(errors.values > 0))):
+        raise TrialError(f"{sheet.place(bad[0], column)}: a standard error must be above 0")
+    return errors.values
+
+
+def _limits(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a cell's values and limits bounds it, if all the limits are on one side."""
+    means, signs = records.table(records.parsed.values), records.parsed.signs
+    below, above = (records.table((signs == sign).astype(float)) > 0 for sign in (-1, 1))
+    return np.where(above & ~below, means, -np.inf), np.where(below & ~above, means, np.inf)
+
+
+def _plots(
+    records: Records, seen: np.ndarray, table: Columns, layout: Layout, request: Request
+) -> Plots:
+    sheet, trait = table.sheet, records.trait
+    width = len(trait.columns)
+    asked = [sheet.column(name, "--block") for name in request.block]
+    if set(asked) & {*layout.labels, *trait.columns}:
+        raise TrialError("--block names the column of the genotype, the environment or the trait")
+    named = [
+        j
+        for j in table.all
+        if j not in (*layout.labels, *trait.columns) and names.is_blocking(sheet.header[j])
+    ]
+    blocks = {sheet.name(j): np.repeat(sheet.codes(j)[0], width) for j in asked or named}
+    for j in asked:
+        valued = seen.reshape(-1, width).any(1)
+        if len(
+            blank := np.flatnonzero(
+                valued & np.array([is_missing(c) for c in sheet.codes(j)[1]])[sheet.codes(j)[0]]
+            )
+        ):
+            raise TrialError(
+                f"{sheet.place(blank[0], j)} is empty, and --block needs it for every plot"
+            )
+    if trait.replicates:
+        side_by_side = pd.factorize(np.array(trait.replicates, object))[0]
+        blocks = {"replicate": np.tile(side_by_side, len(sheet.cells))} | blocks
+    return Plots(
+        records.genotypes.codes[seen],
+        records.environments.codes[seen],
+        records.parsed.values[seen],
+        np.repeat(sheet.lines, width)[seen],
+        np.repeat(sheet.origins, width)[seen],
+        tuple(part.name for part in sheet.parts),
+        {name: codes[seen] for name, codes in blocks.items()},
+        adjusted=bool(asked),
+    )
+
+
+def _locations_and_years(
+    records: Records, table: Columns, layout: Layout
+) -> tuple[tuple[str, ...], tuple[str, ...]] | tuple[None, None]:
+    """From the pieces of the labels, from other columns, or from labels such as `North 2021`."""
+    side = records.environments
+    first = np.unique(side.codes, return_index=True)[1] // len(records.trait.columns)
+
+    def beside(role: tuple[str, ...]) -> list[tuple[str, ...]]:
+        found = names.matching(table.header, role) if layout.environment else []
+        return [
+            tuple(np.array(table.sheet.codes(j)[1], object)[table.sheet.codes(j)[0][first]])
+            for j in found
+            if table.within(j, layout.environment) and j not in records.trait.columns
+        ]
+
+    ways = []
+    for years in beside(names.YEAR):
+        rest = tuple(
+            " ".join(own for own in piece if own != year)
+            for piece, year in zip(side.pieces, years, strict=True)
         )
-        or "the header"
+        ways += [(places, years) for places in (*beside(names.ENVIRONMENT[1:2]), rest)]
+    split = [names.place_and_year(label) for label in side.labels]
+    if all(split):
+        ways.append(tuple(zip(*split, strict=True)))  # type: ignore[arg-type]
+    for places, years in ways:
+        if len(set(years)) > 1 and 1 < len(set(places)) < len(places):
+            return places, years
+    return None, None
+
+
+def _described(records: Records, layout: Layout) -> str:
+    trait = records.trait
+    header = ["the header"] * any(trait.heads)
+    genotypes, environments = (
+        [
+            quoted(trait.sheet.header[j]) if trait.sheet.header[j] else f"column {j + 1}"
+            for j in side
+        ]
         for side in (layout.genotype, layout.environment)
     )
-    kind = "wide" if layout.across else "long"
-    return f"{kind} table, genotypes in {genotypes}, environments in {environments}"
+    (environments if genotypes else genotypes).extend(header)
+    kind = "wide" if len(trait.columns) > 1 else "long"
+    return (
+        f"{kind} table, genotypes in {' and '.join(genotypes)}, "
+        f"environments in {' and '.join(environments)}"
+        + ", replicates side by side"
+        * bool(trait.replicates)
+    )
 
 
-def _labelled_rows(sheet: Sheet, layout: Layout, columns: list[int]) -> Sheet:
-    """Without a row of units or closing rows of means. Any other value needs its labels."""
-    sides = [*layout.genotype, *layout.environment]
-    blank = sheet.cells[:, sides] == ""
-    keep = ~blank.any(1)
-    for k in range(len(keep) - 1, 1, -1):
-        label = next((str(c) for c in sheet.cells[k, sides] if names.is_summary(str(c))), None)
-        if label is None or (keep[k] and not layout.across):
-            break
-        keep[k], blank[k] = False, False
-        sheet.grid.warnings.append(
-            f"line {sheet.lines[k]}, {quoted(label)}, was left out as a summary"
-        )
-    for k in np.flatnonzero(blank.any(1)).tolist():
-        if any(map(numbers.is_number, sheet.cells[k, columns])):
-            place = sheet.place(k, sides[int(np.argmax(blank[k]))])
-            raise TrialError(
-                f"{place} is empty, but the row has a value; every row "
-                "needs its labels, so fill them down"
-            )
-    if blank.any():
-        sheet.grid.notes.append(
-            "skipped rows without labels or numbers, from line "
-            f"{sheet.lines[np.argmax(blank.any(1))]}"
-        )
-    return sheet.only(keep)
-
-
-def _labels(sheet: Sheet, side: list[int], columns: list[int]) -> Side:
-    """Each value's number along one side of the table, and that side's labels."""
-    if not side:
-        labels = [sheet.header[j] for j in columns]
-        if "" in labels:
-            raise TrialError(f"column {columns[labels.index('')] + 1} has values but no header")
-        if twice := [label for label, count in collections.Counter(labels).items() if count > 1]:
-            raise TrialError(
-                f"the header has {listed(twice)} more than once; give each column "
-                "its own name, or put replicates in rows"
-            )
-        return np.tile(np.arange(len(columns)), len(sheet.cells)), labels
-    parts = [sheet.codes(j) for j in side]
-    codes, combinations = pd.MultiIndex.from_arrays([part[0] for part in parts]).factorize()
-    pieces = [
-        [part[1][k] for part, k in zip(parts, combination, strict=True)]
-        for combination in combinations
+def _copied(means: np.ndarray, labels: list[str]) -> list[str]:
+    groups = collections.defaultdict(list)
+    # Only columns with equal sums can be equal.
+    sums = pd.Series(np.nansum(means, 0))
+    for j in np.flatnonzero(sums.duplicated(keep=False)):
+        if len(pd.unique(means[:, j])) > 5:
+            groups[means[:, j].tobytes()].append(labels[j])
+    return [f"{listed(group)} hold the same values" for group in groups.values() if len(group) > 1][
+        :5
     ]
-    labels = [" ".join(piece) for piece in pieces]
-    if len(set(labels)) < len(labels):
-        labels = [" ".join(map(repr, piece)) for piece in pieces]
-    return np.repeat(codes.astype(np.int64), len(columns)), labels
-
-
-def _check_size(genotypes: list[str], environments: list[str], values: int) -> None:
-    n, p = len(genotypes), len(environments)
-    if n * p > MAX_CELLS:
-        raise TrialError(
-            f"{n:,} genotypes by {p:,} environments is more than the limit of {MAX_CELLS:,} cells; "
-            "check that --genotype and --environment do not name a column of plot numbers"
-        )
-    for flag, count in (("--genotype", n), ("--environment", p)):
-        if count == values > 3 and min(n, p) > 1:
-            raise TrialError(
-                f"every row has its own {flag[2:]}, as with plot numbers; "
-                f"name the right column with {flag}"
-            )
 
 
 def _lookalikes(kind: str, labels: list[str]) -> list[str]:

@@ -4,9 +4,10 @@ import datetime
 import decimal
 import math
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Grid:
         has_header: Whether the first row is known to be the header.
         notes: What was understood.
         warnings: What deserves a look.
+        name: Of the sheet or file, where a trial has several.
     """
 
     rows: list[list[Cell]]
@@ -37,15 +39,33 @@ class Grid:
     has_header: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    name: str = ""
 
     def label(self, cell: Cell) -> str:
-        """A cell as a label, without the apostrophe that `guarded` gave it."""
+        """A cell as a label, on one line, without the apostrophe that `guarded` gave it."""
         if not isinstance(cell, str):
             return str(int(cell)) if math.isfinite(cell) and cell == int(cell) else repr(cell)
-        if self.separator and cell.startswith("'") and _FORMULA.match(cell):
+        if not cell.isprintable():
+            cell = " ".join(filter(None, map(str.strip, cell.splitlines())))
+        if not self.separator or not cell.startswith(("'", "=")):
+            return cell
+        if cell.startswith("'") and _FORMULA.match(cell):
             return cell[1:]
         # Excel's way of keeping 007 as text in a CSV file.
-        return cell[2:-1] if self.separator and re.fullmatch(r'="[^"]*"', cell) else cell
+        return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell
+
+
+class Part(NamedTuple):
+    """A sheet, a file in an archive or an R object, which is not read until it is needed."""
+
+    name: str
+    grid: Callable[[], Grid]
+    holds_table: Callable[[], bool] = lambda: True
+
+
+def spelling(label: str) -> str:
+    """The same for labels that differ only in how Unicode writes their accents."""
+    return label if label.isascii() else unicodedata.normalize("NFC", label)
 
 
 def guarded(label: str) -> str:

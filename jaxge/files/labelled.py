@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxge.files.errors import TrialError, counted, quoted
+from jaxge.files.plots import Plots
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,10 @@ class Labelled:
         weights: Inverse variances of the cells, if standard errors were given.
         notes: How the source was understood.
         warnings: What in the source deserves a look.
+        limits: The least and greatest possible value of each cell, if any is censored.
+        locations: Each environment's location, if they are locations and years.
+        years: And its year.
+        plots: The values behind the means, if there are replicates.
     """
 
     values: Float[np.ndarray, "n p"]
@@ -38,6 +43,10 @@ class Labelled:
     weights: Float[np.ndarray, "n p"] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    limits: tuple[Float[np.ndarray, "n p"], Float[np.ndarray, "n p"]] | None = None
+    locations: tuple[str, ...] | None = None
+    years: tuple[str, ...] | None = None
+    plots: Plots | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.ma.filled(np.ma.asarray(self.values, float), np.nan))
@@ -52,6 +61,12 @@ class Labelled:
                 raise TrialError(
                     f"{name} has shape {np.shape(getattr(self, name))}, but the labels give {shape}"
                 )
+        if self.locations is not None or self.years is not None:
+            for name in ("locations", "years"):
+                own = getattr(self, name)
+                if own is None or len(own) != shape[1]:
+                    raise TrialError("locations and years need one label for each environment")
+                object.__setattr__(self, name, tuple(map(str, own)))
 
     @property
     def observed(self) -> Bool[np.ndarray, "n p"]:
@@ -114,10 +129,16 @@ class Labelled:
 
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> Self:
         """The flagged genotypes and environments."""
+        rows, columns = np.asarray(rows), np.asarray(columns)
+        cells = np.ix_(rows, columns)
         tables = {name: getattr(self, name) for name in ("values", "replicates", "weights")}
         return replace(
             self,
             genotypes=tuple(np.array(self.genotypes, object)[rows]),
             environments=tuple(np.array(self.environments, object)[columns]),
-            **{name: a[np.ix_(rows, columns)] for name, a in tables.items() if a is not None},
+            locations=self.locations and tuple(np.array(self.locations, object)[columns]),
+            years=self.years and tuple(np.array(self.years, object)[columns]),
+            limits=self.limits and (self.limits[0][cells], self.limits[1][cells]),
+            plots=self.plots and self.plots.subset(rows, columns),
+            **{name: a[cells] for name, a in tables.items() if a is not None},
         )

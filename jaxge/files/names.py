@@ -10,6 +10,8 @@ GENOTYPE = (
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
     "line entry name genid genotypeid gid treatment trt tratamento",
 )
+# Sister lines share these, so they name the genotype only when nothing else does.
+ANCESTRY = ("pedigree cross strain selection",)
 ENVIRONMENT = (
     "environment environments env envname environmentname ambiente "
     "amb environnement umwelt siteyear locyear",
@@ -29,6 +31,117 @@ _BOOKKEEPING = (
     "no nr entryno entrynumber eid unnamed0 x occ se stderr stderror imputed replicates imp "
     "latitude longitude lat lon long",
 )
+_PLOT = ("plot parcela parcelle parzelle row column range subplot subsample",)
+_TRAITS = (
+    "yield yld height ht protein moisture oil weight wt lodging maturity flowering heading days "
+    "anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe feuchte "
+    "rendimiento rendimento rendement produtividade altura hauteur proteina proteine humedad "
+    "umidade humidite peso poids dias jours",
+)
+_UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
+_SUMMARIES = frozenset(
+    [
+        "mean",
+        "means",
+        "average",
+        "avg",
+        "total",
+        "media",
+        "promedio",
+        "moyenne",
+        "mittel",
+        "mittelwert",
+        "durchschnitt",
+        "median",
+        "lsd",
+        "hsd",
+        "dms",
+        "ppds",
+        "cv",
+        "sed",
+        "sem",
+        "rank",
+        "ranking",
+        "rang",
+        "heritability",
+        "repeatability",
+    ]
+)
+_STATISTICS = frozenset(
+    [
+        "min",
+        "max",
+        "minimum",
+        "maximum",
+        "sd",
+        "se",
+        "std",
+        "stdev",
+        "dev",
+        "deviation",
+        "error",
+        "variance",
+        "range",
+        "sum",
+        "count",
+        "n",
+        "p",
+        "f",
+        "prob",
+        "probability",
+        "value",
+        "significance",
+        "mse",
+        "rmse",
+        "gd",
+        "h2",
+        "r2",
+        "relative",
+        "rel",
+    ]
+)
+_FILLERS = frozenset(
+    [
+        "of",
+        "the",
+        "all",
+        "at",
+        "across",
+        "over",
+        "grand",
+        "overall",
+        "general",
+        "geral",
+        "trial",
+        "test",
+        "site",
+        "sites",
+        "location",
+        "locations",
+        "loc",
+        "env",
+        "year",
+        "years",
+        "yr",
+        "check",
+        "checks",
+        "entry",
+        "entries",
+        "genotype",
+        "genotypes",
+        "variety",
+        "standard",
+        "yield",
+        "tukey",
+    ]
+)
+_STATISTIC = re.compile(
+    "|".join(word if len(word) > 2 else rf"\b{word}\b" for word in _SUMMARIES | _STATISTICS)
+    + r"|\b\w\.\w\b",
+    re.IGNORECASE,
+)
+YEAR_PATTERN = r"(?:19|20)\d\d(?:[/-](?:19|20)?\d\d)?"
+ROMAN = "i{1,3}|iv|vi{0,3}|ix|x"
 
 
 def key(header: str) -> str:
@@ -59,12 +172,95 @@ def is_counter(header: str) -> bool:
     return not key(header) or is_one_of(header, _BOOKKEEPING, GENOTYPE[2:]) or key(header) == "year"
 
 
+def words(text: str) -> list[str]:
+    """The words and numbers of a header, however they are joined."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text[:200])
+    plain = "".join(
+        c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c)
+    )
+    return re.findall(r"[^\W\d_]+|\d+", plain.casefold())
+
+
+def mentions(header: str, *roles: tuple[str, ...]) -> bool:
+    """Whether any word of a header, longer than a letter, names one of these roles."""
+    known = {word for role in roles for group in role for word in group.split() if len(word) > 1}
+    own = {form for word in words(header) for form in (word, word.removesuffix("s"))}
+    return bool(own & (known - {"name"}))
+
+
+def is_plot(header: str) -> bool:
+    """Whether a column places a plot in the field, or numbers the rows."""
+    if is_one_of(header, GENOTYPE, ENVIRONMENT, YEAR) or key(header) in ("studydbid", "occ"):
+        return False
+    numbered = re.search(rf"(?i)(\d|\b({ROMAN}|[a-h]))$", header)  # "Rep 2" holds values
+    return is_one_of(header, REPLICATE, _BOOKKEEPING) or (
+        mentions(header, REPLICATE, _PLOT) and not numbered
+    )
+
+
+def is_blocking(header: str) -> bool:
+    """Whether a column holds replicates, blocks, or the rows or columns of a field."""
+    field = "row col column range rownumber colnumber"
+    return is_one_of(header, REPLICATE, (field,)) or (
+        mentions(header, REPLICATE)
+        and is_plot(header)
+        and "dbid" not in key(header)
+        and key(header) != "replicates"
+    )
+
+
+def place_and_year(label: str) -> tuple[str, str] | None:
+    """`North 2021` or `2021_North` as its two pieces."""
+    found = re.fullmatch(rf"(.*?)[\W_]*(?<!\d)({YEAR_PATTERN})(?!\d)[\W_]*(.*)", label[:200])
+    return found and (f"{found[1]} {found[3]}".strip(), found[2])
+
+
+def is_year(label: str) -> bool:
+    """Whether a label is a year, or a season such as 2021/22."""
+    return re.fullmatch(rf"{YEAR_PATTERN}[A-Za-z]?", label) is not None
+
+
+def is_replicate_label(label: str) -> bool:
+    """Whether a label counts replicates, as `2`, `II`, `R2` and `Block B` do."""
+    *stem, last = words(label) or [""]
+    counts = re.fullmatch(rf"\d\d?|{ROMAN}" + "|[a-h]" * bool(stem), last)
+    return bool(counts) and (not stem or is_replicate_stem(" ".join(stem)))
+
+
+def is_replicate_stem(stem: str) -> bool:
+    """Whether this is what stands before a replicate's number."""
+    return key(stem) in ("r", "b", "rp", "bl", "w") or mentions(stem, REPLICATE, _PLOT)
+
+
+def names_trait(header: str) -> bool:
+    """Whether a header mentions something that breeders measure."""
+    return mentions(header, _TRAITS)
+
+
+def trait_words(header: str) -> frozenset[str]:
+    """The words of a header that name a trait or its unit."""
+    own = [word for word in words(header) if word in _TRAITS[0].split() or word in _UNITS]
+    return frozenset(own + ["%"] * ("%" in header))
+
+
 def is_summary(label: str) -> bool:
-    """Whether a last row or column summarises the others."""
-    pattern = (
-        r"(grand|overall|trial|site)?(means?|average|avg|total|media|moyenne|mittel(wert)?)"
-        r"(geral)?|lsd(0?0?[15]|005)?|cv|sed|sem"
+    """Whether a label can hardly be anything but a statistic of the other rows or columns."""
+    if not may_be_summary(label):
+        return False
+    # A level of significance or a span of years, but not the number of a line such as DMS 204.
+    levels = r"\b(0?[.,]\d\d?|0?[15]|10)\b|(?<=[a-z])0?0?[15]$|\b\d\d?\W*(?=[a-z])"
+    own = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", label)))
+    joined = re.fullmatch(rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})", key(label))
+    numbered_cultivar = re.fullmatch(r"(?i)cv\W*\d+", label)
+    return not numbered_cultivar and bool(
+        joined or (own & _SUMMARIES and own <= _SUMMARIES | _STATISTICS | _FILLERS)
     )
-    return re.fullmatch(pattern, key(label)) is not None and not re.fullmatch(
-        r"(?i)cv\W?\d+", label
-    )
+
+
+def may_be_summary(label: str) -> bool:
+    """Whether a label has a word of statistics, as the variety Max does too."""
+    if label.isascii() and not _STATISTIC.search(label):
+        return False
+    own = {*words(label), re.sub("^(grand|overall|trial|site)", "", key(label))}
+    coded = re.search(r"\d\d", re.sub(r"0[.,]\d+", "", label))
+    return bool(own & _SUMMARIES or (own & _STATISTICS and not coded))

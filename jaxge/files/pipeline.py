@@ -1,43 +1,186 @@
 """Reading, stage by stage: bytes, grid, table, roles of the columns, labelled arrays."""
 
-from typing import Any
+import os
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
+from jaxge.files import editing, names, pooling, units
 from jaxge.files.assembly import assemble
-from jaxge.files.errors import TrialError
-from jaxge.files.grid import Grid, frame_grid
+from jaxge.files.columns import Columns
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.grid import Part
 from jaxge.files.labelled import Labelled
+from jaxge.files.parts import distinct_names, find_parts
+from jaxge.files.records import check_header
 from jaxge.files.request import Request
-from jaxge.files.roles import find_layout, find_traits
-from jaxge.files.source import contents
+from jaxge.files.roles import Layout, find_layout
+from jaxge.files.screening import screened
+from jaxge.files.sheet import Sheet
 from jaxge.files.table import find_table
-from jaxge.files.text import text_grid
-from jaxge.files.workbook import XLS_MARK, XLSX_MARK, workbook_grid
+from jaxge.files.traits import Trait, find_traits
+
+
+class Reading(NamedTuple):
+    """One trait's table, with the columns that gave its labels and its values."""
+
+    table: Labelled
+    layout: Layout
+    columns: list[int]
 
 
 def read(source: Any, request: Request) -> list[Labelled]:
     """One labelled table for each trait."""
-    grid = _grid(source, request)
-    table = find_table(grid, [name for name in (request.genotype, *request.environment) if name])
-    for column, label in (request.where or {}).items():
-        table = table.where(column, str(label))
-    layout = find_layout(table, request)
-    errors = None if request.std_error is None else table.column(request.std_error, "--std-error")
-    if errors is not None and layout.across:
-        raise TrialError("--std-error needs a long table, with one row for each value")
-    return [
-        assemble(name, rows, layout, columns, errors, request.decimal, request.missing)
-        for name, rows, columns in find_traits(table, layout, request)
+    return [reading.table for reading in understand(load(source, request), request)]
+
+
+def load(source: Any, request: Request) -> Sheet:
+    """All the tables of a source, or of a list of sources, as one."""
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise TrialError("the list of files is empty")
+    if len(sources) == 1:
+        return editing.edited(_together(find_parts(sources[0], request), request), request)
+    paths = [
+        os.fspath(own) if isinstance(own, str | os.PathLike) else f"table {k}"
+        for k, own in enumerate(sources, 1)
     ]
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise TrialError("the same file is given twice")
+    sheets = []
+    for own, path, name in zip(sources, paths, distinct_names(paths), strict=True):
+        try:
+            parts = find_parts(own, request)
+            if len(parts) > 1:
+                _together(parts, request)
+            sheets += [
+                _table(part, f"{name} {part.name}" if len(parts) > 1 else name, request)
+                for part in parts
+            ]
+        except TrialError as error:
+            raise _within(path, error) from None
+    return editing.edited(editing.stacked(sheets, "file"), request)
 
 
-def _grid(source: Any, request: Request) -> Grid:
-    if isinstance(source, pd.DataFrame) or hasattr(source, "iter_rows"):
-        return frame_grid(source)
-    data = contents(source)
-    if isinstance(data, bytes) and data.startswith((XLSX_MARK, XLS_MARK)):
-        return workbook_grid(data, request.sheet)
-    if request.sheet is not None:
-        raise TrialError("--sheet was given, but this is a text file and has no sheets")
-    return text_grid(data, request.encoding, request.separator)
+def understand(sheet: Sheet, request: Request) -> list[Reading]:
+    """Give the columns their roles, and make each trait's table."""
+    table = Columns(sheet, request)
+    layout = find_layout(table, request)
+    return [_reading(trait, layout, request) for trait in find_traits(table, layout, request)]
+
+
+def _table(part: Part, name: str, request: Request) -> Sheet:
+    grid = part.grid()
+    grid.name = name
+    return find_table(grid, request)
+
+
+def _within(name: str, error: TrialError) -> TrialError:
+    error.args = (f"in {quoted(name)}, {error}",)
+    return error
+
+
+def _together(parts: list[Part], request: Request) -> Sheet:
+    """Several sheets are one trial if that is asked for, or if each is plainly one environment."""
+    if len(parts) == 1:
+        return _table(parts[0], parts[0].name, request)
+    sheets = []
+    try:
+        for part in parts:
+            sheets.append(_table(part, part.name, request))
+    except TrialError as error:
+        if request.all_sheets:
+            raise _within(parts[len(sheets)].name, error) from None
+    else:
+        whole = editing.stacked(sheets, "sheet")
+        if request.all_sheets or _one_environment_each(sheets, whole, request):
+            return whole
+    choices: dict[str, dict[str, Any]] = {
+        f"For {quoted(part.name)}": {"sheet": part.name} for part in parts[:4]
+    }
+    if len(sheets) == len(parts):
+        choices["For all of them as one trial"] = {"sheet": "all"}
+    raise TrialError(
+        f"the file has the tables {listed(part.name for part in parts)}; choose one with --sheet",
+        choices,
+    )
+
+
+def _one_environment_each(sheets: list[Sheet], whole: Sheet, request: Request) -> bool:
+    if len({frozenset(editing.column_keys(sheet)) for sheet in sheets}) > 1:
+        return False
+    table = Columns(whole, request)
+    try:
+        layout = find_layout(table, request)
+    except TrialError:
+        return False
+    last = len(whole.header) - 1
+    if (
+        not layout.environment
+        or not table.within(last, layout.environment)
+        or table.levels(*layout.environment) > len(sheets)
+    ):
+        return False
+    try:
+        find_traits(table, layout, request)
+    except TrialError as error:
+        # Wide tables on several sheets are as likely to be traits, or versions.
+        return not any("across" in choice for choice in error.choices.values())
+    return True
+
+
+def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
+    shared = trait.sheet.grid
+    grid = replace(shared, notes=list(shared.notes), warnings=list(shared.warnings))
+    records = screened(replace(trait, sheet=replace(trait.sheet, grid=grid)), layout, request)
+    trait = records.trait
+    check_header(trait)
+    if records.parsed.error:
+        raise records.parsed.error
+    values = records.parsed.values.reshape(-1, len(trait.columns))
+    table = Columns(trait.sheet, request)
+    valued = ~np.isnan(values).all(1)
+    if valued.any():
+        rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
+        pooling.check_genotypes(rows, layout, np.nanmean(values[valued], 1), request)
+        if records.shares_cells or layout.environment:
+            grid.warnings += pooling.check_environments(rows, layout, trait.columns, request)
+    labelled = assemble(records, table, layout, request)
+    doubts = units.check_units(
+        labelled.values, list(labelled.environments), _guessed(trait, layout, request), request
+    )
+    if not (request.across or request.layout or request.genotype or layout.environment):
+        doubts += _maybe_turned(labelled, trait.sheet.header[layout.genotype[0]])
+    return Reading(replace(labelled, warnings=(*labelled.warnings, *doubts)), layout, trait.columns)
+
+
+def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:
+    """The option that drops an environment, unless it is known that they are environments."""
+    if request.across or request.layout == "wide" or request.environment:
+        return None
+    if not layout.environment:
+        return "drop_columns"
+    header = trait.sheet.header[layout.environment[0]]
+    known = names.is_one_of(header, names.ENVIRONMENT) or names.mentions(
+        header, names.ENVIRONMENT, names.YEAR
+    )
+    return None if known or (any(trait.heads) and layout.genotype) else "drop_rows"
+
+
+def _maybe_turned(table: Labelled, corner: str) -> list[str]:
+    """Environments are usually fewer than genotypes, and differ more."""
+    n, p = table.values.shape
+    if (
+        not 3 <= n < p
+        or names.mentions(corner, names.GENOTYPE, names.ANCESTRY)
+        or names.is_one_of(corner, names.GENOTYPE)
+    ):
+        return []
+    frame = table.to_frame()
+    if not frame.mean(axis=1).var() > 2 * frame.mean(axis=0).var():
+        return []
+    return [
+        f"the rows, such as {quoted(table.genotypes[0])}, were taken as genotypes, though they are "
+        "few and differ more than the columns do; if they are environments, pass --transpose"
+    ]

@@ -1,7 +1,7 @@
 """What the user said about a file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +9,11 @@ import numpy as np
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.grid import Cell
 
-_CHOICES = {"layout": ("long", "wide"), "decimal": (".", ",")}
-_LISTS = ("environment", "traits", "missing")
+_CHOICES = {
+    "layout": ("long", "wide"),
+    "decimal": (".", ","),
+    "across": ("environment", "genotype", "replicate"),
+}
 
 
 @dataclass(frozen=True)
@@ -28,15 +31,51 @@ class Request:
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
+    across: str | None = None
+    replicate: list[str] = field(default_factory=list)
+    block: list[str] = field(default_factory=list)
+    header_rows: int | None = None
+    skip: int | None = None
+    drop_rows: list[str] = field(default_factory=list)
+    drop_lines: list[int] = field(default_factory=list)
+    drop_columns: list[str] = field(default_factory=list)
+    keep_rows: list[str] = field(default_factory=list)
+    keep_columns: list[str] = field(default_factory=list)
+    keep_duplicates: bool = False
+    fill_down: bool = False
 
     @classmethod
-    def checked(cls, **options: Any) -> Self:
+    def checked(cls, transpose: bool = False, **options: Any) -> Self:
         """From arguments in which one name may stand for a list of them."""
+        if transpose:
+            if options.get("across") not in (None, "genotype"):
+                raise TrialError("--transpose means --across genotype; give only one of them")
+            options["across"] = "genotype"
         for name, allowed in _CHOICES.items():
             if (value := options.get(name)) is not None and value not in allowed:
                 raise TrialError(f"{name} must be one of {listed(allowed)}, not {quoted(value)}")
-        options |= {name: _as_list(options.get(name)) for name in _LISTS}
+        if options.get("across") and options.get("layout") == "long":
+            raise TrialError("--across and --transpose describe a wide table, not --layout long")
+        for name in ("header_rows", "skip"):
+            if (value := options.get(name)) is not None and not (
+                isinstance(value, int | np.integer) and value >= 0
+            ):
+                raise TrialError(f"{name} must be a whole number from 0 up, not {quoted(value)}")
+        lists = [own.name for own in fields(cls) if own.default_factory is list]
+        options |= {name: _as_list(options.get(name)) for name in lists}
+        for name in ("drop_rows", "drop_columns", "keep_rows", "keep_columns"):
+            options[name] = list(map(str, options[name]))
         return cls(**options)
+
+    @property
+    def all_sheets(self) -> bool:
+        """Whether every sheet is asked for."""
+        return self.sheet == "all"
+
+    @property
+    def kept(self) -> set[str]:
+        """The labels that hold values, whatever they look like."""
+        return {*self.keep_rows, *self.keep_columns}
 
 
 def _as_list(value: Any) -> list[Any]:

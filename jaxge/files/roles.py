@@ -1,254 +1,371 @@
-"""Which columns hold genotypes, environments and traits, and whether the table is long or wide."""
+"""Which columns hold genotypes and environments, and whether the table is long or wide."""
 
+import itertools
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from jaxge.files import names
+from jaxge.files.columns import Columns
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.numbers import numeric_share
 from jaxge.files.request import Request
-from jaxge.files.table import Sheet
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The label columns. In a wide table one list is empty, and `across` holds the values."""
+    """The label columns. In a wide table, `across` holds the values and the header the rest."""
 
     genotype: list[int]
     environment: list[int]
     across: list[int] = field(default_factory=list)
 
+    @property
+    def labels(self) -> list[int]:
+        """The columns that place a row in the table."""
+        return [*self.genotype, *self.environment]
 
-def find_layout(sheet: Sheet, request: Request) -> Layout:
-    """Use the flags, then the usual column names, then the table's structure."""
-    shares = [numeric_share(column, request.missing) for column in sheet.cells.T]
-    text = [
-        j
-        for j, share in enumerate(shares)
-        if share < 0.5 and not names.is_one_of(sheet.header[j], names.TRAIT_NAME)
-    ]
+
+def find_layout(table: Columns, request: Request) -> Layout:
+    """Use the flags, then the columns' names, then how the columns identify the rows."""
+    sheet = table.sheet
     genotype = [sheet.column(request.genotype, "--genotype")] if request.genotype else []
     environment = [sheet.column(name, "--environment") for name in request.environment]
+    environment = list(dict.fromkeys(environment))
     if set(genotype) & set(environment):
         raise TrialError("--genotype and --environment name the same column")
-    given = {*genotype, *environment}
-    genotype = genotype or _by_name(sheet, names.GENOTYPE, given, text, "--genotype")
-    # With one row for each genotype, a column called "site" or "E" is not the environment.
-    named_text = set(names.matching(sheet.header, names.ENVIRONMENT)) & set(text)
-    one_trait = named_text and sum(share >= 0.5 for share in shares) < 2
-    once_each = genotype and not one_trait and _distinct(sheet, genotype) == len(sheet.cells)
-    if (
-        not environment
-        and not (request.layout == "wide" and genotype)
-        and (request.layout == "long" or not once_each)
-    ):
-        environment = _by_name(sheet, names.ENVIRONMENT, {*genotype, *given}, text, "--environment")
-        if genotype and request.layout != "wide":
-            environment = environment or names.matching(sheet.header, names.YEAR)[:1]
+    taken = {*genotype, *environment, *replicate_columns(table, request)}
+    if request.across == "genotype":
+        if genotype:
+            raise TrialError("--transpose takes the genotypes from the header; drop --genotype")
+        environment = environment or _environments(table, taken, [])
+        return _wide(table, request, [], environment or [_label_column(table)])
+    genotype = genotype or _by_name(table, names.GENOTYPE, taken, "--genotype")
+    as_wide = request.layout == "wide" and not request.across
+    if as_wide and (genotype or environment):
+        return _wide(table, request, genotype, [] if genotype else environment)
+    if not genotype:
+        genotype = _by_words(table, (names.GENOTYPE, names.ANCESTRY), taken)
+        if genotype and not environment and _identify(table, [_label_column(table)]):
+            # A wide table may describe its rows further, as by "Variety type".
+            genotype = genotype if _environments(table, {*taken, *genotype}, genotype) else []
+    if not environment and not as_wide:
+        environment = _environments(table, {*taken, *genotype}, genotype, request.layout == "long")
 
-    if genotype and environment and request.layout != "wide":
-        _check_years(sheet, genotype, environment, bool(request.environment))
-        return Layout(genotype, environment)
-    labels = genotype or environment or [_label_column(sheet, text)]
-    others = [
-        j for j in text if j not in labels and not names.is_one_of(sheet.header[j], names.REPLICATE)
-    ]
-    repeated = _distinct(sheet, labels + names.matching(sheet.header, names.TRAIT_NAME)) < len(
-        sheet.cells
-    )
-    replicated = repeated and bool(names.matching(sheet.header, names.REPLICATE))
-    across = _value_columns(sheet, labels, shares, repeated)
-    if request.layout == "long" or (
-        request.layout is None and repeated and (others or not replicated or len(across) < 2)
-    ):
-        raise _unclear(sheet, genotype, environment, labels)
-    if len(across) < 2:
-        raise TrialError(
-            f"a wide table needs at least two columns of numbers, and a long one needs --genotype, "
-            f"--environment and --trait; the columns are {listed(sheet.header, 30)}"
-        )
-    if ignored := [
-        sheet.header[j] or f"column {j + 1}"
-        for j in range(len(shares))
-        if j not in {*labels, *across}
-    ]:
-        sheet.grid.notes.append(f"not used as values: {listed(ignored)}")
-    return (
-        Layout([], labels, across) if environment and not genotype else Layout(labels, [], across)
-    )
+    may_be_wide = request.layout != "long"
+    if not (genotype and environment) and may_be_wide:
+        labels = genotype or environment or [_label_column(table)]
+        if as_wide or _identify(table, labels) or _replicated(table, request, labels):
+            if not genotype and not environment and not as_wide:
+                _check_not_long(table, labels)
+            turned = (
+                not genotype and not request.across and (environment or _turned(table, labels[0]))
+            )
+            return _wide(table, request, *(([], labels) if turned else (labels, [])))
+    if request.across and not genotype:
+        genotype = [j for j in [_label_column(table)] if j not in environment]
+    if genotype and not environment:
+        environment = _by_design(table, genotype, taken)
+    elif environment and not genotype:
+        genotype = _only_factor(table, environment, taken)
+    if not (genotype and environment):
+        raise _unclear(table, genotype, environment)
+    if request.across:
+        return _wide(table, request, genotype, environment)
+    return Layout(genotype, environment)
 
 
-def _distinct(sheet: Sheet, columns: list[int]) -> int:
-    return len(pd.DataFrame({j: sheet.codes(j)[0] for j in columns}).drop_duplicates())
+def replicate_columns(table: Columns, request: Request) -> list[int]:
+    """The columns that the user called replicates or blocks."""
+    asked = [("--replicate", request.replicate), ("--block", request.block)]
+    return [table.sheet.column(name, flag) for flag, own in asked for name in own]
 
 
-def _by_name(
-    sheet: Sheet, role: tuple[str, ...], taken: set[int], text: list[int], flag: str
-) -> list[int]:
-    found = names.matching(
-        ["" if j in taken else name for j, name in enumerate(sheet.header)], role
-    )
+def _identify(table: Columns, labels: list[int]) -> bool:
+    """Whether these labels tell the rows apart, or at least the rows that share a column."""
+    if table.levels(*labels, *table.naming) == table.rows:
+        return True
+    filled = table.sheet.cells[:, labels[0]] != ""
+    rows = table.sheet.joint([*labels, *table.naming])
+    if len(table.sheet.parts) == 1:
+        # Statistics and notes under a wide table may have no label.
+        return filled.mean() > 0.7 and len(set(rows[filled])) == filled.sum()
+    values = [j for j in table.numeric if j not in labels and not names.is_plot(table.header[j])]
+    return all(np.bincount(rows, table.sheet.cells[:, j] != "").max() <= 1 for j in values)
+
+
+def _replicated(table: Columns, request: Request, labels: list[int]) -> bool:
+    """Whether a wide table has a row for each replicate."""
+    named = replicate_columns(table, request) + names.matching(table.header, names.REPLICATE)
+    splitting = [j for j in table.factors(labels) if j not in named and not table.within(j, labels)]
+    return bool(named) and not splitting and len(_value_columns(table, request, labels)) > 1
+
+
+def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) -> list[int]:
+    found = names.matching(["" if j in taken else table.header[j] for j in table.all], role)
     # A single letter is as likely to be an environment of a wide table.
     found = [
         j
         for j in found
-        if j in text
+        if j in table.text
         or j == 0
-        or len(names.key(sheet.header[j])) > 1
-        or _distinct(sheet, [j]) < len(sheet.cells) / 2 + 1
+        or len(names.key(table.header[j])) > 1
+        or table.levels(j) < table.rows / 2 + 1
     ]
-    if len(found) > 1 and any(_distinct(sheet, [j]) != _distinct(sheet, found) for j in found):
-        raise TrialError(
-            f"{listed(sheet.header[j] for j in found)} could each be "
-            f"the {flag[2:]}; choose with {flag}"
-        )
-    return sorted(found, key=lambda j: j not in text)[:1]
+    if len(found) > 1 and any(table.levels(j) != table.levels(*found) for j in found):
+        own = [table.sheet.name(j) for j in found]
+        choices = {f"For {quoted(name)}": _naming(flag[2:], [name]) for name in own}
+        if flag == "--environment":
+            choices["For them together"] = {"environment": own}
+        raise TrialError(f"{listed(own)} could each be the {flag[2:]}", choices)
+    return sorted(found, key=lambda j: j not in table.text)[:1]
 
 
-def _check_years(sheet: Sheet, genotype: list[int], environment: list[int], chosen: bool) -> None:
-    """A location that was used in several years is probably several environments."""
-    others = names.matching(sheet.header, names.YEAR) + names.matching(
-        sheet.header, names.ENVIRONMENT[1:2]
-    )
-    for j in others:
-        if j in {*environment, *genotype} or _distinct(sheet, [*environment, j]) == _distinct(
-            sheet, environment
-        ):
-            continue
-        own, other = sheet.header[environment[0]], sheet.header[j]
-        both = f"--environment {quoted(own)} --environment {quoted(other)}"
-        if not chosen:
-            raise TrialError(
-                f"the environment may be {quoted(own)} and {quoted(other)} together ({both}), or "
-                f"{quoted(own)} alone, averaged over {quoted(other)} (--environment {quoted(own)})"
+def _naming(role: str, columns: list[str]) -> dict[str, object]:
+    return {role: columns if role == "environment" else columns[0]}
+
+
+def _by_words(table: Columns, roles: tuple[tuple[str, ...], ...], taken: set[int]) -> list[int]:
+    """The finest column of labels with such a word in a longer name, as `Test location` has."""
+    found = [
+        j
+        for j in table.all
+        if j not in taken
+        and names.mentions(table.header[j], *roles)
+        and not names.is_plot(table.header[j])
+        and not re.search(r"[\\/]", table.header[j])
+        and (
+            j in table.text
+            or (
+                table.is_whole(j)
+                and table.levels(j) <= table.rows / 2
+                and not re.search(r"\d", table.header[j])
+                and len(table.numeric) < 4
             )
-        sheet.grid.warnings.append(
-            f"values are pooled over {quoted(other)}; to keep them apart, use {both}"
         )
+    ]
+    return sorted(found, key=lambda j: (j not in table.text, -table.levels(j)))[:1]
 
 
-def _label_column(sheet: Sheet, text: list[int]) -> int:
-    """The first column, unless it only counts the rows and labels follow it."""
-    return 1 if 0 not in text and 1 in text and names.is_counter(sheet.header[0]) else 0
-
-
-def _value_columns(
-    sheet: Sheet, labels: list[int], shares: list[float], repeated: bool
+def _environments(
+    table: Columns, taken: set[int], genotype: list[int], long: bool = False
 ) -> list[int]:
-    def holds_values(j: int) -> bool:
-        name = sheet.header[j]
-        if j in labels or shares[j] == 0 or (repeated and names.is_one_of(name, names.REPLICATE)):
-            return False
-        whole = all(str(cell).removesuffix(".0").isdecimal() for cell in sheet.cells[:, j])
-        return not (names.is_counter(name) and whole and (j < labels[0] + 3))
-
-    columns = [j for j in range(len(shares)) if holds_values(j)]
-    while len(columns) > 2 and (
-        names.is_summary(sheet.header[columns[-1]])
-        or (
-            np.isnan(shares[columns[-1]])
-            and names.key(sheet.header[columns[-1]]) in ("notes", "comments", "remarks")
-        )
-    ):
-        sheet.grid.warnings.append(
-            f"the last column, {quoted(sheet.header[columns.pop()])}, was left out as a summary"
-        )
-    return columns
+    """The column that is called the environment, or else the year."""
+    if genotype and not long and table.levels(*genotype) == table.rows:
+        # With one row for each genotype, a column called "site" is not the environment.
+        named_text = set(names.matching(table.header, names.ENVIRONMENT)) & set(table.text)
+        if not named_text or len(table.numeric) > 1:
+            return []
+    found = _by_name(table, names.ENVIRONMENT, taken, "--environment")
+    found = found or _by_words(table, (names.ENVIRONMENT,), taken)
+    years = [j for j in names.matching(table.header, names.YEAR) if j not in taken][:1]
+    if genotype and found and not years and table.levels(*found) == 1:
+        # One site, whose trials something else tells apart.
+        return _by_design(table, genotype, taken) or found
+    return found or (years if genotype else [])
 
 
-def _unclear(
-    sheet: Sheet, genotype: list[int], environment: list[int], labels: list[int]
-) -> TrialError:
-    needed = " and ".join(
-        flag
-        for flag, found in (("--genotype", genotype), ("--environment", environment))
-        if not found
-    )
-    codes, distinct = sheet.codes(labels[0])
-    again = np.flatnonzero(pd.Series(codes).duplicated())[:1]
-    where = "".join(
-        f"{sheet.place(k, labels[0])}: {quoted(distinct[codes[k]])} appears again. " for k in again
-    )
-    return TrialError(
-        f"{where}If the table is long, name its columns with {needed}; "
-        f"they are {listed(sheet.header, 30)}. "
-        "If it is wide and repeated rows are replicates, pass --layout wide"
-    )
-
-
-def find_traits(
-    sheet: Sheet, layout: Layout, request: Request
-) -> list[tuple[str, Sheet, list[int]]]:
-    """For each trait: its name, its rows, and the columns of its values."""
-    used = {*layout.genotype, *layout.environment}
-    free = [j for j in range(len(sheet.header)) if j not in used]
-    naming = [
+def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int]:
+    """The column that best tells each genotype's rows apart, without numbering them."""
+    found = [
         j
-        for j in names.matching(sheet.header, names.TRAIT_NAME)
-        if numeric_share(sheet.cells[:, j]) < 0.5
-    ]
-    numeric = [
-        j
-        for j in ([] if layout.across else free)
-        if not names.describes_design(sheet.header[j])
-        and numeric_share(sheet.cells[:, j], request.missing) >= 0.5
+        for j in table.factors(genotype)
+        if j not in taken
+        and not table.within(j, genotype)
+        and table.levels(j) <= table.rows / 2
+        and not table.counts_replicates(j)
+        and table.levels(j, *genotype) > 1.2 * table.levels(*genotype)
     ]
 
-    def by_rows(column: int, label: str) -> tuple[str, Sheet, list[int]]:
-        codes, labels = sheet.codes(column)
-        values = layout.across or names.matching(sheet.header, names.TRAIT_VALUE) or numeric
-        if not layout.across and len(values) != 1:
-            raise TrialError(
-                f"the values of {quoted(label)} may be in "
-                f"{listed(sheet.header[j] for j in values or free)}; name that column 'value'"
+    # Numbers within each trial, such as entries, differ within a genotype too; but they are
+    # a poorer fit, since genotypes meet some of them twice and most never.
+    def fit(j: int) -> tuple[bool, bool, int]:
+        pairs = table.levels(j, *genotype)
+        return j in table.text, pairs > table.levels(j) * table.levels(*genotype) / 2, pairs
+
+    return sorted(found, key=fit, reverse=True)[:1]
+
+
+def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> list[int]:
+    """The one column of names that runs through the environments."""
+    found = _crossing(table, environment, taken)
+    finest = sorted(found, key=table.levels, reverse=True)[:1]
+    plain = all(table.within(j, finest) for j in found) and set(finest) <= set(table.text)
+    return (
+        finest
+        if plain
+        and finest
+        and not table.is_years(finest[0])
+        and not table.counts_replicates(finest[0])
+        else []
+    )
+
+
+def _crossing(table: Columns, labels: list[int], taken: set[int] | None = None) -> list[int]:
+    return [
+        j
+        for j in table.factors(labels)
+        if j not in (taken or ()) and not table.within(j, labels) and table.levels(j) < table.rows
+    ]
+
+
+def _label_column(table: Columns) -> int:
+    """The first column, unless it only counts the rows and labels follow it."""
+    first = next((j for j in table.all if table.header[j] or table.labels(j)), 0)
+    counts = names.is_counter(table.header[first]) or table.counts_rows(first)
+    return first + (
+        first not in table.text and first + 1 in table.text and counts and not table.is_years(first)
+    )
+
+
+def _turned(table: Columns, column: int) -> bool:
+    """Whether the rows of a wide table are environments."""
+    corner = table.header[column]
+    down, *along = re.split(r"[\\/]", corner)
+    places = (names.ENVIRONMENT, names.YEAR)
+    if names.mentions(down, names.GENOTYPE, names.ANCESTRY):
+        return False
+    if names.mentions(down, *places) or (along and names.mentions(along[-1], names.GENOTYPE)):
+        return True
+
+    def share(labels: list[str], role: tuple[tuple[str, ...], ...], letter: str) -> float:
+        dated = letter == "e"
+        return float(
+            np.mean(
+                [
+                    names.mentions(label, *role)
+                    or re.fullmatch(rf"(?i){letter}\W?\d+", label) is not None
+                    or (
+                        dated
+                        and re.fullmatch(rf"(\D+[ _])?{names.YEAR_PATTERN}([ _]\D+)?", label)
+                        is not None
+                    )
+                    for label in labels
+                ]
+                or [False]
             )
-        return label, sheet.only(codes == labels.index(label)), values
-
-    def asked(name: str) -> tuple[str, Sheet, list[int]]:
-        if not layout.across and (found := sheet.lookup(name)):
-            if found[0] in used:
-                raise TrialError(
-                    f"--trait {quoted(name)} is the column of the genotype or the environment"
-                )
-            if not naming or len(sheet.codes(naming[0])[1]) == 1:
-                return sheet.header[found[0]], sheet, [sheet.column(name, "--trait")]
-        for column in naming or ([] if layout.across else free):
-            labels = sheet.codes(column)[1]
-            for label in [name] if name in labels else labels:
-                if label.casefold() == name.casefold():
-                    return by_rows(column, label)
-        if layout.across and not naming and not sheet.lookup(name) and len(request.traits) == 1:
-            return name, sheet, layout.across
-        offered = (
-            sheet.codes(naming[0])[1] if naming else [sheet.header[j] for j in numeric or free]
         )
-        hint = "; a long table also needs --environment" if layout.across else ""
+
+    rows, heads = table.labels(column), [table.header[j] for j in table.numeric if j != column]
+    genotypes = (names.GENOTYPE,)
+    against = share(heads, places, "e") + share(rows, genotypes, "g")
+    return against < 0.2 and max(share(rows, places, "e"), share(heads, genotypes, "g")) > 0.8
+
+
+def _check_not_long(table: Columns, labels: list[int]) -> None:
+    """A first column of plot codes makes a long table look wide."""
+    repeated = [j for j in table.text if j not in labels and 1 < table.levels(j) <= table.rows / 2]
+    for pair in itertools.combinations(repeated[:8], 2):
+        if (
+            table.levels(*pair) > max(table.rows / 5, 2 * max(map(table.levels, pair)) - 1)
+            and max(map(table.levels, pair)) > 3
+            and len(table.numeric) < 12
+        ):
+            raise TrialError(
+                f"the table may be long, since {listed(map(table.sheet.name, pair))} are crossed",
+                _either_way(table, *pair) | {"If it is wide": {"layout": "wide"}},
+            )
+
+
+def _either_way(table: Columns, *factors: int) -> dict[str, dict[str, object]]:
+    """Each of these columns as the genotype, with the others as the environment."""
+    own = sorted(factors, key=table.levels, reverse=True)[:3]
+    return {
+        f"If {quoted(table.sheet.name(j))} holds the genotypes": {
+            "genotype": table.sheet.name(j),
+            "environment": [table.sheet.name(k) for k in own if k != j],
+        }
+        for j in own
+        if not table.is_years(j)
+    }
+
+
+def _wide(table: Columns, request: Request, genotype: list[int], environment: list[int]) -> Layout:
+    labels = genotype + environment
+    across = _value_columns(table, request, labels)
+    if len(across) < 2:
         raise TrialError(
-            f"--trait {quoted(name)} is not a trait here; there are {listed(offered, 30)}{hint}"
+            "the table has only one environment, or none that could be found: a wide table needs "
+            "two columns of numbers, and a long one needs --genotype, --environment and --trait; "
+            f"the columns are {listed(table.header, 30)}"
         )
+    unused = set(table.all) - {*labels, *across, *table.naming}
+    if ignored := [
+        table.sheet.name(j) for j in sorted(unused) if table.header[j] or table.labels(j)
+    ]:
+        table.sheet.grid.notes.append(f"not used as values: {listed(ignored)}")
+    return Layout(genotype, environment, across)
 
-    if request.traits:
-        return [asked(name) for name in dict.fromkeys(request.traits)]
-    if naming:
-        every = [by_rows(naming[0], label) for label in sheet.codes(naming[0])[1]]
-        found = [
-            t for t in every if numeric_share(t[1].cells[:, t[2]].ravel(), request.missing) >= 0.5
-        ]
+
+def _value_columns(table: Columns, request: Request, labels: list[int]) -> list[int]:
+    repeated = table.levels(*labels, *table.naming) < table.rows
+    taken = {*labels, *replicate_columns(table, request), *table.naming}
+
+    def holds_values(j: int) -> bool:
+        name = table.header[j]
+        if j in taken:
+            return False
+        if name in request.kept:
+            return True
+        if table.shares[j] == 0 or (repeated and names.is_one_of(name, names.REPLICATE)):
+            return False
+        if np.isnan(table.shares[j]):
+            return bool(name) and names.key(name) not in ("notes", "comments", "remarks")
+        if j < labels[0] + 3 and names.is_counter(name) and table.is_whole(j):
+            return False
+        return not (j < labels[0] and table.counts_rows(j))
+
+    return [j for j in table.all if holds_values(j)]
+
+
+def _unclear(table: Columns, genotype: list[int], environment: list[int]) -> TrialError:
+    sheet, labels = table.sheet, genotype or environment or [_label_column(table)]
+    table.check_not_merged(labels)
+    others = _crossing(table, labels)
+    wide = len([j for j in table.numeric if j not in (*labels, *others)]) > 1
+    choices: dict[str, dict[str, object]] = {}
+    if others and not (genotype or environment):
+        needed = list(labels)
+        for j in sorted(others, key=lambda j: (j in table.text, table.levels(j)), reverse=True):
+            if not table.within(j, needed) and not (table.counts_replicates(j) and needed[1:]):
+                needed.append(j)
+        choices = _either_way(table, *needed)
+        cause = (
+            "no column is called the genotype or the environment; "
+            "say which they are with --genotype and --environment"
+        )
+    elif others:
+        role = "environment" if genotype else "genotype"
+        own = [sheet.name(j) for j in others[:6] if genotype or not table.is_years(j)]
+        choices = {f"If it is {quoted(name)}": _naming(role, [name]) for name in own}
+        cause = f"no column is called the {role}, and the table does not show which it is"
+        if wide and not genotype:
+            places = [sheet.name(j) for j in (*labels, *others) if not table.counts_replicates(j)]
+            choices["If the header holds the genotypes"] = {
+                "transpose": True,
+                "environment": places,
+            }
     else:
-        found = (
-            [("value", sheet, layout.across)]
-            if layout.across
-            else [(sheet.header[j], sheet, [j]) for j in numeric]
+        codes, distinct = sheet.codes(labels[0])
+        again = np.flatnonzero(pd.Series(codes).duplicated())
+        if len(again) and not distinct[codes[again[0]]]:
+            return TrialError(
+                f"{sheet.place(again[0], labels[0])} is empty, and every row needs its labels",
+                {"If a blank repeats the label above it": {"fill_down": True}},
+            )
+        if not wide or not len(again):
+            return TrialError(
+                "the table has only one environment, or none that could be found; name the "
+                f"columns with --genotype and --environment: they are {listed(table.header, 30)}"
+            )
+        cause = (
+            f"{sheet.place(again[0], labels[0])}: {quoted(distinct[codes[again[0]]])} appears "
+            "again, and no column tells its rows apart"
         )
-    if len(found) > 1:
-        raise TrialError(
-            f"there are several traits, {listed((t[0] for t in found), 30)}; choose with --trait"
+    if wide and (genotype or not others or all(map(table.counts_replicates, others))):
+        replicates = [sheet.name(j) for j in others if table.counts_replicates(j)]
+        choices["If the table is wide, to average repeated rows"] = {"layout": "wide"} | (
+            {"replicate": replicates} if replicates else {}
         )
-    if not found:
-        raise TrialError(
-            "no column of numbers was found among "
-            f"{listed((sheet.header[j] for j in free), 30)}; name it with --trait"
-        )
-    return found
+    return TrialError(cause, choices)

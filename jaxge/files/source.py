@@ -1,13 +1,22 @@
 """The bytes of a path, a stream or standard input."""
 
+import bz2
 import gzip
 import io
+import lzma
 import os
+import re
 import sys
 import zlib
 from typing import Any
 
 from jaxge.files.errors import MAX_BYTES, TrialError
+
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9]1AY&SY": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
 
 
 def contents(source: Any) -> bytes | str:
@@ -29,9 +38,11 @@ def contents(source: Any) -> bytes | str:
             raise TypeError(
                 f"source must be a path, a file or a data frame, not {type(source).__name__}"
             )
-        if data[:2] == b"\x1f\x8b":
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
+        for mark, unpacked in _COMPRESSED.items():
+            if isinstance(data, bytes) and re.match(mark, data):
+                data = unpacked(io.BytesIO(data)).read(MAX_BYTES + 1)
+                break
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise TrialError(
             f"cannot read {source}: {getattr(error, 'strerror', None) or error}"
         ) from error

@@ -5,10 +5,12 @@ import csv
 import io
 import itertools
 import re
+import statistics
 from collections.abc import Iterator
 
 from jaxge.files.errors import MAX_CELLS, TrialError, quoted
 from jaxge.files.grid import Cell, Grid, stripped
+from jaxge.files.numbers import is_number
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 _MARKS = (
@@ -57,9 +59,9 @@ def _decoded(data: bytes, encoding: str | None, grid: Grid) -> str:
         chosen = "utf-16-le" if data[1:2000:2].count(0) > data[:2000:2].count(0) else "utf-16-be"
     try:
         return data.decode(chosen or "utf-8")
-    except LookupError:
-        raise TrialError(f"--encoding {quoted(encoding)} is not a known encoding") from None
-    except UnicodeDecodeError as error:
+    except (LookupError, UnicodeError) as error:
+        if not isinstance(error, UnicodeDecodeError):
+            raise TrialError(f"--encoding {quoted(encoding)} is not a known encoding") from None
         readable = data.decode("utf-8", "ignore")
         mostly_utf8 = sum(not c.isascii() for c in readable[:100_000]) > data[:100_000].decode(
             "utf-8", "replace"
@@ -102,7 +104,7 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = 1
+    start, strip = 1, str.strip if text.isascii() else stripped
     try:
         for row in reader:
             spans_rows = reader.line_num > start and any(
@@ -111,7 +113,7 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
             )
             if strict and spans_rows:
                 raise csv.Error("a quotation mark is never closed")
-            yield start, [stripped(cell) for cell in row]
+            yield start, list(map(strip, row))
             start = reader.line_num + 1
     except csv.Error as error:
         if strict:
@@ -121,17 +123,33 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
 def _sniffed(text: str) -> str:
     """The first separator that splits about as many lines as any other does."""
 
-    def lines_split(separator: str) -> float:
-        rows = [row for _, row in itertools.islice(_rows(text[:2_000_000], separator, False), 300)]
+    def sample(separator: str) -> list[list[Cell]]:
+        return [row for _, row in itertools.islice(_rows(text[:2_000_000], separator, False), 300)]
+
+    def lines_split(rows: list[list[Cell]]) -> float:
         whole = [row for row in rows if not any(str(cell).count('"') % 2 for cell in row)]
         return sum(1 if len(row) > 2 else 0.7 * (len(row) == 2) for row in whole)
 
-    scores = {separator: lines_split(separator) for separator in SEPARATORS.values()}
+    samples = {separator: sample(separator) for separator in SEPARATORS.values()}
+    scores = {separator: lines_split(rows) for separator, rows in samples.items()}
     best = max(scores.values())
     # Decimal commas split the rows of a space-separated file too, but not its header.
     spaced = scores[" "] > scores[","] and not re.search(r",(?!\d)|(?<!\d),", text[-2000:])
-    return (
-        " "
-        if spaced and scores[" "] > max(scores["\t"], scores[";"]) / 0.6
-        else next(s for s in scores if scores[s] >= 0.6 * best)
-    )
+    if spaced and scores[" "] > max(scores["\t"], scores[";"]) / 0.6:
+        return " "
+    first, *rivals = (s for s in scores if scores[s] >= 0.6 * best)
+    if not rivals or _makes_table(samples[first]):
+        return first
+    # Labels can hold a separator more often than the lines do, as pedigrees hold bars.
+    return next((s for s in rivals if s != " " and _makes_table(samples[s])), first)
+
+
+def _makes_table(rows: list[list[Cell]]) -> bool:
+    """Whether most lines hold a number, and the first of them has a header as wide above it."""
+    rows = [row for row in rows if any(row)]
+    with_number = [k for k, row in enumerate(rows) if len(row) > 1 and any(map(is_number, row))]
+    if len(with_number) < len(rows) / 3 or not rows:
+        return False
+    width = statistics.mode(len(rows[k]) for k in with_number)
+    first = next(k for k in with_number if len(rows[k]) == width)
+    return first == 0 or any(len(row) >= max(2, width - 1) for row in rows[:first])

@@ -1,6 +1,8 @@
-"""A sheet of an xlsx or xls workbook as a grid."""
+"""The sheets of an xlsx or xls workbook as grids."""
 
+import contextlib
 import datetime
+import functools
 import io
 import itertools
 import warnings
@@ -8,22 +10,40 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxge.files.errors import MAX_BYTES, MAX_CELLS, TrialError, listed, quoted
-from jaxge.files.grid import Grid, as_cell
+from jaxge.files.errors import MAX_BYTES, MAX_CELLS, TrialError, quoted
+from jaxge.files.grid import Grid, Part, as_cell
+from jaxge.files.numbers import is_number
 
-XLSX_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]
 
 
-def workbook_grid(data: bytes, sheet: str | int | None) -> Grid:
-    """The named or numbered sheet, or the only one that holds a table."""
+def workbook_parts(data: bytes) -> list[Part]:
+    """Each sheet, to be read when it is asked for."""
+    with _reading():
+        sheets = _xlsx(data) if data.startswith(ZIP_MARK) else _xls(data)
+
+    def holds_table(name: str) -> bool:
+        with _reading():
+            return _holds_table(sheets[name]())
+
+    def grid(name: str) -> Grid:
+        with _reading():
+            return _grid(sheets[name](), name)
+
+    return [
+        Part(name, functools.partial(grid, name), functools.partial(holds_table, name))
+        for name in sheets
+    ]
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions, which hold no values.
             warnings.simplefilter("ignore")
-            sheets = _xlsx(data) if data.startswith(XLSX_MARK) else _xls(data)
-            name = _chosen(sheets, sheet)
-            return _grid(sheets[name](), name)
+            yield
     except TrialError:
         raise
     except Exception as error:  # the readers raise a dozen unrelated types for damaged files
@@ -81,27 +101,15 @@ def _xls(data: bytes) -> Sheets:
     return {page.name: lambda page=page: rows(page) for page in book.sheets()}  # type: ignore[misc]
 
 
-def _chosen(sheets: Sheets, sheet: str | int | None) -> str:
-    names = list(sheets)
-    if sheet is None:
-        tables = (
-            [name for name in names if _holds_table(sheets[name]())] if len(names) > 1 else names
-        )
-        if len(tables) != 1:
-            raise TrialError(
-                f"the workbook has the sheets {listed(tables or names)}; choose one with --sheet"
-            )
-        return tables[0]
-    matches = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
-    if matches:
-        return matches[0]
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise TrialError(f"--sheet {quoted(sheet)} is not in the workbook, which has {listed(names)}")
-
-
 def _holds_table(rows: Iterator[Sequence[Any]]) -> bool:
-    return any(sum(as_cell(v) != "" for v in row) >= 3 for row in itertools.islice(rows, 200))
+    """Three cells in a row, or three rows of a label and a number."""
+    pairs = 0
+    for row in itertools.islice(rows, 200):
+        cells = [cell for cell in map(as_cell, row) if cell != ""]
+        pairs += len(cells) == 2 and is_number(cells[1])
+        if len(cells) >= 3 or pairs >= 3:
+            return True
+    return False
 
 
 def _grid(rows: Iterator[Sequence[Any]], name: str) -> Grid:

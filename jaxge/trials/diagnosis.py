@@ -4,28 +4,42 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.labelled import Labelled
 
 
 class Usable(NamedTuple):
-    """The trial without its empty rows and columns, where those were, and warnings."""
+    """The trial without its empty rows and its empty or constant columns.
+
+    Attributes:
+        trial: What is left.
+        rows: Which genotypes those are.
+        columns: Which environments.
+        constants: The value of each constant environment; NaN in the others.
+        warnings: What to tell the owner.
+    """
 
     trial: Labelled
     rows: Bool[np.ndarray, " n"]
     columns: Bool[np.ndarray, " p"]
+    constants: Float[np.ndarray, " p"]
     warnings: list[str]
 
 
 def usable_part(trial: Labelled) -> Usable:
-    """Set empty rows and columns aside, and refuse a design that cannot be completed."""
+    """Set aside what says nothing of genotypes, and refuse a design that cannot be completed."""
     for i, j in np.argwhere(np.isinf(trial.values))[:1]:
         raise TrialError(
             f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is infinite"
         )
-    rows, columns = trial.observed.sum(1) > 0, trial.observed.sum(0) > 0
+    observed, filled = trial.observed, trial.observed.sum(0) > 0
+    constants = _constants(trial)
+    constant = ~np.isnan(constants)
+    # With fewer than two others there would be no table left to work on.
+    columns = filled & ~constant if (filled & ~constant).sum() > 1 else filled
+    rows = observed[:, columns].sum(1) > 0
     part = trial.subset(rows, columns)
     if min(part.values.shape) < 2:
         raise TrialError(
@@ -33,11 +47,20 @@ def usable_part(trial: Labelled) -> Usable:
         )
     seen = part.observed
     _check_connected(part)
-    constant = (np.nanmax(part.values, 0) == np.nanmin(part.values, 0)) & (seen.sum(0) > 1)
     findings = (
-        ("genotypes with no values stay empty", trial.genotypes, ~rows),
-        ("environments with no values stay empty", trial.environments, ~columns),
-        ("every value is the same, as in a failed trial, in", part.environments, constant),
+        ("genotypes with no values stay empty", trial.genotypes, observed.sum(1) == 0),
+        ("environments with no values stay empty", trial.environments, ~filled),
+        (
+            "holes get the constant, and nothing else is predicted from it, where every value is "
+            "the same, as in a failed trial, in",
+            trial.environments,
+            constant,
+        ),
+        (
+            "genotypes seen only in such environments stay empty in the others",
+            trial.genotypes,
+            observed.any(1) & ~rows,
+        ),
         (
             "genotypes seen in only one environment are weakly supported",
             part.genotypes,
@@ -54,7 +77,15 @@ def usable_part(trial: Labelled) -> Usable:
         for what, labels, flags in findings
         if flags.any()
     ]
-    return Usable(part, rows, columns, messages)
+    return Usable(part, rows, columns, constants, messages)
+
+
+def _constants(trial: Labelled) -> Float[np.ndarray, " p"]:
+    """Two equal scores may be chance, unless they are zeros or hardly anything else is missing."""
+    low, high = np.fmin.reduce(trial.values, 0), np.fmax.reduce(trial.values, 0)
+    counts = trial.observed.sum(0)
+    enough = (counts > 2) | ((counts == 2) & ((low == 0) | (len(trial.values) <= 3)))
+    return np.where((low == high) & enough, low, np.nan)
 
 
 def _check_connected(trial: Labelled) -> None:

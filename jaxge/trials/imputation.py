@@ -132,9 +132,11 @@ def impute_trial(
         warnings.warn(message, TrialWarning, stacklevel=3)
     return Imputation(
         trial,
-        _restored(result.completed, usable),
-        _restored(found.std_error, usable) if hasattr(found, "std_error") else None,
-        _restored(found.draws, usable) if hasattr(found, "draws") else None,
+        _restored(result.completed, trial, usable),
+        _restored(found.std_error, trial, usable, errors=True)
+        if hasattr(found, "std_error")
+        else None,
+        _restored(found.draws, trial, usable) if hasattr(found, "draws") else None,
         name,
         status,
         bool(result.converged),
@@ -144,13 +146,15 @@ def impute_trial(
 
 def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed: int) -> Imputation:
     """Give a method that has no standard errors its ten-fold RMSE in every imputed cell."""
-    part = usable_part(imputation.trial).trial
+    usable = usable_part(imputation.trial)
+    part = usable.trial
     with jax.enable_x64():
         method = configured(part, imputation.method, options)
         rmse = float(
             jaxge.cross_validate(method, part.values, folds=10, key=jax.random.key(seed)).rmse
         )
-    return replace(imputation, std_error=np.where(imputation.imputed, rmse, 0))
+    predicted = imputation.imputed & np.isnan(usable.constants)
+    return replace(imputation, std_error=np.where(predicted, rmse, 0))
 
 
 def _drawing(
@@ -172,11 +176,15 @@ def _drawing(
     )
 
 
-def _restored(tables: np.ndarray, usable: Usable) -> np.ndarray:
+def _restored(
+    tables: np.ndarray, trial: Labelled, usable: Usable, errors: bool = False
+) -> np.ndarray:
+    """In the trial's own shape, with the constant environments put back."""
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
     rows, columns = np.ix_(usable.rows, usable.columns)
     whole[..., rows, columns] = tables
-    return whole
+    constant = trial.observed.any(1, keepdims=True) & ~np.isnan(usable.constants)
+    return np.where(constant, 0 if errors else usable.constants, whole)
 
 
 def _about_run(name: str, status: Status, result: Any, trial: Labelled) -> list[str]:

@@ -33,14 +33,29 @@ def read_trials(
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    block: str | Sequence[str] = (),
+    replicate: str | Sequence[str] = (),
+    across: str | None = None,
+    transpose: bool = False,
+    header_rows: int | None = None,
+    skip: int | None = None,
+    fill_down: bool = False,
+    drop_rows: str | Sequence[str] = (),
+    drop_lines: int | Sequence[int] = (),
+    drop_columns: str | Sequence[str] = (),
+    keep_rows: str | Sequence[str] = (),
+    keep_columns: str | Sequence[str] = (),
+    keep_duplicates: bool = False,
 ) -> dict[str, Trial]:
     """Read a trial, long or wide, as one `Trial` for each trait. Replicates are averaged.
 
     Whatever is not given is worked out from the file and recorded in `Trial.notes`.
-    Where the file is ambiguous, a `TrialError` names the choice to make.
+    Where the file is ambiguous, a `TrialError` names the choice to make, and its `choices`
+    hold the arguments for each.
 
     Args:
-        source: A path, `"-"` for standard input, an open file, or a pandas or polars frame.
+        source: A path, `"-"` for standard input, an open file, or a pandas or polars frame;
+            or a list of them that make one trial.
         genotype: The column of genotype labels.
         environment: The column of environment labels, or several, such as location and year.
         traits: Columns of values, or names in a column of trait names.
@@ -48,10 +63,25 @@ def read_trials(
         where: Keep only the rows in which these columns have these labels.
         missing: Further codes for a missing value, such as -9.
         layout: `"long"` or `"wide"`.
-        sheet: A workbook's sheet, by name or by number from 1.
+        sheet: A workbook's sheet, a file in a zip or an R object, by name or by number from 1;
+            or `"all"`.
         decimal: `"."` or `","`.
         separator: One character, or tab, semicolon, bar, comma or space.
         encoding: Of a text file that is not UTF-8.
+        block: The column of complete replicates, then those of random blocks within them. The
+            values are then means adjusted for these, and come with weights.
+        replicate: Columns to average over, whatever they look like.
+        across: What the columns of values are: `"environment"`, `"genotype"` or `"replicate"`.
+        transpose: The same as `across="genotype"`.
+        header_rows: How many rows the header has. With 0 the columns are `column 1` and so on.
+        skip: How many lines to ignore at the top.
+        fill_down: Whether a blank label repeats the one above it, as in merged cells.
+        drop_rows: Leave out the rows with these labels.
+        drop_lines: Leave out these lines of the file.
+        drop_columns: Leave out these columns.
+        keep_rows: These labels are data, though they look like summaries.
+        keep_columns: Likewise.
+        keep_duplicates: Count a row again though it is a copy of an earlier one.
     """
     options = dict(locals())
     return read_all(options.pop("source"), options)

@@ -129,3 +129,12 @@ def test_only_the_uncertain_genotype_gets_a_wide_region():
     assert_allclose(
         means.between, np.where(np.arange(20) == 3, draws[:, 3, 2].var(ddof=1) / 36, 0), atol=1e-12
     )
+
+
+def test_stability_says_what_two_environments_cannot_give():
+    with pytest.warns(jaxge.TrialWarning, match="deviation.*third environment.*ASV"):
+        found = jaxge.stability(table()[:, :2])
+    assert [name for name, a in found._asdict().items() if np.isnan(a).any()] == [
+        "deviation",
+        "asv",
+    ]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import TrialError, TrialWarning
-from jaxge.files import assembly, source
+from jaxge.files import records, source
 from tests.support import FIXTURES
 
 INPUTS = FIXTURES / "inputs"
@@ -176,7 +176,7 @@ def test_warnings(text, message, shape):
 def test_limits_come_before_allocation(monkeypatch):
     with pytest.raises(TrialError, match="plot numbers"):
         jaxge.read_trial(INPUTS / "absent_rows.csv", environment="plot")
-    monkeypatch.setattr(assembly, "MAX_CELLS", 39)
+    monkeypatch.setattr(records, "MAX_CELLS", 39)
     with pytest.raises(TrialError, match="8 genotypes by 5 environments is more than the limit"):
         read(TEXT)
     monkeypatch.setattr(source, "MAX_BYTES", 200)

@@ -115,3 +115,16 @@ def test_download_from_a_loopback_server(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXGE_DATA", str(tmp_path))
     with pytest.raises(TrialError, match="SHA-256 differs"):
         jaxge.datasets.load("altered")
+
+
+@pytest.mark.parametrize("method", ["additive", "impute"])
+def test_a_failed_trial_keeps_its_constant_and_bends_nothing(method):
+    x = np.where(mask(), table(), np.nan)
+    dry = np.where(np.arange(len(x)) == 1, np.nan, 0)
+    whole = jaxge.Trial(np.column_stack([dry, x]), "ABCDEFGHI", ["Dry", *"VWXYZ"])
+    with pytest.warns(jaxge.TrialWarning, match="failed trial, in: 'Dry'"):
+        found = whole.impute(method)
+    assert_array_equal(found.completed[:, 0], 0)
+    assert_array_equal(
+        found.completed[:, 1:], jaxge.Trial(x, "ABCDEFGHI", "VWXYZ").impute(method).completed
+    )

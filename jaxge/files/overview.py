@@ -1,0 +1,114 @@
+"""How a file was understood, as plain text."""
+
+import math
+
+import numpy as np
+
+from jaxge.files import names
+from jaxge.files.columns import Columns
+from jaxge.files.errors import counted, listed, quoted
+from jaxge.files.labelled import Labelled
+from jaxge.files.pipeline import Reading
+from jaxge.files.request import Request
+from jaxge.files.roles import replicate_columns
+from jaxge.files.sheet import Sheet
+
+_COLUMNS, _CORNER, _MAP = 40, 6, (20, 60)
+
+
+def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
+    """Each column's role, if there are readings, and what it holds."""
+    table = Columns(sheet, request)
+    roles = dict.fromkeys(table.naming, "names of traits")
+    roles |= {j: "replicate or plot" for j in table.all if names.is_plot(sheet.header[j])}
+    roles |= dict.fromkeys(replicate_columns(table, request), "replicate or block")
+    roles |= dict.fromkeys(
+        sheet.lookup(request.std_error or "\0") if request.std_error else [], "standard error"
+    )
+    for _, layout, values in readings:
+        roles |= dict.fromkeys(layout.across, "left out")
+        roles |= dict.fromkeys(values, "values")
+        roles |= dict.fromkeys(layout.genotype, "genotype")
+        roles |= dict.fromkeys(layout.environment, "environment")
+    shown = [j for j in table.all if sheet.header[j] or table.labels(j)]
+    # Of a very wide table, the last columns and those without values matter most.
+    brief = [
+        j
+        for k, j in enumerate(shown)
+        if len(shown) <= _COLUMNS or k < 10 or k >= len(shown) - 5 or roles.get(j) != "values"
+    ][: 2 * _COLUMNS]
+    rows = [["Column", "Role", "Holds"]]
+    for j in brief:
+        kind = "number" if j in table.numeric else "label"
+        first = ", ".join(map(quoted, table.labels(j)[:3]))
+        holds = f"{counted(table.levels(j), 'different ' + kind)}: {first}"
+        rows.append(
+            [
+                _text(sheet.name(j)),
+                roles.get(j, "not used") if readings else "?",
+                holds if table.labels(j) else "nothing",
+            ]
+        )
+    more = f"\n  and {counted(len(shown) - len(brief), 'more column')}" * (len(shown) > len(brief))
+    return f"\n{_aligned(rows, right=False)}{more}"
+
+
+def trait(table: Labelled) -> str:
+    """The size, the first rows and columns, what was left out, and the holes."""
+    corner = [["", *map(_text, table.environments[:_CORNER])]]
+    for label, values in zip(table.genotypes[:_CORNER], table.values, strict=False):
+        corner.append([_text(label), *("." if v != v else f"{v:.6g}" for v in values[:_CORNER])])
+    lines = ["", f"Trait {table.describe()}.", f"Read as: {'; '.join(table.notes)}."]
+    if table.years and table.locations:
+        lines.append(
+            f"The environments are {counted(len(set(table.locations)), 'location')} in "
+            f"{counted(len(set(table.years)), 'year')}."
+        )
+    lines += [f"Warning: {warning}." for warning in table.warnings]
+    return "\n".join([*lines, "", _aligned(corner, right=True), "", *_holes(table)])
+
+
+def _holes(table: Labelled) -> list[str]:
+    seen = table.observed
+    if seen.all():
+        return ["There are no holes."]
+    steps = [math.ceil(size / most) for size, most in zip(seen.shape, _MAP, strict=True)]
+    starts = [np.arange(0, size, step) for size, step in zip(seen.shape, steps, strict=True)]
+    counts = np.add.reduceat(np.add.reduceat(seen, starts[0], 0, int), starts[1], 1)
+    sizes = np.outer(
+        *(np.diff(own, append=size) for own, size in zip(starts, seen.shape, strict=True))
+    )
+    marks = np.select([counts == sizes, counts > 0], ["#", "+"], ".")
+    legend = "# observed, . missing"
+    if steps != [1, 1]:
+        legend += f", + some of each; a mark is {steps[0]} x {steps[1]} cells"
+    rows = [
+        [_text(table.genotypes[k]), "".join(row)] for k, row in zip(starts[0], marks, strict=True)
+    ]
+    lines = [f"Holes ({legend}):", _aligned(rows, right=False)]
+    for kind, labels, own in (
+        ("genotype", table.genotypes, seen.sum(1)),
+        ("environment", table.environments, seen.sum(0)),
+    ):
+        fewest = [label for label, count in zip(labels, own, strict=True) if count == own.min()]
+        lines.append(
+            f"Values for each {kind}: {own.min()} to {own.max()}; fewest in {listed(fewest, 4)}."
+        )
+    return lines
+
+
+def _text(label: str) -> str:
+    shown = quoted(label)[1:-1]
+    return shown if len(shown) <= 28 else shown[:25] + "..."
+
+
+def _aligned(rows: list[list[str]], right: bool) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  "
+        + "  ".join(
+            cell.rjust(width) if right and j else cell.ljust(width)
+            for j, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )

@@ -1,0 +1,211 @@
+import io
+import re
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxge
+from jaxge import TrialError
+from jaxge.files import source
+from tests.files.following import hints, read, readings
+from tests.files.layouts import LAYOUTS, Writer
+from tests.support import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
+FOLDER = FIXTURES / "inputs/layouts"
+CLEAN = pd.read_csv(FOLDER / "clean.csv", index_col=0)
+WIDE, LONG = CLEAN.to_csv(), (FOLDER / "longer_column_names.csv").read_text("utf-8")
+
+
+def holds(trial, expected=CLEAN):
+    found = trial.to_frame().set_axis([g.partition("|")[0] for g in trial.genotypes])
+    columns = (
+        sorted(map(tuple, t.loc[expected.index].fillna(0).T.values)) for t in (found, expected)
+    )
+    assert found.shape == expected.shape
+    assert_allclose(*columns)
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "said"),
+    [
+        ("bar_in_labels.csv", "", "comma-separated"),
+        ("download.zip", "", "in the zip file"),
+        ("longer_column_names.csv", "", "genotypes in 'Pedigree'"),
+        ("lookalike_labels.csv", "", "two Unicode forms"),
+        ("marked_numbers.csv", "", r"marks '\*', 'a'"),
+        ("ontology_trait.csv", "--trait 'Grain yield'", "long table"),
+        ("plots_pasted_twice.csv", "", "10 rows.*line 170.*'Jade, North 2021'"),
+        ("rank_column.csv", "", "'Rank', was left out"),
+        ("replicate_columns.csv", "", "replicates side by side"),
+        ("summary_rows.csv", "", "Mean of all entries.*LSD.*CV %.*Heritability"),
+        ("transposed.csv", "", "genotypes in the header"),
+        ("two_header_rows.csv", "", "header of 2 rows"),
+        ("years_across.csv", "", "'location' and the header"),
+    ],
+)
+def test_a_plain_reading_is_taken_and_said(name, typed, said):
+    trial = read((FOLDER / name).read_bytes(), typed)
+    holds(trial)
+    assert re.search(said, " ".join(trial.notes + trial.warnings))
+    assert trial.replicates.max() == (3 if name.startswith(("plots", "replicate")) else 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("no_header.csv", "no header"),
+        ("entry_number.csv", "'pedigree'"),
+        ("two_trials_one_site.csv", "'studyName'"),
+        ("wide_with_year.csv", "'year'"),
+    ],
+)
+def test_a_doubt_is_named_and_its_first_hint_settles_it(name, cause):
+    data = (FOLDER / name).read_bytes()
+    with pytest.raises(TrialError) as refusal:
+        read(data)
+    assert cause in str(refusal.value).split(". ")[0]
+    holds(read(data, hints(refusal.value)[0]))
+    holds(jaxge.read_trial(FOLDER / name, **next(iter(refusal.value.choices.values()))))
+    for hint in hints(refusal.value):
+        assert next(readings(data, hint), None), hint
+
+
+def test_sheets_years_and_traits():
+    holds(jaxge.read_trial(FOLDER / "sheet_per_site.xlsx"), CLEAN.iloc[:, :3])
+    trial = jaxge.read_trial(FOLDER / "years_as_header.csv", missing="lost")
+    assert trial.environments == tuple(map(str, range(2010, 2016)))
+    assert_array_equal(trial.values[1:], CLEAN.values[1:])
+    assert not trial.observed[0].any()
+    traits = (FOLDER / "traits_not_environments.csv").read_text("utf-8")
+    for text in (traits, traits.replace("yield,height,protein,moisture", "plon,wys,bialko,woda")):
+        with pytest.raises(TrialError, match="look like traits") as refusal:
+            read(text)
+        assert read(text, *hints(refusal.value)).values.shape == (10, 4)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_random_files_give_the_right_table_or_a_refusal_that_leads_to_it(layout):
+    for seed in range(4):
+        writer = Writer([seed, len(layout)])
+        found = readings(writer.saved(getattr(writer, layout)()))
+        typed, trial = next(found)
+        assert writer.is_right(trial) or (typed and any(writer.is_right(t) for _, t in found)), seed
+
+
+@pytest.mark.parametrize(
+    ("text", "typed", "shape"),
+    [
+        (WIDE, "--drop-row Aster --drop-column 'Ridge 2021' --drop-line 4", (8, 5)),
+        (LONG, "--drop-row 'Ridge 2021'", (10, 5)),
+        (WIDE, "--transpose", (6, 10)),
+        ("gen,a,b\n1,2,3\n" + WIDE, "--skip 2", (10, 6)),
+        ((FOLDER / "rank_column.csv").read_text("utf-8"), "--keep-column Rank", (10, 7)),
+        (WIDE + "Mean" + ",4000" * 6, "--keep-row Mean", (11, 6)),
+        ("gen,A,A,B,B\nx,1,2,3,4\ny,5,7,7,9\n", "--across replicate", (2, 2)),
+        (
+            WIDE.replace("Elm", "Max").replace("Cedar", "Media").replace("Jade", "DMS 204"),
+            "",
+            (10, 6),
+        ),
+    ],
+    ids=range(8),
+)
+def test_guesses_can_be_overridden_and_names_alone_drop_nothing(text, typed, shape):
+    assert read(text, typed).values.shape == shape
+
+
+def test_copies_are_counted_again_on_request_and_equal_scores_always():
+    assert (
+        jaxge.read_trial(FOLDER / "plots_pasted_twice.csv", keep_duplicates=True).replicates.max()
+        == 4
+    )
+    scores = np.random.default_rng(0).integers(1, 4, 160)
+    rows = [f"G{k % 8},S{k // 8 % 2},{k // 16 % 2 + 1},{y}" for k, y in enumerate(scores)]
+    assert (read("\n".join(["gen,site,rep,score", *rows])).replicates == 10).all()
+
+
+def test_a_treatment_is_not_a_replicate():
+    plots = pd.read_csv(FOLDER / "plots_pasted_twice.csv").drop_duplicates()
+    both = pd.concat([plots.assign(azote=0), plots.assign(azote=120)])
+    with pytest.raises(TrialError, match="'azote' tells apart") as refusal:
+        read(both.to_csv(index=False), "--trait yield")
+    shapes = [
+        read(both.to_csv(index=False), f"--trait yield {hint}").replicates
+        for hint in hints(refusal.value)
+    ]
+    assert [(r.shape[1], r.max()) for r in shapes] == [(12, 3), (6, 6), (6, 3)]
+
+
+def test_several_files_each_with_its_own_decimal_mark(tmp_path):
+    paths = [tmp_path / "2021.csv", tmp_path / "2022.csv"]
+    (CLEAN.iloc[:, :3] / 1000).to_csv(paths[0], sep=";", decimal=",", float_format="%.3f")
+    (CLEAN.iloc[::-1, 3:] / 1000).to_csv(paths[1], index_label="Variety")
+    holds(jaxge.read_trial(paths), CLEAN / 1000)
+    paths[1].write_text(paths[1].read_text().replace("4.642", "4.6A2"))
+    with pytest.raises(TrialError, match="line 2 of '2022', column 'Valley 2022'"):
+        jaxge.read_trial(paths)
+
+
+@pytest.mark.parametrize("cell", ["4443 kg", "444O", "4443a", "4443 g"])
+def test_a_unit_or_a_slip_is_no_significance_mark(cell):
+    with pytest.raises(TrialError, match="is not a number"):
+        read(WIDE.replace("4443.0", cell))
+
+
+def test_a_footnote_is_no_digit_and_a_line_break_is_a_space():
+    holds(read(WIDE.replace("4443.0", "4443²")))
+    trial = jaxge.read_trial(FIXTURES / "inputs/line_break_in_label.csv")
+    assert len(trial.genotypes) == 3
+    assert trial.observed[trial.genotypes.index("Aster early")].all()
+
+
+def test_r_data_and_the_way_to_get_its_reader(tmp_path, monkeypatch):
+    long = pd.read_csv(io.StringIO(LONG), dtype={0: object, 1: object})
+    rdata.write_rds(tmp_path / "trial.rds", long, compression="xz")
+    rdata.write_rda(tmp_path / "trial.RData", {"seed": 1, "met": long})
+    for name in ("trial.rds", "trial.RData"):
+        holds(jaxge.read_trial(tmp_path / name))
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(TrialError, match=r"R data.*pip install rdata"):
+        jaxge.read_trial(tmp_path / "trial.RData")
+
+
+def test_a_zip_is_refused_for_what_it_is(monkeypatch):
+    def zipped(name, text):
+        data = io.BytesIO()
+        with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr(name, text)
+        return data.getvalue()
+
+    with pytest.raises(TrialError, match=r"holds no table, only 'map\.png'"):
+        read(zipped("map.png", WIDE))
+    with pytest.raises(TrialError, match="zip file is damaged"):
+        read(zipped("a.csv", WIDE)[:100])
+    monkeypatch.setattr(source, "MAX_BYTES", 2000)
+    with pytest.raises(TrialError, match="unpacks to more than"):
+        read(zipped("a.csv", WIDE + "\n" * 5000))
+
+
+def test_inspect_explains_without_jax():
+    script = (
+        "import sys; from jaxge.cli.main import main\n"
+        "main(['inspect', sys.argv[1]], standalone_mode=False); assert 'jax' not in sys.modules"
+    )
+    shown = subprocess.check_output(
+        [sys.executable, "-c", script, FOLDER / "rank_column.csv"], text=True
+    )
+    for line in (
+        r"genotype +genotype",
+        r"North 2021 +values",
+        r"Rank +left out",
+        r"Birch 2 +#\.####",
+        "Aster +4130 +4443",
+    ):
+        assert re.search(line, shown), line
