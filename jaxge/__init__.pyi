@@ -73,4 +73,8 @@ from .trials.trial import Trial as Trial
 __version__: str
 from .batching.padding import pad_tables as pad_tables
 from .learning.warnings import LearningWarning as LearningWarning
+from .mixed.design import mixed_design as mixed_design
+from .mixed.kinship import kinship as kinship
+from .mixed.reml import reml as reml
 from .study.storage import StudyWarning as StudyWarning
+from .trials.selection_index import selection_index as selection_index

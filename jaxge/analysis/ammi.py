@@ -22,6 +22,7 @@ from jaxge.arrays.numerics import compiled, numerics
 from jaxge.arrays.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
 from jaxge.batching import chunks
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.table import additive_part
 
 
@@ -85,6 +86,17 @@ class Anova(NamedTuple):
     residuals: Source
 
 
+class BlockedAnova(NamedTuple):
+    """An `Anova` with its line of replicates within environments, which tests the environments."""
+
+    genotypes: Source
+    environments: Source
+    interaction: Source
+    terms: Source
+    residuals: Source
+    replicates: Source
+
+
 class Bootstrap(NamedTuple):
     """For term k: its share of terms k and beyond, and how often noise reaches that."""
 
@@ -123,7 +135,8 @@ def ammi_anova(
     error_variance: Number | None = None,
     error_df: Number | None = None,
     replicates: Number = 1,
-) -> Anova:
+    blocking: tuple[Number, Number] | None = None,
+) -> Anova | BlockedAnova:
     """The ANOVA of a complete or completed table of cell means, on the scale of plots.
 
     Args:
@@ -132,6 +145,8 @@ def ammi_anova(
         error_variance: Of a single plot; without it nothing is tested.
         error_df: Its degrees of freedom; by default it is taken as known.
         replicates: Plots behind each cell; their harmonic mean if they are unequal.
+        blocking: The sum of squares and degrees of freedom of replicates within environments.
+            The result then has that line too, as `replicates`.
     """
     checks.whole("imputed", imputed)
     for name, value in (
@@ -145,14 +160,23 @@ def ammi_anova(
         np.nan if error_variance is None else error_variance,
         np.inf if error_df is None else error_df,
     )
-    return _anova(checks.complete_table(x), imputed, *error, replicates)
+    for value in blocking or ():
+        checks.number("blocking", value)
+    return anova(checks.complete_table(x), imputed, *error, replicates, blocking)
 
 
 @compiled()
-def _anova(
-    x: Matrix, imputed: Number, error_variance: Number, error_df: Number, replicates: Number
-) -> Anova:
-    (n, p), fit = x.shape, _ammi(x)
+def anova(
+    x: Matrix,
+    imputed: Number,
+    error_variance: Number,
+    error_df: Number,
+    replicates: Number,
+    blocking: tuple[Number, Number] | None,
+    extent: Extent | None = None,
+) -> Anova | BlockedAnova:
+    """`ammi_anova`. With an `extent`, the table is padded by `padding.additively`."""
+    (n, p), fit = extent or x.shape, _ammi(x)
 
     def source(squares: Array, df: Array | int) -> Source:
         df = jnp.maximum(jnp.asarray(df, x.dtype), 0)
@@ -165,16 +189,22 @@ def _anova(
             jnp.full_like(df, error_df),
         )
 
-    squares, before = jnp.square(fit.singular_values), jnp.arange(min(n, p) - 1)
+    squares, before = jnp.square(fit.singular_values), jnp.arange(min(x.shape) - 1)
     left = (n - 1 - before) * (p - 1 - before) - imputed
     residuals = source(jnp.cumsum(squares[::-1])[::-1], left)
-    return Anova(
+    found = Anova(
         source(p * jnp.square(fit.genotype_effects).sum(), n - 1),
         source(n * jnp.square(fit.environment_effects).sum(), p - 1),
         jax.tree.map(lambda a: a[0], residuals),
         source(squares, jnp.minimum(n + p - 3 - 2 * before, left)),
         residuals,
     )
+    if blocking is None:
+        return found
+    line = source(jnp.asarray(blocking[0], x.dtype) / replicates, blocking[1])  # type: ignore[arg-type]
+    places = found.environments
+    places = places._replace(f=places.mean_square / line.mean_square, error_df=line.df)
+    return BlockedAnova(*found._replace(environments=places), line)
 
 
 def ammi_bootstrap(

@@ -49,7 +49,8 @@ def unwrapped(method: Method) -> tuple[Method, dict[str, Any]]:
         raise TypeError(f"method must be a function such as jaxge.gabriel, not {method!r}")
     options: dict[str, Any] = {}
     while isinstance(method, functools.partial) and not method.args:
-        method, options = method.func, method.keywords | options
+        options = method.keywords | options
+        method = method.func
     return method, options
 
 

@@ -87,10 +87,10 @@ def impute_batch(
                 f"sizes cannot be traced here: {error}. Close over them, or call impute_batch "
                 "outside jit, and each shape is then run by itself"
             ) from None
-        stacks = (jnp.broadcast_to(a, (stacked[0], *a.shape[-2:])) for a in (values, masks))
+        values, masks = (jnp.broadcast_to(a, (stacked[0], *a.shape[-2:])) for a in (values, masks))
         function, own = unwrapped(method)
         run = functools.partial(impute_batch, function, mesh=mesh)
-        return shape_by_shape(run, *stacks, jax.device_get(sizes), own | options)
+        return shape_by_shape(run, values, masks, jax.device_get(sizes), own | options)
     return _run(bound, values, masks, sizes, mesh)
 
 
@@ -107,7 +107,8 @@ def _run(bound: Bound, x: Array, observed: Array, sizes: Array | None, mesh: Mes
     ):
         return _on_parts(*placed((bound, shared), items, split), split)
     mesh = default_mesh(mesh, bound, given)
-    return trimmed(_on_devices(*replicated(((bound, shared), items), mesh), mesh), count, mesh)
+    common, items = replicated(((bound, shared), items), mesh)
+    return trimmed(_on_devices(common, items, mesh), count, mesh)
 
 
 def _one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:

@@ -13,6 +13,7 @@ from jaxge.files.labelled import Labelled
 from jaxge.files.numbers import is_missing
 from jaxge.files.plots import Plots
 from jaxge.files.records import Records, parsed
+from jaxge.files.replicates import plot_errors
 from jaxge.files.request import Request
 from jaxge.files.roles import Layout
 
@@ -38,8 +39,13 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
 
     means = records.table(values)
     counts = np.bincount(records.cells[seen], minlength=means.size).reshape(means.shape)
-    error_df = int(seen.sum()) - int(np.count_nonzero(counts))
-    squares = np.square(values - means.ravel()[records.cells])[seen].sum()
+    plots, errors = None, {}
+    if counts.max() > 1 or request.block:
+        plots = _plots(records, seen, table, layout, request)
+        found, notes, warnings = plot_errors(plots, records.environments.labels)
+        errors = found.pooled()
+        grid.notes += [] if request.block else notes
+        grid.warnings += warnings
     weights = None
     if request.std_error is not None:
         weights = np.nan_to_num(
@@ -53,15 +59,14 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
         tuple(records.environments.labels),
         trait.name,
         replicates=counts.astype(np.int32),
-        error_variance=float(squares / error_df) if error_df else None,
-        error_df=error_df,
         weights=weights,
         notes=(_described(records, layout), *dict.fromkeys(grid.notes)),
         warnings=tuple(dict.fromkeys(grid.warnings)),
         limits=limits,
         locations=locations,
         years=years,
-        plots=_plots(records, seen, table, layout, request) if error_df or request.block else None,
+        plots=plots,
+        **errors,
     )
 
 
@@ -90,7 +95,9 @@ def _plots(
 ) -> Plots:
     sheet, trait = table.sheet, records.trait
     width = len(trait.columns)
-    asked = [sheet.column(name, "--block") for name in request.block]
+    # Replicates that stand side by side are called "replicate".
+    given = [name for name in request.block if not (trait.replicates and name == "replicate")]
+    asked = [sheet.column(name, "--block") for name in given]
     if set(asked) & {*layout.labels, *trait.columns}:
         raise TrialError("--block names the column of the genotype, the environment or the trait")
     named = [
@@ -98,7 +105,10 @@ def _plots(
         for j in table.all
         if j not in (*layout.labels, *trait.columns) and names.is_blocking(sheet.header[j])
     ]
-    blocks = {sheet.name(j): np.repeat(sheet.codes(j)[0], width) for j in asked or named}
+    blocks = {
+        sheet.name(j): np.repeat(sheet.codes(j)[0], width)
+        for j in (asked if request.block else named)
+    }
     for j in asked:
         valued = seen.reshape(-1, width).any(1)
         if len(
@@ -109,7 +119,18 @@ def _plots(
             raise TrialError(
                 f"{sheet.place(blank[0], j)} is empty, and --block needs it for every plot"
             )
+    whole = [j for j in named if names.mentions(sheet.header[j], names.REPLICATE)]
+    # Of several such columns, the replicate is the coarsest.
+    whole = asked or sorted(
+        whole,
+        key=lambda j: (
+            not names.key(sheet.header[j]).startswith("rep"),
+            table.levels(j, *layout.environment),
+        ),
+    )
+    replicate = sheet.name(whole[0]) if whole else None
     if trait.replicates:
+        replicate = "replicate"
         side_by_side = pd.factorize(np.array(trait.replicates, object))[0]
         blocks = {"replicate": np.tile(side_by_side, len(sheet.cells))} | blocks
     return Plots(
@@ -120,7 +141,8 @@ def _plots(
         np.repeat(sheet.origins, width)[seen],
         tuple(part.name for part in sheet.parts),
         {name: codes[seen] for name, codes in blocks.items()},
-        adjusted=bool(asked),
+        replicate,
+        adjusted=bool(request.block),
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxge.files.errors import TrialError, counted, quoted
-from jaxge.files.plots import Plots
+from jaxge.files.plots import Errors, Plots
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Labelled:
         locations: Each environment's location, if they are locations and years.
         years: And its year.
         plots: The values behind the means, if there are replicates.
+        errors: The error in each environment, likewise.
     """
 
     values: Float[np.ndarray, "n p"]
@@ -47,6 +48,7 @@ class Labelled:
     locations: tuple[str, ...] | None = None
     years: tuple[str, ...] | None = None
     plots: Plots | None = None
+    errors: Errors | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.ma.filled(np.ma.asarray(self.values, float), np.nan))
@@ -100,8 +102,9 @@ class Labelled:
     def describe(self) -> str:
         """The size and the share missing, in a sentence."""
         holes = int((~self.observed).sum())
+        how = "in adjusted means" if self.plots and self.plots.adjusted else "averaged"
         averaged = (
-            f"; up to {self.replicates.max()} replicates averaged"
+            f"; up to {self.replicates.max()} replicates {how}"
             if self.error_df and self.replicates is not None
             else ""
         )
@@ -140,5 +143,6 @@ class Labelled:
             years=self.years and tuple(np.array(self.years, object)[columns]),
             limits=self.limits and (self.limits[0][cells], self.limits[1][cells]),
             plots=self.plots and self.plots.subset(rows, columns),
+            **(Errors(*np.array(self.errors)[:, columns]).pooled() if self.errors else {}),
             **{name: a[cells] for name, a in tables.items() if a is not None},
         )

@@ -1,10 +1,26 @@
 """The single values behind a table's cell means."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+
+class Errors(NamedTuple):
+    """In each environment, the sums of squares of plot error and of replicates."""
+
+    squares: Float[np.ndarray, " p"]
+    df: Float[np.ndarray, " p"]
+    replicate_squares: Float[np.ndarray, " p"]
+    replicate_df: Float[np.ndarray, " p"]
+
+    def pooled(self) -> dict[str, Any]:
+        """As a trial's fields."""
+        df = int(self.df.sum())
+        variance = float(self.squares.sum() / df) if df else None
+        return {"errors": self, "error_variance": variance, "error_df": df}
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +33,7 @@ class Plots:
         value: As the file has it.
         line: In its file, which is `files[origin]` where there are several.
         blocks: Its number in each column of replicates and blocks, by that column's name.
+        replicate: Which of those holds the complete replicates, if any does.
         adjusted: Whether those columns were asked for, so that the means are adjusted for them.
     """
 
@@ -27,7 +44,14 @@ class Plots:
     origin: Int[np.ndarray, " plots"]
     files: tuple[str, ...]
     blocks: dict[str, Int[np.ndarray, " plots"]]
+    replicate: str | None = None
     adjusted: bool = False
+
+    def by_environment(self) -> Iterator[tuple[int, Int[np.ndarray, " own"]]]:
+        """Each environment that has plots, with their positions."""
+        order = np.argsort(self.environment, stable=True)
+        places, starts = np.unique(self.environment[order], return_index=True)
+        return zip(places.tolist(), np.split(order, starts[1:]), strict=True)
 
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> Self:
         """The plots of the flagged genotypes and environments, renumbered."""

@@ -34,7 +34,7 @@ def largest_group(observed: Flags) -> Flags:
         rows = observed[:, columns].any(1)
         reached = columns | observed[rows].any(0)
         if (reached == columns).all():
-            return observed & rows[:, None] & columns
+            return observed & np.outer(rows, columns)
         columns = reached
 
 
@@ -81,7 +81,7 @@ def part(rng: np.random.Generator, table: Values, n: int, p: int) -> Values:
 def from_real(rng: np.random.Generator, table: Values, shape: Shape) -> Example | None:
     """A part of a real trial, which may have holes of its own."""
     table = part(rng, table, *shape)
-    return hiding(pattern(rng, *table.shape, irregular=0.2), table, table)
+    return hiding(pattern(rng, len(table), table.shape[1], irregular=0.2), table, table)
 
 
 def from_simulated(rng: np.random.Generator, table: Values, signal: Values) -> Example | None:

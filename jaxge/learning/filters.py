@@ -51,7 +51,7 @@ class _Skipping(tuple):
             lambda _, leaves: cls(*leaves[:-1]).after_skipping(leaves[-1]),
         )
 
-    def after_skipping(self, count: Count) -> Self:
+    def after_skipping(self, count: Any) -> Self:
         self.skipped = count
         return self
 

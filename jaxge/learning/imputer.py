@@ -126,7 +126,7 @@ _with_extras = functools.lru_cache(8)(optax.with_extra_args_support)
 
 def _usable(table: Any, place: int) -> Values:
     """The table's largest linked part."""
-    values = np.ma.filled(np.ma.asarray(getattr(table, "values", table), float), np.nan)
+    values: Values = np.ma.filled(np.ma.asarray(getattr(table, "values", table), float), np.nan)
     if values.ndim != 2 or np.isinf(values).any():
         raise ValueError(
             f"tables[{place}] must be a table of finite numbers, with NaN in its holes"

@@ -1,24 +1,31 @@
-"""`impute`: the most accurate method for a table's shape."""
+"""`impute`: the most accurate method for a table's shape, and for what else is known."""
 
 import jax
+from jax.typing import ArrayLike
 
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import MaskLike, TableLike
-from jaxge.core import checks
-from jaxge.core.extent import PaddingError, Sizes
+from jaxge.core.extent import Extent, PaddingError, Sizes, padding
 from jaxge.core.method import built_in
 from jaxge.kernels import costs
-from jaxge.methods.learned.method import learned_shrinkage
+from jaxge.methods.informed.knowledge import Knowledge, Limits, checked_knowledge
+from jaxge.methods.informed.prediction import Table, predict
+from jaxge.methods.learned.method import chosen, learned_shrinkage
 from jaxge.methods.learned.network import Params
-from jaxge.methods.shrinkage import Bounds, StackedResult
+from jaxge.methods.shrinkage import Bounds, StackedResult, checked
 from jaxge.methods.stacked.method import stacked_shrinkage
 
 # While it is True, the stack serves every table, as it did for the studies of format 1.
 stack_only = jax.make_user_context(default_value=False)
 
 
-def network_serves(n: int, p: int, params: Params | None = None) -> bool:
-    """Whether `impute` uses the network on a table of this shape."""
-    return params is not None or (costs.suits_network(n, p) and not stack_only.value)
+def network_share(
+    shape: tuple[int, ...], params: Params | None = None, kinship: object = None
+) -> float:
+    """The network's weight in `impute` on a table of this shape; the stack has the rest."""
+    if params is not None or kinship is not None:
+        return 1.0
+    return 0.0 if stack_only.value else costs.network_share(*shape)
 
 
 @built_in("jaxge's own", costs.by_shape, stops_early=True, revision=2)
@@ -30,11 +37,28 @@ def impute(
     bounds: Bounds | None = None,
     params: Params | None = None,
     sizes: Sizes | None = None,
+    censored: Limits | None = None,
+    kinship: ArrayLike | None = None,
+    environment_kernel: ArrayLike | None = None,
 ) -> StackedResult:
     """Complete a table with the recommended method, and give each hole a standard error.
 
-    That is `learned_shrinkage`, whose arguments these are. A table of more than 20,000 cells
-    gets `stacked_shrinkage` instead, unless `params` is given. Only what runs is compiled.
+    Up to 1,500 cells, or with `params` or `kinship`, that is `learned_shrinkage`. Beyond 50,000
+    it is `stacked_shrinkage`, and in between their average. Only what runs is compiled.
+
+    Args:
+        x: Genotypes by environments; NaN marks a hole.
+        observed: True where observed.
+        weights: As in `learned_shrinkage`.
+        bounds: Likewise. They say what values are possible, and nothing about the holes.
+        params: Likewise.
+        sizes: Likewise.
+        censored: `(lower, upper)`: each hole's true value lies between these. Either may be
+            None, a number, one for each environment, or a table. A hole whose limits are both
+            infinite or NaN is an ordinary one.
+        kinship: A covariance between the genotypes, as from `jaxge.kinship`. Genotypes with
+            no values are then predicted too.
+        environment_kernel: A covariance between the environments, or a stack of them.
 
     Examples:
         >>> import jax, jaxge
@@ -43,11 +67,37 @@ def impute(
         >>> bool(result.std_error[0, 0] > 0), float(result.std_error[0, 1])
         (True, 0.0)
     """
-    x, observed = checks.masked_table(x, observed)
-    if network_serves(*x.shape, params):
+    x, observed, checked_weights, limits = checked(x, observed, weights, bounds)
+    knowledge = checked_knowledge(x, observed, censored, kinship, environment_kernel)
+    share = network_share(x.shape, params, kinship)
+    if sizes is not None and (share < 1 or (knowledge and knowledge.relates)):
+        raise PaddingError("impute chooses its method by shape, and this padding could change it")
+    if knowledge is None and share == 1:
         return learned_shrinkage(
             x, observed, params=params, weights=weights, bounds=bounds, sizes=sizes
         )
-    if sizes is not None:
-        raise PaddingError("impute chooses its method by shape, and this padding could change it")
-    return stacked_shrinkage(x, observed, weights=weights, bounds=bounds)
+    if knowledge is None and share == 0:
+        return stacked_shrinkage(x, observed, weights=weights, bounds=bounds)
+    table = Table(x, observed, checked_weights)
+    return _complete(share, chosen(params), table, limits, knowledge, padding(x, sizes))
+
+
+@compiled("share")
+def _complete(
+    share: float,
+    params: Params,
+    table: Table,
+    bounds: Bounds,
+    knowledge: Knowledge | None,
+    padded: Extent | None,
+) -> StackedResult:
+    extent = padded or Extent.of(table.x)
+    found = predict(
+        share,
+        params,
+        table._replace(observed=extent.only(table.observed)),
+        bounds,
+        knowledge,
+        extent,
+    )
+    return found.prediction.result(table.x, extent.only(~table.observed), bounds)

@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, TableLike
+from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, TableLike
 from jaxge.batching import chunks
 from jaxge.core import checks
-from jaxge.methods.default import impute, network_serves
+from jaxge.core.extent import Extent, PaddingError, Sizes, padding
+from jaxge.methods.default import impute, network_share
+from jaxge.methods.informed.knowledge import Knowledge, Limits, checked_knowledge
+from jaxge.methods.informed.prediction import Informed, Table, predict
 from jaxge.methods.learned import method as learned
 from jaxge.methods.learned.method import learned_shrinkage
 from jaxge.methods.learned.network import Params
@@ -41,6 +45,10 @@ def multiple_impute(
     bounds: Bounds | None = None,
     method: Callable[..., StackedResult] = impute,
     params: Params | None = None,
+    sizes: Sizes | None = None,
+    censored: Limits | None = None,
+    kinship: ArrayLike | None = None,
+    environment_kernel: ArrayLike | None = None,
 ) -> MultipleImputation:
     """Draw completed tables that carry the uncertainty of the holes and of the model's fit.
 
@@ -58,6 +66,11 @@ def multiple_impute(
         bounds: As in `learned_shrinkage`.
         method: `impute`, `learned_shrinkage` or `stacked_shrinkage`.
         params: The network's, as in `learned_shrinkage`.
+        sizes: Of a padded table, where the network serves. Padding changes the draws, but not
+            their distribution.
+        censored: As in `impute`. The draws keep within the limits.
+        kinship: As in `impute`.
+        environment_kernel: As in `impute`.
 
     Examples:
         >>> import jax, jaxge
@@ -68,40 +81,59 @@ def multiple_impute(
     given = checked(x, observed, weights, bounds)
     count = checks.size("draws", draws, 2)
     if isinstance(method, functools.partial) and set(method.keywords) == {"params"}:
-        method, params = method.func, method.keywords["params"] if params is None else params
-    if method is learned_shrinkage or (
-        method is impute and network_serves(*given[0].shape, params)
-    ):
-        return _draw(key, *given, learned.chosen(params), count)
-    if method is not impute and method is not stacked_shrinkage:
+        params = method.keywords["params"] if params is None else params
+        method = method.func
+    if not any(method is known for known in (impute, learned_shrinkage, stacked_shrinkage)):
         raise ValueError(
             f"method must be jaxge.impute, learned_shrinkage or stacked_shrinkage, not {method!r}"
         )
-    if params is not None:
+    if method is stacked_shrinkage and params is not None:
         raise ValueError("params is for the network; stacked_shrinkage has none")
-    return _draw(key, *given, None, count)
+    table = Table(*given[:3])
+    knowledge = checked_knowledge(table.x, table.observed, censored, kinship, environment_kernel)
+    share = float(method is learned_shrinkage)
+    if method is impute:
+        share = network_share(table.x.shape, params, kinship)
+    elif knowledge:
+        raise ValueError("censored, kinship and environment_kernel need method=jaxge.impute")
+    if sizes is not None and (share < 1 or (knowledge and knowledge.relates)):
+        raise PaddingError("only the network's draws can leave padding out")
+    extent = padding(table.x, sizes)
+    return _draw(key, share, learned.chosen(params), table, given[3], knowledge, extent, count)
 
 
-@compiled("count")
+@compiled("share", "count")
 def _draw(
     key: Key,
-    x: Matrix,
-    observed: Mask,
-    weights: Matrix | None,
+    share: float,
+    params: Params,
+    table: Table,
     bounds: Bounds,
-    params: Params | None,
+    knowledge: Knowledge | None,
+    padded: Extent | None,
     count: int,
 ) -> MultipleImputation:
-    prediction, error = (
-        replicas.of_stack(x, observed, weights)
-        if params is None
-        else replicas.of_network(params, x, observed, weights)
+    x, extent = table.x, padded or Extent.of(table.x)
+    holes, table = (
+        extent.only(~table.observed),
+        table._replace(observed=extent.only(table.observed)),
     )
-    result = prediction.result(x, ~observed, bounds)
+    error: Callable[[Key], Matrix] | None = None
+    if share == 0 and knowledge is None:
+        prediction, error = replicas.of_stack(*table)
+        found = Informed(prediction, table, None, lambda _, drawn: drawn)
+    else:
+        found = predict(share, params, table, bounds, knowledge, extent, (key, count))
+        if found.errors is None:
+            error = replicas.of_network(params, found.prediction, *found.table)
+    result = found.prediction.result(x, holes, bounds)
 
     def one(_: None, number: Count) -> Matrix:
-        drawn = prediction.fit + result.std_error * error(jax.random.fold_in(key, number))
-        return jnp.where(observed, x, jnp.clip(drawn, *bounds).astype(x.dtype))
+        own = jax.random.fold_in(key, number)
+        errors = error(own) if error else found.errors[:, number]  # type: ignore[index]
+        drawn = found.with_censored(own, found.prediction.fit + result.std_error * errors)
+        filled = jnp.where(jnp.isnan(result.completed), jnp.nan, jnp.clip(drawn, *bounds))
+        return jnp.where(holes, filled.astype(x.dtype), x)
 
     draws = chunks.map_batch(one, None, jnp.arange(count), chunks.fitting(64 * x.size), None)
     return MultipleImputation(*result[:5], draws)

@@ -1,7 +1,6 @@
 """Simulated replicas of a trial, given the same holes and imputed afresh.
 
-Each function returns the real prediction, and a way to draw a replica's errors in units of
-its own standard errors.
+Each function returns a way to draw a replica's errors in units of its own standard errors.
 """
 
 from collections.abc import Callable
@@ -10,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxge.arrays import lapack
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.shapes import Key, Mask, Matrix
 from jaxge.core.extent import Extent
+from jaxge.kernels.definite import cholesky
 from jaxge.methods.learned.method import predict
 from jaxge.methods.learned.network import Params
 from jaxge.methods.shrinkage import Prediction, relative_weights
@@ -24,7 +23,7 @@ Replicas = tuple[Prediction, Callable[[Key], Matrix]]
 
 
 def of_stack(x: Matrix, observed: Mask, weights: Matrix | None) -> Replicas:
-    """Replicas from the stack's five-factor model."""
+    """Replicas from the stack's five-factor model, with its real prediction."""
     table = prepare(x, observed, weights, Extent.of(x))
     stack = fit_stack(table.y, table.precision, table.levels, table.extent)
     model, precision = stack.model, table.precision
@@ -41,9 +40,10 @@ def of_stack(x: Matrix, observed: Mask, weights: Matrix | None) -> Replicas:
     return in_trait_units(table, stack), error
 
 
-def of_network(params: Params, x: Matrix, observed: Mask, weights: Matrix | None) -> Replicas:
+def of_network(
+    params: Params, found: Prediction, x: Matrix, observed: Mask, weights: Matrix | None
+) -> Callable[[Key], Matrix]:
     """Replicas whose genotypes are normal, with the completed table's covariance, shrunk."""
-    found = predict(params, x, observed, weights)
     relative = relative_weights(observed, jnp.ones_like(x) if weights is None else weights)[0]
     seen = relative > 0
     has_row, has_column = seen.any(1, keepdims=True), seen.any(0)
@@ -64,9 +64,7 @@ def of_network(params: Params, x: Matrix, observed: Mask, weights: Matrix | None
     rows = jnp.concatenate([jnp.sqrt(1 - share) * y, jnp.sqrt(share) * g * has_column])
     if len(rows) > 2 * x.shape[1]:
         ridge = (floor + jnp.finfo(x.dtype).tiny) * n * jnp.eye(x.shape[1], dtype=x.dtype)
-        rows = lapack.serial_with_derivative(lambda a: [jnp.linalg.cholesky(a).T])(
-            rows.T @ rows + ridge
-        )[0]
+        rows = cholesky(rows.T @ rows + ridge).T
     noise_sd = safe_sqrt(own * jnp.where(seen, (1 + safe_divide(1, relative)) / 2, 1))
 
     def error(key: Key) -> Matrix:
@@ -76,4 +74,4 @@ def of_network(params: Params, x: Matrix, observed: Mask, weights: Matrix | None
         again = predict(params, truth, observed, weights)
         return safe_divide(truth - again.fit, again.std_error)
 
-    return found, error
+    return error

@@ -156,7 +156,8 @@ def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple
     )
 
 
-def _mask(design: Design, key: Key, tables: Tables, item: tuple[Array, Array]) -> Mask:
+def _mask(shared: tuple[Design, Key, Tables], item: tuple[Array, Array]) -> Mask:
+    design, key, tables = shared
     (place, number), (x, observed) = item, tables(key, item[1])
     if design.scheme:
         return masks.numbered(
@@ -181,8 +182,8 @@ def draw_block(
 
     def draw(shared: tuple, numbers: Array) -> Drawn:
         numbers, places = jnp.meshgrid(numbers[0], jnp.arange(len(design.rates)))
-        chunk = chunks.fitting(jax.eval_shape(tables, key, first)[0].size)
-        kept = _map_grid(lambda given, item: _mask(*given, item), shared, (places, numbers), chunk)
+        chunk = chunks.fitting(jax.eval_shape(tables.__call__, key, first)[0].size)
+        kept = _map_grid(_mask, shared, (places, numbers), chunk)
         return Drawn(kept, numbers)
 
     devices = 1 if mesh is None else mesh.size

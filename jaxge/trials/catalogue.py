@@ -11,7 +11,9 @@ import jaxge
 if TYPE_CHECKING:
     from jaxge.core.method import About
 
-DEFAULT, NETWORK, STACK = "impute", "learned-shrinkage", "stacked-shrinkage"
+DEFAULT = "impute"
+NETWORK = "learned-shrinkage"
+STACK = "stacked-shrinkage"
 # These take weights and bounds, and give standard errors and proper draws.
 SHRINKAGE = (DEFAULT, NETWORK, STACK)
 

@@ -17,7 +17,7 @@ from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
 from jaxge.files.errors import TrialError, TrialWarning, listed
 from jaxge.files.labelled import Labelled
-from jaxge.methods.default import network_serves
+from jaxge.methods.default import network_share
 from jaxge.trials import catalogue
 from jaxge.trials.diagnosis import Usable, usable_part
 
@@ -88,8 +88,8 @@ def serving(name: str, trial: Labelled, options: dict[str, Any]) -> str:
     """The method that this name comes to on this trial."""
     if name != catalogue.DEFAULT:
         return name
-    network = network_serves(*trial.values.shape, options.get("params"))
-    return catalogue.NETWORK if network else catalogue.STACK
+    share = network_share(trial.values.shape, options.get("params"))
+    return {1.0: catalogue.NETWORK, 0.0: catalogue.STACK}.get(share, name)
 
 
 def impute_trial(

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
 
 from jaxge.files import pipeline
 from jaxge.files.errors import TrialWarning
 from jaxge.files.labelled import Labelled
+from jaxge.files.replicates import unequal_errors
 from jaxge.files.request import Request
 from jaxge.trials import catalogue
+from jaxge.trials.diagnosis import usable_part
 
 if TYPE_CHECKING:
     from jaxge.trials.imputation import Imputation
+    from jaxge.trials.stage_two import MixedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,51 @@ class Trial(Labelled):
 
         return impute_trial(self, method, draws, seed, options)
 
+    def environment_table(self) -> pd.DataFrame:
+        """Each environment's mean and, with replicates, its error, CV and heritability (Cullis)."""
+        from jaxge.trials.stage_one import environment_table
+
+        return environment_table(self)
+
+    def outliers(self) -> pd.DataFrame:
+        """The plots that fit their genotype and block badly, by their line in the file."""
+        from jaxge.trials.stage_one import outlier_table
+
+        return outlier_table(self)
+
+    def mixed_model(
+        self, *, lower_is_better: bool = False, yield_weight: float = 0.5
+    ) -> MixedModel:
+        """Variance components, heritability and BLUPs, by REML on the plots or else the means.
+
+        Args:
+            lower_is_better: For the order of the genotypes, and WAASBY.
+            yield_weight: The BLUP's share in WAASBY; stability has the rest.
+        """
+        from jaxge.trials.stage_two import mixed_model
+
+        usable = usable_part(self)
+        found = mixed_model(usable.trial, lower_is_better, yield_weight)
+        for message in (*usable.warnings, *found.warnings):
+            warnings.warn(message, TrialWarning, stacklevel=2)
+        return found
+
 
 def read_all(source: Any, options: dict[str, Any]) -> dict[str, Trial]:
     """Each trait that the options ask for. What deserves a look is raised as a warning."""
-    found = pipeline.read(source, Request.checked(**options))
+    found = list(map(_analysed, pipeline.read(source, Request.checked(**options))))
     for message in dict.fromkeys(message for table in found for message in table.warnings):
         warnings.warn(message, TrialWarning, stacklevel=3)
     return {table.trait: Trial(**vars(table)) for table in found}
+
+
+def _analysed(table: Labelled) -> Labelled:
+    if table.plots and table.plots.adjusted:
+        from jaxge.trials.stage_one import adjusted
+
+        table = adjusted(table)
+    unequal = unequal_errors(table.errors, table.environments) if table.errors else []
+    return replace(table, warnings=(*table.warnings, *unequal))
 
 
 def read_one(source: Any, trait: str | None, options: dict[str, Any]) -> Trial:

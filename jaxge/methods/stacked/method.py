@@ -133,11 +133,16 @@ def in_trait_units(table: Prepared, stack: Stack) -> Prediction:
     )
 
 
+def predict(x: Matrix, observed: Mask, weights: Matrix | None, extent: Extent) -> Prediction:
+    """The stack's prediction, from the table."""
+    table = prepare(x, observed, weights, extent)
+    return in_trait_units(table, fit_stack(table.y, table.precision, table.levels, extent))
+
+
 @compiled()
 def _complete(
     x: Matrix, observed: Mask, weights: Matrix | None, bounds: Bounds, padded: Extent | None
 ) -> StackedResult:
     extent = padded or Extent.of(x)
-    table = prepare(x, extent.only(observed), weights, extent)
-    stack = fit_stack(table.y, table.precision, table.levels, extent)
-    return in_trait_units(table, stack).result(x, extent.only(~observed), bounds)
+    found = predict(x, extent.only(observed), weights, extent)
+    return found.result(x, extent.only(~observed), bounds)

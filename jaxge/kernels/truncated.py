@@ -1,0 +1,50 @@
+"""The standard normal distribution between two limits, accurate far into its tails."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+# Beyond where the log density has fallen by this much, there is nothing left to count.
+_FALL, _FAR, _TAIL = 20.0, 1e6, 8.0
+
+
+def _upright(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """The interval mirrored to lean right, as the sign, its start, and the width that matters."""
+    lower, upper = (jnp.clip(limit, -_FAR, _FAR) for limit in (lower, upper))
+    mirrored = lower + upper < 0
+    start = jnp.maximum(jnp.where(mirrored, -upper, lower), -((2 * _FALL) ** 0.5))
+    peak = jnp.maximum(start, 0)
+    reach = 2 * _FALL / (jnp.sqrt(peak**2 + 2 * _FALL) + peak) + (peak - start)
+    width = jnp.clip(jnp.where(mirrored, -lower, upper) - start, 0, reach)
+    return jnp.where(mirrored, -1, 1), start, width
+
+
+def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The mean and variance. Quadrature from the limit avoids the closed form's cancellation."""
+    sign, start, width = _upright(lower, upper)
+    nodes, weights = (a.astype(start.dtype) for a in ((_NODES + 1) / 2, _WEIGHTS))
+    beyond = width[..., None] * nodes
+    mass = weights * jnp.exp(
+        -beyond * (start[..., None] + beyond / 2) - jnp.minimum(start, 0)[..., None] ** 2 / 2
+    )
+    total, first, second = (mass @ np.stack([nodes**0, nodes, nodes**2], 1)).transpose(
+        -1, *range(start.ndim)
+    )
+    mean = first / total
+    return sign * (start + width * mean), width**2 * jnp.maximum(second / total - mean**2, 0)
+
+
+def quantile(lower: Array, upper: Array, share: Array) -> Array:
+    """The value with this share of the distribution between it and the limit nearer to 0."""
+    sign, start, width = _upright(lower, upper)
+    near = jnp.minimum(start, _TAIL)
+    tiny = jnp.finfo(start.dtype).epsneg
+    left = ndtr(-near) * (1 - share) + ndtr(-near - width) * share
+    exact = -ndtri(jnp.clip(left, 1e-30, 1 - tiny)) - near
+    # Far out, the hazard at x is x + 1/x.
+    hazard = jnp.maximum(start, _TAIL) + 1 / jnp.maximum(start, _TAIL)
+    fall = -jnp.log1p(share * jnp.expm1(-width * (hazard + width / 2)))
+    tail = 2 * fall / (jnp.sqrt(hazard**2 + 2 * fall) + hazard)
+    return sign * (start + jnp.clip(jnp.where(start < _TAIL, exact, tail), 0, width))

@@ -1,0 +1,1 @@
+"""What `impute` can be told besides the table: limits of holes, and relationships."""

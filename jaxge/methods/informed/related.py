@@ -1,0 +1,209 @@
+"""Prediction from relationships, mixed with the table's own as far as held-out cells support."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.shapes import Count, Key, Mask, Matrix
+from jaxge.core.extent import Extent
+from jaxge.core.table import linked
+from jaxge.kernels.definite import cholesky
+from jaxge.methods.informed.knowledge import Knowledge, work
+from jaxge.methods.learned import method as learned
+from jaxge.methods.learned.network import Params
+from jaxge.methods.shrinkage import Prediction, relative_weights
+from jaxge.mixed import kronecker
+from jaxge.mixed.kinship import JITTER
+
+_FOLDS, _HELD_OUT_CELLS = 6, 6000
+# Beyond this work, the weights are estimated on the best-observed genotypes, with fewer probes.
+_MODERATE = 6 * 10**7
+
+
+class Related(NamedTuple):
+    """The prediction, and `errors[:, k]`: draw k's errors in units of its standard errors."""
+
+    prediction: Prediction
+    errors: Float[Array, "n draws p"] | None
+
+
+def fit_related(
+    params: Params,
+    x: Matrix,
+    observed: Mask,
+    weights: Matrix | None,
+    knowledge: Knowledge,
+    extent: Extent,
+    base: Prediction | None,
+    draws: tuple[Key, int] | None,
+) -> Related:
+    """`base` is the table's own prediction, if that is not the network's."""
+    relative = relative_weights(observed, jnp.ones_like(x) if weights is None else weights)[0]
+    seen = relative > 0
+    # Number 0 is the table, and each other one lacks a fold of its cells.
+    folds = _folds(x.shape, 1 + min(_FOLDS, -(-4 * _HELD_OUT_CELLS // x.size)))
+    training = seen & ~folds
+    own = lax.map(lambda kept: learned.predict(params, x, kept, weights, extent), training)
+    base = base or jax.tree.map(lambda a: a[0], own)
+
+    centre, scale = _standardisation(x, seen)
+    y = jnp.where(seen, x - centre, 0) / scale
+    completed = jnp.where(training, y, (own.fit - centre) / scale)
+    kernels = _environment_kernels(completed, training, knowledge.environments)
+    genotypes = _genotype_kernels(knowledge.kinship, extent)
+    errors, large = safe_divide(1, relative) + ~seen, work(*x.shape, bool(genotypes)) > _MODERATE
+    variances = _variances(y, seen, errors, genotypes, kernels[:, 0])
+    model = variances.model(
+        genotypes, kernels, errors, jnp.moveaxis(training, 0, 1).astype(x.dtype)
+    )
+    tolerance = 2e-3 if large else max(1e-6, 100 * epsilon(x))
+    fits, solved = model.predict(jnp.broadcast_to(y[:, None], model.seen.shape), tolerance)
+    fits = jnp.moveaxis(fits, 1, 0)
+
+    # The weight minimises the held-out error, and starts from a half worth a few dozen cells.
+    held = seen & folds & training.any(2, keepdims=True) & training.any(1, keepdims=True)
+    miss, gap = held * (y - completed), held * (fits - completed)
+    prior = 30 * safe_divide(jnp.square(gap).sum(), held.sum(dtype=x.dtype)) + 1e-6
+    share = jnp.clip(((miss * gap).sum() + prior / 2) / (jnp.square(gap).sum() + prior), 0, 1)
+    gain = (jnp.square(miss - share * gap).sum() + 5) / (jnp.square(miss).sum() + 5)
+    fit = base.fit + share * (centre + scale * fits[0] - base.fit)
+    std_error = base.std_error * jnp.sqrt(gain)
+
+    estimable, drawn = base.estimable, None
+    if genotypes or draws:
+        whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
+        variance, drawn, also = _simulated_errors(
+            whole, draws, 8 if large else 24, max(tolerance, 3e-3)
+        )
+        solved &= also
+    if genotypes:
+        # The table says nothing of a genotype without values, or across a break in the design.
+        alone = ~seen.any(1, keepdims=True) | ~linked(seen)
+        fit = jnp.where(alone, centre + scale * fits[0], fit)
+        std_error = jnp.where(alone, scale * jnp.sqrt(variance), std_error)
+        estimable = (seen.any(0).sum() == extent.p) & _joined(seen, knowledge.kinship, extent)
+    finite = base.finite & solved & jnp.isfinite(share)
+    return Related(
+        base._replace(fit=fit, std_error=std_error, finite=finite, estimable=estimable), drawn
+    )
+
+
+def _folds(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """Diagonals from a random start in each row, so that no fold takes much of any genotype."""
+    starts = np.random.default_rng(0).integers(_FOLDS, size=(shape[0], 1))
+    return (starts + np.arange(shape[1])) % _FOLDS + 1 == np.arange(count)[:, None, None]
+
+
+def _standardisation(x: Matrix, seen: Mask) -> tuple[Array, Array]:
+    """Each environment's mean, and its standard deviation shrunk toward the pooled one."""
+    counts = seen.sum(0, dtype=x.dtype)
+    centre = jnp.where(seen, x, 0).sum(0) / jnp.maximum(counts, 1)
+    deviations = jnp.where(seen, x - centre, 0)
+    unit = lax.stop_gradient(jnp.abs(deviations).max())
+    squares, df = jnp.square(deviations * safe_divide(1, unit)).sum(0), jnp.maximum(counts - 1, 0)
+    scale = unit * safe_sqrt((squares + 4 * safe_divide(squares.sum(), df.sum())) / (df + 4))
+    return centre, jnp.where(scale > 0, scale, epsilon(x))
+
+
+def _environment_kernels(
+    completed: Float[Array, "tables n p"], seen: Array, given: Float[Array, "k p p"] | None
+) -> Float[Array, "kernels tables p p"]:
+    """The identity, all ones, the table's own correlations, and the given ones."""
+    used = (seen.any(2, keepdims=True) & seen.any(1, keepdims=True)).astype(completed.dtype)
+    centred = used * (
+        completed
+        - (used * completed).sum(1, keepdims=True) / jnp.maximum(used.sum(1, keepdims=True), 1)
+    )
+    products = centred.mT @ centred
+    # Squaring fades the small eigenvalues, which are mostly noise.
+    own = products @ products
+    p, present = own.shape[-1], used.max(1).sum(1)[:, None, None]
+
+    def normalised(kernel: Array) -> Array:
+        return kernel * safe_divide(present, jnp.trace(kernel, 0, -2, -1)[..., None, None])
+
+    others = (
+        []
+        if given is None
+        else [normalised(k) + JITTER * jnp.eye(p, dtype=own.dtype) for k in given]
+    )
+    return jnp.stack(
+        jnp.broadcast_arrays(
+            jnp.eye(p, dtype=own.dtype), jnp.ones_like(own), normalised(own), *others
+        )
+    )
+
+
+def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tuple[Array, ...]:
+    """The kinship, and a Gaussian kernel of its distances, which allows for epistasis."""
+    if kinship is None:
+        return ()
+    inside = (jnp.arange(len(kinship)) < extent.n).astype(kinship.dtype)
+    jitter = JITTER * jnp.eye(len(kinship), dtype=kinship.dtype)
+    linear = (kinship + kinship.T) * safe_divide(
+        extent.n / 2, inside @ jnp.diagonal(kinship)
+    ) + jitter
+    distances = jnp.diagonal(linear)[:, None] + jnp.diagonal(linear) - 2 * linear
+    return linear, jnp.exp(-distances * extent.n**2 / (inside @ distances @ inside)) + jitter
+
+
+def _variances(
+    y: Matrix, seen: Mask, errors: Matrix, genotypes: tuple[Array, ...], kernels: Array
+) -> kronecker.Variances:
+    count = len(y)
+    while count > 200 and work(count, y.shape[1], bool(genotypes)) > _MODERATE:
+        count = count * 9 // 10
+    if count < len(y):
+        rows = jnp.argsort(-seen.sum(1))[:count]
+        y, seen, errors = y[rows], seen[rows], errors[rows]
+        genotypes = tuple(kernel[jnp.ix_(rows, rows)] for kernel in genotypes)
+    return kronecker.estimate(y, seen.astype(y.dtype), errors, genotypes, kernels)
+
+
+def _simulated_errors(
+    model: kronecker.Model, draws: tuple[Key, int] | None, probes: int, tolerance: float
+) -> tuple[Matrix, Float[Array, "n draws p"] | None, Array]:
+    """Each hole's error variance, from tables simulated and predicted afresh, and draws alike."""
+    (n, _, p), dtype = model.seen.shape, model.seen.dtype
+    roots = tuple(map(cholesky, model.genotypes))
+
+    def parts(key: Key, count: int) -> list[Array]:
+        def one(number: Count) -> list[Array]:
+            return [
+                a[:, 0]
+                for a in kronecker.innovations(
+                    jax.random.fold_in(key, number), roots, (n, 1, p), dtype
+                )
+            ]
+
+        return jax.vmap(one, out_axes=1)(jnp.arange(count))
+
+    every = parts(jax.random.key(1), probes)
+    if draws:
+        every = [jnp.concatenate(pair, 1) for pair in zip(every, parts(*draws), strict=True)]
+    own, shared = kronecker.simulated(model, every)
+    fits, solved = model.predict(own + shared, tolerance)
+    # Where a genotype has no values, its own part is known exactly, and needs no simulating.
+    empty = model.seen.sum(2) == 0
+    exact = empty * (jnp.diagonal(model.environments[0, 0]) + model.noise[:, 0])
+    squares = jnp.square(shared - fits + ~empty[..., None] * own)[:, :probes].mean(1)
+    alike = jnp.concatenate([empty, ~empty], 1).astype(dtype)
+    holes = 1 - model.seen[:, 0]
+    # The probes are few, so each variance is a genotype's level times an environment's.
+    typical = alike @ safe_divide(alike.T @ (holes * squares), alike.T @ holes)
+    level = (safe_divide((holes * squares).sum(1), (holes * typical).sum(1)) * 2 + 1) / 3
+    variance = exact + level[:, None] * typical + epsilon(exact)
+    errors = (own + shared - fits)[:, probes:] * lax.rsqrt(variance)[:, None]
+    return variance, errors if draws else None, solved
+
+
+def _joined(seen: Mask, kinship: Float[Array, "n n"], extent: Extent) -> Array:
+    """Whether shared cells and relatives, together, link every environment to every other."""
+    related = (kinship != 0).astype(kinship.dtype)
+    through = (related @ seen.astype(kinship.dtype)) > 0
+    return linked(extent.only(seen | through))

@@ -1,0 +1,1 @@
+"""Mixed models: REML for plots, and Gaussian models with kinship."""

@@ -1,0 +1,117 @@
+"""Relationship matrices: from markers, and checks of those that users bring."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from scipy import linalg
+
+from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.shapes import Number
+from jaxge.core import checks
+
+MOST_GENOTYPES = 10_000
+# Added to a kernel's diagonal, as a share of its mean, before it is factorised.
+JITTER = 0.02
+
+
+def kinship(
+    dosages: Float[ArrayLike, "n markers"], *, ploidy: Number | None = None
+) -> Float[Array, "n n"]:
+    """VanRaden's (2008) first genomic relationship matrix, ZZ' / (ploidy sum p(1 - p)).
+
+    Z holds the dosages less their marker's mean, which a missing call is taken to equal.
+    A genotype with no call at all is unrelated to the rest, with the mean diagonal.
+
+    Args:
+        dosages: Copies of one allele, from 0 to the ploidy; NaN where a call is missing.
+            Markers coded -1, 0, 1 are recognised.
+        ploidy: By default the largest dosage, or 2 if that is less. It changes only the scale.
+
+    Examples:
+        >>> import jaxge
+        >>> jaxge.kinship([[0, 2], [2, 0]]).tolist()
+        [[2.0, -2.0], [-2.0, 2.0]]
+    """
+    calls = checks.as_floats(
+        np.ma.filled(dosages.astype(float), np.nan)
+        if isinstance(dosages, np.ma.MaskedArray)
+        else dosages,
+        "dosages",
+    )
+    if calls.ndim != 2 or len(calls) < 2 or not calls.shape[1]:
+        raise ValueError(f"dosages must be genotypes by markers, not shape {calls.shape}")
+    if len(calls) > 2 * MOST_GENOTYPES:
+        raise ValueError(
+            f"dosages has {len(calls):,} genotypes; the limit is {2 * MOST_GENOTYPES:,}"
+        )
+    if ploidy is not None:
+        checks.number("ploidy", ploidy, 1)
+    if checks.known(calls) and checks.known(ploidy):
+        own = np.asarray(calls)
+        low, high = np.fmin.reduce(own, None), np.fmax.reduce(own, None)
+        if not (np.fmax.reduce(own, 0) > np.fmin.reduce(own, 0)).any():
+            raise ValueError("dosages has no marker that differs between genotypes")
+        if low < -1 or (low < 0 and high > 1) or high > (ploidy or 16):
+            raise ValueError(
+                f"dosages must be from 0 to the ploidy, with NaN for a missing call; they run from {low:g} to {high:g}"
+            )
+    return _van_raden(calls, ploidy)
+
+
+@compiled()
+def _van_raden(calls: Array, ploidy: Number | None) -> Array:
+    called = ~jnp.isnan(calls)
+    calls = jnp.where(called, calls, 0)
+    calls = called * (calls + (calls.min() < 0))
+    copies = jnp.maximum(jnp.ceil(calls.max()), 2) if ploidy is None else ploidy
+    means = safe_divide(calls.sum(0), called.sum(0, dtype=calls.dtype))
+    centred = called * (calls - means)
+    matrix = safe_divide(centred @ centred.T, (means * (1 - means / copies)).sum())
+    typed = called.any(1)
+    return matrix + jnp.diag(~typed * safe_divide(jnp.trace(matrix), typed.sum(dtype=calls.dtype)))
+
+
+def checked_kernel(name: str, kernel: ArrayLike, size: int, side: str) -> Float[Array, "m m"]:
+    """A covariance matrix. If rounding has made it slightly indefinite, its diagonal is raised."""
+    if np.shape(kernel) != (size, size):
+        square = np.ndim(kernel) == 2 and len(set(np.shape(kernel))) == 1
+        raise ValueError(
+            f"{name} must be square, with a row for each of the {size} {side}; it is "
+            f"{'' if square else 'not square, but '}of shape {np.shape(kernel)}"
+        )
+    matrix = checks.as_floats(kernel, name)
+    if not checks.known(matrix):
+        return matrix
+    own = np.asarray(matrix, float)
+    if not np.isfinite(own).all():
+        raise ValueError(f"{name} must be finite, with no missing entry")
+    scale, unit = np.diagonal(own).mean(), _last_digit(own[:50])
+    gaps = np.abs(own - own.T)
+    if gaps.max() > max(1e-3 * abs(scale), 1.01 * unit):
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise ValueError(
+            f"{name} is not symmetric: [{i}, {j}] is {own[i, j]:g}, but [{j}, {i}] is {own[j, i]:g}"
+        )
+    # Rounding errors of this size move the least eigenvalue by up to about 0.6 unit sqrt(size).
+    for lift in (0, 0.7 * unit * size**0.5) if scale > 0 else ():
+        np.copyto(gaps, own)
+        gaps[np.diag_indices(size)] += lift + JITTER / 2 * scale
+        if not linalg.lapack.dpotrf(gaps.T, overwrite_a=True, clean=False)[1]:
+            return matrix + lift * np.eye(size, dtype=matrix.dtype) if lift else matrix
+    raise ValueError(
+        f"{name} is not positive semi-definite, so it is no covariance; is it a matrix of distances?"
+    )
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The unit that these were rounded to, if that is fine enough to be rounding and not design."""
+    size = np.abs(values).max()
+    units = (
+        unit
+        for unit in 10.0 ** -np.arange(7)
+        if np.abs(values / unit - (values / unit).round()).max() < 1e-3
+    )
+    unit = next(units, 0.0)
+    return float(unit) if unit <= 0.02 * size else 0.0
