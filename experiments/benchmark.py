@@ -21,6 +21,12 @@ CASES = {
     "gabriel": ("gabriel", {}, 2000),
     "dfmi": ("dfmi", {}, 200),
 }
+# Timed only beside another commit, which gets no `accelerate`.
+FURTHER = {
+    "em-ammi1-accelerated": ("em_ammi", {"rank": 1, "accelerate": True}, 2000),
+    "gabriel-accelerated": ("gabriel", {"accelerate": True}, 2000),
+    "gabriel-ridge": ("gabriel", {"rule": "max", "filter": "ridge", "penalty": 10.0}, 2000),
+}
 TABLES = {
     "20x7": "eucalyptus",
     "18x9": "wheat",
@@ -41,19 +47,37 @@ def reference_runs(method, x, masks, seconds):
 
 
 def workload(size, case, scale):
-    x, count = load(TABLES[size]), CASES[case][2]
+    x, count = load(TABLES[size]), (CASES | FURTHER)[case][2]
     count = max(8, int(count * (140 / max(x.size, 140)) ** (1 if count > 2000 else 1.3)))
     return x, jaxge.masks.draw(KEY, x, rate=0.2, count=count * scale, estimable=True)
 
 
 def beside(other, size, case, scale):
-    """Five turns each, after one that compiles."""
+    """Three turns each, after one that compiles."""
     x, masks = workload(size, case, scale)
-    job = (CASES[case][0], CASES[case][1] | STOP, x, np.asarray(masks))
-    turns = [(timed_batch(*job), other(*job)) for _ in range(6)]
+    name, options, _ = (CASES | FURTHER)[case]
+    plain = {option: value for option, value in options.items() if option != "accelerate"}
+    data = x, np.asarray(masks)
+    turns = [
+        (timed_batch(name, options | STOP, *data), other(name, plain | STOP, *data))
+        for _ in range(4)
+    ]
     ours, theirs = np.min([[seconds for _, seconds in turn] for turn in turns[1:]], 0)
-    gap = np.nanmax(np.abs(turns[0][0][0] - turns[0][1][0])) / x.std()
-    return {"table": size, "method": case, "over_that_commit": theirs / ours, "largest_gap_sd": gap}
+    (new, _), (old, _) = turns[0]
+    both = new["converged"] & old["converged"]
+    gaps = np.abs(new["completed"] - old["completed"]).max((1, 2))[both] / x.std()
+    return {
+        "table": size,
+        "method": case,
+        "us": ours / len(masks) * 1e6,
+        "over_that_commit": theirs / ours,
+        "sweeps": new["iterations"].mean(),
+        "its_sweeps": old["iterations"].mean(),
+        "converged": new["converged"].mean(),
+        "its_converged": old["converged"].mean(),
+        "largest_gap_sd": gaps.max(initial=0),
+        "share_apart": np.mean(gaps > 0.02),
+    }
 
 
 def measure(size, case, seconds, scale, plain_vmap):
@@ -89,7 +113,7 @@ def measure(size, case, seconds, scale, plain_vmap):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--methods", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--methods", nargs="+", choices=CASES | FURTHER, default=list(CASES))
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the number of masks")
     parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")

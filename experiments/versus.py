@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 @contextlib.contextmanager
 def other_commit(commit):
-    """A function `(name, options, x, masks) -> (completed, seconds)` that runs in that commit."""
+    """A function `(name, options, x, masks) -> (fields, seconds)` that runs in that commit."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "jaxge"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
@@ -41,7 +41,7 @@ def timed_batch(name, options, x, masks):
 
     given = jax.block_until_ready(jax.device_put((x, masks)))
     result, seconds = timed(jaxge.impute_batch, getattr(jaxge, name), *given, **options)
-    return jax.device_get(result.completed), seconds
+    return jax.device_get(result._asdict()), seconds
 
 
 if __name__ == "__main__":

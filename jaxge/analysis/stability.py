@@ -126,7 +126,7 @@ def _stability(x: Matrix, rank: int, error_variance: Number, lower_is_better: bo
 def joint_regression(x: TableLike, observed: MaskLike | None = None) -> JointRegression:
     """Modified joint regression (Digby 1979), by least squares on the observed cells alone."""
     x, observed = checks.masked_table(x, observed)
-    result = em_sreg(x.T, observed.T, rank=1)
+    result = em_sreg(x.T, observed.T, rank=1, accelerate=True)
     means = result.completed.mean(0)
     u, d, vt = lapack.svd(result.completed - means)
     return JointRegression(

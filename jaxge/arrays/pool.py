@@ -36,6 +36,8 @@ def run_pool(
         return open_task(to_lanes(stack, slots), slots >= count)
 
     def advance(task: Task, state: Any, left: Array | int) -> Any:
+        if width == 1:
+            return lax.while_loop(lambda state: ~state.done[0], task.advance, state)
         return lax.while_loop(
             lambda state: (~state.done).sum(dtype=jnp.int32) > left,
             lambda state: select(state.done, state, task.advance(state)),

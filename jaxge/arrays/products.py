@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
+
+T = TypeVar("T")
 
 # XLA rewrites a longer sum as a tree, which stores all its terms first.
 _LONGEST_FUSED = 32
@@ -111,3 +114,34 @@ def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
 def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     """`jnp.stack`, broadcasting. That one fails under a sharded `vmap` if an array is shared."""
     return jnp.concatenate([jnp.expand_dims(a, axis) for a in jnp.broadcast_arrays(*arrays)], axis)
+
+
+def weighted_sums(a: Float[Array, "n p lanes"], weights: Array, axis: int) -> Array:
+    """`total(a * weights, axis, keepdims=True)`, for weights that vary along that axis alone."""
+    if a.shape[2] != 1:
+        return total(a * weights, axis, True)
+    pair = (a[..., 0], weights.ravel()) if axis else (weights.ravel(), a[..., 0])
+    return jnp.expand_dims(jnp.matmul(*pair, precision=lax.Precision.HIGHEST), (axis, 2))
+
+
+def sums(a: Float[Array, "n p lanes"], axis: int) -> Array:
+    """`total(a, axis, keepdims=True)`. For a single table, a matrix product is the faster."""
+    if a.shape[2] != 1:
+        return total(a, axis, True)
+    return weighted_sums(a, jnp.ones(a.shape[axis], a.dtype), axis)
+
+
+def grand_total(x: Float[Array, "n p lanes"]) -> Float[Array, " lanes"]:
+    """The sum of each table, by columns first, which vectorises."""
+    return total(stored(sums(x, 0)), (0, 1))
+
+
+def stored(values: T) -> T:
+    """Computed once. XLA would otherwise repeat a small result's work in each cell that uses it.
+
+    Its CPU backend fuses across an optimisation barrier, but not across a branch.
+    """
+    if tuning.current().plain_sums:
+        return values
+    never = jnp.square(jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32)) == -1
+    return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, values), lambda: values)

@@ -19,11 +19,12 @@ class Tuning(NamedTuple):
         jacobi_size: Largest matrix decomposed by Jacobi rotations.
         jacobi_lanes: Fewest float64 matrices for which the rotations are used.
         fused_size: Largest side for which a product is a fused multiply and sum.
-        chunk_cells: Cells per device that a batch driver holds in flight.
+        chunk_cells: The most cells per device that a batch driver holds in flight.
         custom_chunk: The most tables per `vmap` for a method outside the shared loop.
         plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
             if a single table is sharded across devices inside `jax.jit`.
         serial_lapack: Decompose one matrix a call. Batched calls can hang on a CPU.
+        memory: Bytes that a chunk may take on each device; by default half of what it has.
     """
 
     lanes: int
@@ -38,6 +39,7 @@ class Tuning(NamedTuple):
     custom_chunk: int
     plain_sums: bool
     serial_lapack: bool
+    memory: int | None = None
 
     @classmethod
     def for_backend(cls, backend: str) -> "Tuning":

@@ -38,9 +38,13 @@ class Bound:
     def chunk(self, cells: int) -> int:
         """How many tables of this size go into one `vmap`."""
         if self.pooled:
-            return fitting(cells)
-        # Without a pool, every table of a chunk holds its working arrays at once.
-        return min(fitting(32 * cells), tuning.current().custom_chunk)
+            return fitting(cells, self.run.program.jaxpr)
+        # Without a pool, a chunk is quicker if its working arrays stay in the cache.
+        return min(
+            fitting(cells, self.run.program.jaxpr),
+            fitting(32 * cells),
+            tuning.current().custom_chunk,
+        )
 
 
 def unwrapped(method: Method) -> tuple[Method, dict[str, Any]]:

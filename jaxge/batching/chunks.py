@@ -7,19 +7,25 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxge.arrays import tuning
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import PyTree
+from jaxge.batching import memory
 from jaxge.core import checks
 
 Each: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
+# For a table, its mask and its results, and for drawing and scoring them.
+_BYTES_A_CELL = 128
 
-def fitting(cells: int) -> int:
-    """How many tables of this size one device holds in flight."""
-    return max(1, tuning.current().chunk_cells // cells)
+
+def fitting(cells: int, program: Jaxpr | None = None) -> int:
+    """How many tables of this size one device holds in flight, while it runs `program` on each."""
+    each = _BYTES_A_CELL * cells + (0 if program is None else memory.needed(program))
+    return max(1, min(tuning.current().chunk_cells // cells, memory.budget() // each))
 
 
 def map_batch(

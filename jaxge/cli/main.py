@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import jaxge
+from jaxge.cli.check_device import check_device
 from jaxge.cli.compare import compare
 from jaxge.cli.impute import impute
 from jaxge.cli.inspect import inspect
@@ -65,5 +66,5 @@ def main() -> None:
     """
 
 
-for command in (inspect, impute, compare, report, simulate, train):
+for command in (inspect, impute, compare, report, simulate, train, check_device):
     main.add_command(command)

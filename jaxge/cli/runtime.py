@@ -55,14 +55,15 @@ def start(work: float, many_runs: bool = False) -> Path | None:
     import jax
     import platformdirs
 
-    from jaxge.cli.startup import quick_compile_flags
+    from jaxge.cli.startup import long_run_flags, quick_compile_flags
 
-    if work < _QUICK_UP_TO:
-        os.environ["XLA_FLAGS"] = (
-            f"{quick_compile_flags()} {os.environ.get('XLA_FLAGS', '')}".strip()
-        )
-    elif (
+    quick = work < _QUICK_UP_TO
+    # The user's own flags come last, and so prevail.
+    flags = quick_compile_flags() if quick else long_run_flags()
+    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()
+    if (
         many_runs
+        and not quick
         and jax.config.values["jax_num_cpu_devices"] == -1
         and "device_count" not in os.environ.get("XLA_FLAGS", "")
     ):

@@ -125,6 +125,13 @@ def size(name: str, value: Any, low: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, which chooses a program and so cannot be traced. None is False."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, and static under jax.jit; not {value!r}")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> None:
     """Refuse a name that is not among the options."""
     if not isinstance(value, str) or value not in options:

@@ -12,12 +12,17 @@ from jaxge.arrays import tuning
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.pool import Task, run_pool
-from jaxge.arrays.products import largest
+from jaxge.arrays.products import grand_total, stored
 from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
+from jaxge.core.acceleration import History, extrapolated
 from jaxge.core.extent import Extent
+from jaxge.core.opening import opened
 from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
-from jaxge.core.table import PaddedTable, Table, connected, masked_mean, standard_units
+from jaxge.core.table import PaddedTable, Table, masked_mean, standard_units
+
+# Each flip of a discrete choice is a surprise, and only plain sweeps can close a cycle.
+_FLIPS = 2
 
 
 class Step(NamedTuple):
@@ -41,6 +46,21 @@ class Shortcut(NamedTuple):
     memo: PyTree = ()
 
 
+class Compact(NamedTuple):
+    """The same sweeps on a state that is smaller than the table.
+
+    Attributes:
+        state: The first.
+        sweep: `(state, bound) -> (state, change)`. That is the largest change of a hole, or may
+            be less if it is still above the bound.
+        expand: `state -> Step`, with the step's own memo.
+    """
+
+    state: PyTree
+    sweep: Callable[[PyTree, PerLane], tuple[PyTree, PerLane]]
+    expand: Callable[[PyTree], Step]
+
+
 def column_means(table: Table, options: PyTree) -> Step:
     """The usual start: each hole at the mean of its column's observed cells."""
     return Step(masked_mean(table.values, table.observed, 0))
@@ -57,6 +77,7 @@ class Iteration(NamedTuple):
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
         detour: `(table, options, exact) -> Shortcut | None`, a faster way to the same fixed
             point by another path. The lanes flagged `exact` must keep to the step's.
+        compact: `(table, options) -> Compact | None`, for the default stop rule's measure.
     """
 
     step: Callable[[Tables, PyTree, Table, Any], Step]
@@ -65,6 +86,7 @@ class Iteration(NamedTuple):
     may_cycle: bool = False
     per_row: bool = False
     detour: Callable[[Table, Any, LaneFlags], Shortcut | None] | None = None
+    compact: Callable[[Table, Any], Compact | None] | None = None
 
 
 class Problem(NamedTuple):
@@ -86,13 +108,14 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    y: Tables
+    y: PyTree
     memo: PyTree
     iterations: Array
     status: Array
-    landmark: Tables | None
-    measured: PerLane | None
     done: LaneFlags
+    landmark: Tables | None = None
+    measured: PerLane | None = None
+    history: History | None = None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -102,10 +125,13 @@ def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
     def on_stack(stack: Problem) -> Outcome:
         task = functools.partial(_open_task, iteration, schedule)
         choice = tuning.current()
-        refill = choice.early_refill if iteration.may_cycle or iteration.per_row else choice.refill
+        uneven = iteration.may_cycle or iteration.per_row or schedule.accelerate
+        refill = choice.early_refill if uneven else choice.refill
         return run_pool(task, stack, tuning.group_width(cells), refill)
 
     cells = problem.x.size * (min(problem.x.shape) if iteration.per_row else 1)
+    # The history of an extrapolation needs room too.
+    cells *= 2 if schedule.accelerate and not iteration.may_cycle else 1
     return stackwise(on_stack)(problem)
 
 
@@ -136,48 +162,84 @@ def _fastest(
 
 
 def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: LaneFlags) -> Task:
-    table, finite = finite_table(group.x, group.observed, group.limits.extent)
-    bound = tolerance(group.limits, table)
+    table, finite, connected = opened(group.x, group.observed, group.limits.extent)
+    bound, max_iter = tolerance(group.limits, table), group.limits.max_iter
+
+    def counted(state: _State, change: PerLane, cycling: LaneFlags | bool = False) -> _State:
+        status = jnp.where(cycling, Status.CYCLING, Status.ITERATION_LIMIT)
+        status = jnp.where(change <= bound, Status.CONVERGED, status).astype(jnp.int32)
+        stopped = (status != Status.ITERATION_LIMIT) & (not schedule.fixed)
+        count = state.iterations + 1
+        done = stopped | jnp.isnan(change) | (count >= max_iter)
+        return state._replace(iterations=count, status=status, done=done)
+
+    def outcome(state: _State, y: Tables, memo: PyTree) -> Outcome:
+        sound = stored(finite & (grand_total(0 * (table.offset + table.scale * y)) == 0))
+        status = checked_status(sound, connected, state.status)
+        filled = jnp.where(sound, table.offset, jnp.nan) + table.scale * y
+        return Outcome(filled, state.iterations, status, memo)
+
+    zero = jnp.zeros(finite.shape, jnp.int32)
+    unstarted = _State(None, (), zero, zero, (grand_total(table.holes) == 0) | ~finite)
+    plain = not (schedule.measure or schedule.accelerate or iteration.may_cycle)
+    if plain and iteration.compact and (compact := iteration.compact(table, group.options)):
+
+        def advance_compact(state: _State) -> _State:
+            last = state.iterations + 1 >= max_iter
+            y, change = compact.sweep(state.y, jnp.where(last, jnp.inf, bound))
+            return counted(state._replace(y=y), change)
+
+        def finish_compact(state: _State) -> Outcome:
+            return outcome(state, *compact.expand(state.y)[:2])
+
+        return Task(unstarted._replace(y=compact.state), advance_compact, finish_compact)
+
     start = iteration.start(table, group.options)
     # An idle lane is shown as complete, so that a shortcut finds no work in it.
-    busy = PaddedTable.of(table._replace(observed=table.observed | idle), table.extent)
-    shortcut = _fastest(iteration, schedule, busy, group)
+    busy = PaddedTable.of(Table(*table)._replace(observed=table.observed | idle), table.extent)
+    shortcut = _fastest(iteration, schedule, table if idle.size == 1 else busy, group)
     sweep, first_memo = shortcut or Shortcut(
         lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
     )
-    first = table.fill(start.fit)
+
+    def returned(memo: PyTree) -> PyTree:
+        return start.memo if shortcut else memo
 
     def advance(state: _State) -> _State:
         fit, memo, distance = sweep(state.y, state.memo)
         measure = schedule.measure or largest_change
         change = measure(state.y, fit, table) if distance is None else distance
-        measured = state.measured
-        if measured is not None:
-            measured, change = change, jnp.abs(measured - change) / (epsilon(change) + change)
-        y, count = table.fill(fit), state.iterations + 1
-        met = change <= bound
-        status = jnp.where(met, Status.CONVERGED, Status.ITERATION_LIMIT)
-        landmark = state.landmark
-        if landmark is not None:
+        new = state._replace(y=table.fill(fit), memo=memo)
+        if state.measured is not None:
+            new = new._replace(measured=change)
+            change = jnp.abs(state.measured - change) / (epsilon(change) + change)
+        if state.landmark is None:
+            new = counted(new, change)
+        else:
             # Brent's test: is this the table seen at the last power of two?
-            back = largest_change(landmark, fit, table) < jnp.minimum(bound, 1e-3 * change)
-            status = jnp.where(back & ~met, Status.CYCLING, status)
-            landmark = jnp.where(count & (count - 1) == 0, y, landmark)
-        stopped = (status != Status.ITERATION_LIMIT) & (not schedule.fixed)
-        done = stopped | jnp.isnan(change) | (count >= group.limits.max_iter)
-        return _State(y, memo, count, status.astype(jnp.int32), landmark, measured, done)
+            back = largest_change(state.landmark, fit, table) < jnp.minimum(bound, 1e-3 * change)
+            new = counted(new, change, back)
+            at_power = new.iterations & (new.iterations - 1) == 0
+            new = new._replace(landmark=jnp.where(at_power, new.y, state.landmark))
+        if state.history is None:
+            return new
+        surprises = _FLIPS if iteration.may_cycle else jnp.inf
+        y, past = extrapolated(state.history, state.y, new.y, returned(memo), max_iter, surprises)
+        done = new.done | state.history.exhausted(max_iter)
+        return new._replace(y=jnp.where(done, new.y, y), history=past, done=done)
 
     def finish(state: _State) -> Outcome:
-        filled = table.offset + table.scale * state.y
-        reach = jnp.abs(table.offset) + table.scale * largest(jnp.abs(state.y))
-        sound = finite & jnp.isfinite(reach)
-        status = checked_status(sound, connected(table.observed, table.extent), state.status)
-        memo = start.memo if shortcut else state.memo
-        return Outcome(jnp.where(sound, filled, jnp.nan), state.iterations, status, memo)
+        last = state.y, returned(state.memo)
+        if state.history is not None:
+            last = state.history.tamer(*last, state.status == Status.ITERATION_LIMIT)
+        return outcome(state, *last)
 
-    zero = jnp.zeros(finite.shape, jnp.int32)
-    landmark = first if iteration.may_cycle and not schedule.replay else None
-    nothing_to_do = ~table.missing.any((0, 1)) | ~finite
-    measured = jnp.full_like(bound, jnp.inf) if schedule.relative else None
-    state = _State(first, first_memo, zero, zero, landmark, measured, nothing_to_do)
+    first = table.fill(start.fit)
+    state = unstarted._replace(
+        y=first,
+        memo=first_memo,
+        landmark=first if iteration.may_cycle and not schedule.replay else None,
+        measured=jnp.full_like(bound, jnp.inf) if schedule.relative else None,
+        history=History.before(first, start.memo) if schedule.accelerate else None,
+    )
     return Task(state, advance, finish)

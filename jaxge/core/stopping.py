@@ -26,6 +26,8 @@ class LoopOptions(TypedDict, total=False):
         sweeps: Run exactly this many sweeps, and differentiate through them.
         sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest
             is padding, as from `pad_tables`.
+        accelerate: Extrapolate the sweeps, which reaches the same fixed point in fewer. Not
+            with `sweeps` or a published stop, whose answers depend on the path.
     """
 
     rtol: Number | None
@@ -33,6 +35,7 @@ class LoopOptions(TypedDict, total=False):
     max_iter: Number | None
     sweeps: int | None
     sizes: Sizes | None
+    accelerate: bool | None
 
 
 class Published(NamedTuple):
@@ -74,12 +77,14 @@ class Schedule(NamedTuple):
         fixed: Run exactly `replay` sweeps.
         measure: Of a published rule.
         relative: Of a published rule.
+        accelerate: Extrapolate.
     """
 
     replay: int = 0
     fixed: bool = False
     measure: Measure | None = None
     relative: bool = False
+    accelerate: bool = False
 
 
 class Stop(NamedTuple):
@@ -103,6 +108,7 @@ def stopping(
     stop: str = "change",
     published: Published | None = None,
     sizes: Sizes | None = None,
+    accelerate: bool | None = None,
 ) -> Stop:
     """Check the stopping arguments that every method shares."""
     checks.choice("stop", stop, ("change", "published") if published else ("change",))
@@ -114,6 +120,11 @@ def stopping(
     if sweeps is not None:
         max_iter = checks.size("sweeps", sweeps)
         schedule = schedule._replace(replay=max_iter, fixed=True)
+    if checks.flag("accelerate", accelerate):
+        if schedule.replay:
+            cause = "sweeps" if schedule.fixed else 'a published stop; pass stop="change"'
+            raise ValueError(f"accelerate changes the path, so it cannot be used with {cause}")
+        schedule = Schedule(accelerate=True)
     limits = Limits(
         default.rtol if rtol is None else rtol,
         default.atol if atol is None else atol,

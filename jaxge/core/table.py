@@ -93,9 +93,14 @@ def standard_units(x: Tables, observed: Masks) -> Table:
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
     squares = total(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
     scale = peak * jnp.sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))
-    constant = scale <= 4 * epsilon(x) * jnp.abs(offset)
-    scale = jnp.where(constant, jnp.where(offset == 0, 1, jnp.abs(offset)), scale)
+    scale = usable_scale(scale, offset)
     return Table(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
+
+
+def usable_scale(sd: PerLane, mean: PerLane) -> PerLane:
+    """The sd, unless the table is constant but for rounding."""
+    constant = sd <= 4 * epsilon(sd) * jnp.abs(mean)
+    return jnp.where(constant, jnp.where(mean == 0, 1, jnp.abs(mean)), sd)
 
 
 def standardise(

@@ -1,18 +1,18 @@
 """The rank-one fit of a table that is not centred, and cheap ways to it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import numerics, safe_divide
-from jaxge.arrays.products import gram, matmul, total, transpose
+from jaxge.arrays.products import gram, matmul, stored, total, transpose, weighted_sums
 from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
 from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh, tied
 from jaxge.kernels.spectral import Level, first_term
-
-Tilt = Float[Array, "1 p lanes"]
 
 
 def dominant(level: PerLane) -> LaneFlags:
@@ -23,20 +23,35 @@ def dominant(level: PerLane) -> LaneFlags:
     return jnp.abs(level) >= 1.5
 
 
-def power_step(y: Tables, level: PerLane, tilt: Tilt) -> tuple[Tables, Tilt]:
-    """One alternating least-squares step for `y + level ~ (level + score)(1 + tilt)`.
+class Factors(NamedTuple):
+    """The fit `(level + score)(1 + tilt)`.
 
-    Returns the fit less `level`, and the new tilt. Only departures from the level are
-    ever subtracted, so float32 keeps its digits however large the level is.
+    Only departures from the level are ever subtracted, so float32 keeps its digits however
+    large the level is.
     """
-    loading = 1 + tilt
-    norm = jnp.square(loading).sum(1, keepdims=True)
-    shift = level * (loading * tilt).sum(1, keepdims=True)
-    score = (total(y * loading, 1, keepdims=True) - shift) * (1 / norm)
-    size = level + score
-    pull = total(y * size, 0, keepdims=True) - (score * size).sum(0, keepdims=True)
-    tilt = pull * (1 / jnp.square(size).sum(0, keepdims=True))
-    return score + tilt * size, tilt
+
+    score: Float[Array, "n 1 lanes"]
+    tilt: Float[Array, "1 p lanes"]
+
+    def fit(self, level: PerLane) -> Tables:
+        """Less the level."""
+        return self.score + self.tilt * (level + self.score)
+
+
+def alternate(values: Tables, seen: Tables, level: PerLane, drag: PerLane, old: Factors) -> Factors:
+    """Regress each row on the loadings, and then each column on the new scores.
+
+    The holes hold the old fit with the weight `drag`: 1 is EM, and 0 leaves them out.
+    """
+
+    def slopes(now: Factors, on: Array, axis: int) -> Array:
+        squares = jnp.square(on)
+        misses = values - seen * now.fit(level)
+        pull, own = stored((weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis)))
+        return stored(safe_divide(pull, drag * total(squares, axis, True) + (1 - drag) * own))
+
+    half = old._replace(score=old.score + slopes(old, 1 + old.tilt, 1))
+    return half._replace(tilt=old.tilt + slopes(half, level + half.score, 0))
 
 
 @jax.custom_jvp

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import numerics
+from jaxge.arrays.numerics import axis_index, epsilon, numerics
+from jaxge.arrays.products import diagonal, gram, linear, matmul, total
+from jaxge.arrays.shapes import LaneFlags, PerLane, Squares, Tables
 from jaxge.kernels.gaussian import inverse
 
 Stack = Float[Array, "channels n p"]
@@ -38,3 +40,29 @@ def ridge_errors(z: Stack) -> tuple[Stack, Stack]:
     leverage = (a * z).sum(2, keepdims=True)
     free = jnp.diagonal(precision, 0, 1, 2)[:, None] * (1 - leverage) + a * a
     return a / free, free
+
+
+def well_posed(z: Tables, penalty: PerLane) -> LaneFlags:
+    """Whether the penalty keeps Z'Z + penalty I far from singular, for any standardised table."""
+    return penalty >= 10 * len(z) * epsilon(z) ** 0.5
+
+
+def predict_all(z: Tables, penalty: PerLane) -> Tables:
+    """The same formula with lanes last, for tall tables."""
+    products = gram(z)
+    identity = axis_index(products, 0) == axis_index(products, 1)
+    precision = _inverse_on_lanes(products + jnp.where(identity, penalty, 0))
+    a = matmul(z, precision)
+    return z - a / (diagonal(precision)[None] * (1 - total(a * z, 1, True)) + a * a)
+
+
+@jax.custom_jvp
+def _inverse_on_lanes(matrix: Squares) -> Squares:
+    return inverse(matrix, eliminate_up_to=16 if matrix.shape[-1] > 1 else 8)
+
+
+@_inverse_on_lanes.defjvp
+@numerics
+def _inverse_on_lanes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = _inverse_on_lanes(*primals)
+    return found, -linear(lambda moved: matmul(found, matmul(moved, found)), tangents[0])

@@ -170,7 +170,7 @@ def _learn_penalty(
         descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
         return descent.best, descent.losses, descent.skipped
 
-    chunk = max(1, chunks.fitting(x.size) // (folds or x.size))
+    chunk = max(1, bound.chunk(x.size) // (folds or x.size))
     best, history, skipped = chunks.map_batch(
         from_start, (bound, x, observed, key), starts, chunk, mesh
     )

@@ -28,13 +28,14 @@ from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, static
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Compact, Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.stopping import LoopOptions, Published, largest_change, stopping
 from jaxge.core.table import Table, additive_part, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
 from jaxge.kernels.spectral import leading
+from jaxge.kernels.sweeps.em_ammi import by_effects
 from jaxge.kernels.truncation import Truncation, truncation
 
 
@@ -96,6 +97,12 @@ def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
     return Step(y + move, memo, change)
 
 
+def _compact(table: Table, options: _Options) -> Compact | None:
+    if options.cut is not None or options.initial is not None or options.simplified:
+        return None
+    return by_effects(table, options.step_factor, lambda change: _Memo(change * table.scale, None))
+
+
 @built_in(
     "Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", costs.one_svd
 )
@@ -149,7 +156,8 @@ def em_ammi(
     cut, lowered = truncation(x, extent, rank, highest, filter, filter_params)
     start = None if initial is None else _initial_table(initial, x, holes)
     options = _Options(None if additive else cut, start, step_factor, bool(simplified))  # type: ignore[arg-type]
-    result, memo = iterate(Iteration(_step, _start), x, observed, options, rule, lowered=lowered)
+    iteration = Iteration(_step, _start, compact=_compact)
+    result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
     used = jnp.minimum(cut.rank, extent.short - 1).astype(jnp.int32)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)
     return EmAmmiResult(*result, squares, memo.change, used)

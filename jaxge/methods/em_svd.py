@@ -60,5 +60,7 @@ def em_svd(
     published = Published(extent.long * 1e-10, 0, 100, residual_squares, relative=True)
     rule = stopping(x, stop=stop, published=published, **shared)
     cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
-    iteration = Iteration(_step, column_means, em_svd_sweeps.warm, detour=em_svd_sweeps.by_powers)
+    iteration = Iteration(
+        _step, column_means, em_svd_sweeps.warm, detour=em_svd_sweeps.by_regressions
+    )
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

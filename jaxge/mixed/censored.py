@@ -30,12 +30,12 @@ class Priors(NamedTuple):
         doubt: Multiplies the standard errors.
     """
 
-    variance_cells: float = 4.0
-    loading_spread: float = 0.1
+    variance_cells: float = 8.0
+    loading_spread: float = 0.04
     loading_noise: float = 0.05
     loading_growth: float = 0.3
-    tail: float = 1.0
-    doubt: float = 1.1
+    tail: float = 0.9
+    doubt: float = 1.15
 
 
 class Censored(NamedTuple):

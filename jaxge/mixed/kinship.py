@@ -55,7 +55,8 @@ def kinship(
             raise ValueError("dosages has no marker that differs between genotypes")
         if low < -1 or (low < 0 and high > 1) or high > (ploidy or 16):
             raise ValueError(
-                f"dosages must be from 0 to the ploidy, with NaN for a missing call; they run from {low:g} to {high:g}"
+                f"dosages must be from 0 to the ploidy, with NaN for a missing call; "
+                f"they run from {low:g} to {high:g}"
             )
     return _van_raden(calls, ploidy)
 
@@ -101,7 +102,8 @@ def checked_kernel(name: str, kernel: ArrayLike, size: int, side: str) -> Float[
         if not linalg.lapack.dpotrf(gaps.T, overwrite_a=True, clean=False)[1]:
             return matrix + lift * np.eye(size, dtype=matrix.dtype) if lift else matrix
     raise ValueError(
-        f"{name} is not positive semi-definite, so it is no covariance; is it a matrix of distances?"
+        f"{name} is not positive semi-definite, so it is no covariance; "
+        "is it a matrix of distances?"
     )
 
 

@@ -135,5 +135,7 @@ def _draw(
         filled = jnp.where(jnp.isnan(result.completed), jnp.nan, jnp.clip(drawn, *bounds))
         return jnp.where(holes, filled.astype(x.dtype), x)
 
-    draws = chunks.map_batch(one, None, jnp.arange(count), chunks.fitting(64 * x.size), None)
+    program = jax.make_jaxpr(one)(None, jnp.zeros((), int)).jaxpr
+    chunk = min(chunks.fitting(x.size, program), chunks.fitting(64 * x.size))
+    draws = chunks.map_batch(one, None, jnp.arange(count), chunk, None)
     return MultipleImputation(*result[:5], draws)

@@ -17,7 +17,7 @@ from jaxge.core.table import standardise
 from jaxge.kernels import minors
 from jaxge.methods import gabriel
 
-NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes", "sizes"})
+NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes", "sizes", "accelerate"})
 
 
 def left_out(

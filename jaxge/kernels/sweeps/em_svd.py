@@ -3,13 +3,17 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.products import sums, total
 from jaxge.arrays.shapes import LaneFlags, Squares, Tables
 from jaxge.core.loop import Shortcut, Step
-from jaxge.core.stopping import largest_change
 from jaxge.core.table import Table
 from jaxge.kernels import power
 from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.truncation import Truncation
+
+# From this mean, in sds, a table that is mostly observed is regressed without its holes.
+_CLEAR = 2.0
 
 
 def warm(table: Table, cut: Truncation) -> Shortcut | None:
@@ -25,20 +29,28 @@ def warm(table: Table, cut: Truncation) -> Shortcut | None:
     return Shortcut(sweep, first)
 
 
-def by_powers(table: Table, cut: Truncation, early: LaneFlags) -> Shortcut | None:
-    """At rank one, a single power step a sweep reaches the same fixed point."""
+def by_regressions(table: Table, cut: Truncation, early: LaneFlags) -> Shortcut | None:
+    """At rank one, one round of alternating regressions a sweep reaches the same fixed point."""
     if not cut.rank_one or table.extent.padded:
         return None
-    level = table.level
+    level, seen = table.level, 1 - table.holes
     exact = ~power.dominant(level) | early
     any_exact = exact.any()
+    in_rows, in_columns = sums(seen, 1), sums(seen, 0)
+    # Where few cells are left, EM's drag decides which fixed point is reached, if any.
+    sparse = 2 * total(in_columns, (0, 1)) < seen.shape[0] * seen.shape[1]
+    drag = (sparse | (level * level < _CLEAR**2) | (in_columns < 1).any((0, 1))).astype(seen.dtype)
 
-    def sweep(y: Tables, last_tilt: power.Tilt) -> Step:
-        fit, tilt = power.power_step(y, level, last_tilt)
-        fit = lax.cond(
-            any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit
+    def sweep(y: Tables, old: power.Factors) -> Step:
+        new = power.alternate(table.values, seen, level, drag, old)
+        fit = new.fit(level)
+        return Step(
+            lax.cond(
+                any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit
+            ),
+            new,
         )
-        lag = jnp.where(exact, 0, jnp.abs(level * (tilt - last_tilt)).max((0, 1)))
-        return Step(fit, tilt, jnp.maximum(largest_change(y, fit, table), lag))
 
-    return Shortcut(sweep, jnp.zeros_like(table.values[:1]))
+    means = safe_divide(sums(table.values, 0), in_columns)
+    first = power.Factors(jnp.zeros_like(in_rows), means / jnp.where(exact, 1, level))
+    return Shortcut(sweep, first)

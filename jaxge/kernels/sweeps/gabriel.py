@@ -1,9 +1,17 @@
 """Gabriel's predictor: which kernel computes it, and a sweep that visits only the holes."""
 
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxge.arrays.lanes import any_in_batch
 from jaxge.arrays.shapes import Masks, Tables
+from jaxge.core import filters
 from jaxge.core.loop import Shortcut, Step
 from jaxge.core.table import Table, standardise
-from jaxge.kernels import decomposed, minors
+from jaxge.kernels import decomposed, minors, ridge
 from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.minors import Rule
 
@@ -12,16 +20,33 @@ def predict(z: Tables, rule: Rule, holes: Masks | None = None) -> Tables:
     """Each cell of a standardised table from the others; given `holes`, at least those."""
     if rule.decomposition:
         return decomposed.predict_all(z, rule)
-    if holes is None or rule.max_holes is None:
-        return minors.predict_all(z, rule)
-    return minors.predict_some(z, holes, rule.max_holes, rule)
+
+    def by_minors(z: Tables, rule: Rule) -> Tables:
+        if holes is None or rule.max_holes is None:
+            return minors.predict_all(z, rule)
+        return minors.predict_some(z, holes, rule.max_holes, rule)
+
+    return _ridge(z, rule, jax.checkpoint(by_minors)) if _is_ridge(rule) else by_minors(z, rule)
 
 
 def holes_only(table: Table, rule: Rule) -> Shortcut:
     """The step in the holes alone, with each decomposition started from the last one's."""
     _, p, lanes = table.values.shape
-    kernel = decomposed if rule.decomposition else minors
-    predict_holes = kernel.hole_predictor(table.missing, rule)
+
+    def predictor() -> Callable:
+        return (decomposed if rule.decomposition else minors).hole_predictor(table.missing, rule)
+
+    if _is_ridge(rule):
+
+        def closed_sweep(y: Tables, _: tuple) -> Step:
+            columns = standardise(y, extent=table.extent)
+            return Step(
+                columns.restore(_ridge(columns.z, rule, lambda z, _: predictor()(z, None)[0]))
+            )
+
+        return Shortcut(closed_sweep)
+
+    predict_holes = predictor()
 
     def sweep(y: Tables, near: minors.Bases) -> Step:
         columns = standardise(y, extent=table.extent)
@@ -30,4 +55,19 @@ def holes_only(table: Table, rule: Rule) -> Shortcut:
 
     return Shortcut(
         sweep, None if rule.decomposition else first_basis(p - 1, table.values, p, lanes)
+    )
+
+
+def _is_ridge(rule: Rule) -> bool:
+    return rule.filter is filters.ridge and rule.rule == "max" and rule.rank is None
+
+
+def _ridge(z: Tables, rule: Rule, by_minors: Callable[[Tables, Rule], Tables]) -> Tables:
+    """The closed form. With next to no penalty, the pseudo-inverse of each minor is needed."""
+    closed = ridge.well_posed(z, rule.params)
+    found = rule.weight * ridge.predict_all(z, jnp.where(closed, rule.params, 1))
+    return lax.cond(
+        any_in_batch(lax.stop_gradient(~closed)),
+        lambda: jnp.where(closed, found, by_minors(z, rule)),
+        lambda: found,
     )

@@ -48,8 +48,9 @@ def checked_knowledge(
         work(n, p, related) > MOST_WORK or (related and n > MOST_GENOTYPES)
     ):
         raise ValueError(
-            f"{n:,} genotypes in {p:,} environments are past the limit for kernels: a kinship takes up to "
-            f"{MOST_GENOTYPES:,} genotypes, and n p (2n + 3p), or n p p without one, may be {MOST_WORK:.0e}"
+            f"{n:,} genotypes in {p:,} environments are past the limit for kernels: a kinship "
+            f"takes up to {MOST_GENOTYPES:,} genotypes, and n p (2n + 3p), or n p p without one, "
+            f"may be {MOST_WORK:.0e}"
         )
     environments = None
     if environment_kernel is not None:
@@ -89,6 +90,7 @@ def _limits(x: Matrix, observed: Mask, censored: Limits | None) -> tuple[Matrix,
         low, high = np.asarray(lower), np.asarray(upper)
         for i, j in np.argwhere((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
             raise ValueError(
-                f"censored must have lower below upper, but [{i}, {j}] has {low[i, j]:g} and {high[i, j]:g}"
+                f"censored must have lower below upper, but [{i}, {j}] has "
+                f"{low[i, j]:g} and {high[i, j]:g}"
             )
     return lower, upper

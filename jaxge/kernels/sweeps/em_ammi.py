@@ -1,0 +1,57 @@
+"""EM-AMMI0, whose holes are always a row's effect plus a column's. Only those are carried."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import epsilon, safe_divide
+from jaxge.arrays.products import largest, sums, total, weighted_sums
+from jaxge.arrays.shapes import PerLane, PyTree
+from jaxge.core.loop import Compact, Step
+from jaxge.core.table import Table
+
+
+class _Effects(NamedTuple):
+    """With each row's sum of the column effects in its holes."""
+
+    rows: Float[Array, "n 1 1"]
+    columns: Float[Array, "1 p 1"]
+    in_holes: Float[Array, "n 1 1"]
+    change: PerLane
+
+
+def by_effects(
+    table: Table, step_factor: PerLane, memo: Callable[[PerLane], PyTree]
+) -> Compact | None:
+    """From the default start. `memo` makes the method's own from the last change."""
+    (n, p), holes = table.extent, table.holes
+    if holes.shape[2] != 1:
+        # Tables that are small enough to share a group gain nothing.
+        return None
+    row_sums, column_sums, row_holes, column_holes = (
+        sums(a, axis) for a in (table.values, holes) for axis in (1, 0)
+    )
+    per_hole = safe_divide(1, row_holes)
+
+    def sweep(old: _Effects, bound: PerLane) -> tuple[_Effects, PerLane]:
+        down = (row_sums + row_holes * old.rows + old.in_holes) * (1 / p) - old.rows
+        totals = column_sums + column_holes * old.columns + weighted_sums(holes, old.rows, 0)
+        across = (totals - total(totals, 1, True) / p) * (1 / n) - old.columns
+        columns = old.columns + step_factor * across
+        in_holes = weighted_sums(holes, columns, 1)
+        # The mean move of a row's holes needs no pass over the table.
+        means = (row_holes * down + (in_holes - old.in_holes) / step_factor) * per_hole
+        least = largest(jnp.abs(means)) - 64 * epsilon(means)
+        change = lax.cond(
+            (least > bound)[0], lambda: least, lambda: largest(holes * jnp.abs(down + across))
+        )
+        return _Effects(old.rows + step_factor * down, columns, in_holes, change), change
+
+    rows = row_sums / jnp.maximum(p - row_holes, 1)
+    grand = total(column_sums, 1, True) / jnp.maximum(n * p - total(column_holes, 1, True), 1)
+    columns = column_sums / jnp.maximum(n - column_holes, 1) - grand
+    first = _Effects(rows, columns, weighted_sums(holes, columns, 1), jnp.zeros_like(table.scale))
+    return Compact(first, sweep, lambda last: Step(last.rows + last.columns, memo(last.change)))
