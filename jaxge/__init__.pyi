@@ -17,6 +17,7 @@ from .analysis.uncertainty import rank_chances as rank_chances
 from .arrays.tuning import Tuning as Tuning
 from .arrays.tuning import tuned as tuned
 from .batching.impute import impute_batch as impute_batch
+from .batching.padding import pad_tables as pad_tables
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .files.errors import TrialError as TrialError
@@ -25,6 +26,7 @@ from .learning.filters import learn_penalty as learn_penalty
 from .learning.filters import train_filter as train_filter
 from .learning.imputer import train_imputer as train_imputer
 from .learning.simulated import realistic_trial as realistic_trial
+from .learning.warnings import LearningWarning as LearningWarning
 from .methods.additive import additive as additive  # method
 from .methods.biplot import biplot as biplot  # method
 from .methods.default import impute as impute  # method
@@ -45,11 +47,15 @@ from .methods.regsvd import regsvd_descent as regsvd_descent
 from .methods.regularised_pca import regularised_pca as regularised_pca  # method
 from .methods.soft_impute import soft_impute as soft_impute  # method
 from .methods.stacked.method import stacked_shrinkage as stacked_shrinkage  # method
+from .mixed.design import mixed_design as mixed_design
+from .mixed.kinship import kinship as kinship
+from .mixed.reml import reml as reml
 from .multiple.gabriel_mi import gabriel_mi as gabriel_mi
 from .multiple.pooling import pool as pool
 from .multiple.pooling import pool_statistic as pool_statistic
 from .multiple.proper import multiple_impute as multiple_impute
 from .report.page import html_report as html_report
+from .report.page import report_tables as report_tables
 from .selection.comparison import compare_methods as compare_methods
 from .selection.rank import eigenvector_press as eigenvector_press
 from .selection.rank import gabriel_press as gabriel_press
@@ -63,18 +69,13 @@ from .study.reliability import rmspd as rmspd
 from .study.results import Study as Study
 from .study.simulation import simulate as simulate
 from .study.storage import StudyError as StudyError
+from .study.storage import StudyWarning as StudyWarning
 from .study.storage import open_study as open_study
 from .study.synthetic import synthetic_trial as synthetic_trial
 from .trials.imputation import Imputation as Imputation
 from .trials.reading import read_trial as read_trial
 from .trials.reading import read_trials as read_trials
+from .trials.selection_index import selection_index as selection_index
 from .trials.trial import Trial as Trial
 
 __version__: str
-from .batching.padding import pad_tables as pad_tables
-from .learning.warnings import LearningWarning as LearningWarning
-from .mixed.design import mixed_design as mixed_design
-from .mixed.kinship import kinship as kinship
-from .mixed.reml import reml as reml
-from .study.storage import StudyWarning as StudyWarning
-from .trials.selection_index import selection_index as selection_index

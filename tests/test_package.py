@@ -15,6 +15,7 @@ from jaxge.trials import catalogue
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxge"
 LAYERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+ANY_LAYER = ("jaxge.files.atomic", "jaxge.files.errors")
 LABELLED = LAYERS[LAYERS.index("trials") :]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -56,7 +57,7 @@ def test_imports_point_one_way(layer):
         banned += ["jax.", "optax"]
     elif layer not in LABELLED:
         banned += ["pandas", "matplotlib", "click", "jaxge.files"]
-        names = [name for name in names if not name.startswith("jaxge.files.atomic")]
+        names = [name for name in names if not name.startswith(ANY_LAYER)]
     assert names
     assert [name for name in names if f"{name}.".startswith(tuple(banned))] == []
 

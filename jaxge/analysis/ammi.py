@@ -13,17 +13,17 @@ from jaxge.analysis.components import (
     EnvironmentScores,
     GenotypeScores,
     PerTerm,
+    interaction,
     shares,
     signed_svd,
     summed_terms,
 )
 from jaxge.arrays import lapack
+from jaxge.arrays.either import namespace
 from jaxge.arrays.numerics import compiled, numerics
 from jaxge.arrays.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
 from jaxge.batching import chunks
 from jaxge.core import checks
-from jaxge.core.extent import Extent
-from jaxge.core.table import additive_part
 
 
 class Ammi(NamedTuple):
@@ -118,14 +118,16 @@ def ammi(x: TableLike) -> Ammi:
     return _ammi(checks.complete_table(x))
 
 
-@compiled()
-def _ammi(x: Matrix) -> Ammi:
+def ammi_of(x: Matrix) -> Ammi:
+    """`ammi`, on either kind of array."""
     mean = x.mean()
     centred = x - mean
-    u, d, v = signed_svd(centred - additive_part(centred), min(x.shape) - 1)
-    return Ammi(
-        mean, centred.mean(1), centred.mean(0), d, shares(d), u * jnp.sqrt(d), v * jnp.sqrt(d)
-    )
+    u, d, v = signed_svd(interaction(centred), min(x.shape) - 1)
+    root = namespace(x).sqrt(d)
+    return Ammi(mean, centred.mean(1), centred.mean(0), d, shares(d), u * root, v * root)
+
+
+_ammi = compiled()(ammi_of)
 
 
 def ammi_anova(
@@ -162,49 +164,50 @@ def ammi_anova(
     )
     for value in blocking or ():
         checks.number("blocking", value)
-    return anova(checks.complete_table(x), imputed, *error, replicates, blocking)
+    return _anova(checks.complete_table(x), imputed, *error, replicates, blocking)
 
 
-@compiled()
-def anova(
+def anova_of(
     x: Matrix,
     imputed: Number,
     error_variance: Number,
     error_df: Number,
     replicates: Number,
     blocking: tuple[Number, Number] | None,
-    extent: Extent | None = None,
 ) -> Anova | BlockedAnova:
-    """`ammi_anova`. With an `extent`, the table is padded by `padding.additively`."""
-    (n, p), fit = extent or x.shape, _ammi(x)
+    """`ammi_anova`, on either kind of array."""
+    xp, (n, p), fit = namespace(x), x.shape, ammi_of(x)
 
     def source(squares: Array, df: Array | int) -> Source:
-        df = jnp.maximum(jnp.asarray(df, x.dtype), 0)
-        mean_square = jnp.where(df > 0, replicates * squares / df, jnp.nan)
+        df = xp.maximum(xp.asarray(df, x.dtype), 0)
+        mean_square = xp.where(df > 0, replicates * squares / df, xp.nan)
         return Source(
             replicates * squares,
             df,
             mean_square,
             mean_square / error_variance,
-            jnp.full_like(df, error_df),
+            xp.full_like(df, error_df),
         )
 
-    squares, before = jnp.square(fit.singular_values), jnp.arange(min(x.shape) - 1)
+    squares, before = xp.square(fit.singular_values), xp.arange(min(x.shape) - 1)
     left = (n - 1 - before) * (p - 1 - before) - imputed
-    residuals = source(jnp.cumsum(squares[::-1])[::-1], left)
+    residuals = source(xp.cumsum(squares[::-1])[::-1], left)
     found = Anova(
-        source(p * jnp.square(fit.genotype_effects).sum(), n - 1),
-        source(n * jnp.square(fit.environment_effects).sum(), p - 1),
+        source(p * xp.square(fit.genotype_effects).sum(), n - 1),
+        source(n * xp.square(fit.environment_effects).sum(), p - 1),
         jax.tree.map(lambda a: a[0], residuals),
-        source(squares, jnp.minimum(n + p - 3 - 2 * before, left)),
+        source(squares, xp.minimum(n + p - 3 - 2 * before, left)),
         residuals,
     )
     if blocking is None:
         return found
-    line = source(jnp.asarray(blocking[0], x.dtype) / replicates, blocking[1])  # type: ignore[arg-type]
+    line = source(xp.asarray(blocking[0], x.dtype) / replicates, blocking[1])
     places = found.environments
     places = places._replace(f=places.mean_square / line.mean_square, error_df=line.df)
     return BlockedAnova(*found._replace(environments=places), line)
+
+
+_anova = compiled()(anova_of)
 
 
 def ammi_bootstrap(
@@ -232,7 +235,7 @@ def ammi_bootstrap(
 def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Bootstrap:
     rows, columns = x.shape[0] - 1, x.shape[1] - (model == "ammi")
     squares = jnp.square(
-        lapack.singular_values(x - (additive_part(x) if model == "ammi" else x.mean(0)))
+        lapack.singular_values(interaction(x) if model == "ammi" else x - x.mean(0))
     )
     tested = jnp.arange(min(terms, min(rows, columns) - 1))
     statistic = (squares / jnp.cumsum(squares[::-1])[::-1])[: len(tested)]

@@ -1,16 +1,20 @@
 """The SVD that the biplots share, with signs that do not flip between runs."""
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays import lapack
-from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.either import namespace, ratio, svd
 from jaxge.arrays.shapes import Matrix
 
 GenotypeScores = Float[Array, "n k"]
 EnvironmentScores = Float[Array, "p k"]
 PerTerm = Float[Array, " k"]
+
+
+def interaction(x: Matrix) -> Matrix:
+    """The table less both main effects."""
+    centred = x - x.mean(0)
+    return centred - centred.mean(1, keepdims=True)
 
 
 def signed_svd(
@@ -20,23 +24,24 @@ def signed_svd(
 
     With `first_by_sum`, the first term's environments have a positive sum instead.
     """
-    u, d, vt = lapack.svd(a)
+    xp, (u, d, vt) = namespace(a), svd(a)
     u, d, v = u[:, :terms], d[:terms], vt[:terms].T
     # Among environments that tie but for rounding, the first decides.
-    leader = jnp.argmax(jnp.abs(v) >= 0.9999 * jnp.abs(v).max(0), 0)
-    deciding = v[leader, jnp.arange(terms)]
+    leader = xp.argmax(abs(v) >= 0.9999 * abs(v).max(0), 0)
+    deciding = v[leader, xp.arange(terms)]
     if first_by_sum:
-        deciding = deciding.at[0].set(v[:, 0].sum())
-    sign = jnp.where(deciding < 0, -1, 1)
+        deciding = xp.where(xp.arange(terms) == 0, v[:, 0].sum(), deciding)
+    sign = xp.where(deciding < 0, -1, 1)
     return u * sign, d, v * sign
 
 
 def shares(d: PerTerm) -> PerTerm:
     """Each term's share of the sum of squares."""
-    return safe_divide(d * d, (d * d).sum())
+    return ratio(d * d, (d * d).sum())
 
 
 def summed_terms(genotypes: GenotypeScores, environments: EnvironmentScores, rank: int) -> Matrix:
     """The table that the first `rank` terms give; leading batch axes are kept."""
-    kept = jnp.arange(genotypes.shape[-1]) < rank
-    return jnp.einsum("...ik,...jk->...ij", jnp.where(kept, genotypes, 0), environments)
+    xp = namespace(genotypes)
+    kept = xp.arange(genotypes.shape[-1]) < rank
+    return xp.einsum("...ik,...jk->...ij", xp.where(kept, genotypes, 0), environments)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
@@ -10,14 +9,16 @@ from jaxge.analysis.components import (
     EnvironmentScores,
     GenotypeScores,
     PerTerm,
+    interaction,
     shares,
     signed_svd,
     summed_terms,
 )
-from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.either import namespace, ratio
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core import checks
-from jaxge.core.table import additive_part, standardise
+from jaxge.core.table import standardise
 
 _PARTITIONS = {"symmetric": 0.5, "genotype": 1.0, "environment": 0.0}
 
@@ -91,34 +92,38 @@ def gge(
     return _gge(checks.complete_table(x), rank, partition, centring, scaling, bool(lower_is_better))
 
 
-@compiled("centring", "scaling", "lower_is_better")
-def _gge(
+def gge_of(
     x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool
 ) -> Gge:
+    """`gge`, on either kind of array."""
+    xp = namespace(x)
     centre = {
         "environment": x.mean(0),
-        "double": additive_part(x),
+        "double": x - interaction(x),
         "global": x.mean(),
-        "none": jnp.zeros_like(x),
+        "none": xp.zeros_like(x),
     }[centring]
-    scale = standardise(x).sd if scaling == "sd" else jnp.ones((), x.dtype)
-    u, d, v = signed_svd((x - centre) * safe_divide(1, scale), min(x.shape), centring != "double")
+    scale = standardise(x).sd if scaling == "sd" else xp.ones((), x.dtype)
+    u, d, v = signed_svd((x - centre) * ratio(1, scale), min(x.shape), centring != "double")
     fitted = centre + scale * summed_terms(u * d, v, rank)
-    winners = jnp.argmin(fitted, 0) if lower_is_better else jnp.argmax(fitted, 0)
-    first_alike = jnp.argmax(winners[:, None] == winners, 1)
-    groups = (jnp.cumsum(first_alike == jnp.arange(len(winners))) - 1)[first_alike]
+    winners = xp.argmin(fitted, 0) if lower_is_better else xp.argmax(fitted, 0)
+    first_alike = xp.argmax(winners[:, None] == winners, 1)
+    groups = (xp.cumsum(first_alike == xp.arange(len(winners))) - 1)[first_alike]
 
-    used = jnp.arange(len(d)) < rank
+    used = xp.arange(len(d)) < rank
     genotypes, environments = u * d * used, v * d * used
     axis, typical = _unit((v * used).mean(0)), _unit(environments.mean(0))
     performance = genotypes @ axis
-    instability = jnp.linalg.norm(genotypes - performance[:, None] * axis, axis=1)
-    length = jnp.linalg.norm(environments, axis=1)
-    views = performance, instability, length, safe_divide(environments @ typical, length)
+    instability = xp.linalg.norm(genotypes - performance[:, None] * axis, axis=1)
+    length = xp.linalg.norm(environments, axis=1)
+    views = performance, instability, length, ratio(environments @ typical, length)
     return Gge(
         d, shares(d), u * d**exponent, v * d ** (1 - exponent), fitted, winners, groups, *views
     )
 
 
+_gge = compiled("centring", "scaling", "lower_is_better")(gge_of)
+
+
 def _unit(vector: Array) -> Array:
-    return safe_divide(vector, jnp.linalg.norm(vector))
+    return ratio(vector, namespace(vector).linalg.norm(vector))

@@ -3,11 +3,11 @@
 import warnings
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxge.analysis.ammi import ammi
+from jaxge.analysis import components
+from jaxge.analysis.ammi import ammi_of
 from jaxge.arrays import lapack
-from jaxge.arrays.numerics import compiled, numerics, safe_divide
+from jaxge.arrays.either import namespace, ratio
+from jaxge.arrays.numerics import compiled, numerics
 from jaxge.arrays.shapes import (
     Flag,
     MaskLike,
@@ -18,7 +18,6 @@ from jaxge.arrays.shapes import (
     TableLike,
 )
 from jaxge.core import checks
-from jaxge.core.table import additive_part
 from jaxge.files.errors import TrialWarning
 from jaxge.methods.em_sreg import em_sreg
 
@@ -97,29 +96,32 @@ def out_of_reach(n: int, p: int) -> dict[str, str]:
     return {name: reason for name, (applies, reason) in reasons.items() if applies}
 
 
-@compiled("lower_is_better")
-def _stability(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
-    (n, p), fit = x.shape, ammi(x)
-    index, interaction = fit.environment_effects, x - additive_part(x)
+def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
+    """`stability`, on either kind of array."""
+    xp, (n, p), fit = namespace(x), x.shape, ammi_of(x)
+    index, interaction = fit.environment_effects, components.interaction(x)
     excess_slope = interaction @ index / (index @ index)
-    deviation = jnp.square(interaction - excess_slope[:, None] * index).sum(1)
-    ecovalence = jnp.square(interaction).sum(1)
+    deviation = xp.square(interaction - excess_slope[:, None] * index).sum(1)
+    ecovalence = xp.square(interaction).sum(1)
     shukla = n * ecovalence - ecovalence.sum() / (n - 1)
     best = x.min(0) if lower_is_better else x.max(0)
-    scores, shares = jnp.pad(fit.genotype_scores, ((0, 0), (0, 1))), jnp.pad(fit.shares, (0, 1))
-    weights = jnp.where(jnp.arange(len(shares)) < rank, shares, 0)
+    scores, shares = xp.pad(fit.genotype_scores, ((0, 0), (0, 1))), xp.pad(fit.shares, (0, 1))
+    weights = xp.where(xp.arange(len(shares)) < rank, shares, 0)
     return Stability(
         mean=x.mean(1),
         slope=1 + excess_slope,
-        deviation=deviation / (p - 2 if p > 2 else jnp.nan) - error_variance,
+        deviation=deviation / (p - 2 if p > 2 else xp.nan) - error_variance,
         ecovalence=ecovalence,
-        shukla=shukla / ((n - 2) * (p - 1) if n > 2 else jnp.nan),
-        superiority=jnp.square(x - best).mean(1) / 2,
-        asv=jnp.hypot(
-            shares[0] / jnp.where(shares[1] > 0, shares[1], jnp.nan) * scores[:, 0], scores[:, 1]
+        shukla=shukla / ((n - 2) * (p - 1) if n > 2 else xp.nan),
+        superiority=xp.square(x - best).mean(1) / 2,
+        asv=xp.hypot(
+            shares[0] / xp.where(shares[1] > 0, shares[1], xp.nan) * scores[:, 0], scores[:, 1]
         ),
-        waas=safe_divide(jnp.abs(scores) @ weights, weights.sum()),
+        waas=ratio(xp.abs(scores) @ weights, weights.sum()),
     )
+
+
+_stability = compiled("lower_is_better")(stability_of)
 
 
 @numerics

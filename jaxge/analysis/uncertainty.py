@@ -1,23 +1,24 @@
 """Analyses over multiple imputations. Each says which uncertainty it carries."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxge.analysis.ammi import ammi
-from jaxge.analysis.gge import gge
-from jaxge.arrays import lapack
-from jaxge.arrays.numerics import axis_index, compiled
-from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar
+from jaxge.analysis.ammi import ammi_of
+from jaxge.analysis.components import interaction
+from jaxge.analysis.gge import gge_of
+from jaxge.arrays.either import each, namespace, svd
+from jaxge.arrays.numerics import compiled
+from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar, TableLike
 from jaxge.core import checks
-from jaxge.core.table import additive_part
-from jaxge.multiple.pooling import Pooled, pool
+from jaxge.multiple.pooling import Pooled, pool_of
 
 DrawsLike = Float[ArrayLike, "draws n p"]
+_SAMPLES, _MOST_NUMBERS = 4000, 2 * 10**6
 
 
 class RankChances(NamedTuple):
@@ -60,7 +61,7 @@ def _tables(draws: DrawsLike) -> Draws:
 def _mean_variance(x: Matrix) -> Scalar:
     """The interaction mean square over p: what another set of environments would change."""
     n, p = x.shape
-    return jnp.square(x - additive_part(x)).sum() / ((n - 1) * (p - 1)) / p
+    return (interaction(x) ** 2).sum() / ((n - 1) * (p - 1)) / p
 
 
 def pooled_means(draws: DrawsLike) -> Pooled:
@@ -79,52 +80,85 @@ def pooled_means(draws: DrawsLike) -> Pooled:
     return _pooled_means(_tables(draws))
 
 
-@compiled()
-def _pooled_means(draws: Draws) -> Pooled:
+def pooled_means_of(draws: Draws) -> Pooled:
+    """`pooled_means`, on either kind of array."""
     count, n, p = draws.shape
-    variances = jnp.broadcast_to(jax.vmap(_mean_variance)(draws)[:, None], (count, n))
-    return pool(draws.mean(2), variances, (n - 1) * (p - 1))
+    variances = namespace(draws).broadcast_to(each(_mean_variance, draws)[:, None], (count, n))
+    return pool_of(draws.mean(2), variances, (n - 1) * (p - 1))
+
+
+_pooled_means = compiled()(pooled_means_of)
 
 
 def rank_chances(
-    draws: DrawsLike, *, top: int = 3, lower_is_better: bool = False, key: Key | None = None
+    draws: DrawsLike,
+    *,
+    top: int = 3,
+    lower_is_better: bool = False,
+    key: Key | None = None,
+    std_error: TableLike | None = None,
 ) -> RankChances:
     """How often each genotype leads, over the draws. Ties share their place.
 
     Without a key the chances carry the imputation alone: they are about the table that
     would have been observed. With a key the overall chances also carry the sampling error
-    of `pooled_means`. Observed cells are always taken as exact within an environment.
+    of `pooled_means`. Within an environment, observed cells are exact unless `std_error`
+    gives their plot error, with 0 in the holes. That needs a key too.
     """
     checks.whole("top", top, 1)
-    return _rank_chances(_tables(draws), top, key, bool(lower_is_better))
+    tables = _tables(draws)
+    if std_error is not None:
+        if key is None:
+            raise ValueError("std_error needs a key")
+        std_error = checks.complete_table(std_error, "std_error").astype(tables.dtype)
+        checks.same_shape("std_error", std_error, tables[0])
+    return _rank_chances(tables, top, key, std_error, bool(lower_is_better))
 
 
 @compiled("lower_is_better")
-def _rank_chances(draws: Draws, top: int, key: Key | None, lower_is_better: bool) -> RankChances:
-    draws = -draws if lower_is_better else draws
-    means = draws.mean(2)
-    if key is not None:
-        noise = jax.random.normal(key, (-(-4000 // len(draws)), *means.shape), means.dtype)
-        means = (means + jnp.sqrt(jax.vmap(_mean_variance)(draws))[:, None] * noise).reshape(
-            -1, means.shape[1]
-        )
+def _rank_chances(
+    draws: Draws, top: int, key: Key | None, std_error: Matrix | None, lower_is_better: bool
+) -> RankChances:
+    def normal(shape: tuple[int, ...]) -> Array:
+        assert key is not None
+        own = key if len(shape) == 3 else jax.random.fold_in(key, 1)
+        return jax.random.normal(own, shape, draws.dtype)
 
-    def chances(values: Array) -> list[Array]:
-        # Ties are judged on the sorted copy alone: XLA may round a recomputed value otherwise.
-        index = jnp.broadcast_to(axis_index(values, 1), values.shape)
-        ordered, owners = lax.sort_key_val(-values, index, 1)
-        back = jnp.argsort(owners, 1)
+    signed = -draws if lower_is_better else draws
+    return rank_chances_of(signed, top, None if key is None else normal, std_error)
 
-        def within(places: Array | int) -> Array:
-            cut = jnp.expand_dims(ordered[:, jnp.minimum(places, values.shape[1]) - 1], 1)
-            above, tied = ordered < cut, ordered == cut
-            left = (places - above.sum(1, keepdims=True)).astype(values.dtype)
-            share = above + tied * jnp.minimum(left / tied.sum(1, keepdims=True), 1)
-            return jnp.take_along_axis(share, back, 1).mean(0)
 
-        return [within(1), within(top)]
+def rank_chances_of(
+    draws: Draws,
+    top: int,
+    normal: Callable[[tuple[int, ...]], Array] | None,
+    std_error: Matrix | None,
+) -> RankChances:
+    """`rank_chances` where higher is better, on either kind of array."""
+    means, (count, n, p) = draws.mean(2), draws.shape
+    if normal:
+        spread = each(_mean_variance, draws)[:, None] ** 0.5
+        means = (means + spread * normal((-(-_SAMPLES // count), count, n))).reshape(-1, n)
+    if normal and std_error is not None:
+        repeats = max(1, min(_SAMPLES, _MOST_NUMBERS // (n * p)) // count)
+        draws = (draws + std_error * normal((repeats, count, n, p))).reshape(-1, n, p)
+    return RankChances(*leading_shares(means, top), *leading_shares(draws, top))
 
-    return RankChances(*chances(means), *chances(draws))
+
+def leading_shares(values: Float[Array, "samples n *p"], top: int) -> list[Float[Array, "n *p"]]:
+    """The shares of the samples in which each genotype is the highest, and among the top."""
+    xp = namespace(values)
+    # Ties are judged on the sorted copy alone: XLA may round a recomputed value otherwise.
+    ordered, back = xp.sort(-values, 1), xp.argsort(xp.argsort(-values, 1), 1)
+
+    def within(places: Array | int) -> Array:
+        cut = xp.expand_dims(ordered[:, xp.minimum(places, values.shape[1]) - 1], 1)
+        above, tied = ordered < cut, ordered == cut
+        left = (places - above.sum(1, keepdims=True)).astype(values.dtype)
+        share = above + tied * xp.minimum(left / tied.sum(1, keepdims=True), 1)
+        return xp.take_along_axis(share, back, 1).mean(0)
+
+    return [within(1), within(top)]
 
 
 def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
@@ -137,24 +171,29 @@ def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
     return _aligned_scores(_tables(draws), model)
 
 
-@compiled("model")
-def _aligned_scores(draws: Draws, model: str) -> AlignedScores:
+def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
+    """`aligned_scores`, on either kind of array."""
+    xp = namespace(draws)
+
     def points(x: Matrix) -> Array:
-        fit = ammi(x) if model == "ammi" else gge(x)
-        return jnp.pad(
-            jnp.concatenate([fit.genotype_scores, fit.environment_scores]), ((0, 0), (0, 1))
+        fit = ammi_of(x) if model == "ammi" else gge_of(x, 2, 0.5, "environment", "none", False)
+        return xp.pad(
+            xp.concatenate([fit.genotype_scores, fit.environment_scores]), ((0, 0), (0, 1))
         )[:, :2]
 
     def aligned(x: Matrix) -> Array:
         own = points(x)
-        u, _, vt = lapack.svd(own.T @ target)
+        u, _, vt = svd(own.T @ target)
         return own @ u @ vt
 
     def cloud(scores: Array) -> Cloud:
         centred = scores - scores.mean(0)
         return Cloud(
-            scores, scores.mean(0), jnp.einsum("dik,dil->ikl", centred, centred) / (len(scores) - 1)
+            scores, scores.mean(0), xp.einsum("dik,dil->ikl", centred, centred) / (len(scores) - 1)
         )
 
     target = points(draws.mean(0))
-    return AlignedScores(*map(cloud, jnp.split(jax.vmap(aligned)(draws), [draws.shape[1]], 1)))
+    return AlignedScores(*map(cloud, xp.split(each(aligned, draws), [draws.shape[1]], 1)))
+
+
+_aligned_scores = compiled("model")(aligned_scores_of)

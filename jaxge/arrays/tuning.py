@@ -24,7 +24,6 @@ class Tuning(NamedTuple):
         plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
             if a single table is sharded across devices inside `jax.jit`.
         serial_lapack: Decompose one matrix a call. Batched calls can hang on a CPU.
-        memory: Bytes that a chunk may take on each device; by default half of what it has.
     """
 
     lanes: int
@@ -39,7 +38,6 @@ class Tuning(NamedTuple):
     custom_chunk: int
     plain_sums: bool
     serial_lapack: bool
-    memory: int | None = None
 
     @classmethod
     def for_backend(cls, backend: str) -> "Tuning":
@@ -79,6 +77,7 @@ _ACCELERATOR = Tuning(
 )
 
 _override = jax.make_user_context(default_value=None)
+memory = jax.make_user_context(default_value=None)
 
 
 def current() -> Tuning:
@@ -90,6 +89,9 @@ def current() -> Tuning:
 def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     """Override the tuning for the calls made inside a `with` block.
 
+    Besides the fields of `Tuning` there is `memory`: the bytes that a chunk may take on each
+    device, by default half of what it has.
+
     Examples:
         >>> import jaxge
         >>> with jaxge.tuned(jaxge.Tuning.for_backend("gpu"), lanes=4096) as tuning:
@@ -97,12 +99,13 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
         4096
     """
     for name, value in changes.items():
-        if name not in Tuning._fields:
+        if name not in (*Tuning._fields, "memory"):
             raise ValueError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
         if value <= 0 and not isinstance(value, bool):
             raise ValueError(f"{name} must be positive, not {value}")
+    budget = changes.pop("memory", memory.value)
     chosen = (base or current())._replace(**changes)  # type: ignore[arg-type]
-    with _override(chosen):
+    with _override(chosen), memory(budget):
         yield chosen
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jaxge.arrays import tuning
 
@@ -18,7 +18,7 @@ _MARGIN = 4
 
 def budget() -> int:
     """The bytes that one chunk may take on a device."""
-    return int(tuning.current().memory or _free_for_chunks(jax.local_devices()[0]))
+    return int(tuning.memory.value or _free_for_chunks(jax.local_devices()[0]))
 
 
 @functools.cache
@@ -53,7 +53,7 @@ def _peak(jaxpr: Jaxpr) -> int:
         for name in each.outvars:
             live += _bytes(name)
             freed[last_use.get(name, place)] += _bytes(name)
-        inner = max(map(_peak, jax.core.jaxprs_in_params(each.params)), default=0)
+        inner = max(map(_peak, jaxprs_in_params(each.params)), default=0)
         peak = max(peak, live + inner)
         live -= freed[place]
     return peak

@@ -17,6 +17,7 @@ _LONGEST_BY_DEFAULT = 600
 @options.reading
 @options.methods
 @options.params
+@options.knowledge
 @click.option(
     "--folds",
     type=click.IntRange(2),
@@ -51,11 +52,15 @@ def compare(
       jaxge compare trial.csv
       jaxge compare trial.csv --method gabriel --method em-ammi:rank=2 --repeats 5
     """
-    # The default is always one of the others.
+    # With nothing known besides the values, the default is one of the others or their average.
     every = [name for name in catalogue.METHODS if name != catalogue.DEFAULT]
     chosen = options.parse_methods(methods or every, flags.pop("params"))
-    files.check_output(output, file)
+    names = [name for name, _ in chosen.values()] if methods else catalogue.METHODS
+    knowledge = options.take_knowledge(names, flags)
+    files.check_output(output, [*file, *options.sources(knowledge)])
     trial = files.read_one(file, flags)
+    if not methods and (knowledge or trial.years or trial.limits):
+        chosen[catalogue.DEFAULT] = (catalogue.DEFAULT, {})
     runs = folds * repeats
     if not methods and not allow_slow:
         slow = [
@@ -76,17 +81,14 @@ def compare(
     import jax
     import pandas as pd
 
+    from jaxge.cli.contest import contestants
     from jaxge.files.writing import Page
-    from jaxge.trials.diagnosis import usable_part
-    from jaxge.trials.imputation import configured
 
-    usable = usable_part(trial)
-    warn(usable.warnings)
-    functions = {text: configured(usable.trial, *spec) for text, spec in chosen.items()}
+    part, functions = contestants(files.finished(trial), chosen, knowledge)
     with jax.enable_x64(), progress(len({*functions, "additive"}), "comparing") as advance:
         ranking = jaxge.compare_methods(
             jax.random.key(seed),
-            usable.trial.values,
+            part.values,
             functions,
             folds=folds,
             repeats=repeats,

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import jaxge
 from jaxge.cli.messages import Exit, Failure, say, warn
+from jaxge.files.errors import quoted
 
 if TYPE_CHECKING:
     from jaxge.files.writing import Page
@@ -33,14 +33,27 @@ def called(file: Sequence[str]) -> str:
 
 
 def read(file: Sequence[str], flags: dict[str, Any]) -> list[Trial]:
-    """Read the trials, and say what was understood."""
-    trials = list(jaxge.read_trials(list(file), **read_options(flags)).values())
+    """Read the trials, and say what was understood. Each must then go through `finished`."""
+    from jaxge.trials.trial import unanalysed
+
+    trials = unanalysed(list(file), read_options(flags))
     notes = dict.fromkeys(note for trial in trials for note in trial.notes)
     say(f"Read {called(file)}: {'; '.join(notes)}.")
     for trial in trials:
         say(f"Trait {trial.describe()}.")
     warn(dict.fromkeys(message for trial in trials for message in trial.warnings))
     return trials
+
+
+def finished(trial: Trial) -> Trial:
+    """Adjusted for its blocks. That starts JAX, so it must wait for `runtime.start`."""
+    from jaxge.trials.trial import analysed
+
+    done = analysed(trial)
+    if notes := done.notes[len(trial.notes) :]:
+        say(f"For {quoted(trial.trait)}: {'; '.join(notes)}.")
+    warn(done.warnings[len(trial.warnings) :])
+    return done
 
 
 def read_one(file: Sequence[str], flags: dict[str, Any]) -> Trial:

@@ -63,6 +63,7 @@ def impute(
       jaxge impute trial.csv
       jaxge impute plots.xlsx --environment loc --environment year --trait yield -o done.xlsx
       jaxge impute trial.csv --format long --lower 0
+      jaxge impute trial.csv --holes lowest --markers snps.vcf
       jaxge impute trial.csv --method em-ammi --rank 1
       jaxge impute trial.csv --draws 20 --seed 1 -o draws.csv
     """
@@ -72,7 +73,7 @@ def impute(
         raise click.UsageError("--scheme needs --method gabriel and --draws")
     if draws and name == "gabriel":
         tuning["scheme"] = scheme or "gcv1"
-    files.check_output(output, file)
+    files.check_output(output, [*file, *options.sources(tuning)])
     trials = files.read(file, flags)
     validated = shape == "long" and not draws and name not in catalogue.SHRINKAGE
 
@@ -86,10 +87,10 @@ def impute(
     from jaxge.cli import programs
     from jaxge.trials.imputation import impute_trial, with_validated_errors
 
-    call = functools.partial(programs.call, cache) if cache and not draws else operator.call
+    call = functools.partial(programs.call, cache) if cache else operator.call
     results = []
     with progress(len(trials), "imputing") as advance:
-        for trial in trials:
+        for trial in map(files.finished, trials):
             result = impute_trial(trial, name, draws or 0, seed, tuning, call)
             results.append(with_validated_errors(result, tuning, seed) if validated else result)
             advance(1)
@@ -99,7 +100,8 @@ def impute(
         state = "" if result.converged else ", NOT CONVERGED"
         notes.append(
             f"Imputed {counted(int(result.imputed.sum()), 'cell')} of "
-            f"{quoted(result.trial.trait)} with {result.method}{state}."
+            f"{quoted(result.trial.trait)} with {result.method}{state}"
+            f"{', using ' if result.used else ''}{' and '.join(result.used)}."
         )
         say(notes[-1])
         warn(result.warnings)

@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,13 @@ reading_flags = _together(
         "--separator", metavar="CHAR", help="A character, or tab, semicolon, comma, space."
     ),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
-    _repeated("--block", "block", "COL", "Adjust the means: first the replicate, then blocks."),
+    _repeated(
+        "--block",
+        "block",
+        "COL",
+        "Adjust the means: first the replicate, then blocks. In simulate, a number is the masks "
+        "in each saved block.",
+    ),
     _repeated("--replicate", "replicate", "COL", "A column to average over."),
     click.option(
         "--across",
@@ -83,6 +90,21 @@ params = click.option(
     callback=lambda context, option, path: path and _loaded(path),
     help="Default method: parameters from `jaxge train`.",
 )
+knowledge = _together(
+    click.option(
+        "--holes",
+        type=click.Choice(["lowest", "highest", "bounded"]),
+        help="The holes are their environments' extremes, or lie within --lower and --upper.",
+    ),
+    click.option("--markers", metavar="FILE", help="Dosages or alleles by genotype, or VCF."),
+    click.option("--kinship", metavar="FILE", help="A labelled matrix of relationships."),
+    click.option("--pedigree", metavar="FILE", help="Each genotype and its two parents."),
+    click.option(
+        "--predict-untested", is_flag=True, help="Add the genotypes that only that file lists."
+    ),
+    click.option("--covariates", metavar="FILE", help="Covariates by environment or location."),
+)
+_SOURCES = ("markers", "kinship", "pedigree", "covariates")
 tuning = _together(
     click.option("--rank", type=click.IntRange(0), help="The number of terms."),
     click.option(
@@ -112,9 +134,10 @@ tuning = _together(
     click.option("--rtol", type=float, help="Stop at a change of this many standard deviations."),
     click.option("--atol", type=float, help="Stop at a change of this size."),
     click.option("--max-iter", type=click.IntRange(1), help="The most sweeps."),
-    click.option("--lower", type=float, help="Default method: the least value to impute."),
-    click.option("--upper", type=float, help="Default method: the greatest value to impute."),
+    _repeated("--lower", "lower", "[ENV=]X", "Default method: the least value to impute."),
+    _repeated("--upper", "upper", "[ENV=]X", "Default method: the greatest value to impute."),
     params,
+    knowledge,
 )
 _TUNING = [
     "rank",
@@ -200,10 +223,45 @@ def take_tuning(name: str, flags: dict[str, Any]) -> dict[str, Any]:
         for key in (*_TUNING, "params")
         if (value := flags.pop(key)) is not None and value is not False
     }
-    bounds = flags.pop("lower"), flags.pop("upper")
+    bounds = _bound("--lower", flags.pop("lower")), _bound("--upper", flags.pop("upper"))
     if bounds != (None, None):
         options["bounds"] = bounds
-    return _accepted(name, options)
+    return _accepted(name, options) | take_knowledge([name], flags)
+
+
+def take_knowledge(names: Iterable[str], flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove from the flags what is known besides the trial. Only the default method takes it."""
+    given = {
+        key: value for key in ("holes", "predict_untested", *_SOURCES) if (value := flags.pop(key))
+    }
+    if given and catalogue.DEFAULT not in names:
+        flag = next(iter(given)).replace("_", "-")
+        raise click.UsageError(f"--{flag} is for the default method, --method {catalogue.DEFAULT}")
+    return given
+
+
+def sources(options: dict[str, Any]) -> list[str]:
+    """The further files that these options name."""
+    return [options[key] for key in _SOURCES if key in options]
+
+
+def numbers_by_label(flag: str, texts: Iterable[str]) -> dict[str | None, float]:
+    """From `LABEL=X`; a bare number has the label None."""
+    found: dict[str | None, float] = {}
+    for label, equals, number in (text.rpartition("=") for text in texts):
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if math.isnan(value):
+            raise click.BadParameter(f"{number!r} is not a number", param_hint=flag)
+        found[label.strip() if equals else None] = value
+    return found
+
+
+def _bound(flag: str, texts: Iterable[str]) -> Any:
+    found = numbers_by_label(flag, texts)
+    return found if found.keys() - {None} else found.get(None)
 
 
 def _parse_method(text: str) -> tuple[str, dict[str, Any]]:

@@ -11,26 +11,27 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
 
 import jaxge
 from jaxge.files.atomic import atomic_write
+from jaxge.methods.default import fixed_share
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def call(
-    folder: Path,
-    method: functools.partial[Any],
-    x: Float[np.ndarray, "n p"],
-    observed: Bool[np.ndarray, "n p"],
-) -> SimpleNamespace:
-    """The fields of `method(x, observed)` for a built-in method. No table's values are stored."""
-    arrays = {k: v for k, v in method.keywords.items() if isinstance(v, np.ndarray | dict)}
-    fixed = sorted((k, v) for k, v in method.keywords.items() if k not in arrays)
-    arrays |= {"x": x, "observed": observed}
+def call(folder: Path, method: functools.partial[Any], **tables: np.ndarray) -> SimpleNamespace:
+    """The fields of `method(**tables)` for a built-in method. No table's values are stored."""
+
+    def is_array(option: Any) -> bool:
+        return any(isinstance(leaf, np.ndarray | Array) for leaf in jax.tree.leaves(option))
+
+    arrays = {k: v for k, v in method.keywords.items() if is_array(v)} | tables
+    fixed = sorted(
+        (k, getattr(v, "__name__", v)) for k, v in method.keywords.items() if k not in arrays
+    )
+    arrays = jax.tree.map(np.asarray, arrays)
     shapes = jax.tree.map(lambda a: (a.shape, a.dtype.name), arrays)
-    identity = repr((method.func.__name__, fixed, shapes, _software()))
+    identity = repr((method.func.__name__, fixed, shapes, fixed_share.value, _software()))
     path = folder / hashlib.sha256(identity.encode()).hexdigest()
 
     def fields(arrays: dict[str, Array]) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import jaxge
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import Exit, progress, warn
 from jaxge.trials import catalogue
@@ -12,8 +13,25 @@ from jaxge.trials import catalogue
 
 @click.command()
 @options.reading
-@options.output("The page to write.", default="report.html", show_default=True)
+@options.output(
+    "The page, or an .xlsx file of its tables.", default="report.html", show_default=True
+)
+@click.option(
+    "--tables",
+    type=click.Path(dir_okay=False, path_type=Path, readable=False),
+    help="Also write the tables to this .xlsx file.",
+)
 @options.lower_is_better
+@click.option(
+    "--top", type=click.IntRange(1), help="How many to keep; by default a third, at most five."
+)
+@click.option(
+    "--index",
+    "weights",
+    metavar="TRAIT=WEIGHT",
+    multiple=True,
+    help="Decide by a selection index; repeat for each trait, negative where lower is better.",
+)
 @options.method
 @options.tuning
 @click.option(
@@ -27,38 +45,61 @@ from jaxge.trials import catalogue
 def report(
     file: tuple[str, ...],
     output: Path,
+    tables: Path | None,
     lower_is_better: bool,
+    top: int | None,
+    weights: tuple[str, ...],
     method: str,
     draws: int | None,
     seed: int,
     allow_slow: bool,
     **flags: Any,
 ) -> None:
-    """Write one HTML page with the findings, biplots and tables of a trial.
+    """Write one HTML page with the decision, findings, biplots and tables of a trial.
 
     \b
     Examples:
-      jaxge report trial.csv -o report.html
+      jaxge report trial.csv -o report.html --tables report.xlsx
       jaxge report plots.xlsx --trait rust --lower-is-better -o rust.html
+      jaxge report plots.csv --block rep --block block --index yield=2 --index lodging=-1
     """
     name = catalogue.canonical(method)
     tuning = options.take_tuning(name, flags)
-    files.check_output(output, file, tables=False)
-    trial = files.read_one(file, flags)
+    if tables and (not files.is_workbook(tables) or files.is_workbook(output)):
+        raise click.UsageError("--tables takes an .xlsx file, beside a page named by -o")
+    for path in (output, tables):
+        files.check_output(path, [*file, *options.sources(tuning)], tables=False)
+    shares: dict[Any, float] = options.numbers_by_label("--index", weights)
+    if None in shares:
+        raise click.BadParameter("write it as TRAIT=WEIGHT", param_hint="--index")
+    if len(flags["traits"]) > 1:
+        raise click.UsageError("this command takes one --trait at a time; --index combines several")
+    traits = list(dict.fromkeys([*flags["traits"], *shares]))
+    trials = files.read(file, flags | {"traits": traits})
     runtime.start(
-        runtime.check_time(trial, name, tuning, allow_slow, 11)
-        + runtime.seconds(trial, catalogue.DEFAULT, {}, draws or 50)
+        runtime.check_time(trials[0], name, tuning, allow_slow, 11)
+        + runtime.seconds(trials[0], catalogue.DEFAULT, {}, draws or 50)
     )
+    trial, *_ = trials = list(map(files.finished, trials))
 
     from jaxge.report import findings, page
+    from jaxge.report.tables import notes, pages
 
+    index = None
+    if shares:
+        named = dict(zip(traits, trials, strict=True))
+        index = jaxge.selection_index(named, shares)
+        lower_is_better |= shares.get(traits[0], 0) < 0
     with progress(findings.STAGES, "analysing") as advance:
-        found = findings.analyse(trial, name, tuning, lower_is_better, draws, seed, advance)
+        found = findings.analyse(
+            trial, name, tuning, lower_is_better, draws, seed, advance, top, index
+        )
     warn(message for message in found.warnings if message not in trial.warnings)
-    source = ", ".join(Path(name).name for name in file if name != "-") or None
-    files.write(
-        output,
-        page.render(trial, found, tuning, lower_is_better, seed, source).encode(errors="replace"),
-    )
+    if tables or files.is_workbook(output):
+        files.write_tables(tables or output, pages(found), notes(found))
+    if not files.is_workbook(output):
+        source = ", ".join(Path(name).name for name in file if name != "-") or None
+        text = page.render(trial, found, tuning, lower_is_better, seed, source)
+        files.write(output, text.encode(errors="replace"))
     if not found.imputation.converged:
         click.get_current_context().exit(Exit.NOT_CONVERGED)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import jaxge
 from jaxge.cli import files, hosts, options, runtime
 from jaxge.cli.messages import Exit, Failure, progress, relayed, say, warn
 from jaxge.files.errors import listed
+from jaxge.trials import catalogue
 
 _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
 _DESIGNS = ("balanced", "common-checks", "overlapping")
@@ -22,6 +24,7 @@ _OF_SELECTION = ("top_recovered", "realised_gain")
 @options.reading
 @options.methods
 @options.params
+@options.knowledge
 @click.option(
     "--rate",
     "rates",
@@ -76,7 +79,6 @@ _OF_SELECTION = ("top_recovered", "realised_gain")
     type=click.Path(file_okay=False, path_type=Path),
     help="Save blocks here, and resume from them.",
 )
-@click.option("--block", type=click.IntRange(1), help="Masks in each block.")
 @click.option(
     "--coordinator",
     metavar="HOST:PORT",
@@ -108,10 +110,15 @@ def simulate(
       srun --ntasks-per-node=1 jaxge simulate trial.csv --count 10000000 --folder study --summary
     """
     chosen = options.parse_methods(methods or _DEFAULT_METHODS, flags.pop("params"))
-    design = {
-        name: flags.pop(name)
-        for name in ("rates", "count", "scheme", "estimable", "folder", "block")
-    }
+    design = {name: flags.pop(name) for name in ("rates", "count", "scheme", "estimable", "folder")}
+    sizes = [text for text in flags["block"] if re.fullmatch(r"[+-]?[\d_]+", text)]
+    flags["block"] = [text for text in flags["block"] if text not in sizes]
+    design["block"] = click.IntRange(1).convert(sizes[-1], None, None) if sizes else None
+    knowledge = options.take_knowledge([name for name, _ in chosen.values()], flags)
+    # The cells that a mask hides are the holes here, so their limits differ from mask to mask.
+    holes = knowledge.pop("holes", None)
+    if holes == "bounded":
+        raise click.UsageError("simulate takes --holes lowest or highest")
     checks, overlap = flags.pop("checks"), flags.pop("overlap")
     selection = {name: value for name in ("top", "lower_is_better") if (value := flags.pop(name))}
     for flag, given, scheme in (
@@ -128,7 +135,7 @@ def simulate(
         metrics = ("pe", *_OF_SELECTION)
     if files.is_workbook(output):
         raise click.UsageError("simulate writes CSV; give -o a name that ends in .csv")
-    files.check_output(output, file)
+    files.check_output(output, [*file, *options.sources(knowledge)])
     trial = files.read_one(file, flags)
     work = (
         sum(runtime.check_time(trial, *spec, allow_slow) for spec in chosen.values())
@@ -147,15 +154,15 @@ def simulate(
 
     import jax
 
-    from jaxge.trials.diagnosis import usable_part
-    from jaxge.trials.imputation import configured
+    from jaxge.cli.contest import contestants
     from jaxge.trials.pages import study_csv
 
-    usable = usable_part(trial)
-    warn(usable.warnings)
-    functions = {text: configured(usable.trial, *spec) for text, spec in chosen.items()}
+    part, functions = contestants(files.finished(trial), chosen, knowledge)
+    for text, (name, _) in chosen.items():
+        if holes and name == catalogue.DEFAULT:
+            functions[text] = functools.partial(_with_extreme_holes, functions[text], holes)
     if design["scheme"] in _DESIGNS:
-        design["scheme"] = _design(design["scheme"], checks, overlap, usable.trial.genotypes)
+        design["scheme"] = _design(design["scheme"], checks, overlap, part.genotypes)
     if metrics:
         design["metrics"] = {
             name: functools.partial(getattr(jaxge.metrics, name), **selection)
@@ -170,7 +177,7 @@ def simulate(
             relayed(jaxge.StudyWarning),
         ):
             study = jaxge.simulate(
-                jax.random.key(seed), usable.trial.values, functions, progress=advance, **design
+                jax.random.key(seed), part.values, functions, progress=advance, **design
             )
         if jax.process_index() == 0:
             say(str(study))
@@ -181,6 +188,14 @@ def simulate(
             say(f"Error: {error}")
             os._exit(Exit.OUTPUT)
         raise Failure(str(error), Exit.OUTPUT) from error
+
+
+def _with_extreme_holes(method: Callable[..., Any], holes: str, x: Any, observed: Any) -> Any:
+    import jax.numpy as jnp
+
+    from jaxge.trials.knowledge import extreme_limits
+
+    return method(x, observed, censored=extreme_limits(jnp.where(observed, x, jnp.nan), holes))
 
 
 def _design(

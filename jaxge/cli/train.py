@@ -45,7 +45,7 @@ def train(
         try:
             found = jaxge.train_imputer(
                 jax.random.key(seed),
-                [trial.values for _, trial in trials],
+                [files.finished(trial).values for _, trial in trials],
                 params=params,
                 steps=steps,
                 series=[source for source, _ in trials],

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import numerics, safe_divide
+from jaxge.arrays.numerics import axis_index, numerics, safe_divide
 from jaxge.arrays.products import gram, matmul, stored, total, transpose, weighted_sums
 from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
 from jaxge.core.extent import Extent
@@ -38,7 +38,9 @@ class Factors(NamedTuple):
         return self.score + self.tilt * (level + self.score)
 
 
-def alternate(values: Tables, seen: Tables, level: PerLane, drag: PerLane, old: Factors) -> Factors:
+def alternate(
+    values: Tables, seen: Tables, level: PerLane, drag: PerLane, old: Factors, extent: Extent
+) -> Factors:
     """Regress each row on the loadings, and then each column on the new scores.
 
     The holes hold the old fit with the weight `drag`: 1 is EM, and 0 leaves them out.
@@ -46,6 +48,8 @@ def alternate(values: Tables, seen: Tables, level: PerLane, drag: PerLane, old: 
 
     def slopes(now: Factors, on: Array, axis: int) -> Array:
         squares = jnp.square(on)
+        if extent.padded:
+            squares = jnp.where(axis_index(on, axis) < extent[axis], squares, 0)
         misses = values - seen * now.fit(level)
         pull, own = stored((weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis)))
         return stored(safe_divide(pull, drag * total(squares, axis, True) + (1 - drag) * own))

@@ -14,9 +14,11 @@ from jaxge.methods.learned.method import chosen, learned_shrinkage
 from jaxge.methods.learned.network import Params
 from jaxge.methods.shrinkage import Bounds, StackedResult, checked
 from jaxge.methods.stacked.method import stacked_shrinkage
+from jaxge.methods.stacked.stacking import takes_padding
 
-# While it is True, the stack serves every table, as it did for the studies of format 1.
-stack_only = jax.make_user_context(default_value=False)
+# In place of the share that goes with the array's shape: that of the table inside its padding,
+# or 0 for the studies of format 1, which the stack served.
+fixed_share = jax.make_user_context(default_value=None)
 
 
 def network_share(
@@ -25,7 +27,14 @@ def network_share(
     """The network's weight in `impute` on a table of this shape; the stack has the rest."""
     if params is not None or kinship is not None:
         return 1.0
-    return 0.0 if stack_only.value else costs.network_share(*shape)
+    return costs.network_share(*shape) if fixed_share.value is None else fixed_share.value
+
+
+def pads(shape: tuple[int, ...], share: float, knowledge: Knowledge | None) -> bool:
+    """Whether every table that this shape may hold gets its own result."""
+    if knowledge and knowledge.relates:
+        return False
+    return share == 1 or (fixed_share.value is not None and takes_padding(*shape))
 
 
 @built_in("jaxge's own", costs.by_shape, stops_early=True, revision=2)
@@ -70,14 +79,14 @@ def impute(
     x, observed, checked_weights, limits = checked(x, observed, weights, bounds)
     knowledge = checked_knowledge(x, observed, censored, kinship, environment_kernel)
     share = network_share(x.shape, params, kinship)
-    if sizes is not None and (share < 1 or (knowledge and knowledge.relates)):
+    if sizes is not None and not pads(x.shape, share, knowledge):
         raise PaddingError("impute chooses its method by shape, and this padding could change it")
     if knowledge is None and share == 1:
         return learned_shrinkage(
             x, observed, params=params, weights=weights, bounds=bounds, sizes=sizes
         )
     if knowledge is None and share == 0:
-        return stacked_shrinkage(x, observed, weights=weights, bounds=bounds)
+        return stacked_shrinkage(x, observed, weights=weights, bounds=bounds, sizes=sizes)
     table = Table(x, observed, checked_weights)
     return _complete(share, chosen(params), table, limits, knowledge, padding(x, sizes))
 

@@ -25,7 +25,7 @@ class StackedResult(NamedTuple):
         status: A `Status` code.
         std_error: For the value that would have been observed; 0 in observed cells.
         member_weights: The weight of each of the stack's predictors, in the order of its
-            page. They are all 0 where the network served.
+            page. They sum to the stack's share: 0 where the network served alone.
     """
 
     completed: Matrix
@@ -52,6 +52,18 @@ def checked(
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}")
     lower, upper = (None, None) if bounds is None else bounds
     limits = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    for shape in set(map(np.shape, limits)) - {
+        (),
+        x.shape[1:],
+        (1, x.shape[1]),
+        (len(x), 1),
+        x.shape,
+    }:
+        raise ValueError(
+            "each of bounds must be a number, one for each environment, or a table like x; "
+            f"x has shape {x.shape} and the bound {shape}"
+        )
+    limits = tuple(np.array(a, float) if isinstance(a, list | tuple) else a for a in limits)
     if all(map(checks.known, limits)) and not np.all(np.less(*limits)):
         raise ValueError(f"bounds must have lower below upper, not {bounds!r}")
     return x, observed, weights, limits

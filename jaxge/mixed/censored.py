@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Mask, Matrix, PerEnvironment
 from jaxge.kernels import truncated
 
@@ -67,7 +68,7 @@ class Censored(NamedTuple):
             + self.shared * jax.random.normal(keys[0], (n, 1), dtype)
             + self.level * jax.random.normal(keys[1], (p,), dtype)
         )
-        share = jax.random.uniform(keys[2], (n, p), dtype)
+        share = by_row(jax.random.uniform, keys[2], (n, p), dtype)
         return centre + self.own * truncated.quantile(
             (lower - centre) / self.own, (upper - centre) / self.own, share
         )

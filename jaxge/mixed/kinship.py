@@ -1,5 +1,7 @@
 """Relationship matrices: from markers, and checks of those that users bring."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -74,7 +76,9 @@ def _van_raden(calls: Array, ploidy: Number | None) -> Array:
     return matrix + jnp.diag(~typed * safe_divide(jnp.trace(matrix), typed.sum(dtype=calls.dtype)))
 
 
-def checked_kernel(name: str, kernel: ArrayLike, size: int, side: str) -> Float[Array, "m m"]:
+def checked_kernel(
+    name: str, kernel: ArrayLike, size: int, side: str, labels: Sequence[str] = ()
+) -> Float[Array, "m m"]:
     """A covariance matrix. If rounding has made it slightly indefinite, its diagonal is raised."""
     if np.shape(kernel) != (size, size):
         square = np.ndim(kernel) == 2 and len(set(np.shape(kernel))) == 1
@@ -92,8 +96,9 @@ def checked_kernel(name: str, kernel: ArrayLike, size: int, side: str) -> Float[
     gaps = np.abs(own - own.T)
     if gaps.max() > max(1e-3 * abs(scale), 1.01 * unit):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        a, b = (repr(labels[k]) if labels else k for k in (i, j))
         raise ValueError(
-            f"{name} is not symmetric: [{i}, {j}] is {own[i, j]:g}, but [{j}, {i}] is {own[j, i]:g}"
+            f"{name} is not symmetric: [{a}, {b}] is {own[i, j]:g}, but [{b}, {a}] is {own[j, i]:g}"
         )
     # Rounding errors of this size move the least eigenvalue by up to about 0.6 unit sqrt(size).
     for lift in (0, 0.7 * unit * size**0.5) if scale > 0 else ():

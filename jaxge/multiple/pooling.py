@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import special
 
-from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.either import namespace, ratio
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Draws, Matrix, Number
 from jaxge.core import checks
 
@@ -79,15 +80,18 @@ def pool_statistic(
     return pool(*jax.vmap(statistic)(jnp.asarray(draws)), complete_df)
 
 
-@compiled()
-def _pool(estimates: Array, variances: Array, complete_df: Number | None) -> Pooled:
-    m = len(estimates)
+def pool_of(estimates: Array, variances: Array, complete_df: Number | None) -> Pooled:
+    """`pool`, on either kind of array."""
+    xp, m = namespace(estimates), len(estimates)
     within, between = variances.mean(0), estimates.var(0, ddof=1)
     variance = within + (1 + 1 / m) * between
-    share = safe_divide((1 + 1 / m) * between, variance)
-    inverse_df = jnp.square(share) / (m - 1)
+    share = ratio((1 + 1 / m) * between, variance)
+    inverse_df = xp.square(share) / (m - 1)
     if complete_df is not None:
         observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
         # With no variance within, there are no complete-data degrees of freedom to lose.
-        inverse_df += jnp.where(within > 0, safe_divide(1, jnp.asarray(observed_df)), 0)
-    return Pooled(estimates.mean(0), jnp.sqrt(variance), 1 / inverse_df, within, between, share)
+        inverse_df += xp.where(within > 0, ratio(1, xp.asarray(observed_df)), 0)
+    return Pooled(estimates.mean(0), xp.sqrt(variance), 1 / inverse_df, within, between, share)
+
+
+_pool = compiled()(pool_of)

@@ -13,7 +13,7 @@ from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, Table
 from jaxge.batching import chunks
 from jaxge.core import checks
 from jaxge.core.extent import Extent, PaddingError, Sizes, padding
-from jaxge.methods.default import impute, network_share
+from jaxge.methods.default import impute, network_share, pads
 from jaxge.methods.informed.knowledge import Knowledge, Limits, checked_knowledge
 from jaxge.methods.informed.prediction import Informed, Table, predict
 from jaxge.methods.learned import method as learned
@@ -66,8 +66,7 @@ def multiple_impute(
         bounds: As in `learned_shrinkage`.
         method: `impute`, `learned_shrinkage` or `stacked_shrinkage`.
         params: The network's, as in `learned_shrinkage`.
-        sizes: Of a padded table, where the network serves. Padding changes the draws, but not
-            their distribution.
+        sizes: Of a padded table, where the network serves.
         censored: As in `impute`. The draws keep within the limits.
         kinship: As in `impute`.
         environment_kernel: As in `impute`.
@@ -96,7 +95,7 @@ def multiple_impute(
         share = network_share(table.x.shape, params, kinship)
     elif knowledge:
         raise ValueError("censored, kinship and environment_kernel need method=jaxge.impute")
-    if sizes is not None and (share < 1 or (knowledge and knowledge.relates)):
+    if sizes is not None and not (share and pads(table.x.shape, share, knowledge)):
         raise PaddingError("only the network's draws can leave padding out")
     extent = padding(table.x, sizes)
     return _draw(key, share, learned.chosen(params), table, given[3], knowledge, extent, count)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Mask, Matrix
 from jaxge.core.extent import Extent
 from jaxge.kernels.definite import cholesky
@@ -19,6 +20,8 @@ from jaxge.methods.shrinkage import Prediction, relative_weights
 from jaxge.methods.stacked.method import in_trait_units, prepare
 from jaxge.methods.stacked.stacking import fit_stack
 
+# Past this, a wide table's rows are a smaller root of its covariance than Cholesky's.
+_WIDE = 1024
 Replicas = tuple[Prediction, Callable[[Key], Matrix]]
 
 
@@ -57,19 +60,21 @@ def of_network(
     residuals = inside * (y - g)
     unknown = jnp.where(inside & ~seen, jnp.square(found.std_error), 0).sum(0)
     # A floor keeps the replicas of an exactly additive table from being all rounding error.
-    floor = epsilon(x) ** 0.5 * (jnp.square(y).mean() + epsilon(x) * jnp.square(levels).mean())
+    floor = (
+        epsilon(x) ** 0.5 * (jnp.square(y).sum() / n + epsilon(x) * jnp.square(levels).sum()) / p
+    )
     # Each genotype of a replica is a random mixture of the real ones; a share is noise instead.
     share = p / (n + p)
     own = (share * jnp.square(residuals).sum(0) * p / jnp.maximum(p - 1, 1) + unknown) / n + floor
     rows = jnp.concatenate([jnp.sqrt(1 - share) * y, jnp.sqrt(share) * g * has_column])
-    if len(rows) > 2 * x.shape[1]:
+    if x.shape[1] <= max(len(x), _WIDE):
         ridge = (floor + jnp.finfo(x.dtype).tiny) * n * jnp.eye(x.shape[1], dtype=x.dtype)
         rows = cholesky(rows.T @ rows + ridge).T
     noise_sd = safe_sqrt(own * jnp.where(seen, (1 + safe_divide(1, relative)) / 2, 1))
 
     def error(key: Key) -> Matrix:
-        normal = jax.random.normal(key, (len(x), len(rows) + x.shape[1]), x.dtype)
-        mixture, noise = jnp.split(normal, [len(rows)], 1)
+        normal = by_row(jax.random.normal, key, (len(x), max(len(rows), x.shape[1]), 2), x.dtype)
+        mixture, noise = normal[:, : len(rows), 0], normal[:, : x.shape[1], 1]
         truth = levels - levels.sum() / p + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
         again = predict(params, truth, observed, weights)
         return safe_divide(truth - again.fit, again.std_error)

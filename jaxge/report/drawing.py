@@ -43,7 +43,10 @@ def outermost(points: np.ndarray, most: int = MOST_LABELS) -> np.ndarray:
 
 
 def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any]]]) -> None:
-    """Put each (point, text, style) in the nearest free spot, with a line if that is far."""
+    """Put each (point, text, style) in the nearest free spot, with a line if that is far.
+
+    The first have the first choice. One that would cover another label is left out.
+    """
     figure: Any = ax.get_figure(root=True)
     figure.draw_without_rendering()
     frame, unit = ax.get_window_extent(), figure.dpi / 72
@@ -80,8 +83,13 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
             0,
             None,
         )
-        outside = (low < frame.min).any(1) | (high > frame.max).any(1)
-        best = int(np.argmin(overlap.prod(2).sum(1) + 1e6 * outside))
+        areas = overlap.prod(2)
+        barred = (low < frame.min).any(1) | (high > frame.max).any(1)
+        barred |= areas[:, len(anchors) :].any(1)
+        if barred.all():
+            text.remove()
+            continue
+        best = int(np.argmin(np.where(barred, np.inf, areas.sum(1))))
         text.set_position(tuple(offsets[best] / unit))
         taken.append(np.concatenate([low[best], high[best]]))
         if gaps[best] > 8:

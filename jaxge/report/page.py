@@ -1,21 +1,19 @@
 """The report: one HTML page that needs nothing else."""
 
-import base64
-import io
+import os
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+import pandas as pd
 
 import jaxge
-from jaxge.report import biplots, charts
-from jaxge.report.drawing import shortened
+from jaxge.files.errors import TrialWarning
+from jaxge.report import decision, tables
 from jaxge.report.findings import Findings, analyse
+from jaxge.report.pictures import pictures
 from jaxge.trials import catalogue
 from jaxge.trials.trial import Trial
 
@@ -31,6 +29,8 @@ def html_report(
     seed: int = 0,
     source: str | None = None,
     progress: Callable[[int], object] = lambda stages: None,
+    top: int | None = None,
+    index: pd.DataFrame | None = None,
     **options: Any,
 ) -> str:
     """The report on a trial, as the text of a self-contained page.
@@ -43,12 +43,35 @@ def html_report(
         seed: For the draws and the folds.
         source: The file's name, to be shown.
         progress: Called as each stage ends.
-        **options: Passed to the method.
+        top: How many genotypes to keep; by default a third, and at most five.
+        index: From `selection_index`, for the decision to rest on.
+        **options: As in `Trial.impute`.
     """
-    found = analyse(
-        trial, catalogue.canonical(method), options, lower_is_better, draws, seed, progress
-    )
+    name = catalogue.canonical(method)
+    found = analyse(trial, name, options, lower_is_better, draws, seed, progress, top, index)
     return render(trial, found, options, lower_is_better, seed, source)
+
+
+def report_tables(
+    trial: Trial,
+    *,
+    method: str = catalogue.DEFAULT,
+    lower_is_better: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
+    top: int | None = None,
+    index: pd.DataFrame | None = None,
+    **options: Any,
+) -> dict[str, pd.DataFrame]:
+    """The tables of `html_report`, whole and unrounded, by name. It takes the same arguments.
+
+    A table that the trial cannot support is absent. Warnings are raised as `TrialWarning`.
+    """
+    name = catalogue.canonical(method)
+    found = analyse(trial, name, options, lower_is_better, draws, seed, lambda _: None, top, index)
+    for message in (own for own in found.warnings if own not in trial.warnings):
+        warnings.warn(message, TrialWarning, stacklevel=2)
+    return tables.frames(found)
 
 
 def render(
@@ -61,10 +84,10 @@ def render(
 ) -> str:
     """Fill the template. Escaping is on, so a label is never markup."""
     imputation = found.imputation
-    part = imputation.trial
+    part, own = imputation.trial, found.summaries
     n, p = part.values.shape
-    order = np.argsort(found.means.estimate * (1 if lower_is_better else -1), stable=True)
-    low, high = found.means.interval()
+    order = np.argsort(own.means.estimate * (1 if lower_is_better else -1), stable=True)
+    low, high = own.means.interval()
     digits = int(np.clip(2 - np.floor(np.log10(np.nanstd(part.values) or 1) + 0.3), 0, 12))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxge.report"),
@@ -77,14 +100,19 @@ def render(
         value=lambda v: f"{v:,.{digits}f}" if np.isfinite(v) else "-",
         figure=_figure,
         percent=_percent,
+        share=lambda v: f"{v:.2f}" if np.isfinite(v) else "-",
         probability=lambda v: "-" if np.isnan(v) else "< 0.001" if v < 0.001 else f"{v:.3f}",
     )
     rivals = (
-        np.abs(found.means.estimate - found.means.estimate[order[0]])
+        np.abs(own.means.estimate - own.means.estimate[order[0]])
         < np.hypot(high - low, (high - low)[order[0]]) / 2
     )
     return environment.get_template("report.html").render(
         trial=trial,
+        own=own,
+        rules=decision,
+        anova=tables.anova(found),
+        winners=tables.winners(found),
         part=part,
         found=found,
         imputation=imputation,
@@ -101,11 +129,10 @@ def render(
         rivals=int(rivals.sum()) - int(rivals[order[0]]),
         standing={row.method: row for row in found.standings}.get(imputation.method),
         groups=_mega_environments(found),
-        leaders=found.chances.best_in_environment.argmax(0),
-        pictures=_pictures(found, order[:30], (high - low) / 2),
+        pictures=pictures(found),
         crowded=max(n, p) > 30,
         lower_is_better=lower_is_better,
-        options=options,
+        options={name: _shown(value) for name, value in options.items()},
         seed=seed,
         source=source,
         drawn_by=imputation.method
@@ -129,56 +156,31 @@ def _figure(value: float) -> str:
 
 
 def _percent(share: float) -> str:
-    return "< 1%" if 0 < share < 0.005 else "> 99%" if 0.995 < share < 1 else f"{share:.0%}"
+    return (
+        "-"
+        if np.isnan(share)
+        else "< 1%"
+        if 0 < share < 0.005
+        else "> 99%"
+        if 0.995 < share < 1
+        else f"{share:.0%}"
+    )
 
 
 def _mega_environments(found: Findings) -> list[tuple[int, list[str]]]:
     """Each winner with its environments, the largest group first."""
     groups: dict[int, list[str]] = {}
     for winner, name in zip(
-        found.gge.winners.tolist(), found.imputation.trial.environments, strict=True
+        found.summaries.gge.winners.tolist(), found.imputation.trial.environments, strict=True
     ):
         groups.setdefault(winner, []).append(name)
     return sorted(groups.items(), key=lambda group: -len(group[1]))
 
 
-def _pictures(found: Findings, leading: np.ndarray, half_widths: np.ndarray) -> dict[str, str]:
-    part = found.imputation.trial
-    labels, holes = (part.genotypes, part.environments), int(found.imputation.imputed.sum())
-
-    def means(ax: Axes) -> None:
-        charts.intervals(
-            [part.genotypes[i] for i in leading],
-            found.means.estimate[leading],
-            half_widths[leading],
-            ax=ax,
-        )
-        ax.set_xlabel(f"Mean {shortened(part.trait, 60)}", parse_math=False)
-
-    plots: dict[str, tuple[Callable[..., object], float]] = {
-        "means": (means, 1 + 0.17 * len(leading)),
-        "holes": (partial(charts.holes, part), min(5.5, 2.5 + 0.12 * len(part.genotypes))),
-        "ammi1": (partial(biplots.ammi1, found.ammi, *labels), 5),
-        "ammi2": (partial(biplots.ammi2, found.ammi, *labels, regions=found.regions), 5.5),
-        "winners": (partial(biplots.which_won_where, found.gge, *labels), 5.5),
-        "stable": (partial(biplots.mean_vs_stability, found.gge, *labels), 5.5),
-        "environments": (partial(biplots.discriminativeness, found.gge, part.environments), 5),
-    }
-    if holes:
-        plots["imputed"] = (partial(charts.imputed, found.imputation), 1 + 0.17 * min(holes, 30))
-    return {name: _picture(draw, height) for name, (draw, height) in plots.items()}
-
-
-def _picture(draw: Callable[..., object], height: float) -> str:
-    """An SVG image, whose text the browser sets in its own fonts, so any script shows."""
-    import matplotlib
-
-    figure, data = Figure((7.2, height), layout="constrained"), io.StringIO()
-    with (
-        warnings.catch_warnings(),
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxge"}),
-    ):
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        draw(ax=figure.add_subplot())
-        figure.savefig(data, format="svg", dpi=150, metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(data.getvalue().encode()).decode()
+def _shown(option: Any) -> str:
+    """A file by its name alone, and an array not at all."""
+    if isinstance(option, str | os.PathLike):
+        return os.path.basename(option)
+    if isinstance(option, tuple):
+        return f"({', '.join(map(_shown, option))})"
+    return str(option) if option is None or np.isscalar(option) else "your own"

@@ -1,7 +1,7 @@
 """Which method suits a table: cross-validation on shared folds."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching.binding import Method
 from jaxge.core import checks
+from jaxge.core.extent import Sizes
 from jaxge.methods.additive import additive
 from jaxge.study.cross_validation import cross_validate
 
@@ -46,8 +47,11 @@ def compare_methods(
     folds: int = 10,
     repeats: int = 1,
     progress: Callable[[int], object] | None = None,
+    sizes: Sizes | None = None,
 ) -> list[Standing]:
     """Cross-validate methods, and the additive fit, on the same folds. The best comes first.
+
+    `sizes` are those of a padded table, and go to every method.
 
     Examples:
         >>> import jax, jaxge
@@ -58,8 +62,9 @@ def compare_methods(
     """
     x, observed = checks.masked_table(x, observed)
     errors, found = {}, {}
+    padded: dict[str, Any] = {} if sizes is None else {"sizes": sizes}
     for name, method in {**methods, "additive": additive}.items():
-        run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key)
+        run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key, **padded)
         found[name] = jax.device_get(run)
         errors[name] = np.ma.masked_invalid(np.square(found[name].repeats - np.asarray(x))).mean(0)
         if progress:

@@ -13,8 +13,9 @@ from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Scalar, Tabl
 from jaxge.batching import binding, chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
+from jaxge.core.extent import Extent
 from jaxge.core.result import Status, as_result, worst_status
-from jaxge.study.masks import partition, spanning_tree
+from jaxge.study.masks import dealt, spanning_tree
 
 
 class CrossValidation(NamedTuple):
@@ -65,7 +66,7 @@ def cross_validate(
         key: Needed with `folds`. Methods given the same key see the same partitions.
         min_observed: Score a cell only if its row and column keep this many cells.
         mesh: The devices to use; by default all local ones.
-        **options: Passed to the method.
+        **options: Passed to the method. With `sizes`, a padded table gets its own folds.
 
     Examples:
         >>> import jax, jaxge
@@ -80,7 +81,10 @@ def cross_validate(
         raise ValueError("repeats needs folds: leave-one-out has only one partition")
     bound = binding.bind(method, options, x, as_result)
     mesh = devices.default_mesh(mesh, bound, x, observed, key)
-    inputs = devices.replicated((bound, x, observed, key, min_observed), mesh)
+    width = None
+    if (sizes := options.get("sizes")) is not None:
+        observed, width = Extent.of(x, sizes).only(observed), jnp.asarray(sizes, jnp.int32)[1]
+    inputs = devices.replicated((bound, x, observed, key, min_observed, width), mesh)
     return cross_validate_bound(*inputs, folds=checks.folds(folds, key), repeats=repeats, mesh=mesh)
 
 
@@ -103,6 +107,7 @@ def cross_validate_bound(
     observed: Mask,
     key: Key | None = None,
     fewest: Array | int = 0,
+    width: Count | None = None,
     *,
     folds: int | None = None,
     repeats: int = 1,
@@ -110,7 +115,7 @@ def cross_validate_bound(
     holes_too: bool = False,
 ) -> CrossValidation:
     """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
-    padded = _run_folds(bound, x, observed, key, fewest, folds, repeats, mesh, holes_too)
+    padded = _run_folds(bound, x, observed, key, fewest, width, folds, repeats, mesh, holes_too)
     found = chunks.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
     return _summary(found, x, observed, repeats, holes_too)
 
@@ -122,6 +127,7 @@ def _run_folds(
     observed: Mask,
     key: Key | None,
     fewest: Array | int,
+    width: Count | None,
     folds: int | None,
     repeats: int,
     mesh: Mesh | None,
@@ -129,20 +135,20 @@ def _run_folds(
 ) -> tuple[Array, Array]:
     """Predictions and statuses: one for each cell, or a table for each fold, 0 outside it."""
     x = jnp.where(observed, x, 0)
-    shared, chunk = (bound, x, observed, fewest, key), bound.chunk(x.size)
+    shared, chunk = (bound, x, observed, fewest, key, width), bound.chunk(x.size)
     if folds is None:
 
         def one_cell(shared: tuple, cell: Array) -> tuple[Array, ...]:
-            bound, x, observed, fewest, _ = shared
+            bound, x, observed, fewest, *_ = shared
             held = (observed | holes_too) & (jnp.arange(x.size).reshape(x.shape) == cell)
             return tuple(a.ravel()[cell] for a in _held_out(bound, x, observed, held, fewest))
 
         return chunks.map_padded(one_cell, shared, jnp.arange(x.size), chunk, mesh)
 
     def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
-        bound, x, observed, fewest, key = shared
-        dealt = partition(jax.random.fold_in(key, number // folds), observed, folds)
-        fold = dealt == number % folds
+        bound, x, observed, fewest, key, width = shared
+        own = jax.random.fold_in(key, number // folds)
+        fold = dealt(own, observed, folds, width) == number % folds
         held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
         predicted, status = _held_out(bound, x, observed, held, fewest)
         status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))

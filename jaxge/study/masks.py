@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import axis_index, compiled
 from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
 from jaxge.core import checks
 
@@ -71,7 +71,7 @@ def lowest(x: TableLike, rate: Number, observed: MaskLike | None = None) -> Mask
 def partition(key: Key, observed: MaskLike, folds: Number) -> Int[Array, "n p"]:
     """Deal the observed cells at random into equal folds, numbered from 0; holes get -1."""
     checks.whole("folds", folds, 2)
-    return _partition(key, checks.as_mask(observed), folds)
+    return dealt(key, checks.as_mask(observed), folds)
 
 
 def check(scheme: str, rate: Number, name: str = "rate") -> None:
@@ -120,8 +120,12 @@ def numbered(
 
 
 @compiled()
-def _partition(key: Key, observed: Mask, folds: Number) -> Array:
-    places = _places(jax.random.uniform(key, observed.shape, jnp.float32), observed)
+def dealt(key: Key, observed: Mask, folds: Number, width: Count | None = None) -> Array:
+    """`partition`. A padded table whose own `width` is given gets the folds that it has alone."""
+    scores = jax.random.uniform(key, observed.shape, jnp.float32)
+    if width is not None:
+        scores = scores.ravel()[axis_index(scores, 0) * width + axis_index(scores, 1)]
+    places = _places(scores, observed)
     return jnp.where(observed, places % jnp.asarray(folds, places.dtype), -1)
 
 

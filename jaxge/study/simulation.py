@@ -17,7 +17,7 @@ from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching import chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
-from jaxge.methods.default import stack_only
+from jaxge.methods.default import fixed_share
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
 from jaxge.study.results import Block, Study
@@ -133,7 +133,7 @@ def _bound(named: dict[str, Method], key: Key, table: Any, old_format: bool) -> 
     bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     if not old_format:
         return bound
-    with stack_only(True):
+    with fixed_share(0.0):
         then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
     if changed := [repr(name) for name in named if len(digests[name]) > 1]:

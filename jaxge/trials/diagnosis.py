@@ -28,27 +28,51 @@ class Usable(NamedTuple):
     warnings: list[str]
 
 
-def usable_part(trial: Labelled) -> Usable:
-    """Set aside what says nothing of genotypes, and refuse a design that cannot be completed."""
+def usable_part(
+    trial: Labelled,
+    limits: tuple[Float[np.ndarray, "n p"], ...] | None = None,
+    kinship: Float[np.ndarray, "n n"] | None = None,
+) -> Usable:
+    """Set aside what says nothing of genotypes, and refuse a design that cannot be completed.
+
+    Cells with limits, and relatives, count as links.
+    """
     for i, j in np.argwhere(np.isinf(trial.values))[:1]:
         raise TrialError(
             f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is infinite"
         )
     observed, filled = trial.observed, trial.observed.sum(0) > 0
     constants = _constants(trial)
+    informed = observed
+    if limits:
+        informed = observed | np.isfinite(limits[0]) | np.isfinite(limits[1])
+        constants[((constants < limits[0]) | (constants > limits[1])).any(0)] = np.nan
     constant = ~np.isnan(constants)
     # With fewer than two others there would be no table left to work on.
     columns = filled & ~constant if (filled & ~constant).sum() > 1 else filled
-    rows = observed[:, columns].sum(1) > 0
+    links = informed[:, columns]
+    if kinship is not None:
+        links = links | ((kinship != 0).astype(np.float32) @ links.astype(np.float32) > 0)
+    rows = links.any(1)
     part = trial.subset(rows, columns)
-    if min(part.values.shape) < 2:
+    if min(part.observed.any(1).sum(), columns.sum()) < 2:
         raise TrialError(
             f"at least 2 genotypes and 2 environments need values; found {part.describe()}"
         )
     seen = part.observed
-    _check_connected(part)
+    _check_connected(part, links[rows])
+    direct = informed[np.ix_(rows, columns)]
+    groups = _first_group(direct) if kinship is not None else np.ones(columns.sum(), bool)
     findings = (
-        ("genotypes with no values stay empty", trial.genotypes, observed.sum(1) == 0),
+        ("genotypes with no values stay empty", trial.genotypes, ~observed.any(1) & ~rows),
+        ("predicted from their relatives alone are", part.genotypes, ~direct.any(1)),
+        ("known only from their limits are", part.genotypes, direct.any(1) & ~seen.any(1)),
+        (
+            "the trial is disconnected, so only kinship links its groups, and a difference between "
+            "them that the kinship does not show is credited to the environments. One group is",
+            part.environments,
+            groups & ~groups.all(),
+        ),
         ("environments with no values stay empty", trial.environments, ~filled),
         (
             "holes get the constant, and nothing else is predicted from it, where every value is "
@@ -88,17 +112,19 @@ def _constants(trial: Labelled) -> Float[np.ndarray, " p"]:
     return np.where((low == high) & enough, low, np.nan)
 
 
-def _check_connected(trial: Labelled) -> None:
-    seen = trial.observed
-    columns = np.arange(seen.shape[1]) == 0
-    while True:
-        rows = seen[:, columns].any(1)
-        reached = seen[rows].any(0)
-        if (reached == columns).all():
-            break
+def _first_group(links: Bool[np.ndarray, "n p"]) -> Bool[np.ndarray, " p"]:
+    """The environments that a chain of these cells joins to the first."""
+    columns = np.arange(links.shape[1]) == 0
+    while ((reached := links[links[:, columns].any(1)].any(0)) != columns).any():
         columns = reached
+    return columns
+
+
+def _check_connected(trial: Labelled, links: Bool[np.ndarray, "n p"]) -> None:
+    columns = _first_group(links)
     if columns.all():
         return
+    rows = links[:, columns].any(1)
     first, rest = (
         f"genotypes {listed(itertools.compress(trial.genotypes, rows == side))} in environments "
         f"{listed(itertools.compress(trial.environments, columns == side))}"

@@ -18,8 +18,10 @@ from jaxge.core.result import Status, as_result
 from jaxge.files.errors import TrialError, TrialWarning, listed
 from jaxge.files.labelled import Labelled
 from jaxge.methods.default import network_share
-from jaxge.trials import catalogue
+from jaxge.trials import catalogue, knowledge
 from jaxge.trials.diagnosis import Usable, usable_part
+from jaxge.trials.knowledge import Known, restricted
+from jaxge.trials.padded import padded_result
 
 T = TypeVar("T", bound=Labelled)
 
@@ -37,6 +39,7 @@ class Imputation(Generic[T]):
         status: How the run ended.
         converged: If False, `completed` is only the last sweep.
         warnings: Sentences about the table and the run.
+        used: What informed it besides the values, such as markers.
     """
 
     trial: T
@@ -47,6 +50,7 @@ class Imputation(Generic[T]):
     status: Status
     converged: bool
     warnings: tuple[str, ...]
+    used: tuple[str, ...] = ()
 
     @property
     def imputed(self) -> Bool[np.ndarray, "n p"]:
@@ -86,7 +90,7 @@ def configured(trial: Labelled, name: str, options: dict[str, Any]) -> functools
 
 def serving(name: str, trial: Labelled, options: dict[str, Any]) -> str:
     """The method that this name comes to on this trial."""
-    if name != catalogue.DEFAULT:
+    if name != catalogue.DEFAULT or options.keys() & knowledge.OPTIONS:
         return name
     share = network_share(trial.values.shape, options.get("params"))
     return {1.0: catalogue.NETWORK, 0.0: catalogue.STACK}.get(share, name)
@@ -100,36 +104,61 @@ def impute_trial(
     options: dict[str, Any],
     call: Callable[..., Any] = operator.call,
 ) -> Imputation[T]:
-    """`Trial.impute`. The method is run as `call(method, x, observed)`."""
-    usable = usable_part(trial)
-    part = usable.trial
-    if np.shape(options.get("weights", 0)) == trial.values.shape:
-        options = {
-            **options,
-            "weights": np.asarray(options["weights"])[np.ix_(usable.rows, usable.columns)],
-        }
+    """`Trial.impute`. A built-in method is run as `call(method, x=..., observed=...)`."""
     if callable(method) and not about(method):
-        name, run = getattr(method, "__name__", "the method"), functools.partial(method, **options)
+        known = Known(trial, options, [], [])
     else:
-        name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
-        run = configured(part, name, options)
-        name = serving(name, part, options)
+        method = catalogue.canonical(method if isinstance(method, str) else method.__name__)
+        known = knowledge.resolved(trial, method, options)
+    imputation = impute_known(known, method, draws, seed, call)
+    for message in imputation.warnings:
+        warnings.warn(message, TrialWarning, stacklevel=3)
+    return imputation
+
+
+def usable_with(known: Known) -> Usable:
+    """The part of a trial that can be imputed with what is known."""
+    limits = known.options.get("censored")
+    return usable_part(known.trial, limits, known.options.get("kinship"))
+
+
+def impute_known(
+    known: Known[T],
+    method: str | Callable[..., Any],
+    draws: int,
+    seed: int,
+    call: Callable[..., Any] = operator.call,
+) -> Imputation[T]:
+    """The same, once the options are resolved. It raises no warning."""
+    trial, options = known.trial, known.options
+    usable = usable_with(known) if isinstance(method, str) else usable_part(trial)
+    part, cut = (
+        usable.trial,
+        functools.partial(restricted, rows=usable.rows, columns=usable.columns),
+    )
+    if isinstance(method, str):
+        run, name = configured(part, method, cut(options)), serving(method, part, options)
+    else:
+        own = options | cut({key: options[key] for key in options.keys() & {"weights"}})
+        name, run = getattr(method, "__name__", "the method"), functools.partial(method, **own)
     with jax.enable_x64():
         if draws:
             run = _drawing(name, run, part, draws, seed)
-        found = jax.device_get(call(run, part.values, part.observed))
+        if isinstance(method, str) or draws:
+            found = padded_result(run, part.values, call)
+        else:
+            found = jax.device_get(run(part.values, part.observed))
         result = found if hasattr(found, "status") else jax.device_get(as_result(found))
     status = Status(int(result.status))
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
         cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
         raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
     messages = (
-        usable.warnings
+        known.warnings
+        + usable.warnings
         + _about_run(name, status, result, part)
         + _about_range(result.completed, part)
     )
-    for message in messages:
-        warnings.warn(message, TrialWarning, stacklevel=3)
     return Imputation(
         trial,
         _restored(result.completed, trial, usable),
@@ -141,6 +170,7 @@ def impute_trial(
         status,
         bool(result.converged),
         tuple(messages),
+        tuple(known.notes),
     )
 
 
@@ -160,14 +190,14 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
 def _drawing(
     name: str, run: functools.partial[Any], trial: Labelled, draws: int, seed: int
 ) -> functools.partial[Any]:
-    key = jax.random.key(seed)
+    key = np.asarray(jax.random.key_data(jax.random.key(seed)))
     if name in catalogue.SHRINKAGE:
         return functools.partial(
-            jaxge.multiple_impute, key, draws=draws, method=run.func, **run.keywords
+            jaxge.multiple_impute, key=key, draws=draws, method=run.func, **run.keywords
         )
     if name == "gabriel":
         options = {"error_variance": trial.cell_error_variance, **run.keywords}
-        return functools.partial(jaxge.gabriel_mi, key, draws=draws, **options)
+        return functools.partial(jaxge.gabriel_mi, key=key, draws=draws, **options)
     if name == "dfmi" and draws == 5:
         return run
     raise ValueError(
@@ -183,7 +213,7 @@ def _restored(
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
     rows, columns = np.ix_(usable.rows, usable.columns)
     whole[..., rows, columns] = tables
-    constant = trial.observed.any(1, keepdims=True) & ~np.isnan(usable.constants)
+    constant = (trial.observed.any(1) | usable.rows)[:, None] & ~np.isnan(usable.constants)
     return np.where(constant, 0 if errors else usable.constants, whole)
 
 

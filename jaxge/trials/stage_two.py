@@ -81,7 +81,9 @@ def mixed_model(trial: Labelled, lower_is_better: bool, yield_weight: float) -> 
         plans,
         _genotypes(trial, units, fit, lower_is_better, yield_weight),
         (f"this design cannot tell {listed(unknown)} from the other terms, so that is left out",)
-        * bool(len(unknown)),
+        * bool(len(unknown))
+        + ("censored cells are left out of the mixed model, which biases their genotypes",)
+        * bool(trial.limits),
     )
 
 
@@ -172,7 +174,7 @@ def _genotypes(
     half = special.stdtrit(max(n - 1, 1), 0.975) * std_error
     # Without replicates, the last of the interaction cannot be told from the error.
     effects = 0 if trial.error_df and trial.plots else fit.residuals[: len(units.y)]
-    effects += sum(
+    effects = effects + sum(
         fit.effects[name][codes]
         for name, codes in units.terms.items()
         if name.startswith(f"{GENOTYPE} x")

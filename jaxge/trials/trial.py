@@ -55,7 +55,20 @@ class Trial(Labelled):
             method: A method's name, or any function `(x, observed, **options) -> result`.
             draws: Also draw this many multiple imputations (a shrinkage method, or `gabriel`).
             seed: For the draws.
-            **options: Passed to the method.
+            **options: Passed to the method. Either side of `bounds` or `censored` may map
+                environments to numbers, with the key None for all others.
+
+        Other Parameters:
+            holes (str): `"lowest"` or `"highest"`: each hole lies beyond its environment's
+                observed values. `"bounded"`: it is censored at `bounds`. This and the rest
+                are for the default method.
+            markers (path or frame): Genotypes by markers, or the other way round, or VCF.
+            kinship (path, frame or array): A square matrix, or pairs with their relationship.
+            pedigree (path or frame): Each genotype and its two parents.
+            predict_untested (bool): Add the genotypes that only one of these three lists.
+            covariates (path or frame): Environments, or locations, by covariates.
+            environment_kernel (path, frame or array): As in `impute`. An explicit None turns
+                off the use of locations and years.
         """
         # Imported here, so that reading a file does not load JAX.
         from jaxge.trials.imputation import impute_trial
@@ -94,13 +107,19 @@ class Trial(Labelled):
 
 def read_all(source: Any, options: dict[str, Any]) -> dict[str, Trial]:
     """Each trait that the options ask for. What deserves a look is raised as a warning."""
-    found = list(map(_analysed, pipeline.read(source, Request.checked(**options))))
+    found = list(map(analysed, unanalysed(source, options)))
     for message in dict.fromkeys(message for table in found for message in table.warnings):
         warnings.warn(message, TrialWarning, stacklevel=3)
-    return {table.trait: Trial(**vars(table)) for table in found}
+    return {table.trait: table for table in found}
 
 
-def _analysed(table: Labelled) -> Labelled:
+def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:
+    """The trials with plain means, whatever blocks were asked for. This takes no JAX."""
+    return [Trial(**vars(table)) for table in pipeline.read(source, Request.checked(**options))]
+
+
+def analysed(table: Trial) -> Trial:
+    """With its means adjusted for those blocks, and its errors compared."""
     if table.plots and table.plots.adjusted:
         from jaxge.trials.stage_one import adjusted
 

@@ -51,7 +51,7 @@ def test_anova_matches_statsmodels():
         pd.MultiIndex.from_product(map(range, plots.shape), names=["gen", "env", "rep"]),
         name="y",
     ).reset_index()
-    expected = sm.stats.anova_lm(sm.formula.ols("y ~ C(gen) * C(env)", frame).fit())
+    expected = sm.stats.anova_lm(sm.formula.ols("y ~ C(gen) * C(env) + C(env):C(rep)", frame).fit())
     trial = jaxge.read_trial(frame)
     options = {
         "error_variance": trial.error_variance,

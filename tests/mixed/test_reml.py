@@ -50,8 +50,8 @@ def test_against_the_dense_likelihood():
 
 
 def test_a_variance_on_the_boundary_is_zero():
-    means = np.nanmean(Y.reshape(8, 4, 2), 0)[PLACE, REPLICATE]
-    found = fit(Y - means, np.ones(64))
+    balanced = np.nan_to_num(Y, nan=55)
+    found = fit(balanced - balanced.reshape(8, 4, 2).mean(0)[PLACE, REPLICATE], np.ones(64))
     assert (found.variances["r"], found.status) == (0, Status.CONVERGED)
     assert fit(np.where(PLACE == 0, np.inf, Y)).status == Status.NON_FINITE
 

@@ -89,6 +89,10 @@ def test_methods_keep_their_values(name):
     stored = STORED["results"][name]
     found = getattr(jaxge, name)(table(), mask())
     assert type(found) is type(stored)
+    if name == "em_svd":
+        # Its regressions reach the same table in fewer sweeps.
+        assert found.iterations <= stored.iterations
+        found = found._replace(iterations=stored.iterations)
     for now, then in zip(found, stored, strict=True):
         assert_allclose(now, then, atol=1e-9)
 

@@ -13,7 +13,7 @@ import jaxge
 from jaxge import TrialError, TrialWarning
 from jaxge.sklearn import TrialImputer
 from jaxge.trials import catalogue, sources
-from tests.support import FIXTURES, real
+from tests.support import FIXTURES, mask, real, table
 
 
 def trial(name):

@@ -31,22 +31,24 @@ def warm(table: Table, cut: Truncation) -> Shortcut | None:
 
 def by_regressions(table: Table, cut: Truncation, early: LaneFlags) -> Shortcut | None:
     """At rank one, one round of alternating regressions a sweep reaches the same fixed point."""
-    if not cut.rank_one or table.extent.padded:
+    if not cut.rank_one:
         return None
-    level, seen = table.level, 1 - table.holes
+    level, extent = table.level, table.extent
+    seen = extent.only(1 - table.holes)
     exact = ~power.dominant(level) | early
     any_exact = exact.any()
     in_rows, in_columns = sums(seen, 1), sums(seen, 0)
     # Where few cells are left, EM's drag decides which fixed point is reached, if any.
-    sparse = 2 * total(in_columns, (0, 1)) < seen.shape[0] * seen.shape[1]
-    drag = (sparse | (level * level < _CLEAR**2) | (in_columns < 1).any((0, 1))).astype(seen.dtype)
+    sparse = 2 * total(in_columns, (0, 1)) < extent.n * extent.p
+    sparse |= (in_columns > 0).sum((0, 1)) < extent.p
+    drag = (sparse | (level * level < _CLEAR**2)).astype(seen.dtype)
 
     def sweep(y: Tables, old: power.Factors) -> Step:
-        new = power.alternate(table.values, seen, level, drag, old)
+        new = power.alternate(table.values, seen, level, drag, old, extent)
         fit = new.fit(level)
         return Step(
             lax.cond(
-                any_exact, lambda: jnp.where(exact, power.rank_one(y, level), fit), lambda: fit
+                any_exact, lambda: jnp.where(exact, cut.fit_uncentred(y, table), fit), lambda: fit
             ),
             new,
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Key, Mask, Matrix
 from jaxge.core.extent import Extent
 from jaxge.core.loop import finite_table
@@ -69,6 +70,12 @@ def predict(
     if limited is None:
         return Informed(found, table, errors, lambda _, drawn: drawn)
     return Informed(limited.into(found), table, errors, limited.drawn_into)
+
+
+@compiled()
+def within_limits(table: Table, limits: tuple[Matrix, Matrix]) -> Matrix:
+    """The table with only its censored holes filled, which takes no network."""
+    return _Limited(table, limits, (-jnp.inf, jnp.inf), Extent.of(table.x)).table.x
 
 
 def _blend(share: float, params: Params, table: Table, extent: Extent) -> Prediction:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.shapes import Mask, MaskLike, Matrix, TableLike
+from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, TableLike
 from jaxge.core.extent import Extent, Sizes, padding
 from jaxge.core.loop import finite_table
 from jaxge.core.method import built_in
@@ -67,6 +67,16 @@ def predict(
     params: Params, x: Matrix, observed: Mask, weights: Matrix | None, extent: Extent | None = None
 ) -> Prediction:
     """The network's prediction."""
+    fit, std_error, finite, joined, used = _pass(params, x, observed, weights)
+    unused = jnp.zeros(len(PRIOR_WEIGHTS), x.dtype)
+    return Prediction(fit, std_error, finite, joined & covered(used, extent), LAYERS, unused)
+
+
+# Jitted by itself, so that its many callers trace it once.
+@compiled()
+def _pass(
+    params: Params, x: Matrix, observed: Mask, weights: Matrix | None
+) -> tuple[Matrix, Matrix, Flag, Flag, Mask]:
     relative, valid = observed.astype(x.dtype), jnp.array(True)
     if weights is not None:
         relative, valid = relative_weights(observed, weights.astype(x.dtype))
@@ -75,13 +85,12 @@ def predict(
     joined = linked(used)
     features, base = describe(table.values, relative, joined)
     correction, log_error = forward(jax.tree.map(lambda a: a.astype(x.dtype), params), features)
-    return Prediction(
+    return (
         table.offset + table.scale * (base.fit + base.correction_unit * correction),
         table.scale * base.error_unit * jnp.exp(log_error),
         finite & valid & (jnp.isfinite(x) | ~observed).all(),
-        joined & covered(used, extent),
-        LAYERS,
-        jnp.zeros(len(PRIOR_WEIGHTS), x.dtype),
+        joined,
+        used,
     )
 
 

@@ -1,0 +1,80 @@
+"""The page's plots, as SVG."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import matplotlib
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxge.report import biplots, charts, model_charts
+from jaxge.report.drawing import shortened
+from jaxge.report.findings import Findings
+
+# How to draw it, and its height in inches.
+Plot: TypeAlias = tuple[Callable[..., object], float]
+MOST_INTERVALS = 30
+
+
+def pictures(found: Findings) -> dict[str, str]:
+    """Each plot that the findings support, as an address that holds it."""
+    part, own, holes = found.imputation.trial, found.summaries, int(found.imputation.imputed.sum())
+    labels = part.genotypes, part.environments
+    plots: dict[str, Plot] = {
+        "decision": _leaders(found),
+        "holes": (partial(charts.holes, part), min(5.5, 2.5 + 0.12 * len(part.genotypes))),
+        "ammi1": (partial(biplots.ammi1, own.ammi, *labels), 5),
+        "ammi2": (partial(biplots.ammi2, own.ammi, *labels, regions=own.regions), 5.5),
+        "winners": (partial(biplots.which_won_where, own.gge, *labels), 5.5),
+        "stable": (partial(biplots.mean_vs_stability, own.gge, *labels), 5.5),
+        "environments": (partial(biplots.discriminativeness, own.gge, part.environments), 5),
+    }
+    if holes:
+        plots["imputed"] = (partial(charts.imputed, found.imputation), 1 + 0.17 * min(holes, 30))
+    if found.environments.get("heritability", pd.Series()).notna().any():
+        plots["trials"] = (partial(model_charts.trial_quality, found.environments), 4)
+    if found.model and found.model.heritability > 0:
+        plots["waasb"] = (partial(model_charts.yield_and_stability, found.model.genotypes), 4.5)
+    if found.model and len(found.model.components) > 2:
+        height = 0.8 + 0.3 * len(found.model.components)
+        plots["components"] = (partial(model_charts.components, found.model.components), height)
+    if found.locations:
+        height = min(6.5, 2.5 + 0.2 * len(found.locations.together))
+        plots["locations"] = (partial(model_charts.together, found.locations.together), height)
+    return {name: _picture(draw, height) for name, (draw, height) in plots.items()}
+
+
+def _leaders(found: Findings) -> Plot:
+    basis, table = found.decision.basis, found.decision.table[:MOST_INTERVALS]
+    trait = shortened(found.imputation.trial.trait, 60)
+
+    def draw(ax: Axes) -> None:
+        half = (table["high"] - table["low"]) / 2
+        charts.intervals(list(table.index), table["estimate"].to_numpy(), half.to_numpy(), ax=ax)
+        ax.axhspan(-0.6, found.top - 0.5, color="#009E73", alpha=0.12, linewidth=0)
+        names = {"index": "Selection index", "BLUP": f"BLUP of {trait}", "mean": f"Mean {trait}"}
+        ax.set_xlabel(names[basis], parse_math=False)
+
+    return draw, 1 + 0.17 * len(table)
+
+
+def _picture(draw: Callable[..., object], height: float) -> str:
+    """An SVG image, whose text the browser sets in its own fonts, so any script shows."""
+    figure, data = Figure((7.2, height), layout="constrained"), io.StringIO()
+    with (
+        warnings.catch_warnings(),
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxge"}),
+    ):
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        ax = figure.add_subplot()
+        draw(ax=ax)
+        if ax.texts:
+            # Placing the labels has laid the figure out, and it must not move under them.
+            figure.set_layout_engine(None)
+        figure.savefig(data, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(data.getvalue().encode()).decode()

@@ -1,0 +1,106 @@
+"""The analyses of the completed table and its draws. They run on NumPy, so none is compiled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, ammi_of, anova_of
+from jaxge.analysis.components import interaction
+from jaxge.analysis.gge import Gge, gge_of
+from jaxge.analysis.stability import Stability, stability_of
+from jaxge.analysis.uncertainty import (
+    AlignedScores,
+    RankChances,
+    aligned_scores_of,
+    pooled_means_of,
+    rank_chances_of,
+)
+from jaxge.arrays.either import each
+from jaxge.files.labelled import Labelled
+from jaxge.multiple.pooling import Pooled
+from jaxge.trials.imputation import Imputation
+
+TERMS = 4
+# An environment with fewer degrees of freedom than this gets the pooled error.
+_OWN_ERROR_DF = 6
+
+
+class Summaries(NamedTuple):
+    """`plot_error` says whether the chances in each environment carry it."""
+
+    means: Pooled
+    chances: RankChances
+    plot_error: bool
+    ammi: Ammi
+    anova: Anova | BlockedAnova
+    bootstrap: Float[np.ndarray, " terms"]
+    gge: Gge
+    stability: Stability
+    regions: AlignedScores | None
+
+
+def summarise(
+    imputation: Imputation,
+    draws: Float[np.ndarray, "draws n p"] | None,
+    top: int,
+    lower_is_better: bool,
+    rng: np.random.Generator,
+) -> Summaries:
+    """`draws` are None for a table that has no holes."""
+    part, sign = imputation.trial, -1 if lower_is_better else 1
+    y: Any = imputation.completed
+    tables: Any = np.stack([y, y]) if draws is None else draws
+    normal: Any = rng.standard_normal
+    errors: Any = _cell_errors(part)
+    blocking = None
+    if part.errors and part.errors.replicate_df.sum():
+        blocking = part.errors.replicate_squares.sum(), part.errors.replicate_df.sum()
+    error = part.error_variance or np.nan, part.error_df or np.inf
+    with np.errstate(invalid="ignore", divide="ignore"):
+        stable = each(lambda t: stability_of(t, 2, part.cell_error_variance, sign < 0), tables)
+        return Summaries(
+            pooled_means_of(tables),
+            rank_chances_of(sign * tables, top, normal, errors),
+            errors is not None,
+            ammi_of(y),
+            anova_of(y, int(imputation.imputed.sum()), *error, part.mean_replicates, blocking),
+            _bootstrap(tables, rng),
+            gge_of(sign * y, 2, 0.5, "environment", "none", False),
+            jax.tree.map(lambda a: a.mean(0), stable),
+            None if draws is None else aligned_scores_of(tables, "ammi"),
+        )
+
+
+def _cell_errors(trial: Labelled) -> Float[np.ndarray, "n p"] | None:
+    """The standard error of each observed mean, and 0 in the holes."""
+    if trial.weights is not None:
+        return np.where(trial.observed & (trial.weights > 0), trial.weights, np.inf) ** -0.5
+    if not trial.error_variance or trial.replicates is None:
+        return None
+    variance = np.full(len(trial.environments), trial.error_variance)
+    if trial.errors:
+        own = trial.errors.df >= _OWN_ERROR_DF
+        variance[own] = trial.errors.squares[own] / trial.errors.df[own]
+    return np.sqrt(trial.observed * variance / np.maximum(trial.replicates, 1))
+
+
+def _bootstrap(tables: Any, rng: np.random.Generator) -> Float[np.ndarray, " terms"]:
+    """The median over the tables of `ammi_bootstrap`'s p, all against one sample of noise."""
+    long, short = sorted((side - 1 for side in tables.shape[1:]), reverse=True)
+    terms = range(min(TERMS, short - 1))
+    if not terms:
+        return np.zeros(0)
+    squares = np.linalg.svd(each(interaction, tables), compute_uv=False) ** 2
+    found = np.stack([squares[:, k] / squares[:, k:].sum(1) for k in terms], 1)
+
+    def of_noise() -> list[float]:
+        noise = rng.standard_normal((long, short))
+        products = (noise[k:, k:].T @ noise[k:, k:] for k in terms)
+        return [np.linalg.eigvalsh(own)[-1] / np.trace(own) for own in products]
+
+    null = np.array([of_noise() for _ in range(100 if long * short > 5000 else 1000)])
+    # A term that is only rounding error is no evidence.
+    empty = squares[:, terms] <= 1e-24 * np.square(tables).sum((1, 2))[:, None]
+    return np.median(np.where(empty, 1, (null[:, None] > found).mean(0)), 0)
