@@ -42,6 +42,37 @@ def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
+def compiled_sooner(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`compiled`, for a long program whose time goes into matrix products.
+
+    XLA's older CPU emitters compile it in half the time, and it runs as fast. Only a call that
+    no transformation encloses may choose them, and later versions of XLA lack them.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        usual = compiled(*static)(function)
+        sooner = jax.jit(
+            numerics(untyped(function)),
+            static_argnames=static,
+            compiler_options={"xla_cpu_use_fusion_emitters": False},
+        )
+
+        @functools.wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> R:
+            leaves = jax.tree.leaves((args, kwargs, _anything()))
+            enclosed = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            offered = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
+            return (sooner if offered and not enclosed else usual)(*args, **kwargs)
+
+        return run
+
+    return decorate
+
+
+# Inside `jit` this returns a tracer, even if the caller's own arguments are constants.
+_anything = jax.jit(lambda: 0)
+
+
 def epsilon(x: Array) -> float:
     """The rounding unit of an array's dtype."""
     return float(jnp.finfo(x.dtype).eps)

@@ -78,7 +78,8 @@ def report(
     trials = files.read(file, flags | {"traits": traits})
     runtime.start(
         runtime.check_time(trials[0], name, tuning, allow_slow, 11)
-        + runtime.seconds(trials[0], catalogue.DEFAULT, {}, draws or 50)
+        + runtime.seconds(trials[0], catalogue.DEFAULT, {}, draws or 50),
+        programs=5,
     )
     trial, *_ = trials = list(map(files.finished, trials))
 

@@ -23,6 +23,9 @@ def seconds(trial: Trial, name: str, options: dict[str, Any], runs: int = 1) -> 
     """A rough estimate of the work, on one core."""
     shape = int(trial.observed.any(1).sum()), int(trial.observed.any(0).sum())
     holes = shape[0] * shape[1] - int(trial.observed.sum())
+    if options.keys() & {"markers", "kinship", "pedigree"}:
+        # Some thousand products with the kinship.
+        return runs * 1e-7 * shape[0] ** 2 * shape[1]
     return runs * catalogue.seconds(name, shape, holes, options.get("max_iter"))
 
 
@@ -45,9 +48,10 @@ def check_time(
     return needed
 
 
-def start(work: float, many_runs: bool = False) -> Path | None:
+def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | None:
     """Configure JAX for about `work` seconds of computing. Call it before any operation.
 
+    The more large `programs` there are to compile, the more work it takes to repay optimising.
     Returns the folder for traced programs, if there can be one.
     """
     # Importing and tracing make millions of objects, and next to no garbage.
@@ -57,7 +61,7 @@ def start(work: float, many_runs: bool = False) -> Path | None:
 
     from jaxge.cli.startup import long_run_flags, quick_compile_flags
 
-    quick = work < _QUICK_UP_TO
+    quick = work < _QUICK_UP_TO * programs
     # The user's own flags come last, and so prevail.
     flags = quick_compile_flags() if quick else long_run_flags()
     os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()

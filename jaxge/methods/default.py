@@ -3,7 +3,7 @@
 import jax
 from jax.typing import ArrayLike
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.shapes import MaskLike, TableLike
 from jaxge.core.extent import Extent, PaddingError, Sizes, padding
 from jaxge.core.method import built_in
@@ -91,7 +91,7 @@ def impute(
     return _complete(share, chosen(params), table, limits, knowledge, padding(x, sizes))
 
 
-@compiled("share")
+@compiled_sooner("share")
 def _complete(
     share: float,
     params: Params,

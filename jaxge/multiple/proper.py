@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, TableLike
 from jaxge.batching import chunks
 from jaxge.core import checks
@@ -101,7 +101,7 @@ def multiple_impute(
     return _draw(key, share, learned.chosen(params), table, given[3], knowledge, extent, count)
 
 
-@compiled("share", "count")
+@compiled_sooner("share", "count")
 def _draw(
     key: Key,
     share: float,

@@ -38,7 +38,7 @@ def yield_and_stability(genotypes: pd.DataFrame, *, ax: Axes) -> None:
     axes(ax).set(xlabel="BLUP", ylabel="WAASB (lower is more stable)")
     for line, middle in zip((ax.axvline, ax.axhline), points.mean(0), strict=True):
         line(middle, color=FAINT, linewidth=0.6, zorder=0)
-    shown = places if len(frame) <= MOST_LABELS else places[: MOST_LABELS // 2]
+    shown = places if len(frame) <= MOST_LABELS else places[:8]
     _labelled(ax, points, frame.index, places < max(1, min(5, len(frame) // 3)), shown)
 
 

@@ -63,8 +63,11 @@ def predict(
     table = limited.table if limited else table
     errors = None
     if knowledge.relates:
-        base = _blend(share, params, table, extent) if share < 1 else None
-        found, errors = fit_related(params, *table, knowledge, extent, base, draws)
+
+        def plain(kept: Mask) -> Prediction:
+            return _blend(share, params, table._replace(observed=kept), extent)
+
+        found, errors = fit_related(plain, *table, knowledge, extent, draws)
     else:
         found = _blend(share, params, table, extent)
     if limited is None:

@@ -1,5 +1,6 @@
 """Prediction from relationships, mixed with the table's own as far as held-out cells support."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,6 @@ from jaxge.core.extent import Extent
 from jaxge.core.table import linked
 from jaxge.kernels.definite import cholesky
 from jaxge.methods.informed.knowledge import Knowledge, work
-from jaxge.methods.learned import method as learned
-from jaxge.methods.learned.network import Params
 from jaxge.methods.shrinkage import Prediction, relative_weights
 from jaxge.mixed import kronecker
 from jaxge.mixed.kinship import JITTER
@@ -33,23 +32,22 @@ class Related(NamedTuple):
 
 
 def fit_related(
-    params: Params,
+    plain: Callable[[Mask], Prediction],
     x: Matrix,
     observed: Mask,
     weights: Matrix | None,
     knowledge: Knowledge,
     extent: Extent,
-    base: Prediction | None,
     draws: tuple[Key, int] | None,
 ) -> Related:
-    """`base` is the table's own prediction, if that is not the network's."""
+    """`plain` makes the table's own prediction from some of its cells."""
     relative = relative_weights(observed, jnp.ones_like(x) if weights is None else weights)[0]
     seen = relative > 0
     # Number 0 is the table, and each other one lacks a fold of its cells.
     folds = _folds(x.shape, 1 + min(_FOLDS, -(-4 * _HELD_OUT_CELLS // x.size)))
     training = seen & ~folds
-    own = lax.map(lambda kept: learned.predict(params, x, kept, weights, extent), training)
-    base = base or jax.tree.map(lambda a: a[0], own)
+    own = lax.map(plain, training)
+    base = jax.tree.map(lambda a: a[0], own)
 
     centre, scale = _standardisation(x, seen)
     y = jnp.where(seen, x - centre, 0) / scale
@@ -113,15 +111,15 @@ def _standardisation(x: Matrix, seen: Mask) -> tuple[Array, Array]:
 def _environment_kernels(
     completed: Float[Array, "tables n p"], seen: Array, given: Float[Array, "k p p"] | None
 ) -> Float[Array, "kernels tables p p"]:
-    """The identity, all ones, the table's own correlations, and the given ones."""
+    """The identity, all ones, the table's own covariance and its square, and the given ones."""
     used = (seen.any(2, keepdims=True) & seen.any(1, keepdims=True)).astype(completed.dtype)
     centred = used * (
         completed
         - (used * completed).sum(1, keepdims=True) / jnp.maximum(used.sum(1, keepdims=True), 1)
     )
-    products = centred.mT @ centred
-    # Squaring fades the small eigenvalues, which are mostly noise.
-    own = products @ products
+    own = centred.mT @ centred
+    # Squaring fades the small eigenvalues, which in a wide table are mostly noise.
+    faded = own @ own
     p, present = own.shape[-1], used.max(1).sum(1)[:, None, None]
 
     def normalised(kernel: Array) -> Array:
@@ -134,7 +132,11 @@ def _environment_kernels(
     )
     return jnp.stack(
         jnp.broadcast_arrays(
-            jnp.eye(p, dtype=own.dtype), jnp.ones_like(own), normalised(own), *others
+            jnp.eye(p, dtype=own.dtype),
+            jnp.ones_like(own),
+            normalised(own),
+            normalised(faded),
+            *others,
         )
     )
 
@@ -149,7 +151,7 @@ def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tu
         extent.n / 2, inside @ jnp.diagonal(kinship)
     ) + jitter
     distances = jnp.diagonal(linear)[:, None] + jnp.diagonal(linear) - 2 * linear
-    return linear, jnp.exp(-distances * extent.n**2 / (inside @ distances @ inside)) + jitter
+    return linear, jnp.exp(-2 * distances * extent.n**2 / (inside @ distances @ inside)) + jitter
 
 
 def _variances(

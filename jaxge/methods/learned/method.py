@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import compiled, compiled_sooner
 from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, TableLike
 from jaxge.core.extent import Extent, Sizes, padding
 from jaxge.core.loop import finite_table
@@ -94,7 +94,7 @@ def _pass(
     )
 
 
-@compiled()
+@compiled_sooner()
 def _complete(
     params: Params,
     x: Matrix,
