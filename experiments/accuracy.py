@@ -47,7 +47,12 @@ def runs(x, masks, budget):
         if name == catalogue.DEFAULT:
             found = jax.tree.map(lambda *a: np.stack(a), *(jaxge.impute(x, mask) for mask in masks))
             yield name, found.completed, found.converged, found.std_error
-        elif catalogue.seconds(name, x.shape, holes, STOP["max_iter"]) * len(masks) < budget:
+        elif name in catalogue.SHRINKAGE:
+            continue  # `default_method` compares these
+        elif (
+            name == "additive"
+            or catalogue.seconds(name, x.shape, holes, STOP["max_iter"]) * len(masks) < budget
+        ):
             options = {} if catalogue.about(name).stops_early else STOP
             found = jaxge.impute_batch(catalogue.function(name), x, masks, **options)
             yield name, np.asarray(found.completed), np.asarray(found.converged), None

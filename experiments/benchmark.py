@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxge
+from experiments import peers
 from experiments.versus import other_commit, timed_batch
 from tests.reference import methods as reference
 
@@ -117,8 +118,13 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the number of masks")
     parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")
+    parser.add_argument("--peers", action="store_true", help="or R's softImpute and missMDA")
     args = parser.parse_args()
     print(machine())
+    if args.peers:
+        cases = [(size, TABLES[size], package) for size in args.tables for package in peers.CALLS]
+        show("benchmark_peers", [peers.measure(*case, args.scale) for case in cases])
+        raise SystemExit
     if args.commit:
         with other_commit(args.commit) as other:
             cases = [(size, case) for size in args.tables for case in args.methods]

@@ -70,7 +70,7 @@ def programs(names, jobs, count):
         key = jax.random.key(0)
         tables, table = tables_of(key, x, None)
         design = scoring.design("random", (0.2,), True, key, table)
-        bound = binding.bind(jaxge.gabriel, {}, x, jaxge.core.result.as_result)
+        bound = scoring.bound_method(jaxge.gabriel, key, table)
 
         def study_step(key, tables):
             drawn = scoring.draw_block(design, key, tables, jnp.uint32(0), count, None)

@@ -18,7 +18,7 @@ def compare(name):
     shifted = np.repeat([False, True], MASKS)
     tables = (x + shifted[:, None, None] * (1000 * x.std() - x.mean())).astype(np.float32)
     observed = np.concatenate([masks, masks])
-    for method in catalogue.METHODS:
+    for method in catalogue.METHODS[1:]:
         single, double = (
             jax.device_get(jaxge.impute_batch(catalogue.function(method), t, observed))
             for t in (tables, tables.astype(float))

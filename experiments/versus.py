@@ -12,11 +12,18 @@ ROOT = Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
-def other_commit(commit):
-    """A function `(name, options, x, masks) -> (fields, seconds)` that runs in that commit."""
+def unpacked(commit):
+    """A folder that holds that commit's package."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "jaxge"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        yield folder
+
+
+@contextlib.contextmanager
+def other_commit(commit):
+    """A function `(name, options, x, masks) -> (fields, seconds)` that runs in that commit."""
+    with unpacked(commit) as folder:  # noqa: SIM117
         with subprocess.Popen(
             [sys.executable, "-P", "-m", "experiments.versus", folder],
             stdin=subprocess.PIPE,

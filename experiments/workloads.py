@@ -112,33 +112,82 @@ def penalty_search():
 
 
 def learned_penalty():
-    for name in ("eucalyptus", "wheat", "barley"):
+    """Ridge Gabriel, beside a grid of 301 penalties."""
+    ridge, penalties = {"rule": "max", "filter": "ridge"}, np.arange(301) / 2
+    for name in ("eucalyptus", "wheat", "australia.soybean"):
         x = load(name)
-        grid = jax.jit(
-            lambda ps, x=x: jax.lax.map(
-                lambda p: jaxge.cross_validate(jaxge.gabriel, x, penalty=p).rmse, ps
-            )
-        )
-        losses, _, grid_seconds = best_of(1, grid, np.arange(301) / 100)
-        found, _, seconds = best_of(1, jaxge.learn_penalty, x)
+
+        def loss(penalty, x=x):
+            return jaxge.cross_validate(jaxge.gabriel, x, penalty=penalty, **ridge).rmse
+
+        losses, _, grid_seconds = best_of(1, jax.jit(partial(jax.lax.map, loss)), penalties)
+        found, _, seconds = best_of(1, jaxge.learn_penalty, x, starts=1, **ridge)
         yield {
             "table": name,
             "penalty": float(found.penalty),
+            "of_grid": penalties[np.argmin(losses)],
             "loss_over_grid": float(found.loss / losses.min()),
-            "seconds": seconds,
-            "grid_seconds": grid_seconds,
+            "seconds_over_grid": seconds / grid_seconds,
         }
 
 
 def recommended():
+    """`impute` beside the stack."""
+    jax.config.update("jax_enable_compilation_cache", False)
     x = load("eucalyptus")
-    _, first, later = best_of(20, jaxge.impute, x, jaxge.masks.draw(KEY, x, rate=0.2)[0])
-    yield {"table": "20x7", "first_s": first, "later_s": later, "peak_gib": peak_gib()}
-    yield {
-        "table": "soyurt",
-        "first_s": timed(jaxge.impute, load("soyurt"))[1],
-        "peak_gib": peak_gib(),
-    }
+    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2048)
+    for method in (jaxge.impute, jaxge.stacked_shrinkage):
+        _, first, later = best_of(20, method, x, np.asarray(masks)[0])
+        count = 2048 if method is jaxge.impute else 256
+        batch = best_of(3, jaxge.impute_batch, method, x, masks[:count])[2] / count
+        yield {
+            "method": method.__name__,
+            "first_s": first,
+            "ms": later * 1e3,
+            "batch_ms": batch * 1e3,
+        }
+
+
+def soyurt():
+    yield {"first_s": timed(jaxge.impute, load("soyurt"))[1], "peak_gib": peak_gib()}
+
+
+def fine_tuning():
+    """300 steps on 30 trials that are nearly of rank three; the error is on 200 new ones."""
+
+    def trial(key):
+        return jaxge.synthetic_trial(key, 20, 10, rank=3, noise=0.1).table
+
+    tables = np.asarray(jax.vmap(trial)(jax.random.split(KEY, 230)))
+    found, seconds = timed(jaxge.train_imputer, KEY, list(tables[:30]), steps=300)
+    masks = jaxge.masks.draw(KEY, tables[0], rate=0.2, count=200, estimable=True)
+    before, after = (
+        np.linalg.norm(
+            jaxge.impute_batch(jaxge.impute, tables[30:], masks, params=p)[0] - tables[30:]
+        )
+        for p in (None, found.params)
+    )
+    yield {"seconds": seconds, "error_over_shipped": after / before}
+
+
+def roofline():
+    """On 152x16, the shares of two peaks that are measured in the same run, on both cores."""
+    square, long = jax.numpy.ones((2048, 2048)), jax.numpy.ones(2**26)
+    flops = 2 * 2048**3 / best_of(3, jax.numpy.matmul, square, square)[2]
+    bandwidth = long.nbytes / best_of(5, jax.numpy.vdot, long, long)[2]
+    x = load("steptoe.morex.pheno")
+    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=3000, estimable=True)
+    # For each cell and sweep; and some 15 more to standardise it and fill it in.
+    for method, rank, operations in ((jaxge.em_svd, 1, 18), (jaxge.em_ammi, 0, 4)):
+        found, _, seconds = best_of(5, jaxge.impute_batch, method, x, masks, rank=rank, rtol=1e-5)
+        work = x.size * (operations * found.iterations.sum() + 15 * len(masks))
+        yield {
+            "method": method.__name__,
+            "peak_gflops": flops / 1e9,
+            "peak_gb_s": bandwidth / 1e9,
+            "of_arithmetic": float(work) / seconds / flops,
+            "of_bandwidth": (masks.nbytes + found.completed.nbytes) / seconds / bandwidth,
+        }
 
 
 def reading():
@@ -155,13 +204,13 @@ def reading():
 
 def scaling():
     """Time and XLA's working memory for one table of ten sweeps, relative to 20x7."""
-    for name in catalogue.METHODS:
+    for name in catalogue.METHODS[1:]:
         function = catalogue.function(name)
-        options = {} if name in (catalogue.DEFAULT, "additive") else {"sweeps": 10}
+        options = {} if name in (*catalogue.SHRINKAGE, "additive") else {"sweeps": 10}
         costs = []
         for shape in ((20, 7), (200, 7), (20, 70)):
             x = jaxge.synthetic_trial(KEY, *shape, rank=2).table
-            masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2 if name == catalogue.DEFAULT else 16)
+            masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2 if name == catalogue.STACK else 16)
             program = (
                 jax.jit(jax.vmap(partial(function, **options), (None, 0))).lower(x, masks).compile()
             )
@@ -189,6 +238,9 @@ WORKLOADS = {
         penalty_search,
         learned_penalty,
         recommended,
+        soyurt,
+        fine_tuning,
+        roofline,
         reading,
         scaling,
     )

@@ -43,6 +43,15 @@ def table(shape=TALL, seed=0, mean=10.0):
     )
 
 
+def families():
+    """Dosages of 40 lines in five families, and a trial of 4 environments that follows them."""
+    rng = np.random.default_rng(0)
+    founders = np.repeat(rng.integers(2, size=(5, 60)), 8, 0)
+    dosages = 2.0 * (founders ^ (rng.random((40, 60)) < 0.05))
+    effects = rng.normal(size=(60, 1)) + rng.normal(size=(60, 4))
+    return dosages, 20 + dosages @ effects / 8 + 0.4 * rng.normal(size=(40, 4))
+
+
 def mask(shape=TALL, seed=0, holes=3):
     """Holes in different rows and columns."""
     rng = np.random.default_rng(seed)

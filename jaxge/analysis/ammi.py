@@ -178,7 +178,7 @@ def anova_of(
     """`ammi_anova`, on either kind of array."""
     xp, (n, p), fit = namespace(x), x.shape, ammi_of(x)
 
-    def source(squares: Array, df: Array | int) -> Source:
+    def source(squares: Array, df: Number) -> Source:
         df = xp.maximum(xp.asarray(df, x.dtype), 0)
         mean_square = xp.where(df > 0, replicates * squares / df, xp.nan)
         return Source(

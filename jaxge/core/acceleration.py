@@ -5,6 +5,7 @@ find fixed points which the sweeps run away from, so a jump must be short, must 
 and waits until the sweeps have slowed down.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import safe_divide
 from jaxge.arrays.products import largest, stored, total
-from jaxge.arrays.shapes import LaneFlags, PerLane, PyTree, Tables
+from jaxge.arrays.shapes import LaneFlags, Number, PerLane, PyTree, Tables
 
 _MEMORY = 3
 # In sds: the largest move from which a jump is made, and the longest jump.
@@ -36,7 +37,7 @@ class History(NamedTuple):
         products: Between those of `moves`, as rows of a lower triangle.
         surprises: How often the history was thrown away.
         clock: About how many plain sweeps would have come as far.
-        earlier: The table and memo from half of `max_iter` on that clock.
+        earlier: The table and memo from an eighth of `max_iter` on that clock.
     """
 
     fit: Tables
@@ -58,7 +59,7 @@ class History(NamedTuple):
             y, blank, zero, (blank,) * _MEMORY, (blank,) * _MEMORY, products, zero, zero, (y, memo)
         )
 
-    def exhausted(self, max_iter: Array) -> LaneFlags:
+    def exhausted(self, max_iter: Number) -> LaneFlags:
         """Whether the plain sweeps would long since have given up."""
         return self.clock >= _PATIENCE * max_iter
 
@@ -69,7 +70,7 @@ class History(NamedTuple):
 
 
 def extrapolated(
-    past: History, y: Tables, fit: Tables, memo: PyTree, max_iter: Array, most_surprises: float
+    past: History, y: Tables, fit: Tables, memo: PyTree, max_iter: Number, most_surprises: float
 ) -> tuple[Tables, History]:
     """Where to go on from, given that a sweep took `y` to `fit`."""
     move = fit - y
@@ -88,7 +89,7 @@ def extrapolated(
         ),
     )
     weights = stored(_least_squares(products, found[:_MEMORY]))
-    jump = stored(-sum(weight * each for weight, each in zip(weights, fits, strict=True)))
+    jump = stored(-functools.reduce(jnp.add, map(jnp.multiply, weights, fits)))
 
     surprises = past.surprises + (~trusted & (past.size > 0))
     along, length = _dots((jump, move), (jump, jump))
@@ -96,7 +97,7 @@ def extrapolated(
     share = jnp.minimum(1, safe_divide(_LONGEST, largest(jnp.abs(jump))))
     share = stored(jnp.where(wanted & jnp.isfinite(length), share, 0))
     progress = safe_divide(size + share * (2 * along + share * length), size)
-    earlier = select(past.clock < max_iter / 2, (fit, memo), past.earlier)
+    earlier = select(past.clock < max_iter / 8, (fit, memo), past.earlier)
     clock = past.clock + jnp.sqrt(jnp.maximum(progress, 1))
     history = History(fit, move, size, fits, moves, products, surprises, clock, earlier)
     return fit + share * jump, history

@@ -28,6 +28,7 @@ from jaxge.batching import binding, chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks, filters
 from jaxge.core.filters import Filter
+from jaxge.core.filters import ridge as ridge_filter
 from jaxge.core.iterate import is_pooled, pooled
 from jaxge.core.result import Result, Status, as_result
 from jaxge.kernels.descent import descend
@@ -87,6 +88,12 @@ def _adam(rate: float, steps: int) -> Optimiser:
     return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.1))
 
 
+@functools.cache
+def _by_signs(steps: int) -> Optimiser:
+    """Steps of a set length, which shrinks. They suit one smooth valley whose slope is slight."""
+    return optax.sign_sgd(optax.cosine_decay_schedule(0.9, steps, alpha=0.03))
+
+
 def _trusted(converged: Array, predicted: Array) -> Array:
     """All runs count in a loss, but only the converged ones in its gradient."""
     return jnp.where(converged, predicted, lax.stop_gradient(predicted))
@@ -108,11 +115,13 @@ def learn_penalty(
 
     The loss jumps where a rank changes, so descents run side by side from `starts`
     points spread over [0, `max_penalty`], and the best point that any meets is returned.
+    With `rule="max"` and `filter="ridge"` it is smooth, and one start is enough.
 
     Args:
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
-        optimiser: By default Adam, with a rate that decays from 0.02.
+        optimiser: By default Adam, with a rate that decays from 0.02. For that smooth loss,
+            whose best penalty may be in the hundreds, it takes steps in `log(1 + penalty)`.
         starts: The number of descents.
         steps: Steps in each.
         max_penalty: The last start. A descent may go beyond it, but not below 0.
@@ -135,14 +144,16 @@ def learn_penalty(
         options.setdefault("max_holes", 1 << int((~jax.device_get(observed)).sum()).bit_length())
     bound = binding.bind(gabriel, options, x, penalty=np.zeros((), x.dtype))
     first = jnp.linspace(0, max_penalty, starts, dtype=x.dtype)
-    optimiser, mesh = optimiser or _adam(0.02, steps), devices.default_mesh(None, bound, x)
-    found = _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, mesh)
+    ridge = options.get("filter") in ("ridge", ridge_filter) and options.get("rule") == "max"
+    in_logs, mesh = ridge and optimiser is None, devices.default_mesh(None, bound, x)
+    optimiser = optimiser or (_by_signs(steps) if in_logs else _adam(0.02, steps))
+    found = _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, in_logs, mesh)
     if checks.known(found.skipped):
         warn_of_skipped(int(found.skipped), starts * steps)
     return found
 
 
-@compiled("folds", "optimiser", "steps", "mesh")
+@compiled("folds", "optimiser", "steps", "in_logs", "mesh")
 def _learn_penalty(
     bound: Bound,
     x: Matrix,
@@ -152,14 +163,17 @@ def _learn_penalty(
     folds: int | None,
     optimiser: Optimiser,
     steps: int,
+    in_logs: bool,
     mesh: Mesh | None,
 ) -> LearnedPenalty:
+    penalty_at = jnp.expm1 if in_logs else jnp.asarray
+
     def from_start(shared: tuple, start: Scalar) -> tuple[Array, ...]:
         bound, x, observed, key = shared
 
-        def loss(penalty: Scalar) -> Scalar:
+        def loss(point: Scalar) -> Scalar:
             found = cross_validate_bound(
-                bound.given(penalty=penalty), x, observed, key, folds=folds
+                bound.given(penalty=penalty_at(point)), x, observed, key, folds=folds
             )
             converged = (found.status == Status.CONVERGED) | (found.status == Status.RANK_LOWERED)
             errors = jnp.where(
@@ -167,8 +181,9 @@ def _learn_penalty(
             )
             return jnp.sqrt(jnp.square(errors).sum() / found.count)
 
-        descent = descend(loss, start, optimiser, steps, optax.projections.projection_non_negative)
-        return descent.best, descent.losses, descent.skipped
+        first = jnp.log1p(start) if in_logs else start
+        descent = descend(loss, first, optimiser, steps, optax.projections.projection_non_negative)
+        return penalty_at(descent.best), descent.losses, descent.skipped
 
     chunk = max(1, bound.chunk(x.size) // (folds or x.size))
     best, history, skipped = chunks.map_batch(

@@ -1,6 +1,6 @@
 """What the two shrinkage methods share: their arguments, and a result with standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +51,7 @@ def checked(
     if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}")
     lower, upper = (None, None) if bounds is None else bounds
-    limits = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    limits: Any = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
     for shape in set(map(np.shape, limits)) - {
         (),
         x.shape[1:],

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.numerics import epsilon, safe_divide
@@ -187,7 +188,7 @@ def factorised(
     return found._replace(rest=inverse, logdet=logdet + of_rest)
 
 
-def _per_effect(design: Design, by_term: list, dtype: type) -> Array:
+def _per_effect(design: Design, by_term: list, dtype: DTypeLike) -> Array:
     def put(vector: Array, pair: tuple) -> Array:
         return vector.at[pair[0]].set(pair[1], mode="drop")
 

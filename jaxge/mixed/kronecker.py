@@ -10,16 +10,17 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.numerics import epsilon, safe_sqrt
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.kernels.definite import cholesky
 
 Stack: TypeAlias = Float[Array, "n tables p"]
 GenotypeKernel: TypeAlias = Float[Array, "n n"]
 
-_ROUNDS, _STEPS, _PROBES = 16, 5, 6
+_ROUNDS, _STEPS, _PROBES = 14, 10, 6
 _LEAST_NOISE, _POWER = 0.01, 1.3
 
 
@@ -93,7 +94,7 @@ def _along(v: Stack, matrices: Float[Array, "#tables p p"]) -> Stack:
 
 
 def innovations(
-    key: Key, roots: tuple[GenotypeKernel, ...], shape: tuple[int, int, int], dtype: type
+    key: Key, roots: tuple[GenotypeKernel, ...], shape: tuple[int, int, int], dtype: DTypeLike
 ) -> list[Stack]:
     """Independent tables for the noise and for each genotype kernel, whose `roots` are given."""
     noise, own, *others = jax.random.normal(key, (len(roots) + 2, *shape), dtype)
@@ -141,11 +142,10 @@ def estimate(
     shape = (len(y), _PROBES, y.shape[1])
     parts = innovations(jax.random.key(0), tuple(map(cholesky, genotypes)), shape, y.dtype)
 
-    def round_(state: tuple[Variances, Stack], _: None) -> tuple[tuple[Variances, Stack], None]:
-        variances, solved = state
+    def round_(variances: Variances, _: None) -> tuple[Variances, None]:
         model = variances.model(genotypes, kernels[:, None], errors, seen[:, None])
         tables = jnp.concatenate([y[:, None], sum(simulated(model, parts))], 1)  # type: ignore[list-item]
-        solved = _improved(model, tables, solved)
+        solved = _nearly_solved(model, tables)
         products = jnp.stack([solved, *(_down(kernel, solved) for kernel in genotypes)])
         explained = jnp.einsum(
             "tgjk,ejk->tge", jnp.einsum("gitj,itk->tgjk", products, solved), kernels
@@ -157,43 +157,30 @@ def estimate(
             # The ratios are near 1 where a term is small, so they are taken to a power.
             return weights * jnp.exp(jnp.tanh(_POWER * jnp.log(ratio)))
 
-        return (jax.tree.map(updated, variances, Variances(explained, own)), solved), None
+        return jax.tree.map(updated, variances, Variances(explained, own)), None
 
     pairs = jnp.full(
         (len(genotypes) + 1, len(kernels)), 0.8 / (len(genotypes) + 1) / len(kernels), y.dtype
     )
-    first = (
-        Variances(pairs, jnp.asarray(0.2, y.dtype)),
-        jnp.zeros((len(y), 1 + _PROBES, y.shape[1]), y.dtype),
-    )
-    return lax.scan(jax.checkpoint(round_), first, length=_ROUNDS)[0][0]
+    first = Variances(pairs, jnp.asarray(0.2, y.dtype))
+    return lax.scan(jax.checkpoint(round_), first, length=_ROUNDS)[0]
 
 
-def _improved(model: Model, tables: Stack, solved: Stack) -> Stack:
-    """A few steps of conjugate gradients from the last round's solution."""
+def _nearly_solved(model: Model, tables: Stack) -> Stack:
+    """A few steps of conjugate gradients. From the last round's solution they would be chaotic."""
 
     def dot(a: Stack, b: Stack) -> Array:
         return (a * b).sum((0, 2))[:, None]
 
-    def step(state: tuple, first: Array) -> tuple[tuple, None]:
-        solved, residual, direction, size = state
-        product = model.contrasts(model.times(direction))
-        # The first step takes the old solution whole, and so finds its residual.
-        length = jnp.where(first, 1, size / (dot(direction, product) + 1e-12))
-        solved, residual = solved + length * direction, residual - length * product
+    def step(state: tuple, _: None) -> tuple[tuple, None]:
+        solved, residual, direction, old = state
         pulled = model.roughly_solved(residual)
-        new = dot(residual, pulled)
-        return (
-            solved,
-            residual,
-            pulled + ~first * safe_divide(new, size + 1e-12) * direction,
-            new,
-        ), None
+        size = dot(residual, pulled)
+        direction = pulled + size / (old + 1e-12) * direction
+        product = model.contrasts(model.times(direction))
+        length = size / (dot(direction, product) + 1e-12)
+        return (solved + length * direction, residual - length * product, direction, size), None
 
-    start = (
-        jnp.zeros_like(solved),
-        model.contrasts(tables),
-        solved,
-        jnp.ones_like(dot(solved, solved)),
-    )
-    return lax.scan(step, start, jnp.arange(_STEPS + 1) == 0)[0][0]
+    zero = jnp.zeros_like(tables)
+    start = zero, model.contrasts(tables), zero, dot(zero, zero) + 1
+    return lax.scan(step, start, length=_STEPS)[0][0]

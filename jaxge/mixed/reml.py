@@ -293,7 +293,9 @@ def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], 
             shares = shares.at[own].set(safe_divide(present[own], present[own].sum()))
 
     def variances(numbers: Array) -> Array:
-        chosen = jnp.arange(design.effects)[:, None] == places.at[numbers].get(mode="clip")
+        chosen = jnp.arange(design.effects)[:, None] == jnp.asarray(places).at[numbers].get(
+            mode="clip"
+        )
         contrasts = chosen + shares[:, None]
         solved = equations.solve(contrasts)
         used = present.at[places].get(mode="fill", fill_value=0)

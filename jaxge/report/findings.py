@@ -135,7 +135,7 @@ def _imputed(known: Known, method: str, count: int, seed: int) -> tuple[Imputati
 
 
 def _model(part: Trial, lower_is_better: bool) -> MixedModel:
-    tested = part.subset(part.observed.any(1), np.ones(len(part.environments), bool))
+    tested = part.subset(part.observed.sum(1) > 0, np.ones(len(part.environments), bool))
     return mixed_model(tested, lower_is_better, 0.5)
 
 

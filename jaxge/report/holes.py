@@ -40,7 +40,7 @@ def as_poor(trial: Labelled, lower_is_better: bool) -> Float[np.ndarray, "n p"]:
     table = Table(x, ~np.isnan(x), None if weights is None else grown(weights, 0))  # type: ignore[arg-type]
     with jax.enable_x64():
         found = np.asarray(within_limits(table, (lower, upper)))  # type: ignore[arg-type]
-    return found[: len(tested), : len(trial.environments)]
+    return found[: len(trial.genotypes), : len(trial.environments)]
 
 
 def sensitivity(

@@ -53,7 +53,7 @@ def usable_part(
     links = informed[:, columns]
     if kinship is not None:
         links = links | ((kinship != 0).astype(np.float32) @ links.astype(np.float32) > 0)
-    rows = links.any(1)
+    rows = links.sum(1) > 0
     part = trial.subset(rows, columns)
     if min(part.observed.any(1).sum(), columns.sum()) < 2:
         raise TrialError(
@@ -124,7 +124,7 @@ def _check_connected(trial: Labelled, links: Bool[np.ndarray, "n p"]) -> None:
     columns = _first_group(links)
     if columns.all():
         return
-    rows = links[:, columns].any(1)
+    rows = links[:, columns].sum(1) > 0
     first, rest = (
         f"genotypes {listed(itertools.compress(trial.genotypes, rows == side))} in environments "
         f"{listed(itertools.compress(trial.environments, columns == side))}"

@@ -190,7 +190,7 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
 def _drawing(
     name: str, run: functools.partial[Any], trial: Labelled, draws: int, seed: int
 ) -> functools.partial[Any]:
-    key = np.asarray(jax.random.key_data(jax.random.key(seed)))
+    key: Any = np.asarray(jax.random.key_data(jax.random.key(seed)))
     if name in catalogue.SHRINKAGE:
         return functools.partial(
             jaxge.multiple_impute, key=key, draws=draws, method=run.func, **run.keywords

@@ -85,9 +85,9 @@ def censored_cells(limits: tuple[Table, Table]) -> np.ndarray:
     return np.isfinite(limits[0]) | np.isfinite(limits[1])
 
 
-def extreme_limits(values: Table, holes: str) -> tuple[Table, Table]:
+def extreme_limits(values: Table | jax.Array, holes: str) -> tuple[Table, Table]:
     """For holes that are the `"lowest"` or `"highest"` values of their environments."""
-    xp = values.__array_namespace__()
+    xp: Any = values.__array_namespace__()
     seen, none = ~xp.isnan(values), xp.full(values.shape, np.inf, values.dtype)
     sign = 1 if holes == "lowest" else -1
     limit = sign * xp.where(seen, np.inf, xp.where(seen, sign * values, np.inf).min(0))

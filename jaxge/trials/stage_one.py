@@ -165,7 +165,7 @@ def _fits(plots: Plots, random: bool) -> list[Reml]:
     classes = [
         len(own) * 4 <= longest and len(members) * longest > _PLOTS_AT_ONCE for own in members
     ]
-    fits = {}
+    fits: dict[int, Reml] = {}
     for small in set(classes):
         numbers = [k for k, own in enumerate(classes) if own == small]
         found = _together(plots, [members[k] for k in numbers], random)

@@ -169,7 +169,7 @@ def _genotypes(
     trial: Labelled, units: _Units, fit: Reml, lower_is_better: bool, yield_weight: float
 ) -> pd.DataFrame:
     n, p = trial.values.shape
-    blup = fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n]
+    blup = np.asarray(fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n])
     std_error = np.sqrt(fit.error_variances[:n]) * (fit.variances[GENOTYPE] > 0)  # type: ignore[index]
     half = special.stdtrit(max(n - 1, 1), 0.975) * std_error
     # Without replicates, the last of the interaction cannot be told from the error.

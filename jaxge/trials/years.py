@@ -71,7 +71,7 @@ def location_groups(trial: Labelled, completed: np.ndarray) -> LocationGroups:
         shared / np.where(common > 0, common, np.nan), pd.Index(places, name="location"), places
     )
     named = pd.DataFrame(
-        np.where(winners >= 0, np.array(trial.genotypes, object)[winners], None).T,
+        np.array([*trial.genotypes, None], object)[winners].T,
         together.index,
         years,
     )

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -11,7 +12,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
-from jaxge.cli import runtime
+from jaxge.cli import hosts, runtime
 from jaxge.cli.main import main
 from tests.reference import methods as reference
 from tests.support import FIXTURES
@@ -205,3 +206,66 @@ def test_compare_and_simulate(tmp_path):
     runs, summary = frame(run(*flags)), frame(run(*flags, "--summary"))
     assert runs["mask"].tolist() == list(range(7))
     assert_allclose(summary["mean"], runs["pe"].mean())
+
+
+def test_limits_by_environment_and_holes_that_were_lowest():
+    place = TRIAL.environments[0]
+    found = frame(
+        run("impute", CLEAN, "--holes", "lowest", "--lower", 0, "--upper", f"{place}=900")
+    )
+    values = found.iloc[:, 1:].to_numpy()
+    assert (TRIAL.observed | (values <= np.nanmin(TRIAL.values, 0))).all()
+    assert values[:, 0].min() <= 900
+    assert (
+        "default method"
+        in run("impute", CLEAN, "--method", "dfmi", "--holes", "lowest", code=2).stderr
+    )
+    assert "a limit for 'Mars'" in run("impute", CLEAN, "--lower", "Mars=1", code=3).stderr
+
+
+def test_the_report_as_a_workbook_with_an_index(tmp_path):
+    long = TRIAL.to_frame("long").eval("rust = -value").dropna().to_csv(index=False)
+    flags = ["--index", "rust=-2", "--index", "value=1", "--top", 3, "--method", "additive"]
+    run(
+        "report",
+        "-",
+        *flags,
+        "--tables",
+        tmp_path / "t.xlsx",
+        "-o",
+        tmp_path / "p.html",
+        input=long,
+    )
+    sheets = pd.read_excel(
+        tmp_path / "t.xlsx", None, dtype={"genotype": str}, keep_default_na=False
+    )
+    kept = sheets["decision"].query("keep")["genotype"]
+    assert list(kept) == list(TRIAL.mixed_model().genotypes.index[:3])
+    assert {"environments", "components", "blups", "anova", "completed"} < sheets.keys()
+    assert "by\nthe selection index" in (tmp_path / "p.html").read_text("utf-8")
+
+
+def test_a_design_with_its_checks_and_blocks_of_masks():
+    flags = (
+        "--scheme common-checks --checks 007 --checks 1E5 --rate 0.4 --count 4 --block 2 --top 2"
+    )
+    found = frame(run("simulate", CLEAN, *flags.split(), "--method", "additive"))
+    assert len(found) == 4
+    assert set(found["top_recovered"]) <= {0, 0.5, 1}
+    assert "needs --scheme" in run("simulate", CLEAN, "--overlap", 0.2, code=2).stderr
+
+
+def test_the_device_check_agrees_with_itself_on_a_cpu():
+    (row,) = frame(run("check-device", "--method", "additive", "--count", 8)).itertuples()
+    assert (row.compared, row.agreeing) == (8, 8)
+    assert 0 < row.median_gap_sd < 1e-4
+
+
+@pytest.mark.parametrize(("tasks", "shown"), [("1(x2)", []), ("2,1", None)])
+def test_a_task_alone_on_its_node_sees_all_its_gpus(tasks, shown, monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **_: calls.append(given))
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
+    hosts.join(None, None, None)
+    assert calls == [(None, None, None, shown)]

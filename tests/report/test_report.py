@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import jaxge
 from jaxge import plots
+from jaxge.report.drawing import place_labels
 from jaxge.report.findings import analyse
 from jaxge.selection.comparison import Standing
 from tests.support import mask, table
@@ -46,6 +47,14 @@ def test_twenty_labels_do_not_collide(name):
     )
     assert f"{float(fit.shares[0]):.1%}" in ax.get_xlabel() + ax.get_ylabel()
     assert name == "ammi1" or ax.get_aspect() == 1
+
+
+def test_labels_that_cannot_fit_are_left_out_and_none_overlap():
+    ax = new_axes()
+    place_labels(ax, [(np.full(2, 0.5), f"A long label, number {k}", {}) for k in range(80)])
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert 10 < len(boxes) < 80
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
 def test_a_crowd_is_labelled_sparingly_and_the_other_plots_draw():
@@ -92,10 +101,10 @@ def test_the_page_in_a_browser(tmp_path):
     assert all(label in seen["text"] for label in LABELS)
     assert not re.search(r"\bnan\b", seen["text"], re.IGNORECASE)
     assert "Núñez has the highest mean" in seen["text"]
-    assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 8)
+    assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 9)
     assert min(seen["images"]) > 0
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'page.pdf'}", (tmp_path / "page.html").as_uri())
-    assert 3 < len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) < 12
+    assert 3 < len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) < 16
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (2, 2)])
@@ -110,6 +119,8 @@ def test_a_complete_table_where_lower_is_better(shape):
     assert "<b>B</b> has the lowest mean" in page
     assert "<b>B</b> in every environment" in page
     assert "nothing was imputed" in page
+    assert ("needs a third environment" in page) == (shape[1] == 2)
+    assert not re.search(r"\bnan\b", re.sub(r"<img[^>]*>", "", page), re.IGNORECASE)
 
 
 def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed():

@@ -1,6 +1,6 @@
 """The arguments `censored`, `kinship` and `environment_kernel`, checked."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,10 +54,12 @@ def checked_knowledge(
         )
     environments = None
     if environment_kernel is not None:
-        several = environment_kernel if np.ndim(environment_kernel) == 3 else [environment_kernel]
+        several: Any = (
+            environment_kernel if np.ndim(environment_kernel) == 3 else [environment_kernel]
+        )
         environments = jnp.stack(
             [checked_kernel("environment_kernel", own, p, "environments") for own in several]
-        ).astype(x.dtype)  # type: ignore[union-attr]
+        ).astype(x.dtype)
     found = Knowledge(
         _limits(x, observed, censored),
         None

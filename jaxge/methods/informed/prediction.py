@@ -119,7 +119,9 @@ class _Limited:
             )
             for limit, none in zip(self.limits, (-_NO_LIMIT, _NO_LIMIT), strict=True)
         ]
-        self.fit = fit_censored(units.values, relative, self.cells, *self.standard)
+        self.fit = fit_censored(
+            units.values, relative, self.cells, self.standard[0], self.standard[1]
+        )
         self.mean = self._restored(self.fit.mean)
         # A limit that tells little leaves its cell with little weight.
         trust = jnp.where(self.cells, jnp.maximum(self.fit.certainty, 0) ** 2 + 1e-4, relative)

@@ -54,12 +54,15 @@ def fit_related(
     completed = jnp.where(training, y, (own.fit - centre) / scale)
     kernels = _environment_kernels(completed, training, knowledge.environments)
     genotypes = _genotype_kernels(knowledge.kinship, extent)
-    errors, large = safe_divide(1, relative) + ~seen, work(*x.shape, bool(genotypes)) > _MODERATE
+    errors, large = (
+        safe_divide(1, relative) + ~seen,
+        work(len(x), x.shape[1], bool(genotypes)) > _MODERATE,
+    )
     variances = _variances(y, seen, errors, genotypes, kernels[:, 0])
     model = variances.model(
         genotypes, kernels, errors, jnp.moveaxis(training, 0, 1).astype(x.dtype)
     )
-    tolerance = 2e-3 if large else max(1e-6, 100 * epsilon(x))
+    tolerance = 2e-3 if large else max(1e-9, 100 * epsilon(x))
     fits, solved = model.predict(jnp.broadcast_to(y[:, None], model.seen.shape), tolerance)
     fits = jnp.moveaxis(fits, 1, 0)
 
@@ -79,7 +82,7 @@ def fit_related(
             whole, draws, 8 if large else 24, max(tolerance, 3e-3)
         )
         solved &= also
-    if genotypes:
+    if knowledge.kinship is not None:
         # The table says nothing of a genotype without values, or across a break in the design.
         alone = ~seen.any(1, keepdims=True) | ~linked(seen)
         fit = jnp.where(alone, centre + scale * fits[0], fit)
