@@ -26,6 +26,5 @@ def measure(name):
 
 
 frame = show("censored", map(measure, COMPLETE)).set_index("trial").astype(float)
-print(
-    f"geometric means:\n{np.exp(np.log(frame).mean())}\nmean coverage {frame['coverage'].mean():.3f}"
-)
+print("geometric means", np.exp(np.log(frame).mean()).to_dict(), sep="\n")
+print("mean coverage", frame["coverage"].mean())

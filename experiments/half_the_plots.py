@@ -18,7 +18,7 @@ DESIGNS = {
     "60% overlap": partial(masks.overlapping, overlap=0.6),
     "random cells": "exact",
 }
-METRICS = {"realised_gain": "Gain, as a share of the most", "top_recovered": "True top fifth found"}
+METRICS = {"realised_gain": "Realised gain (t/ha)", "top_recovered": "True top fifth found"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--count", type=int, default=500, help="allocations of each design")

@@ -26,13 +26,28 @@ class Described(NamedTuple):
     separator: str | None = None
 
     def facing(self, labels: Sequence[str]) -> "Described":
-        """Turned round, if it is the header that holds more of these labels."""
-        down, across = (
-            len(set(map(spelling, own)) & set(map(spelling, labels)))
-            for own in (self.rows, self.columns)
-        )
+        """Labelled by the first column, the header or another column: whichever has most."""
+        wanted, label = set(map(spelling, labels)), Grid([], []).label
+
+        def matches(table: Described) -> int:
+            return len(wanted.intersection(map(spelling, table.rows)))
+
         turned = self._replace(rows=self.columns, columns=self.rows, cells=self.cells.T)
-        return turned if across > down else self
+        best = max(self, turned, key=matches)
+        for j in range(len(self.columns)) if self.cells.dtype == object else ():
+            if min(j, len(self.columns) - j) > 5 or not all(
+                isinstance(c, str) for c in self.cells[:, j]
+            ):
+                continue
+            other = self._replace(rows=list(map(label, self.cells[:, j])))
+            if len(set(other.rows)) == len(other.rows) and matches(other) > matches(best):
+                # The first column then holds either numbers of rows, or values like the rest.
+                first = [self.corner] * (len(set(self.rows)) < len(self.rows))
+                cells = np.column_stack([*[self.rows] * len(first), np.delete(self.cells, j, 1)])
+                best = other._replace(
+                    columns=first + self.columns[:j] + self.columns[j + 1 :], cells=cells
+                )
+        return best
 
     def only(self, rows: Int[np.ndarray, " kept"]) -> "Described":
         """These rows."""

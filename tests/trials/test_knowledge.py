@@ -29,6 +29,8 @@ def known(trial=TRIAL, **options):
     [
         {"markers": MARKERS[::-1]},
         {"markers": MARKERS.reset_index()},
+        {"markers": MARKERS.reset_index().to_csv()},
+        {"markers": MARKERS.assign(id=LABELS).to_csv(index=False)},
         {"markers": (MARKERS / 1)[::-1].to_csv(sep=";", decimal=",")},
         {"markers": MARKERS.T.assign(chrom="1A", pos=range(60)).to_csv()},
         {"markers": MARKERS.map({0: "A/A", 2: "G/G"}.get).to_csv()},
