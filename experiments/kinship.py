@@ -23,7 +23,12 @@ BGLR = """
 library(BGLR); y <- read("y"); K <- read("K"); set.seed(1)
 seconds <- system.time(fit <- Multitrait(y = y, ETA = list(list(K = K, model = "RKHS")),
   nIter = 2000, burnIn = 500, verbose = FALSE))[["elapsed"]]
-y[fit$missing_records, ] <- fit$YHat[fit$missing_records, ]
+R <- fit$resCov$R
+for (i in fit$missing_records) {
+  hole <- is.na(y[i, ]); residual <- (y - fit$ETAHat)[i, !hole]
+  pull <- R[hole, !hole, drop = FALSE] %*% solve(R[!hole, !hole], residual)
+  y[i, hole] <- fit$ETAHat[i, hole] + pull
+}
 keep(completed = y, seconds = seconds)
 """
 

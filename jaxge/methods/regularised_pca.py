@@ -1,5 +1,6 @@
 """Regularised iterative PCA: each kept term is shrunk by the noise in it."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 import jax
@@ -18,6 +19,7 @@ from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import leading, low_rank
+from jaxge.kernels.sweeps.warm import warmed
 
 
 def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
@@ -29,11 +31,11 @@ def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
     return kept * (1 - safe_divide(jnp.minimum(noise, first_dropped), squares))
 
 
-def _step(y: Tables, memo: PyTree, table: Table, rank: Array) -> Step:
+def _step(y: Tables, memo: PyTree, table: Table, rank: Array, svd: Callable = low_rank) -> Step:
     # The gains are ratios of eigenvalues, so the divisor of the sd does not matter.
     columns = standardise(y, extent=table.extent)
     options = (rank, jax.tree.map(lambda side: jnp.asarray(side, y.dtype), table.extent))
-    return Step(columns.restore(low_rank(columns.z, _shrinkage, options)))
+    return Step(columns.restore(svd(columns.z, _shrinkage, options)))
 
 
 @built_in("Josse and Husson (2012)", costs.one_svd)
@@ -61,4 +63,6 @@ def regularised_pca(
     rule = stopping(x, **shared)
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
-    return iterate(Iteration(_step), x, observed, used, rule, lowered=lowered)[0]
+    return iterate(
+        Iteration(_step, shortcut=warmed(_step)), x, observed, used, rule, lowered=lowered
+    )[0]

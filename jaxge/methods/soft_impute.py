@@ -1,5 +1,6 @@
 """Soft-impute: the holes follow a soft-thresholded SVD."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -16,20 +17,23 @@ from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import Table, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
+from jaxge.kernels.sweeps.warm import warmed
 
 
 def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
     return filters.soft(safe_sqrt(squares), penalty)
 
 
-def _step(y: Tables, memo: PyTree, table: Table, penalty: Array | None) -> Step:
+def _step(
+    y: Tables, memo: PyTree, table: Table, penalty: Array | None, svd: Callable = low_rank
+) -> Step:
     means = masked_mean(table.values, table.observed, 0)
     if penalty is None:
         variance = masked_mean(jnp.square(y - means), table.observed, (0, 1))[0, 0]
         cut = safe_sqrt(variance * table.extent.long) / 2
     else:
         cut = penalty / table.scale
-    return Step(means + low_rank(table.extent.only(y - means), _soft, cut))
+    return Step(means + svd(table.extent.only(y - means), _soft, cut))
 
 
 @built_in("Mazumder, Hastie and Tibshirani (2010)", costs.one_svd)
@@ -57,4 +61,6 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    return iterate(Iteration(_step), x, observed, penalty, stopping(x, **shared))[0]
+    return iterate(
+        Iteration(_step, shortcut=warmed(_step)), x, observed, penalty, stopping(x, **shared)
+    )[0]

@@ -206,6 +206,8 @@ def _maximum(problem: _Problem) -> tuple[Ratios, tuple[Bool[Array, " random"], C
     zeros = jnp.zeros(count, problem.y.dtype)
     if not count:
         return zeros, (zeros > 0, jnp.int32(0), jnp.array(True))
+    # The last digits cost a third of the time, which only a small design can spare.
+    tolerance = max(3 * eps**0.5, 1e-5 * (len(problem.y) > 5000))
     # Whether terms can be told apart depends on the design alone, so any values will show it.
     probe = np.random.default_rng(0).normal(size=len(problem.y)).astype(problem.y.dtype)
 
@@ -226,7 +228,7 @@ def _maximum(problem: _Problem) -> tuple[Ratios, tuple[Bool[Array, " random"], C
         direction /= jnp.maximum(1, (jnp.abs(direction) / (10 * tried + 1)).max())
         moves = jnp.abs(jnp.maximum(tried + direction, 0) - tried) / (tried + 1e-3)
         settled = (
-            (moves.max() < 3 * eps**0.5)
+            (moves.max() < tolerance)
             | (-slope @ direction < 10 * eps)
             | (gram[0, 0] < 30 * _floor(problem))
         )

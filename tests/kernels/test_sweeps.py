@@ -14,6 +14,7 @@ SAME_PATH = {
     "gabriel": (jaxge.gabriel, {}),
     "gabriel_again": (jaxge.gabriel, {"restandardise": True, "rule": "crit1", "penalty": 0.2}),
     "gabriel_decomposed": (jaxge.gabriel, {"decomposition": jaxge.regsvd, "rank": 2}),
+    "soft_impute": (jaxge.soft_impute, {}),
     "dfmi": (jaxge.dfmi, {}),
 }
 
