@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.transforms import Bbox
+from matplotlib.collections import PathCollection
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
 GENOTYPE, ENVIRONMENT, ACCENT, FAINT, INK = "#0072B2", "#D55E00", "#009E73", "#B5B5B5", "#333333"
-MOST_LABELS = 30
+MOST_LABELS, _MOST_MARKS = 30, 300
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7, 5.5)) -> Axes:
@@ -51,9 +51,9 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
     figure.draw_without_rendering()
     frame, unit = ax.get_window_extent(), figure.dpi / 72
     anchors = ax.transData.transform([point for point, _, _ in labels])
-    taken: list[Any] = [
-        Bbox([anchor - 2.5 * unit, anchor + 2.5 * unit]).extents for anchor in anchors
-    ]
+    drawn = [own.get_offsets() for own in ax.collections if isinstance(own, PathCollection)]
+    marks = np.vstack([anchors, *(ax.transData.transform(own)[:_MOST_MARKS] for own in drawn)])
+    taken: list[Any] = list(np.hstack([marks - 2.5 * unit, marks + 2.5 * unit]))
     if legend := ax.get_legend():
         taken.append(legend.get_window_extent().extents)
     angles = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 10, 14, 1, 3, 5, 7, 9, 11, 13, 15])
@@ -85,7 +85,7 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
         )
         areas = overlap.prod(2)
         barred = (low < frame.min).any(1) | (high > frame.max).any(1)
-        barred |= areas[:, len(anchors) :].any(1)
+        barred |= areas[:, len(marks) :].any(1)
         if barred.all():
             text.remove()
             continue
