@@ -23,6 +23,11 @@ METHODS = [name.replace("-", "_") for name in catalogue.METHODS[1:]]
 TALL, WIDE = (9, 5), (5, 8)
 
 
+def thorough(*values):
+    """A case that runs only under `pytest -m thorough`."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 @functools.cache
 def real(name):
     if not os.environ.get("JAXGE_DATA"):

@@ -1,12 +1,13 @@
 """The analyses of the completed table and its draws. They run on NumPy, so none is compiled."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, ammi_of, anova_of
+from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, Source, ammi_of, anova_of
 from jaxge.analysis.components import interaction
 from jaxge.analysis.gge import Gge, gge_of
 from jaxge.analysis.stability import Stability, stability_of
@@ -21,6 +22,7 @@ from jaxge.arrays.either import each
 from jaxge.files.labelled import Labelled
 from jaxge.multiple.pooling import Pooled
 from jaxge.trials.imputation import Imputation
+from jaxge.trials.intrablock import intrablock
 
 TERMS = 4
 # An environment with fewer degrees of freedom than this gets the pooled error.
@@ -54,10 +56,6 @@ def summarise(
     tables: Any = np.stack([y, y]) if draws is None else draws
     normal: Any = rng.standard_normal
     errors: Any = _cell_errors(part)
-    blocking = None
-    if part.errors and part.errors.replicate_df.sum():
-        blocking = part.errors.replicate_squares.sum(), part.errors.replicate_df.sum()
-    error = part.error_variance or np.nan, part.error_df or np.inf
     with np.errstate(invalid="ignore", divide="ignore"):
         stable = each(lambda t: stability_of(t, 2, part.cell_error_variance, sign < 0), tables)
         return Summaries(
@@ -65,12 +63,38 @@ def summarise(
             rank_chances_of(sign * tables, top, normal, errors),
             errors is not None,
             ammi_of(y),
-            anova_of(y, int(imputation.imputed.sum()), *error, part.mean_replicates, blocking),
+            _anova(imputation),
             _bootstrap(tables, rng),
             gge_of(sign * y, 2, 0.5, "environment", "none", False),
             jax.tree.map(lambda a: a.mean(0), stable),
             None if draws is None else aligned_scores_of(tables, "ammi"),
         )
+
+
+def _anova(imputation: Imputation) -> Anova | BlockedAnova:
+    """Means adjusted for blocks are worth less than their replicates, so the plots test those."""
+    part, blocking = imputation.trial, None
+    if part.errors and part.errors.replicate_df.sum():
+        blocking = part.errors.replicate_squares.sum(), part.errors.replicate_df.sum()
+    y: Any = imputation.completed
+    of_table = functools.partial(anova_of, y, int(imputation.imputed.sum()))
+    error = part.error_variance or np.nan, part.error_df or np.inf
+    plain = of_table(*error, part.mean_replicates, blocking)
+    if not (part.plots and part.plots.adjusted and part.error_variance) or part.weights is None:
+        return plain
+    exact = intrablock(part)
+    if exact is None:
+        worth = part.error_variance / np.mean(1 / part.weights[part.observed])
+        lines = of_table(*error, worth, None)._asdict()
+    else:
+        # The terms share the plots' interaction as they share the table's.
+        error = exact.error[0] / exact.error[1], exact.error[1]
+        worth = part.mean_replicates * exact.interaction[0] / plain.interaction.sum_of_squares
+        lines = of_table(*error, worth, None)._asdict()
+        for name in ("genotypes", "interaction"):
+            squares, df = getattr(exact, name)
+            lines[name] = Source(squares, df, squares / df, squares / df / error[0], error[1])  # type: ignore[arg-type]
+    return plain._replace(**lines | {"environments": plain.environments})
 
 
 def _cell_errors(trial: Labelled) -> Float[np.ndarray, "n p"] | None:

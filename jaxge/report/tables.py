@@ -87,10 +87,10 @@ def anova(found: Findings) -> pd.DataFrame:
             "share": share,
         }
     if part.error_variance:
-        squares = part.error_df * part.error_variance
-        rows["Error"] = dict(
-            zip(names, (part.error_df, squares, part.error_variance), strict=False)
-        )
+        tested = rows["Genotypes"]
+        df = float(own.anova.genotypes.error_df)
+        variance = tested["mean_square"] / tested["f"] if tested["f"] else part.error_variance
+        rows["Error"] = dict(zip(names, (df, df * variance, variance), strict=False))
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="source"))
 
 

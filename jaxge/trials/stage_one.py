@@ -33,7 +33,7 @@ def adjusted(trial: T) -> T:
         y, genotype, (replicate, *blocks) = (
             plots.value[own],
             plots.genotype[own],
-            _factors(plots, own).values(),
+            block_factors(plots, own).values(),
         )
         alone, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
         df = fixed_fit(y, genotype, replicate, *blocks).df or with_replicates.df
@@ -122,7 +122,7 @@ def outlier_table(trial: Labelled) -> pd.DataFrame:
     plots, rows = trial.plots, []
     for j, own in plots.by_environment() if plots else ():
         assert plots
-        factors = list(_factors(plots, own).values())
+        factors = list(block_factors(plots, own).values())
         fit = fixed_fit(plots.value[own], plots.genotype[own], *factors)
         if fit.df < 3 or not fit.squares > 1e-20 * np.square(plots.value[own]).sum():
             continue
@@ -147,7 +147,7 @@ def outlier_table(trial: Labelled) -> pd.DataFrame:
     return frame if plots and len(plots.files) > 1 else frame.drop(columns="file")
 
 
-def _factors(plots: Plots, own: np.ndarray) -> dict[str, np.ndarray]:
+def block_factors(plots: Plots, own: np.ndarray) -> dict[str, np.ndarray]:
     """The replicate, and the blocks within it if they were asked for, numbered from 0."""
     replicate = pd.factorize(plots.blocks[plots.replicate][own])[0] if plots.replicate else 0 * own
     within = [name for name in plots.blocks if plots.adjusted and name != plots.replicate]
@@ -181,7 +181,8 @@ def _together(plots: Plots, members: list[np.ndarray], random: bool) -> Reml:
         return np.stack([np.pad(row, (0, length - len(row)), **padding) for row in rows])  # type: ignore[call-overload]
 
     each = [
-        {"genotype": pd.factorize(plots.genotype[own])[0]} | _factors(plots, own) for own in members
+        {"genotype": pd.factorize(plots.genotype[own])[0]} | block_factors(plots, own)
+        for own in members
     ]
     terms = {name: stacked([own[name] for own in each], mode="edge") for name in each[0]}
     fixed = {name: terms.pop(name) for name in ["genotype", "replicate"][random:]}

@@ -155,7 +155,7 @@ def test_devices_never_wait_for_each_other_during_the_work():
     studied = scoring.bound_method(jaxge.em_svd, key, x)
     programs = (
         impute._on_devices.lower((bound, {"x": x}), {"observed": masks(count=7)}, mesh),
-        cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, 1, mesh, False),
+        cross_validation._run_folds.lower(bound, x, mask(), None, 0, None, None, 1, mesh, False),
         scoring.draw_block.lower(*drawing),
         scoring.score_block.lower(studied, [], *given, scoring.draw_block(*drawing), ("pe",), mesh),
     )

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
-from tests.support import METHODS, TALL, WIDE, mask, table
+from tests.support import METHODS, TALL, WIDE, mask, table, thorough
 
 SHAPES = [TALL, WIDE, (4, 3)]
 TABLES = [np.where(mask(shape, holes=2), table(shape), np.nan) for shape in SHAPES]
@@ -31,7 +31,11 @@ def assert_own_results(found, method):
         assert np.isnan(found.completed[k]).sum() == STACK[k].size - n * p
 
 
-@pytest.mark.parametrize("case", CASES)
+# These pad by the same kernels as others.
+ALIKE = ["biplot", "em_sreg", "soft_impute", "eigenvector", "the authors'"]
+
+
+@pytest.mark.parametrize("case", [thorough(c) if c in ALIKE else c for c in CASES])
 def test_each_table_gets_its_own_result_with_traced_sizes(case):
     run = jax.jit(lambda stack, sizes: jaxge.impute_batch(CASES[case], stack, sizes=sizes))
     assert_own_results(run(STACK, SIZES), CASES[case])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
 import jaxge
-from tests.support import TALL, WIDE, mask, masks, table
+from tests.support import TALL, WIDE, mask, masks, table, thorough
 
 TIGHT = {"rtol": 1e-13, "max_iter": 20_000}
 FIXED_POINTS = {
@@ -33,7 +33,7 @@ def central(f, x, direction, h=1e-5):
     return (f(x + h * direction) - f(x - h * direction)) / (2 * h)
 
 
-@pytest.mark.parametrize("shape", [TALL, WIDE])
+@pytest.mark.parametrize("shape", [thorough(TALL), WIDE])
 @pytest.mark.parametrize("name", FIXED_POINTS)
 def test_implicit_matches_differences_and_the_unrolled_loop(name, shape):
     x, observed, method = table(shape, 1), mask(shape, 1, 2), getattr(jaxge, name)
@@ -48,7 +48,7 @@ def test_implicit_matches_differences_and_the_unrolled_loop(name, shape):
     )
 
 
-@pytest.mark.parametrize("shape", [TALL, WIDE])
+@pytest.mark.parametrize("shape", [thorough(TALL), WIDE])
 @pytest.mark.parametrize("name", ["biplot", "eigenvector", "impute", "stacked_shrinkage"])
 def test_an_early_stop_has_the_derivative_of_what_it_returns(name, shape):
     x, observed, direction = table(shape), mask(shape), table(shape, 2, 0)

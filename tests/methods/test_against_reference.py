@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from tests.reference import methods as reference
-from tests.support import TALL, WIDE, mask, masks, table
+from tests.support import TALL, WIDE, mask, masks, table, thorough
 
 CASES = [
     ("em_svd", {}),
@@ -33,8 +33,14 @@ def agree(found, expected, x):
         assert_allclose(found.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
 
 
-@pytest.mark.parametrize("shape", [TALL, WIDE])
-@pytest.mark.parametrize(("name", "options"), CASES)
+@pytest.mark.parametrize(
+    ("name", "options", "shape"),
+    [
+        (pytest.param if k % 2 == side else thorough)(*case, shape)
+        for k, case in enumerate(CASES)
+        for side, shape in enumerate([TALL, WIDE])
+    ],
+)
 @hypothesis.settings(max_examples=3)
 @hypothesis.given(seed=seeds, mean=st.sampled_from([0.0, 10.0]))
 def test_batched_path_matches_reference_in_any_unit_and_order(name, options, shape, seed, mean):

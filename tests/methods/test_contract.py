@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import Status
-from tests.support import METHODS, mask, real, table
+from tests.support import METHODS, mask, real, table, thorough
 
 
 @pytest.fixture(params=METHODS)
@@ -71,7 +71,7 @@ def test_float32_under_strict_modes_with_a_large_mean(method):
         assert_allclose(single.completed, double.completed, atol=1e-3 * x.std(), rtol=0)
 
 
-@pytest.mark.parametrize("name", ["eucalyptus", "crossa.wheat"])
+@pytest.mark.parametrize("name", ["eucalyptus", thorough("crossa.wheat")])
 def test_float32_on_real_tables(name):
     x = real(name).values
     observed = np.asarray(jaxge.masks.draw(jax.random.key(0), x, rate=0.1)[0])

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxge
+from jaxge.report.summaries import summarise
 from tests.support import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
@@ -157,3 +158,15 @@ def test_an_index_follows_its_weights_and_directions():
         found.loc[list(trial.genotypes), "index"], (3 * score - score[::-1]) / 4, atol=1e-9
     )
     assert found["index"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "printed", "digits"),
+    [("besag.met", "interaction", 0.014, 3), ("damesa.maize", "genotypes", 0.0015, 4)],
+)
+def test_the_reports_tests_within_blocks_are_rs(name, source, printed, digits):
+    trial = read(name, "rep", "block")
+    whole = jaxge.Imputation(trial, trial.values, None, None, "", jaxge.Status.CONVERGED, True, ())
+    anova = summarise(whole, None, 1, False, np.random.default_rng(0)).anova
+    assert round(float(getattr(anova, source).p_value), digits) == printed
+    assert_allclose(anova.terms.sum_of_squares.sum(), anova.interaction.sum_of_squares)
