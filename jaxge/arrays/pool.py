@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxge.arrays import tuning
 from jaxge.arrays.lanes import at_most, batch_size, select, to_lanes
 from jaxge.arrays.shapes import LaneFlags, PyTree
 
@@ -49,6 +50,13 @@ def run_pool(
 
     if count == 1:
         task = open_at(first)
+        return results(task, advance(task, task.state, 0))
+
+    if tuning.tiled() and count == width:
+        whole = jax.tree.map(
+            lambda a: jnp.broadcast_to(jnp.moveaxis(a, 0, -1), (*a.shape[1:], width)), stack
+        )
+        task = open_task(whole, first >= count)
         return results(task, advance(task, task.state, 0))
 
     def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:

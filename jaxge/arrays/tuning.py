@@ -109,6 +109,11 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
         yield chosen
 
 
+def tiled() -> bool:
+    """Whether to lay arrays out for an accelerator, which pads a gather's short axes to tiles."""
+    return current().plain_sums
+
+
 def group_width(numbers_per_table: int) -> int:
     """How many tables iterate side by side."""
     tuning = current()

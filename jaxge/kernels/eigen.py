@@ -131,6 +131,10 @@ def _sorted(values: Vectors, vectors: Squares) -> tuple[Vectors, Squares]:
     mine, other = values[None], values[:, None]
     ahead = (other > mine) | ((other == mine) & (index[:, None] < index[None]))
     place = ahead.sum(0, dtype=jnp.int32)
+    if tuning.tiled():
+        moved = place[:, None] == index[None]
+        turned = jnp.where(moved, vectors[:, :, None], 0).sum(1) if len(vectors) else vectors
+        return jnp.where(moved, values[:, None], 0).sum(0), turned
     source = jnp.where(place[:, None] == index[None], index[:, None], 0).sum(0, dtype=jnp.int32)
     take = functools.partial(jnp.take_along_axis, mode="clip")
     return take(values, source, 0), take(vectors, source[None], 1) if len(vectors) else vectors

@@ -1,5 +1,6 @@
 """Work that follows the number of holes, although that number is traced."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxge.arrays import tuning
 from jaxge.arrays.shapes import PyTree
 
 
@@ -24,6 +26,20 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
     positions = listed.set(jnp.arange(flat.size, dtype=jnp.int32), mode="drop")
     blocks = (flat.sum(dtype=jnp.int32) + block - 1) // block
 
+    def walk_flat(at_block: Callable[[Array], PyTree], shapes: PyTree) -> PyTree:
+        def store(k: Array, out: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice(a, b.ravel(), [k * b.size]), out, at_block(k)
+            )
+
+        def spread(a: Array, like: Array) -> Array:
+            own = jnp.maximum(place, 0)
+            found = _singly(a, like.shape, own // block * like.size + own % block)
+            return jnp.where(flags, found.reshape(*like.shape[:-1], *flags.shape), 0)
+
+        out = jax.tree.map(lambda a: jnp.zeros(length // block * a.size, a.dtype), shapes)
+        return jax.tree.map(spread, lax.fori_loop(jnp.int32(0), blocks, store, out), shapes)
+
     def walk(*args: Any) -> PyTree:
         def at_block(k: Array) -> PyTree:
             position = lax.dynamic_slice_in_dim(positions, k * block, block)
@@ -38,10 +54,24 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
             return jnp.where(flags, found.reshape(*a.shape[1:-1], *flags.shape), 0)
 
         shapes = jax.eval_shape(at_block, jnp.int32(0))
+        if tuning.tiled():
+            return walk_flat(at_block, shapes)
         out = jax.tree.map(lambda a: jnp.zeros((length // block, *a.shape), a.dtype), shapes)
         return jax.tree.map(spread, lax.fori_loop(jnp.int32(0), blocks, store, out))
 
     return walk
+
+
+def along_last(a: Array, index: Array) -> Array:
+    """`a[..., index]` for a vector of valid indices."""
+    if tuning.tiled():
+        return _singly(a.ravel(), a.shape, index)
+    return a.at[..., index].get(mode="promise_in_bounds")
+
+
+def _singly(flat: Array, shape: tuple[int, ...], index: Array) -> Array:
+    starts = jnp.arange(0, math.prod(shape), shape[-1], dtype=index.dtype).reshape(*shape[:-1], 1)
+    return flat.at[starts + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _running_count(flags: Array) -> Array:

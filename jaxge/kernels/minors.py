@@ -20,7 +20,7 @@ from jaxge.arrays.products import gram, matmul, outer, total, transpose
 from jaxge.arrays.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core import filters
 from jaxge.kernels.eigen import eigh_near, eigvalsh
-from jaxge.kernels.flagged import map_flagged
+from jaxge.kernels.flagged import along_last, map_flagged
 from jaxge.kernels.secular import downdate
 from jaxge.kernels.spectral import above_rounding, bilinear, correlation
 
@@ -92,7 +92,7 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         return _gather(products, rest[:, None], rest[None], lane)
 
     def of_column(a: Array, j: Array, lane: Array) -> Array:
-        return a.at[..., j * lanes + lane].get(mode="promise_in_bounds")
+        return along_last(a, j * lanes + lane)
 
     def decompose(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
         own = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
