@@ -115,7 +115,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     jobs = ["value", "gradient", "study", "training"]
     parser.add_argument("platform", choices=["tpu", "cuda"])
-    parser.add_argument("--config", help="for cuda: XLA's text description of a GPU model")
+    parser.add_argument(
+        "--config",
+        default=Path(__file__).with_name("a100.txtpb"),
+        help="for cuda: XLA's text description of a GPU model",
+    )
     parser.add_argument(
         "--methods", nargs="*", choices=catalogue.METHODS, default=catalogue.METHODS
     )

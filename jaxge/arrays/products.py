@@ -145,3 +145,11 @@ def stored(values: T) -> T:
         return values
     never = jnp.square(jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32)) == -1
     return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, values), lambda: values)
+
+
+def row_major(a: Array) -> Array:
+    """`a`, with its axes in memory in their own order, whatever order its users prefer.
+
+    Otherwise XLA's GPU backend may fuse a transpose into a product, and find no tiles for it.
+    """
+    return lax.optimization_barrier(a.ravel()).reshape(a.shape) if tuning.tiled() else a

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxge.arrays.products import row_major
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.kernels.ridge import ridge_errors
 from jaxge.methods.learned.features import OF_CELLS, OF_LINES, Features
@@ -90,9 +91,8 @@ def forward(params: Params, features: Features) -> tuple[Matrix, Matrix]:
         z = has_row[:, None] * has_column * weights * channels
         size = (jnp.square(z).sum((0, 1)) / (n * p) + 0.01) * (n + p)
         scale = lax.rsqrt(size) * jnp.exp(-_bounded(penalties, 2))
-        errors, free = (
-            jnp.moveaxis(a, 0, -1) for a in ridge_errors(jnp.moveaxis(scale * z, -1, 0))
-        )
+        regressed = ridge_errors(jnp.moveaxis(row_major(scale * z), -1, 0))
+        errors, free = (row_major(jnp.moveaxis(a, 0, -1)) for a in regressed)
         errors /= scale * weights
         found = (
             _bounded(2 * (channels - errors), 8),
