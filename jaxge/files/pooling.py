@@ -23,17 +23,18 @@ def check_environments(
     messages = []
     if not chosen and not _told_apart(table, layout.labels, plots):
         table.check_not_merged(layout.labels)
-    for j in table.all:
-        if j in (*layout.labels, *values, *plots, *table.naming):
-            continue
+    used = (*layout.labels, *values, *plots, *table.naming)
+    splitting = [j for j in table.all if j not in used and _splits(table, j, layout, plots)]
+    counters = [
+        j
+        for j in splitting
+        if table.counts_replicates(j)
+        and not names.mentions(sheet.name(j), names.ENVIRONMENT, names.YEAR, names.GENOTYPE)
+        and not _told_apart(table, layout.labels, plots)
+    ]
+    for j in splitting:
         name = sheet.name(j)
-        if not _splits(table, j, layout, plots):
-            continue
-        if (
-            table.counts_replicates(j)
-            and not names.mentions(name, names.ENVIRONMENT, names.YEAR, names.GENOTYPE)
-            and not _told_apart(table, layout.labels, plots)
-        ):
+        if j in counters:
             messages.append(
                 f"{quoted(name)} was taken to count replicates, which are averaged; if it does "
                 "not, add it with --environment"
@@ -45,7 +46,12 @@ def check_environments(
             }
         else:
             across = {"across": "environment"} if layout.across and layout.genotype else {}
-            choices = {"To keep them apart": {"environment": [*own, name], **across}}
+            apart = [j]
+            for k in splitting:
+                finer = not table.within(k, [*layout.labels, *apart])
+                apart += [k] * (finer and k not in counters)
+            wanted = [*own, *map(sheet.name, apart)]
+            choices = {"To keep them apart": {"environment": wanted, **across}}
         if chosen:
             both = " ".join(f"--environment {quoted(column)}" for column in (*own, name))
             messages.append(

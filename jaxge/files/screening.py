@@ -79,13 +79,8 @@ def _told(found: list[Summary], labels: list[str], kind: str, request: Request) 
     if doubtful := [summary for summary in found if not summary.certain]:
         own = [labels[summary.row] for summary in doubtful]
         drop, keep = f"drop_{kind}s", f"keep_{kind}s"
-        why = (
-            "after a summary"
-            if doubtful[0].reason.startswith("below")
-            else "not on the scale of the others"
-        )
         raise TrialError(
-            f"{listed(own)} may be statistics rather than data, being {why}",
+            f"{listed(own)} may be statistics rather than data, being {doubtful[0].reason}",
             {
                 "To leave that out": {drop: [*getattr(request, drop), *own]},
                 "To keep it": {keep: [*getattr(request, keep), *own]},

@@ -4,7 +4,6 @@ Everything here speaks of rows; the columns are screened by turning the table.
 """
 
 import collections
-import math
 import re
 import warnings
 from typing import NamedTuple
@@ -14,11 +13,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxge.files import names
+from jaxge.files.derived import ENTRIES, WHOLE, statistic_of_others
 
-# How many rows at the end, rows in all, rows for scale and entries of a row are looked at.
-_EDGE, _WHOLE, _ROWS, _ENTRIES = 12, 40, 200, 60
-# The chance that a row of data matches a statistic of the others to its last digit.
-_CERTAIN, _LIKELY = 1e-7, 1e-2
+# How many rows at the end, and rows for scale, are looked at.
+_EDGE, _ROWS = 12, 200
+_BELOW, _OFF = "after a summary", "off the scale of the rest"
 
 
 class Summary(NamedTuple):
@@ -42,18 +41,23 @@ def find_summaries(
     `one_scale` says that rows of data are all of about one size, as genotypes are. `printed`
     says that the file shows this very table, so that summaries would come last.
     """
-    named = [k for k, label in enumerate(labels) if names.may_be_summary(label)][-_WHOLE:]
+    named = [k for k, label in enumerate(labels) if names.may_be_summary(label)][-WHOLE:]
     edges = [0, *range(max(0, len(labels) - _EDGE), len(labels))]
-    tried = range(len(labels)) if len(labels) <= _WHOLE else sorted({*named, *edges})
+    tried = range(len(labels)) if len(labels) <= WHOLE else sorted({*named, *edges})
     data = np.ones(len(labels), bool)
     data[[k for k in named if names.is_summary(labels[k]) and labels[k] not in kept]] = False
     coded = _coded(labels[-_ROWS:])
     found: dict[int, str] = {}
+    doubts: dict[int, Summary] = {}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # of rows with no values
         for k in tried:
-            if labels[k] not in kept and (reason := _derived(table, k, data, k in named)):
-                found[k], data[k] = reason, False
+            late = printed and k >= max(len(labels) - _EDGE, len(labels) / 2)
+            match = labels[k] not in kept and statistic_of_others(table, k, data, k in named, late)
+            if match and match[1]:
+                found[k], data[k] = match[0], False
+            elif match:
+                doubts[k] = Summary(k, f"like {match[0]}", False)
         for k in named:
             if k not in found and labels[k] not in kept:
                 data[k] = labels[k] in coded or not _earns_name(table, k, data, labels[k], printed)
@@ -61,8 +65,11 @@ def find_summaries(
         first = max(0, len(labels) - _ROWS)
         last = {k - first for k in found if k >= first}
         closing = _closing(table[first:], labels[first:], last, kept | coded) if one_scale else []
+    # In a long table, a genotype comes late merely by missing the first environment.
+    closing = [each for each in closing if printed or each.reason != _BELOW]
     closing = [summary._replace(row=summary.row + first) for summary in closing]
-    return sorted([*(Summary(k, why, True) for k, why in found.items()), *closing])
+    certain = [Summary(k, why, True) for k, why in found.items()]
+    return sorted((doubts | {each.row: each for each in (*closing, *certain)}).values())
 
 
 def _coded(labels: list[str]) -> set[str]:
@@ -72,122 +79,11 @@ def _coded(labels: list[str]) -> set[str]:
     return {own for own, shape in zip(labels, shapes, strict=True) if counts[shape] > 3}
 
 
-def _derived(
-    table: Float[np.ndarray, "rows entries"], k: int, data: np.ndarray, named: bool
-) -> str | None:
-    """What statistic of the other rows this one is, if chance cannot explain the match."""
-    entries = np.flatnonzero(~np.isnan(table[k]))
-    others = np.flatnonzero(data & (np.arange(len(table)) != k))
-    if len(entries) < 3 or len(others) < 2:
-        return None
-    if _is_rank(table[k, entries], table[np.ix_(others[:_WHOLE], entries)], named):
-        return "a rank or a count"
-    row, rest = table[k, entries[:_ENTRIES]], table[np.ix_(others, entries[:_ENTRIES])]
-    present = ~np.isnan(rest).all(1)
-    rest, others = rest[present], others[present]
-    if len(rest) < 2:
-        return None
-    centred = rest - np.nanmean(rest, 0)
-    scatter = np.nanstd(centred - np.nanmean(centred, 1, keepdims=True))
-    scatter = np.fmin(scatter, np.nanstd(rest, 0))
-    # A mean may be of all the others, or of the group that ends just before it.
-    group = rest[others < k][::-1][:_WHOLE]
-    counts = np.cumsum(~np.isnan(group), 0)
-    means = np.where(counts > 1, np.nancumsum(group, 0) / counts, np.nan)
-    statistics = {
-        "the mean of others": np.vstack([means, np.nanmean(rest, 0)]),
-        "the sum of the others": np.nansum(rest, 0)[None],
-    }
-    if named:
-        statistics |= {
-            "the median of the others": np.nanmedian(rest, 0)[None],
-            "the greatest of the others": np.nanmax(rest, 0)[None],
-            "the least of the others": np.nanmin(rest, 0)[None],
-        }
-    own, theirs = _rounding(row), _rounding(rest[:_WHOLE])
-    limit = _LIKELY if named else _CERTAIN
-    for reason, expected in statistics.items():
-        for tolerance in (own, own + theirs):
-            if _chance(np.abs(expected - row), tolerance, scatter) < limit:
-                return reason
-    if _is_rescaled_mean(row, rest, own, limit):
-        return "the mean of the others, rescaled"
-    return None
-
-
-def _rounding(values: np.ndarray) -> float:
-    """Half of the last digit that these values were written with."""
-    values = values[~np.isnan(values)]
-    least = 1e-7 * np.abs(values).max(initial=0)
-    for digits in range(7):
-        if np.abs(values.round(digits) - values).max(initial=0) <= least * 1e-5:
-            return 0.5 * 10.0**-digits + least
-    return least
-
-
-def _chance(
-    gaps: Float[np.ndarray, "guesses entries"], tolerance: float, scatter: np.ndarray
-) -> float:
-    """A bound on the chance that any guess would match in so many entries."""
-    odds = np.fmin(1, tolerance / scatter)
-    telling = (odds < 0.5) & ~np.isnan(gaps)
-    hits = telling & (gaps <= tolerance)
-    chances = [
-        math.comb(int(tried.sum()), int(hit.sum())) * np.prod(odds[hit])
-        for tried, hit in zip(telling, hits, strict=True)
-        if hit.sum() >= max(3, 0.75 * tried.sum())
-    ]
-    return min(chances, default=1.0) * len(gaps)
-
-
-def _is_rescaled_mean(row: np.ndarray, rest: np.ndarray, tolerance: float, limit: float) -> bool:
-    """As a percentage of the trial's mean is, while the rows of data are not."""
-    mean = np.nanmean(rest, 0)
-    if len(row) < 6 or not np.std(mean) > 0 or np.isnan(mean).any():
-        return False
-    score = (mean - mean.mean()) / mean.std()
-
-    def fit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centred = rows - rows.mean(-1, keepdims=True)
-        slope = centred @ score / len(score)
-        return slope, centred - np.multiply.outer(slope, score)
-
-    slope, gaps = fit(row)
-    scatter = fit(np.where(np.isnan(rest), mean, rest)[:_WHOLE])[1].std(1).min()
-    # The line through the points uses up two of them.
-    chance = _chance(
-        np.abs(gaps[None, 2:]),
-        1.5 * tolerance,
-        np.full(len(row) - 2, scatter * abs(slope) / mean.std()),
-    )
-    return chance < limit
-
-
-def _is_rank(row: np.ndarray, rest: np.ndarray, named: bool) -> bool:
-    def ranks_itself(values: np.ndarray) -> bool:
-        if np.nanmin(values) not in (1, 1.5):
-            return False
-        own = pd.Series(values).dropna()
-        if len(own) < 3 or own.nunique() < 0.6 * len(own):
-            return False
-        return any((own.rank(method=ties) == own).all() for ties in ("min", "average", "dense"))
-
-    if len(row) < 5 - 2 * named or not ranks_itself(row):
-        return False
-    scores = [own for own in rest if not ranks_itself(own)]
-    if len(scores) < len(rest) / 3:  # the data are ranks themselves
-        return False
-    follows = abs(pd.Series(np.nanmean(scores, 0)).rank().corr(pd.Series(row))) > 0.98
-    return bool(
-        named or follows or _rounding(np.array(scores)) < 0.5 or np.nanmedian(scores) > len(row)
-    )
-
-
 def _distances(
     table: Float[np.ndarray, "rows entries"], data: np.ndarray
 ) -> Float[np.ndarray, " rows"]:
     """How far each row typically is from the rows of data, in their standard deviations."""
-    table = table[:, np.flatnonzero(~np.isnan(table[-_EDGE:]).all(0))[:_ENTRIES]]
+    table = table[:, np.flatnonzero(~np.isnan(table[-_EDGE:]).all(0))[:ENTRIES]]
     centre, scale = np.nanmean(table[data], 0), np.nanstd(table[data], 0, ddof=1)
     gaps = np.abs(table - centre) / np.where(scale > 0, scale, np.nan)
     return pd.DataFrame(gaps).median(axis=1).to_numpy()
@@ -200,7 +96,7 @@ def _earns_name(
     others = data & (np.arange(len(table)) != k)
     if others.sum() < 2:
         return False
-    table = table[:, np.flatnonzero(~np.isnan(table[k]))[:_ENTRIES]]
+    table = table[:, np.flatnonzero(~np.isnan(table[k]))[:ENTRIES]]
     centred = table - np.nanmean(table[others], 0)
     own, scale = centred[k], np.nanstd(table[others], 0, ddof=1)
     off_scale = np.nanmedian(np.abs(own) / scale) > 4
@@ -239,7 +135,7 @@ def _closing(
         if start in found and len(last) <= max(4, data.sum() / 2):
             below = "a statistic, being below a summary and off the scale of the rest"
             return [
-                Summary(k, below if far_off else "below a summary", bool(far_off))
+                Summary(k, below if far_off else _BELOW, bool(far_off))
                 for k, far_off in zip(last, off, strict=True)
             ]
         if (
@@ -252,7 +148,5 @@ def _closing(
             beside_one = any(
                 k in found or names.may_be_summary(labels[k]) for k in range(start, count)
             )
-            return [
-                Summary(k, "a statistic, being off the scale of the rest", beside_one) for k in last
-            ]
+            return [Summary(k, "a statistic, being " * beside_one + _OFF, beside_one) for k in last]
     return []

@@ -122,6 +122,12 @@ class Writer:
         ]
         return self.wide() + rows[self.rng.integers(2) :]
 
+    def means_of_some_columns(self):
+        cube = self.table.reshape(len(self.genotypes), len(self.sites), -1)
+        means = np.ma.masked_invalid(cube).mean(self.rng.integers(1, 3)).filled(np.nan)
+        extra = [self.words(means.shape[1]), *(map(self.text, row) for row in means)]
+        return [[*row, *more] for row, more in zip(self.wide(), extra, strict=True)]
+
     def transposed(self):
         rows = [list(row) for row in zip(*self.wide(), strict=True)]
         rows[0][0] = f"{self.name['site']} \\ {self.name['genotype']}"
@@ -226,6 +232,7 @@ class Writer:
 
 
 LAYOUTS = """wide long site_and_year plots pasted_twice no_header long_without_header
-entries_renumbered two_trials_a_site summary_columns summary_rows transposed wide_with_year
+entries_renumbered two_trials_a_site summary_columns summary_rows means_of_some_columns
+transposed wide_with_year
 years_across two_header_rows replicates_across replicates_under_sites marked merged_labels
 sheet_for_each zipped_file_for_each""".split()  # noqa: SIM905

@@ -121,6 +121,44 @@ def test_guesses_can_be_overridden_and_names_alone_drop_nothing(text, typed, sha
     assert read(text, typed).values.shape == shape
 
 
+@pytest.mark.parametrize("statistic", ["max", "min", "median", "std", "count"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_statistic_is_known_by_its_numbers_alone(statistic, axis):
+    frame = CLEAN.copy()
+    frame.loc(axis)["Quill"] = CLEAN.agg(statistic, axis=axis).round(1)
+    trial = read(frame.to_csv())
+    holds(trial)
+    assert "'Quill', was left out" in trial.warnings[0]
+
+
+def test_data_that_match_a_statistic_for_a_reason_are_kept():
+    steps = np.outer(np.arange(1, 10), np.linspace(100.5, 170.5, 8))
+    disease = np.random.default_rng(0).uniform(-30, 60, (30, 8)).clip(0).round(1)
+    disease[-1] = 0
+    twins = np.vstack([CLEAN.fillna(4000).values] * 3)
+    for table in (steps, disease, twins):
+        frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+        assert_array_equal(read(frame.to_csv()).values, table)
+
+
+def test_a_genotype_may_first_appear_after_a_mean_in_a_long_table():
+    frame = pd.concat([CLEAN, CLEAN.mean().round().to_frame("Trial mean").T])
+    frame.iloc[2, 0] = np.nan
+    long = frame.T.stack().dropna().rename_axis(["site", "genotype"]).rename("yield")
+    holds(read(long.to_csv()), frame.iloc[:-1])
+
+
+def test_one_hint_keeps_every_factor_apart():
+    index = pd.MultiIndex.from_product(
+        [CLEAN.index, ["Tam", "Mor", "Dub"], [2018, 2019], ["dry", "wet"]],
+        names=["cultivar", "farm", "season", "water"],
+    )
+    text = pd.DataFrame({"yield": np.random.default_rng(0).normal(5, 1, 120)}, index).to_csv()
+    with pytest.raises(TrialError) as refusal:
+        read(text)
+    assert read(text, hints(refusal.value)[0]).values.shape == (10, 12)
+
+
 def test_copies_are_counted_again_on_request_and_equal_scores_always():
     assert (
         jaxge.read_trial(FOLDER / "plots_pasted_twice.csv", keep_duplicates=True).replicates.max()
