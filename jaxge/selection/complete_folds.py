@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxge.arrays.lanes import one_lane
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Mask, Matrix, Number
 from jaxge.core.closures import as_dtype
-from jaxge.core.stopping import stopping
+from jaxge.core.stopping import Limits, stopping
 from jaxge.core.table import standardise
 from jaxge.kernels import minors
 from jaxge.methods import gabriel
@@ -35,6 +36,14 @@ def left_out(
     x = x.T if wide else x
     limits, _, published = stopping(x, rtol, atol, max_iter, None, stop, gabriel.PUBLISHED)
     rule = as_dtype(gabriel.predictor(x, **options), x.dtype)
+    y, unconverged = _folds(x, rule, limits, bool(published))
+    return y.T if wide else y, unconverged
+
+
+@compiled("published")
+def _folds(
+    x: Matrix, rule: gabriel.Predictor, limits: Limits, published: bool
+) -> tuple[Matrix, Count]:
     (z, mean, sd), n = standardise(x), len(x)
     fixed, of_ones = (
         minors.predict_all(z[..., None], one_lane(rule), ones)[..., 0] for ones in (False, True)
@@ -53,5 +62,4 @@ def left_out(
 
     start = (0, mean + (mean - x) / (n - 1), jnp.zeros(x.shape, bool))
     _, y, met = lax.while_loop(lambda s: (s[0] < limits.max_iter) & ~s[2].all(), sweep, start)
-    y = jnp.where(jnp.isfinite(y), y, jnp.nan)
-    return y.T if wide else y, (~met).sum()
+    return jnp.where(jnp.isfinite(y), y, jnp.nan), (~met).sum()

@@ -11,7 +11,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import jaxge
-from tests.support import METHODS, mask, masks, table
+from tests.support import METHODS, mask, masks, table, thorough
 
 X, MASKS = table(), masks(count=4)
 COLLECTIVE = "all-gather|all-reduce|all-to-all|collective-"
@@ -52,8 +52,8 @@ def with_gradient(run):
     [
         (by_vmap, AxisType.Explicit, jaxge.gabriel),
         (by_vmap, AxisType.Explicit, jaxge.impute),
-        (by_vmap, AxisType.Explicit, jaxge.biplot),
-        (by_vmap, AxisType.Auto, jaxge.em_svd),
+        thorough(by_vmap, AxisType.Explicit, jaxge.biplot),
+        thorough(by_vmap, AxisType.Auto, jaxge.em_svd),
         (by_shard_map, AxisType.Explicit, jaxge.em_svd),
         (by_shard_map, AxisType.Auto, OWN),
         (by_impute_batch, AxisType.Explicit, jaxge.em_svd),
@@ -134,7 +134,7 @@ def test_inside_a_users_jit_no_cpu_device_is_made_to_wait():
     assert not re.search(COLLECTIVE, jax.jit(jax.grad(loss)).lower(X).compile().as_text())
 
 
-@pytest.mark.parametrize("method", [jaxge.em_svd, jaxge.gabriel, jaxge.impute])
+@pytest.mark.parametrize("method", [jaxge.em_svd, thorough(jaxge.gabriel), jaxge.impute])
 def test_export_with_a_symbolic_batch_size(method):
     run = jax.jit(by_impute_batch(method, None))
     stack = jax.ShapeDtypeStruct(jax.export.symbolic_shape("masks, 9, 5"), bool)
