@@ -25,8 +25,11 @@ def statistic_of_others(
     others = np.flatnonzero(data & (np.arange(len(table)) != k))
     if len(entries) < 3 or len(others) < 2:
         return None
-    if _is_rank(table[k, entries], table[np.ix_(others[:WHOLE], entries)], named):
-        return "a rank or a count", True
+    own_entries, their_entries = table[k, entries], table[np.ix_(others[:WHOLE], entries)]
+    if _is_rank(own_entries, their_entries, named):
+        certain = named or not _may_be_scores(own_entries, their_entries)
+        if certain or late:
+            return "a rank or a count", certain
     row, rest = table[k, entries[:ENTRIES]], table[np.ix_(others, entries[:ENTRIES])]
     present = ~np.isnan(rest).all(1)
     rest, others = rest[present], others[present]
@@ -73,7 +76,7 @@ def _statistics(
 
     yield "the sum of the others", of_parts(np.nansum)
     # Data do match these where scores pile up on one value, or a row is entered twice.
-    varied = len(np.unique(row)) > 0.6 * len(row)
+    varied = np.unique(row, return_counts=True)[1].max() <= max(2, len(row) / 3)
     if not (named or (late and varied and (rest == row).mean(1).max() < 1)):
         return
     greatest, least = of_parts(np.nanmax), of_parts(np.nanmin)
@@ -155,6 +158,11 @@ def _is_rescaled_mean(row: np.ndarray, rest: np.ndarray, tolerance: float, limit
         np.full(len(row) - 2, scatter * abs(slope) / mean.std()),
     )
     return chance < limit
+
+
+def _may_be_scores(row: np.ndarray, rest: np.ndarray) -> bool:
+    """A few ratings on a short scale often look like ranks."""
+    return bool(row.max() < 10 and _rounding(rest) >= 0.5 and np.nanmedian(rest) <= 10)
 
 
 def _is_rank(row: np.ndarray, rest: np.ndarray, named: bool) -> bool:

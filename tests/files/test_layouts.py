@@ -131,6 +131,23 @@ def test_a_statistic_is_known_by_its_numbers_alone(statistic, axis):
     assert "'Quill', was left out" in trial.warnings[0]
 
 
+def test_a_mean_of_some_columns_is_known_in_whole_numbers_that_repeat():
+    table = np.random.default_rng(0).normal(100, 7, (50, 6)).round()
+    frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+    frame["Quill"] = table[:, 2:4].mean(1).round()
+    assert_array_equal(read(frame.to_csv()).values, table)
+
+
+def test_ratings_that_look_like_ranks_are_not_dropped():
+    table = (np.arange(1, 7) + np.random.default_rng(0).normal(1, 1, (18, 6))).round().clip(1, 9)
+    table[3] = np.arange(1, 7)
+    frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+    assert_array_equal(read(frame.to_csv()).values, table)
+    frame.loc["Quill"] = np.arange(1, 7)
+    with pytest.raises(TrialError, match="'Quill' may be statistics"):
+        read(frame.to_csv())
+
+
 def test_data_that_match_a_statistic_for_a_reason_are_kept():
     steps = np.outer(np.arange(1, 10), np.linspace(100.5, 170.5, 8))
     disease = np.random.default_rng(0).uniform(-30, 60, (30, 8)).clip(0).round(1)
