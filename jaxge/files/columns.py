@@ -50,6 +50,14 @@ class Columns:
             if self.shares[j] < 0.5 and not names.is_one_of(self.header[j], names.TRAIT_NAME)
         ]
 
+    @functools.cached_property
+    def label_column(self) -> int:
+        """The first column, unless it only counts the rows and labels follow it."""
+        first = next((j for j in self.all if self.header[j] or self.labels(j)), 0)
+        counts = names.is_counter(self.header[first]) or self.counts_rows(first)
+        labels_follow = first not in self.text and first + 1 in self.text
+        return first + (labels_follow and counts and not self.is_years(first))
+
     def _labels(self, j: int) -> list[str]:
         """The first few hundred that are not blank."""
         distinct = pd.unique(self.sheet.cells[:, j])[:300]
@@ -145,4 +153,12 @@ class Columns:
             j
             for j in self.all
             if j not in beside and not names.is_plot(self.header[j]) and is_factor(j)
+        ]
+
+    def crossing(self, labels: list[int], taken: set[int] | None = None) -> list[int]:
+        """The factors that vary within these labels, and recur."""
+        return [
+            j
+            for j in self.factors(labels)
+            if j not in (taken or ()) and not self.within(j, labels) and self.levels(j) < self.rows
         ]

@@ -1,15 +1,14 @@
 """Which columns hold genotypes and environments, and whether the table is long or wide."""
 
-import itertools
 import re
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from jaxge.files import names
+from jaxge.files.ambiguity import check_not_long, several_named, unclear
 from jaxge.files.columns import Columns
-from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.errors import TrialError, listed
 from jaxge.files.request import Request
 
 
@@ -40,14 +39,14 @@ def find_layout(table: Columns, request: Request) -> Layout:
         if genotype:
             raise TrialError("--transpose takes the genotypes from the header; drop --genotype")
         environment = environment or _environments(table, taken, [])
-        return _wide(table, request, [], environment or [_label_column(table)])
+        return _wide(table, request, [], environment or [table.label_column])
     genotype = genotype or _by_name(table, names.GENOTYPE, taken, "--genotype")
     as_wide = request.layout == "wide" and not request.across
     if as_wide and (genotype or environment):
         return _wide(table, request, genotype, [] if genotype else environment)
     if not genotype:
         genotype = _by_words(table, (names.GENOTYPE, names.ANCESTRY), taken)
-        if genotype and not environment and _identify(table, [_label_column(table)]):
+        if genotype and not environment and _identify(table, [table.label_column]):
             # A wide table may describe its rows further, as by "Variety type".
             genotype = genotype if _environments(table, {*taken, *genotype}, genotype) else []
     if not environment and not as_wide:
@@ -55,22 +54,22 @@ def find_layout(table: Columns, request: Request) -> Layout:
 
     may_be_wide = request.layout != "long"
     if not (genotype and environment) and may_be_wide:
-        labels = genotype or environment or [_label_column(table)]
+        labels = genotype or environment or [table.label_column]
         if as_wide or _identify(table, labels) or _replicated(table, request, labels):
             if not genotype and not environment and not as_wide:
-                _check_not_long(table, labels)
+                check_not_long(table, labels)
             turned = (
                 not genotype and not request.across and (environment or _turned(table, labels[0]))
             )
             return _wide(table, request, *(([], labels) if turned else (labels, [])))
     if request.across and not genotype:
-        genotype = [j for j in [_label_column(table)] if j not in environment]
+        genotype = [j for j in [table.label_column] if j not in environment]
     if genotype and not environment:
         environment = _by_design(table, genotype, taken)
     elif environment and not genotype:
         genotype = _only_factor(table, environment, taken)
     if not (genotype and environment):
-        raise _unclear(table, genotype, environment)
+        raise unclear(table, genotype, environment)
     if request.across:
         return _wide(table, request, genotype, environment)
     return Layout(genotype, environment)
@@ -114,16 +113,8 @@ def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) 
         or table.levels(j) < table.rows / 2 + 1
     ]
     if len(found) > 1 and any(table.levels(j) != table.levels(*found) for j in found):
-        own = [table.sheet.name(j) for j in found]
-        choices = {f"For {quoted(name)}": _naming(flag[2:], [name]) for name in own}
-        if flag == "--environment":
-            choices["For them together"] = {"environment": own}
-        raise TrialError(f"{listed(own)} could each be the {flag[2:]}", choices)
+        raise several_named(table, found, flag)
     return sorted(found, key=lambda j: j not in table.text)[:1]
-
-
-def _naming(role: str, columns: list[str]) -> dict[str, object]:
-    return {role: columns if role == "environment" else columns[0]}
 
 
 def _by_words(table: Columns, roles: tuple[tuple[str, ...], ...], taken: set[int]) -> list[int]:
@@ -189,7 +180,7 @@ def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int
 
 def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> list[int]:
     """The one column of names that runs through the environments."""
-    found = _crossing(table, environment, taken)
+    found = table.crossing(environment, taken)
     finest = sorted(found, key=table.levels, reverse=True)[:1]
     plain = all(table.within(j, finest) for j in found) and set(finest) <= set(table.text)
     return (
@@ -199,23 +190,6 @@ def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> lis
         and not table.is_years(finest[0])
         and not table.counts_replicates(finest[0])
         else []
-    )
-
-
-def _crossing(table: Columns, labels: list[int], taken: set[int] | None = None) -> list[int]:
-    return [
-        j
-        for j in table.factors(labels)
-        if j not in (taken or ()) and not table.within(j, labels) and table.levels(j) < table.rows
-    ]
-
-
-def _label_column(table: Columns) -> int:
-    """The first column, unless it only counts the rows and labels follow it."""
-    first = next((j for j in table.all if table.header[j] or table.labels(j)), 0)
-    counts = names.is_counter(table.header[first]) or table.counts_rows(first)
-    return first + (
-        first not in table.text and first + 1 in table.text and counts and not table.is_years(first)
     )
 
 
@@ -251,34 +225,6 @@ def _turned(table: Columns, column: int) -> bool:
     genotypes = (names.GENOTYPE,)
     against = share(heads, places, "e") + share(rows, genotypes, "g")
     return against < 0.2 and max(share(rows, places, "e"), share(heads, genotypes, "g")) > 0.8
-
-
-def _check_not_long(table: Columns, labels: list[int]) -> None:
-    """A first column of plot codes makes a long table look wide."""
-    repeated = [j for j in table.text if j not in labels and 1 < table.levels(j) <= table.rows / 2]
-    for pair in itertools.combinations(repeated[:8], 2):
-        if (
-            table.levels(*pair) > max(table.rows / 5, 2 * max(map(table.levels, pair)) - 1)
-            and max(map(table.levels, pair)) > 3
-            and len(table.numeric) < 12
-        ):
-            raise TrialError(
-                f"the table may be long, since {listed(map(table.sheet.name, pair))} are crossed",
-                _either_way(table, *pair) | {"If it is wide": {"layout": "wide"}},
-            )
-
-
-def _either_way(table: Columns, *factors: int) -> dict[str, dict[str, object]]:
-    """Each of these columns as the genotype, with the others as the environment."""
-    own = sorted(factors, key=table.levels, reverse=True)[:3]
-    return {
-        f"If {quoted(table.sheet.name(j))} holds the genotypes": {
-            "genotype": table.sheet.name(j),
-            "environment": [table.sheet.name(k) for k in own if k != j],
-        }
-        for j in own
-        if not table.is_years(j)
-    }
 
 
 def _wide(table: Columns, request: Request, genotype: list[int], environment: list[int]) -> Layout:
@@ -317,55 +263,3 @@ def _value_columns(table: Columns, request: Request, labels: list[int]) -> list[
         return not (j < labels[0] and table.counts_rows(j))
 
     return [j for j in table.all if holds_values(j)]
-
-
-def _unclear(table: Columns, genotype: list[int], environment: list[int]) -> TrialError:
-    sheet, labels = table.sheet, genotype or environment or [_label_column(table)]
-    table.check_not_merged(labels)
-    others = _crossing(table, labels)
-    wide = len([j for j in table.numeric if j not in (*labels, *others)]) > 1
-    choices: dict[str, dict[str, object]] = {}
-    if others and not (genotype or environment):
-        needed = list(labels)
-        for j in sorted(others, key=lambda j: (j in table.text, table.levels(j)), reverse=True):
-            if not table.within(j, needed) and not (table.counts_replicates(j) and needed[1:]):
-                needed.append(j)
-        choices = _either_way(table, *needed)
-        cause = (
-            "no column is called the genotype or the environment; "
-            "say which they are with --genotype and --environment"
-        )
-    elif others:
-        role = "environment" if genotype else "genotype"
-        own = [sheet.name(j) for j in others[:6] if genotype or not table.is_years(j)]
-        choices = {f"If it is {quoted(name)}": _naming(role, [name]) for name in own}
-        cause = f"no column is called the {role}, and the table does not show which it is"
-        if wide and not genotype:
-            places = [sheet.name(j) for j in (*labels, *others) if not table.counts_replicates(j)]
-            choices["If the header holds the genotypes"] = {
-                "transpose": True,
-                "environment": places,
-            }
-    else:
-        codes, distinct = sheet.codes(labels[0])
-        again = np.flatnonzero(pd.Series(codes).duplicated())
-        if len(again) and not distinct[codes[again[0]]]:
-            return TrialError(
-                f"{sheet.place(again[0], labels[0])} is empty, and every row needs its labels",
-                {"If a blank repeats the label above it": {"fill_down": True}},
-            )
-        if not wide or not len(again):
-            return TrialError(
-                "the table has only one environment, or none that could be found; name the "
-                f"columns with --genotype and --environment: they are {listed(table.header, 30)}"
-            )
-        cause = (
-            f"{sheet.place(again[0], labels[0])}: {quoted(distinct[codes[again[0]]])} appears "
-            "again, and no column tells its rows apart"
-        )
-    if wide and (genotype or not others or all(map(table.counts_replicates, others))):
-        replicates = [sheet.name(j) for j in others if table.counts_replicates(j)]
-        choices["If the table is wide, to average repeated rows"] = {"layout": "wide"} | (
-            {"replicate": replicates} if replicates else {}
-        )
-    return TrialError(cause, choices)
