@@ -21,16 +21,19 @@ def check_environments(
     chosen = request.environment or (request.layout == "wide" and not request.across)
     own = [sheet.name(j) for j in layout.environment]
     messages = []
-    if not chosen and not _told_apart(table, layout.labels, plots):
+    told_apart = _told_apart(table, layout.labels, plots)
+    if not chosen and not told_apart:
         table.check_not_merged(layout.labels)
     used = (*layout.labels, *values, *plots, *table.naming)
-    splitting = [j for j in table.all if j not in used and _splits(table, j, layout, plots)]
+    splitting = [
+        j for j in table.all if j not in used and _splits(table, j, layout, plots, told_apart)
+    ]
     counters = [
         j
         for j in splitting
         if table.counts_replicates(j)
         and not names.mentions(sheet.name(j), names.ENVIRONMENT, names.YEAR, names.GENOTYPE)
-        and not _told_apart(table, layout.labels, plots)
+        and not told_apart
     ]
     for j in splitting:
         name = sheet.name(j)
@@ -48,8 +51,8 @@ def check_environments(
             across = {"across": "environment"} if layout.across and layout.genotype else {}
             apart = [j]
             for k in splitting:
-                finer = not table.within(k, [*layout.labels, *apart])
-                apart += [k] * (finer and k not in counters)
+                if k not in counters and not table.within(k, [*layout.labels, *apart]):
+                    apart.append(k)
             wanted = [*own, *map(sheet.name, apart)]
             choices = {"To keep them apart": {"environment": wanted, **across}}
         if chosen:
@@ -78,7 +81,7 @@ def _told_apart(table: Columns, labels: list[int], plots: list[int]) -> bool:
     return bool(replicates) and table.rows - table.levels(*labels, *replicates) <= 0.02 * repeats
 
 
-def _splits(table: Columns, j: int, layout: Layout, plots: list[int]) -> bool:
+def _splits(table: Columns, j: int, layout: Layout, plots: list[int], told_apart: bool) -> bool:
     """Whether a column is a factor that varies within the environments."""
     header, cell = table.header[j], layout.labels
     if (
@@ -105,7 +108,7 @@ def _splits(table: Columns, j: int, layout: Layout, plots: list[int]) -> bool:
             and bool(layout.genotype)
             and table.within(layout.genotype[0], [j])
             and table.levels(j) < table.rows / 1.9
-            and not _told_apart(table, cell, plots)
+            and not told_apart
             and table.levels(j) > table.levels(*layout.genotype)
         )
     cells = table.sheet.joint(cell)
@@ -118,7 +121,7 @@ def _splits(table: Columns, j: int, layout: Layout, plots: list[int]) -> bool:
     balanced = (
         split & (repeated["min"] == repeated["max"]) & (repeated["size"] >= 0.7 * per_environment)
     )
-    if _told_apart(table, cell, plots):
+    if told_apart:
         # Only if whole replicates go with one level, as when each has its own treatment.
         whole = [k for k in plots if names.is_one_of(table.header[k], names.REPLICATE)]
         coarser = table.within(j, [*layout.environment, *whole]) and table.levels(

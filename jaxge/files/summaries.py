@@ -17,7 +17,6 @@ from jaxge.files.derived import ENTRIES, WHOLE, statistic_of_others
 
 # How many rows at the end, and rows for scale, are looked at.
 _EDGE, _ROWS = 12, 200
-_BELOW, _OFF = "after a summary", "off the scale of the rest"
 
 
 class Summary(NamedTuple):
@@ -64,9 +63,11 @@ def find_summaries(
                 found |= {} if data[k] else {k: "a summary"}
         first = max(0, len(labels) - _ROWS)
         last = {k - first for k in found if k >= first}
-        closing = _closing(table[first:], labels[first:], last, kept | coded) if one_scale else []
-    # In a long table, a genotype comes late merely by missing the first environment.
-    closing = [each for each in closing if printed or each.reason != _BELOW]
+        closing = (
+            _closing(table[first:], labels[first:], last, kept | coded, printed)
+            if one_scale
+            else []
+        )
     closing = [summary._replace(row=summary.row + first) for summary in closing]
     certain = [Summary(k, why, True) for k, why in found.items()]
     return sorted((doubts | {each.row: each for each in (*closing, *certain)}).values())
@@ -118,6 +119,7 @@ def _closing(
     labels: list[str],
     found: set[int],
     kept: set[str],
+    printed: bool,
 ) -> list[Summary]:
     """Last rows that are not on the scale of those above, or that follow a summary."""
     count = len(labels)
@@ -135,8 +137,10 @@ def _closing(
         if start in found and len(last) <= max(4, data.sum() / 2):
             below = "a statistic, being below a summary and off the scale of the rest"
             return [
-                Summary(k, below if far_off else _BELOW, bool(far_off))
+                Summary(k, below if far_off else "after a summary", bool(far_off))
                 for k, far_off in zip(last, off, strict=True)
+                # In a long table, a genotype comes late merely by missing the first environment.
+                if far_off or printed
             ]
         if (
             off.all()
@@ -148,5 +152,7 @@ def _closing(
             beside_one = any(
                 k in found or names.may_be_summary(labels[k]) for k in range(start, count)
             )
-            return [Summary(k, "a statistic, being " * beside_one + _OFF, beside_one) for k in last]
+            off_scale = "off the scale of the rest"
+            reason = f"a statistic, being {off_scale}" if beside_one else off_scale
+            return [Summary(k, reason, beside_one) for k in last]
     return []

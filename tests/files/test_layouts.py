@@ -23,6 +23,10 @@ CLEAN = pd.read_csv(FOLDER / "clean.csv", index_col=0)
 WIDE, LONG = CLEAN.to_csv(), (FOLDER / "longer_column_names.csv").read_text("utf-8")
 
 
+def labelled(table):
+    return pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+
+
 def holds(trial, expected=CLEAN):
     found = trial.to_frame().set_axis([g.partition("|")[0] for g in trial.genotypes])
     columns = (
@@ -133,7 +137,7 @@ def test_a_statistic_is_known_by_its_numbers_alone(statistic, axis):
 
 def test_a_mean_of_some_columns_is_known_in_whole_numbers_that_repeat():
     table = np.random.default_rng(0).normal(100, 7, (50, 6)).round()
-    frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+    frame = labelled(table)
     frame["Quill"] = table[:, 2:4].mean(1).round()
     assert_array_equal(read(frame.to_csv()).values, table)
 
@@ -141,7 +145,7 @@ def test_a_mean_of_some_columns_is_known_in_whole_numbers_that_repeat():
 def test_ratings_that_look_like_ranks_are_not_dropped():
     table = (np.arange(1, 7) + np.random.default_rng(0).normal(1, 1, (18, 6))).round().clip(1, 9)
     table[3] = np.arange(1, 7)
-    frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+    frame = labelled(table)
     assert_array_equal(read(frame.to_csv()).values, table)
     frame.loc["Quill"] = np.arange(1, 7)
     with pytest.raises(TrialError, match="'Quill' may be statistics"):
@@ -154,7 +158,7 @@ def test_data_that_match_a_statistic_for_a_reason_are_kept():
     disease[-1] = 0
     twins = np.vstack([CLEAN.fillna(4000).values] * 3)
     for table in (steps, disease, twins):
-        frame = pd.DataFrame(table).add_prefix("G", axis=0).add_prefix("E", axis=1)
+        frame = labelled(table)
         assert_array_equal(read(frame.to_csv()).values, table)
 
 
