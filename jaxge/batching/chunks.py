@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import Recording
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import PyTree
 from jaxge.batching import memory
@@ -22,7 +23,7 @@ Each: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 _BYTES_A_CELL = 128
 
 
-def fitting(cells: int, program: Jaxpr | None = None) -> int:
+def fitting(cells: int, program: Jaxpr | Recording | None = None) -> int:
     """How many tables of this size one device holds in flight, while it runs `program` on each."""
     each = _BYTES_A_CELL * cells + (0 if program is None else memory.needed(program))
     return max(1, min(tuning.current().chunk_cells // cells, memory.budget() // each))

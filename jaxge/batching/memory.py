@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import Recording
 
 # A compiler fuses many arrays away, but pads others to its tiles and keeps copies in loops.
 _MARGIN = 4
@@ -35,13 +36,13 @@ def _free_for_chunks(device: Any) -> int:
     return min(limits, default=2**33) // (2 * jax.local_device_count())
 
 
-def needed(jaxpr: Jaxpr) -> int:
+def needed(jaxpr: Jaxpr | Recording) -> int:
     """A generous estimate of the bytes that one run of a program holds at once."""
     return _MARGIN * (sum(map(_bytes, jaxpr.invars)) + _peak(jaxpr))
 
 
 @functools.lru_cache(256)
-def _peak(jaxpr: Jaxpr) -> int:
+def _peak(jaxpr: Jaxpr | Recording) -> int:
     last_use = {
         name: place
         for place, used in enumerate([*(each.invars for each in jaxpr.eqns), jaxpr.outvars])

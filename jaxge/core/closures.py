@@ -14,15 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxge.arrays import lapack, varying
+from jaxge.arrays.jax_internals import Recording, record, replay
 from jaxge.arrays.shapes import PyTree
 from jaxge.core.checks import known
 from jaxge.core.fingerprint import Fingerprint, fingerprint
-
-# These batch badly, or not at all, once their indices or first values differ between tables.
-_NEED_CONSTANTS = frozenset({"reduce", "reduce_window", "dynamic_slice", "dynamic_update_slice"})
 
 
 @dataclass(frozen=True)
@@ -33,8 +30,8 @@ class Program:
     each device.
     """
 
-    jaxpr: Jaxpr = field(compare=False)
-    on_mesh: Jaxpr = field(compare=False)
+    jaxpr: Recording = field(compare=False)
+    on_mesh: Recording = field(compare=False)
     fingerprint: Fingerprint
     varies: tuple[bool, ...]
     outputs: jax.tree_util.PyTreeDef
@@ -47,7 +44,7 @@ class Program:
             for a, varies in zip(arrays[:count], self.varies, strict=True)
         ]
         jaxpr = self.on_mesh if varying.under_explicit_axes() else self.jaxpr
-        return jax.core.eval_jaxpr(jaxpr, numbers, *arrays[count:])
+        return replay(jaxpr, numbers, arrays[count:])
 
 
 @jax.tree_util.register_dataclass
@@ -75,44 +72,17 @@ class Closure:
 def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
     """Trace `function` on arguments of these shapes and dtypes."""
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    jaxpr, numbers, outputs = _traced(function, shapes)
+    jaxpr, numbers, outputs = record(function, *shapes)
     on_mesh, typed = jaxpr, list(filter(varying.is_on_a_mesh, numbers))
     if typed or varying.under_a_mesh():
         with varying.off_the_mesh(typed):
-            jaxpr, plain, _ = _traced(function, shapes)
+            jaxpr, plain, _ = record(function, *shapes)
         if list(map(np.shape, plain)) != list(map(np.shape, numbers)):
             on_mesh = jaxpr
         numbers = plain
     varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers)
-    return Closure(numbers, Program(jaxpr, on_mesh, fingerprint(jaxpr), varies, outputs))
-
-
-def _traced(function: Callable[..., PyTree], shapes: PyTree) -> tuple[Jaxpr, list[Any], Any]:
-    """The program, with its literals among the constants; those; and the structure returned."""
-    # The new lambda keeps JAX from reusing an earlier trace of the same function.
-    closed, outline = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
-    names = list(closed.jaxpr.constvars)
-    # JAX's own subclass of NumPy arrays marks constants, and is no type for an argument.
-    numbers = [a if isinstance(a, Array) else np.asarray(a) for a in closed.consts]
-
-    def hoisted(atom: Any) -> Any:
-        if not isinstance(atom, Literal):
-            return atom
-        names.append(Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return names[-1]
-
-    equations = [
-        each
-        if each.primitive.name in _NEED_CONSTANTS
-        else each.replace(invars=list(map(hoisted, each.invars)))
-        for each in closed.jaxpr.eqns
-    ]
-    return (
-        closed.jaxpr.replace(constvars=names, eqns=equations),
-        numbers,
-        jax.tree.structure(outline),
-    )
+    structure = jax.tree.structure(outputs)
+    return Closure(numbers, Program(jaxpr, on_mesh, fingerprint(jaxpr), varies, structure))
 
 
 def as_dtype(tree: PyTree, dtype: Any) -> PyTree:

@@ -4,12 +4,16 @@ import contextlib
 import hashlib
 import inspect
 import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxge.arrays.jax_internals import Recording, is_number, literals
 
 # Parameters that say how to transform or name an operation, and not what it returns.
 _NOT_OF_THE_VALUE = frozenset(
@@ -37,10 +41,10 @@ class Fingerprint(NamedTuple):
 
 
 # The programs of jitted functions are long, and the same objects come again.
-_known: weakref.WeakKeyDictionary[Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Jaxpr | Recording, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(program: Jaxpr) -> Fingerprint:
+def fingerprint(program: Jaxpr | Recording) -> Fingerprint:
     """Read a program, with those nested in it."""
     if (found := _known.get(program)) is None:
         found = _Reader().read(program)
@@ -58,15 +62,27 @@ def array_text(array: Any) -> str:
     return f"{array.dtype}{list(array.shape)} sha256:{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
+@dataclass(eq=False)
+class _Input:
+    """In place of a literal that is one of a recording's numbers."""
+
+    aval: Any
+
+
 class _Reader:
     def __init__(self) -> None:
         self.primitives: set[str] = set()
         self.opaque: list[Any] = []
         self.rules: list[Any] = []
         self.numbers: dict[Any, int] = {}
+        self.lifted: Iterator[Any] | None = None
 
-    def read(self, program: Jaxpr) -> Fingerprint:
-        lines = [self.atoms(program.constvars), self.atoms(program.invars)]
+    def read(self, program: Jaxpr | Recording) -> Fingerprint:
+        inputs = list(program.constvars)
+        if isinstance(program, Recording):
+            lifted = [_Input(literal.aval) for literal in literals(program)]
+            inputs, self.lifted = inputs + lifted, iter(lifted)
+        lines = [self.atoms(inputs), self.atoms(program.invars)]
         lines += [*map(self.operation, program.eqns), self.atoms(program.outvars)]
         digest = hashlib.sha256("\n".join(lines).encode()).hexdigest()
         return Fingerprint(
@@ -86,7 +102,11 @@ class _Reader:
         kept = self.text([(k, params[k]) for k in sorted(params) if k not in _NOT_OF_THE_VALUE])
         if name == "custom_vmap_call":
             self.primitives = before
-        return f"{name} {kept} {self.atoms(equation.invars)} {self.atoms(equation.outvars)}"
+        operands = [
+            next(self.lifted) if self.lifted and is_number(a, equation) else a
+            for a in equation.invars
+        ]
+        return f"{name} {kept} {self.atoms(operands)} {self.atoms(equation.outvars)}"
 
     def atoms(self, atoms: Any) -> str:
         return ",".join(
