@@ -1,23 +1,57 @@
 """All that jaxge needs of JAX beyond its stable interface.
 
-JAX has no stable way to run a traced function on other numbers than it was traced with. This
-module does that with an interpreter, which reads JAX's programs and never edits one.
-`tests/arrays/test_jax_internals.py` names each assumption, and fails first when JAX changes.
+JAX has no stable way to run a traced function on other numbers, or on the other side of a
+`shard_map`, than it was traced for. An interpreter does both here. It reads JAX's programs, and
+edits neither those nor any array. `tests/arrays/test_jax_internals.py` names each assumption,
+and fails first when JAX changes.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.interpreters import ad, batching, mlir
 
 from jaxge.arrays.shapes import PyTree
 
+Axes = frozenset[str]
+
 # These batch badly, or not at all, once their indices or first values differ between tables.
-_NEED_CONSTANTS = frozenset({"reduce", "reduce_window", "dynamic_slice", "dynamic_update_slice"})
+NEED_CONSTANTS = frozenset({"reduce", "reduce_window", "dynamic_slice", "dynamic_update_slice"})
+# These change nothing but an array's type or place.
+ONLY_RETYPE = frozenset({"pvary", "reshard", "sharding_constraint", "jaxge_retype"})
+# For each operation that has a rule of its own, the parameter that holds it.
+RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd", "custom_vmap_call": "rule"}
+
+# The identity, with another type. Unlike `lax.pcast`, its transpose sums nothing.
+_retype = Primitive("jaxge_retype")
+_retype.def_impl(lambda x, axes: x)
+_retype.def_abstract_eval(
+    lambda aval, axes: aval.update(
+        sharding=jax.NamedSharding(jax.sharding.get_abstract_mesh(), aval.sharding.spec),
+        manual_axis_type=aval.manual_axis_type.update(varying=axes),
+    )
+)
+ad.deflinear2(_retype, lambda cotangent, x, axes: [retyped(cotangent, axes_of(x.aval))])
+batching.defvectorized(_retype)
+mlir.register_lowering(_retype, lambda context, x, axes: [x])
+
+
+def axes_of(aval: Any) -> Axes:
+    """The mesh axes that an array of this type varies over, inside `shard_map`."""
+    return frozenset(aval.manual_axis_type.varying)
+
+
+def retyped(array: Any, axes: Axes = frozenset()) -> Any:
+    """The same array, typed as varying over these axes."""
+    if not isinstance(array, Array) or axes_of(jax.typeof(array)) == axes:
+        return array
+    return _retype.bind(array, axes=axes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +69,12 @@ class Recording:
 
 def is_number(operand: Any, equation: JaxprEqn) -> bool:
     """Whether an operand is a literal that may take another value at each run."""
-    return isinstance(operand, Literal) and equation.primitive.name not in _NEED_CONSTANTS
+    return isinstance(operand, Literal) and equation.primitive.name not in NEED_CONSTANTS
 
 
-def literals(recording: Recording) -> Iterator[Any]:
+def literals(program: Recording | Jaxpr) -> Iterator[Any]:
     """Those operands."""
-    return (a for each in recording.eqns for a in each.invars if is_number(a, each))
+    return (a for each in program.eqns for a in each.invars if is_number(a, each))
 
 
 def record(function: Callable[..., PyTree], *like: PyTree) -> tuple[Recording, list[Any], PyTree]:
@@ -55,23 +89,121 @@ def record(function: Callable[..., PyTree], *like: PyTree) -> tuple[Recording, l
     return recording, numbers, result
 
 
-def replay(recording: Recording, numbers: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-    """Run the operations on these numbers and flat arguments."""
+def replay(
+    program: Recording | Jaxpr, numbers: Sequence[Any], arguments: Sequence[Any], typed: bool
+) -> list[Any]:
+    """Run the operations on these numbers and flat arguments.
+
+    Unless `typed`, they run as if no array that they were traced with had lain on a mesh.
+    """
     waiting = iter(numbers)
-    values = {name: next(waiting) for name in recording.constvars}
-    values |= zip(recording.invars, arguments, strict=True)
+    values = {name: next(waiting) for name in program.constvars}
+    values |= zip(program.invars, arguments, strict=True)
 
     def read(operand: Any) -> Any:
         return operand.val if isinstance(operand, Literal) else values[operand]
 
-    for each in recording.eqns:
+    for each in program.eqns:
         operands = [next(waiting) if is_number(a, each) else read(a) for a in each.invars]
-        values |= zip(each.outvars, _apply(each, operands), strict=True)
-    return list(map(read, recording.outvars))
+        as_traced = typed or not any(_on_a_mesh(a.aval) for a in (*each.invars, *each.outvars))
+        with each.ctx.manager:
+            results = (_bind if as_traced else _bind_off_the_mesh)(each, *operands)
+        values |= zip(each.outvars, results, strict=True)
+    return list(map(read, program.outvars))
 
 
-def _apply(equation: JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
-    primitive = equation.primitive
+def jvp_of(equation: JaxprEqn) -> ClosedJaxpr:
+    """One operation's forward derivative: from operands and tangents to results and tangents."""
+    avals = tuple(a.aval for a in equation.invars)
+    push = functools.partial(jax.jvp, functools.partial(_bind, equation))
     with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
+        return jax.make_jaxpr(push)(avals, tuple(a.to_tangent_aval() for a in avals))
+
+
+def _vjp_of(equation: JaxprEqn) -> ClosedJaxpr:
+    """From operands and the results' cotangents, to those of the operands that are no constant."""
+    count = equation.params["num_consts"]
+
+    def pull(operands: list[Array], cotangents: list[Array]) -> tuple[Array, ...]:
+        function = functools.partial(_bind, equation, *operands[:count])
+        return jax.vjp(function, *operands[count:])[1](cotangents)
+
+    with equation.ctx.manager:
+        return jax.make_jaxpr(pull)(
+            [a.aval for a in equation.invars], [a.aval.to_tangent_aval() for a in equation.outvars]
+        )
+
+
+def _bind(equation: JaxprEqn, *operands: Any, **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def _on_a_mesh(aval: Any) -> bool:
+    if not isinstance(aval, jax.core.ShapedArray):
+        return False
+    return bool(axes_of(aval)) or not (aval.sharding.mesh.empty or aval.sharding.mesh.manual_axes)
+
+
+def _bind_off_the_mesh(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name in ONLY_RETYPE:
+        return list(operands)
+    if name == "jit":
+        return _jitted(params["jaxpr"])(*operands)
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        return _with_its_rule(equation)(*operands)
+    if name.startswith(("psum", "pmax", "pmin")) or "axis_name" in params:
+        # A collective is defined only on arrays that vary.
+        axes = (tuple(axes_of(a.aval)) for a in equation.invars)
+        varying = map(functools.partial(lax.pcast, to="varying"), operands, axes)
+        return list(map(retyped, _bind(equation, *varying)))
+    return _bind(equation, *operands, **{key: _off_the_mesh(params[key]) for key in params})
+
+
+def _run(program: Jaxpr | ClosedJaxpr, *arguments: Any) -> list[Any]:
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    return replay(jaxpr, [*constants, *(a.val for a in literals(jaxpr))], arguments, typed=False)
+
+
+@functools.lru_cache(256)
+def _jitted(program: ClosedJaxpr) -> Callable[..., list[Any]]:
+    return jax.jit(functools.partial(_run, program))
+
+
+def _off_the_mesh(parameter: Any) -> Any:
+    """An operation's parameter without its shardings, and with its programs traced again."""
+    if isinstance(parameter, jax.NamedSharding):
+        return None
+    if isinstance(parameter, Jaxpr | ClosedJaxpr):
+        avals = (name.aval for name in getattr(parameter, "jaxpr", parameter).invars)
+        like = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+        again = jax.make_jaxpr(functools.partial(_run, parameter))(*like)
+        return again if isinstance(parameter, ClosedJaxpr) else again.jaxpr
+    if type(parameter) is tuple or hasattr(parameter, "_make"):
+        return getattr(parameter, "_make", tuple)(map(_off_the_mesh, parameter))
+    return parameter
+
+
+def _with_its_rule(equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """JAX traces a derivative's rule only when it is needed, and on the types that it first saw."""
+    count, constants = len(equation.outvars), (None,) * equation.params["num_consts"]
+
+    def value(*operands: Any) -> list[Any]:
+        return _run(equation.params["call_jaxpr"], *operands)
+
+    def push(operands: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
+        results = _run(jvp_of(equation), *operands, *tangents)
+        return results[:count], results[count:]
+
+    def pull(operands: tuple, cotangents: list[Any]) -> tuple:
+        return *constants, *_run(_vjp_of(equation), *operands, *cotangents)
+
+    if equation.primitive.name == "custom_jvp_call":
+        forward = jax.custom_jvp(value)
+        forward.defjvp(push)
+        return forward
+    backward = jax.custom_vjp(value)
+    backward.defvjp(lambda *operands: (backward(*operands), operands), pull)
+    return backward

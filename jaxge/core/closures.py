@@ -43,8 +43,8 @@ class Program:
             a if varies else lax.stop_gradient(a)
             for a, varies in zip(arrays[:count], self.varies, strict=True)
         ]
-        jaxpr = self.on_mesh if varying.under_explicit_axes() else self.jaxpr
-        return replay(jaxpr, numbers, arrays[count:])
+        typed = varying.under_explicit_axes() and self.on_mesh is not self.jaxpr
+        return replay(self.on_mesh if typed else self.jaxpr, numbers, arrays[count:], typed)
 
 
 @jax.tree_util.register_dataclass
@@ -73,9 +73,9 @@ def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
     """Trace `function` on arguments of these shapes and dtypes."""
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
     jaxpr, numbers, outputs = record(function, *shapes)
-    on_mesh, typed = jaxpr, list(filter(varying.is_on_a_mesh, numbers))
-    if typed or varying.under_a_mesh():
-        with varying.off_the_mesh(typed):
+    on_mesh = jaxpr
+    if varying.under_a_mesh():
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             jaxpr, plain, _ = record(function, *shapes)
         if list(map(np.shape, plain)) != list(map(np.shape, numbers)):
             on_mesh = jaxpr

@@ -1,6 +1,5 @@
 """What a traced program computes, as a digest that is the same in every process."""
 
-import contextlib
 import hashlib
 import inspect
 import weakref
@@ -13,14 +12,15 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxge.arrays.jax_internals import Recording, is_number, literals
+from jaxge.arrays.jax_internals import RULES, Recording, is_number, jvp_of, literals
 
 # Parameters that say how to transform or name an operation, and not what it returns.
 _NOT_OF_THE_VALUE = frozenset(
     {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy", "name"}
     | {"in_tree", "out_tree", "computation", "callback"}
 )
-_DERIVATIVE_RULES = ("jvp_jaxpr_fun", "bwd")
+# How many times a rule may bring in a further rule before the reading is given up.
+_DEEPEST_RULE = 4
 _LIBRARIES = (Path(jax.__file__).parent, Path(__file__).parents[1])
 
 
@@ -31,7 +31,8 @@ class Fingerprint(NamedTuple):
         digest: Of the operations and of every constant among them.
         primitives: The names of the operations that a `vmap` of it would batch, at any depth.
         opaque: What bears on the values but cannot be read, such as a callback.
-        rules: What cannot be read and bears only on derivatives or side effects.
+        rules: What bears only on derivatives, batches or side effects: the digest of a rule
+            that can be read, and otherwise an object that equals only itself.
     """
 
     digest: str
@@ -41,16 +42,21 @@ class Fingerprint(NamedTuple):
 
 
 # The programs of jitted functions are long, and the same objects come again.
-_known: weakref.WeakKeyDictionary[Jaxpr | Recording, Fingerprint] = weakref.WeakKeyDictionary()
+_jitted: weakref.WeakKeyDictionary[Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(program: Jaxpr | Recording) -> Fingerprint:
+def fingerprint(program: Recording) -> Fingerprint:
     """Read a program, with those nested in it."""
-    if (found := _known.get(program)) is None:
-        found = _Reader().read(program)
-        if not found.opaque and not found.rules:
-            with contextlib.suppress(TypeError):
-                _known[program] = found
+    return _Reader(()).read(program)
+
+
+def _of_jitted(program: Jaxpr) -> Fingerprint:
+    """JAX fixes the rules inside a jitted function with its trace, so that stands for them."""
+    if (found := _jitted.get(program)) is None:
+        found = _Reader(None).read(program)
+        found = found._replace(rules=(object(),) * bool(found.rules))
+        if not found.opaque:
+            _jitted[program] = found
     return found
 
 
@@ -70,7 +76,10 @@ class _Input:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    """`within` are the functions whose rules are being read; with None, no rule is read."""
+
+    def __init__(self, within: tuple[Any, ...] | None) -> None:
+        self.within = within
         self.primitives: set[str] = set()
         self.opaque: list[Any] = []
         self.rules: list[Any] = []
@@ -92,14 +101,14 @@ class _Reader:
     def operation(self, equation: JaxprEqn) -> str:
         name, params = equation.primitive.name, equation.params
         self.primitives.add(name)
-        rules = [params[key] for key in _DERIVATIVE_RULES if key in params]
-        if rules and not _in_a_library(params["call_jaxpr"].jaxpr.debug_info.func_filename):
-            self.rules += rules
+        if name in RULES:
+            self.rules.append(self.rule(equation))
         if "callback" in params:
             # One that only prints has no bearing on the values.
             (self.opaque if equation.outvars else self.rules).append(params["callback"])
         before = set(self.primitives)
-        kept = self.text([(k, params[k]) for k in sorted(params) if k not in _NOT_OF_THE_VALUE])
+        shown = [(k, params[k]) for k in sorted(params) if k not in _NOT_OF_THE_VALUE]
+        kept = self.text(shown, jitted=name == "jit")
         if name == "custom_vmap_call":
             self.primitives = before
         operands = [
@@ -107,6 +116,28 @@ class _Reader:
             for a in equation.invars
         ]
         return f"{name} {kept} {self.atoms(operands)} {self.atoms(equation.outvars)}"
+
+    def rule(self, equation: JaxprEqn) -> Any:
+        """A forward rule by its program, so that `jax.nn.relu`, say, is the same at every call.
+
+        Where a rule was defined says nothing: a user's may be wrapped in JAX's own code.
+        """
+        params, unreadable = equation.params, object()
+        if equation.primitive.name != "custom_jvp_call" or params["symbolic_zeros"]:
+            return unreadable
+        if self.within is None or len(self.within) > _DEEPEST_RULE:
+            return unreadable
+        try:
+            derivative = jvp_of(equation)
+        except Exception:  # raised again if the derivative is asked for
+            return unreadable
+        # A rule usually calls its own function, and so brings itself in again.
+        outline = _Reader(None).text(derivative)
+        if outline in self.within:
+            return outline
+        reader = _Reader((*self.within, outline))
+        reader.text(derivative)
+        return unreadable if reader.opaque else (outline, *reader.rules)
 
     def atoms(self, atoms: Any) -> str:
         return ",".join(
@@ -116,15 +147,16 @@ class _Reader:
             for a in atoms
         )
 
-    def text(self, value: Any) -> str:
+    def text(self, value: Any, jitted: bool = False) -> str:
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            nested = fingerprint(value if isinstance(value, Jaxpr) else value.jaxpr)
+            jaxpr = value if isinstance(value, Jaxpr) else value.jaxpr
+            nested = _of_jitted(jaxpr) if jitted else _Reader(self.within).read(jaxpr)
             self.primitives |= nested.primitives
             self.opaque += nested.opaque
             self.rules += nested.rules
             return nested.digest + self.text(list(getattr(value, "consts", ())))
         if isinstance(value, tuple | list):
-            return f"({','.join(map(self.text, value))})"
+            return f"({','.join(self.text(each, jitted) for each in value)})"
         if isinstance(value, frozenset | set):
             return self.text(sorted(map(self.text, value)))
         if isinstance(value, jax.core.Tracer):
