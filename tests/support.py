@@ -24,7 +24,7 @@ TALL, WIDE = (9, 5), (5, 8)
 
 
 def thorough(*values):
-    """A case that runs only under `pytest -m thorough`."""
+    """A costly case. `.ci/run` and `pytest -m thorough` run it, and plain `pytest` does not."""
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 

@@ -15,6 +15,7 @@ from jaxge.arrays.either import each, namespace, svd
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar, TableLike
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.multiple.pooling import Pooled, pool_of
 
 DrawsLike = Float[ArrayLike, "draws n p"]
@@ -51,7 +52,7 @@ class AlignedScores(NamedTuple):
 def _tables(draws: DrawsLike) -> Draws:
     tables = checks.as_floats(draws, "draws")
     if tables.ndim != 3 or min(tables.shape) < 2:
-        raise ValueError(
+        raise ArgumentError(
             f"draws must be 2 or more tables, of shape (draws, n, p), not {tables.shape}"
         )
     checks.complete_table(tables.sum(0), "draws")
@@ -109,7 +110,7 @@ def rank_chances(
     tables = _tables(draws)
     if std_error is not None:
         if key is None:
-            raise ValueError("std_error needs a key")
+            raise ArgumentError("std_error needs a key")
         std_error = checks.complete_table(std_error, "std_error").astype(tables.dtype)
         checks.same_shape("std_error", std_error, tables[0])
     return _rank_chances(tables, top, key, std_error, bool(lower_is_better))

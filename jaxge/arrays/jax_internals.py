@@ -2,7 +2,8 @@
 
 JAX has no stable way to run a traced function on other numbers, or on the other side of a
 `shard_map`, than it was traced for. An interpreter does both here. It reads JAX's programs, and
-edits neither those nor any array. `tests/arrays/test_jax_internals.py` names each assumption,
+edits neither those nor any array. There are also two primitives that change no value.
+`tests/arrays/test_jax_internals.py` names each assumption,
 and fails first when JAX changes.
 """
 
@@ -14,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxge.arrays.shapes import PyTree
@@ -25,8 +26,8 @@ Axes = frozenset[str]
 NEED_CONSTANTS = frozenset({"reduce", "reduce_window", "dynamic_slice", "dynamic_update_slice"})
 # These change nothing but an array's type or place.
 ONLY_RETYPE = frozenset({"pvary", "reshard", "sharding_constraint", "jaxge_retype"})
-# For each operation that has a rule of its own, the parameter that holds it.
-RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd", "custom_vmap_call": "rule"}
+# These carry a Python function that says how they are differentiated or batched.
+HAVE_RULES = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
 
 # The identity, with another type. Unlike `lax.pcast`, its transpose sums nothing.
 _retype = Primitive("jaxge_retype")
@@ -52,6 +53,48 @@ def retyped(array: Any, axes: Axes = frozenset()) -> Any:
     if not isinstance(array, Array) or axes_of(jax.typeof(array)) == axes:
         return array
     return _retype.bind(array, axes=axes)
+
+
+# A call that JAX's partial evaluation cannot open.
+_sealed = Primitive("jaxge_sealed")
+_sealed.multiple_results = True
+
+
+def _unsealed(*operands: Any, program: ClosedJaxpr) -> list[Any]:
+    return jaxpr_as_fun(program)(*operands)
+
+
+def _seal(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = _sealed.bind(*jax.tree.leaves(arguments), program=program)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
+
+
+_sealed.def_impl(_unsealed)
+_sealed.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
+mlir.register_lowering(_sealed, mlir.lower_fun(_unsealed), cacheable=False)
+ad.primitive_jvps[_sealed] = lambda primals, tangents, program: jax.jvp(
+    jaxpr_as_fun(program), tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
+)
+batching.primitive_batchers[_sealed] = lambda operands, axes, program: (
+    _seal(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *operands),
+    [0] * len(program.out_avals),
+)
+
+
+class LastingJvp(jax.custom_jvp):
+    """`jax.custom_jvp` for a function that closes over no tracer and cannot do without its rule.
+
+    Before version 0.12, reverse mode drops the rules inside a `scan`, so that a second derivative
+    is taken through the function's own code.
+    """
+
+    def __call__(self, *arguments: Any) -> Any:  # type: ignore[override]
+        """Call it. The arguments that have no derivative come first."""
+        count = len(self.nondiff_argnums)
+        call = functools.partial(super().__call__, *arguments[:count])
+        dropped = jax.__version_info__ < (0, 12)
+        return _seal(call, *arguments[count:]) if dropped else call(*arguments[count:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.shapes import Matrix
 from jaxge.arrays.sharding import sequential
@@ -41,7 +42,7 @@ def serial_with_derivative(function: Callable[..., list[Array]]) -> Callable[...
     """
     if not tuning.current().serial_lapack:
         return function
-    looped = jax.custom_jvp(lambda *arrays: serial(function)(*arrays))
+    looped = LastingJvp(lambda *arrays: serial(function)(*arrays))
 
     @looped.defjvp
     def linearised(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
@@ -82,7 +83,7 @@ def _times(matrix: Array) -> Callable[[Array], Array]:
     return functools.partial(jnp.matmul, matrix, precision=lax.Precision.HIGHEST)
 
 
-@jax.custom_jvp
+@LastingJvp
 def svd(a: Matrix) -> Svd:
     """The thin SVD. Tied and zero singular values add nothing to the vectors' derivative."""
     return serial(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))(a)
@@ -100,7 +101,7 @@ def _svd_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Svd, Svd]
     return (u, d, vt), (du, jnp.diagonal(inner), dv.T)
 
 
-@jax.custom_jvp
+@LastingJvp
 def singular_values(a: Matrix) -> Float[Array, " k"]:
     """Largest first."""
     return serial(lambda a: jnp.linalg.svd(a, compute_uv=False))(a)

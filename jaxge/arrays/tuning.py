@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import jax
 
+from jaxge.errors import ArgumentError
+
 
 class Tuning(NamedTuple):
     """Block sizes and kernel choices.
@@ -100,9 +102,9 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     """
     for name, value in changes.items():
         if name not in (*Tuning._fields, "memory"):
-            raise ValueError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
+            raise ArgumentError(f"unknown tuning {name!r}; choose from {Tuning._fields}")
         if value <= 0 and not isinstance(value, bool):
-            raise ValueError(f"{name} must be positive, not {value}")
+            raise ArgumentError(f"{name} must be positive, not {value}")
     budget = changes.pop("memory", memory.value)
     chosen = (base or current())._replace(**changes)  # type: ignore[arg-type]
     with _override(chosen), memory(budget):

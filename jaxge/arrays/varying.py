@@ -4,6 +4,7 @@ jaxge's own code never crosses devices there, so it needs none of those types. T
 off on the way in and put back on the way out, instead of being kept right in every loop.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,12 @@ def under_a_mesh() -> bool:
 def under_explicit_axes() -> bool:
     """Whether that mesh has axes that show in the arrays' types."""
     return under_a_mesh() and bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+def off_the_mesh() -> contextlib.AbstractContextManager[Any]:
+    """For tracing a program that can then run on each device of the mesh."""
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    return jax.sharding.use_abstract_mesh(no_mesh) if under_a_mesh() else contextlib.nullcontext()
 
 
 def untyped(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -14,6 +14,7 @@ from jaxge.arrays.shapes import Mask, Matrix, PyTree
 from jaxge.batching.chunks import fitting
 from jaxge.core.closures import Closure, closure
 from jaxge.core.iterate import is_pooled, static
+from jaxge.errors import ArgumentError
 
 Method: TypeAlias = Callable[..., Any]
 
@@ -78,7 +79,7 @@ def bind(
     """
     function, own = unwrapped(method)
     for name in free.keys() & options.keys():
-        raise ValueError(f"{name} is what this function chooses, so it cannot be given")
+        raise ArgumentError(f"{name} is what this function chooses, so it cannot be given")
 
     def run(x: Matrix, observed: Mask, free: dict[str, PyTree]) -> PyTree:
         return keep(function(x, observed, **(own | options | free)))

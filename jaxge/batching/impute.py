@@ -20,6 +20,7 @@ from jaxge.batching.devices import default_mesh, placed, replicated
 from jaxge.batching.padding import checked_sizes, shape_by_shape
 from jaxge.core import checks
 from jaxge.core.extent import PaddingError
+from jaxge.errors import ArgumentError
 
 
 def impute_batch(
@@ -67,12 +68,11 @@ def impute_batch(
         or len(set(stacked)) > 1
         or 0 in stacked
     ):
-        raise ValueError(
+        raise ArgumentError(
             "observed must be (masks, n, p) for x of shape (n, p), or x a stack (tables, n, p) "
             f"with one mask each; x has shape {values.shape} and observed {masks.shape}"
         )
-    if isinstance(x, np.ma.MaskedArray):
-        masks = jnp.where(np.ma.getmaskarray(x), False, masks)
+    masks = checks.outside_masks(x, masks)
     if sizes is None:
         return _run(bind(method, options, values), values, masks, None, mesh)
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxge.arrays.shapes import PyTree, TableLike
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 
 
 def pad_tables(
@@ -29,16 +30,16 @@ def pad_tables(
         >>> jaxge.impute_batch(jaxge.additive, stack, sizes=sizes).completed[:, 1].round(2).tolist()
         [[3.0, 4.0, nan], [3.0, 4.0, 5.0]]
     """
-    values = [checks.as_floats(table, f"tables[{k}]") for k, table in enumerate(tables)]
+    values = [checks.real_numbers(table, f"tables[{k}]") for k, table in enumerate(tables)]
     if not values:
-        raise ValueError("tables must hold at least one table")
+        raise ArgumentError("tables must hold at least one table")
     for k, table in enumerate(values):
         if table.ndim != 2 or min(table.shape) < 2:
-            raise ValueError(f"tables[{k}] must be at least 2 by 2, not shape {table.shape}")
+            raise ArgumentError(f"tables[{k}] must be at least 2 by 2, not shape {table.shape}")
     sizes = np.array([table.shape for table in values], np.int32)
     n, p = sizes.max(0).tolist() if shape is None else shape
     if (sizes > (n, p)).any():
-        raise ValueError(f"shape {shape} does not hold a table of {sizes.max(0).tolist()}")
+        raise ArgumentError(f"shape {shape} does not hold a table of {sizes.max(0).tolist()}")
     # NumPy pads without compiling a program for each shape.
     module: Any = np if all(map(checks.known, values)) else jnp
     padded = [
@@ -47,17 +48,22 @@ def pad_tables(
         )
         for a in values
     ]
-    return jax.device_put(module.stack(padded)), jax.device_put(sizes)
+    stack = checks.as_floats(module.stack(padded))
+    # Under `jit` the sizes stay known, so that any method can take them.
+    return stack, jax.device_put(sizes) if checks.known(stack) else sizes
 
 
-def checked_sizes(sizes: Any, count: int, shape: tuple[int, ...]) -> Int[Array, "tables 2"]:
-    """One size for each table, within the stack's shape."""
-    sizes = sizes if isinstance(sizes, Array) else jnp.asarray(sizes)
+def checked_sizes(sizes: Any, count: int, shape: tuple[int, ...]) -> Int[Any, "tables 2"]:
+    """One size for each table, within the stack's shape. Under `jit`, constants stay known."""
+    known = all(map(checks.known, jax.tree.leaves(sizes)))
+    sizes = np.asarray(jax.device_get(sizes)) if known else jnp.asarray(sizes)
     if sizes.shape != (count, 2) or not jnp.issubdtype(sizes.dtype, jnp.integer):
-        raise ValueError(f"sizes must be whole numbers of shape ({count}, 2), as from pad_tables")
-    if checks.known(sizes) and ((read := jax.device_get(sizes)).min() < 2 or (read > shape).any()):
-        raise ValueError(f"sizes must be from 2 up to the stack's shape, {shape}")
-    return sizes
+        raise ArgumentError(
+            f"sizes must be whole numbers of shape ({count}, 2), as from pad_tables"
+        )
+    if known and (sizes.min() < 2 or (sizes > shape).any()):
+        raise ArgumentError(f"sizes must be from 2 up to the stack's shape, {shape}")
+    return sizes.astype(np.int32)
 
 
 def shape_by_shape(
@@ -69,17 +75,14 @@ def shape_by_shape(
 ) -> PyTree:
     """`run(x, observed, **options)` on the tables of each shape, padded again and in order.
 
-    Options of the stack's shape are cut likewise. A result's tables keep the stack's own
+    The options are cut likewise. A result's tables keep the stack's own
     padding; whatever else is padded gets 0.
     """
     shapes, groups = np.unique(sizes, axis=0, return_inverse=True)
     places = [np.flatnonzero(groups.ravel() == k) for k in range(len(shapes))]
 
     def at_shape(own: np.ndarray, n: int, p: int) -> PyTree:
-        cut = {
-            name: value[:n, :p] if getattr(value, "shape", None) == x.shape[1:] else value
-            for name, value in options.items()
-        }
+        cut = {name: _cut(name, value, x.shape[1:], n, p) for name, value in options.items()}
         found = run(x[own, :n, :p], observed[own, :n, :p], **cut)
 
         def pad(a: Array) -> Array:
@@ -99,6 +102,27 @@ def shape_by_shape(
     return jax.tree.map(
         joined, *(at_shape(own, *shape) for own, shape in zip(places, shapes.tolist(), strict=True))
     )
+
+
+def _cut(name: str, option: Any, padded: tuple[int, ...], n: int, p: int) -> Any:
+    """An option for the first n rows and p columns. What does not fit is left to the method."""
+    rows, columns = padded
+    if option is None:
+        return None
+    if name in ("bounds", "censored") and np.iterable(option):
+        return tuple(_cut("limit", side, padded, n, p) for side in option)
+    by_shape = {
+        "limit": {(columns,): (p,), (1, columns): (1, p), (rows, 1): (n, 1), padded: (n, p)},
+        "kinship": {(rows, rows): (n, n)},
+        "environment_kernel": {(columns, columns): (p, p)},
+        "weights": {padded: (n, p)},
+        "initial": {padded: (n, p)},
+    }
+    if name not in by_shape:
+        return option[:n, :p] if getattr(option, "shape", None) == padded else option
+    array = checks.real_numbers(option, name)
+    kept = by_shape[name].get(array.shape[-2:])
+    return option if kept is None else array[(..., *map(slice, kept))]
 
 
 def _grown(a: Array, shape: tuple[int, ...]) -> Array:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import traceback
 import warnings
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxge.cli.messages import Exit, Failure
 from jaxge.cli.report import report
 from jaxge.cli.simulate import simulate
 from jaxge.cli.train import train
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, TrialWarning
 
 
@@ -32,7 +34,7 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except TrialError as error:
             raise Failure(str(error), Exit.INPUT) from error
-        except ValueError as error:
+        except ArgumentError as error:
             raise Failure(str(error), Exit.USAGE) from error
         except MemoryError as error:
             raise Failure("this table needs more memory than there is", Exit.TOO_LARGE) from error
@@ -43,6 +45,14 @@ class _Commands(click.Group):
             with contextlib.suppress(OSError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)
+        except (click.ClickException, click.exceptions.Exit, click.Abort):
+            raise
+        except Exception as error:
+            traceback.print_exc()
+            raise Failure(
+                "jaxge met an internal error. Please report it, with the lines above",
+                Exit.FAULT,
+            ) from error
 
 
 @click.group(
@@ -61,8 +71,8 @@ def main() -> None:
       jaxge compare trial.csv
 
     \b
-    Exit codes: 0 done, 2 wrong arguments, 3 unusable input, 4 written but not converged,
-    5 cannot write, 6 too slow or too large, 130 interrupted.
+    Exit codes: 0 done, 1 a fault in jaxge, 2 wrong arguments, 3 unusable input,
+    4 written but not converged, 5 cannot write, 6 too slow or too large, 130 interrupted.
     """
 
 

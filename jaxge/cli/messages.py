@@ -11,6 +11,7 @@ import click
 class Exit(enum.IntEnum):
     """The exit codes."""
 
+    FAULT = 1
     USAGE = 2
     INPUT = 3
     NOT_CONVERGED = 4

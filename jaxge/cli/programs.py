@@ -41,20 +41,24 @@ def call(folder: Path, method: functools.partial[Any], **tables: np.ndarray) -> 
     if stored is None:
         stored = bytes(jax.export.export(jax.jit(fields))(arrays).serialize())
         with contextlib.suppress(OSError), atomic_write(path) as file:
-            file.write(hashlib.sha256(stored).digest() + stored)
+            file.write(_seal(path, stored) + stored)
     # The first run goes through the bytes too, so that JAX's cache knows the later ones.
     program = jax.export.deserialize(bytearray(stored))
     return SimpleNamespace(**jax.device_get(jax.jit(program.call)(arrays)))
 
 
 def _read(path: Path) -> bytes | None:
-    """The program, unless it is absent or damaged."""
+    """The program, unless it is absent, damaged, or was stored under another name."""
     try:
         content = path.read_bytes()
     except OSError:
         return None
     digest, stored = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return stored if hashlib.sha256(stored).digest() == digest else None
+    return stored if _seal(path, stored) == digest else None
+
+
+def _seal(path: Path, program: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + program).digest()
 
 
 def _software() -> tuple[str, ...]:

@@ -9,6 +9,9 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
+
+from jaxge.cli import cache
 from jaxge.cli.messages import Exit, Failure, warn
 from jaxge.trials import catalogue
 
@@ -79,14 +82,12 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     # A cache that cannot be read or written only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compiled, traced = (
-        platformdirs.user_cache_path("jaxge") / name for name in ("compiled", "traced")
-    )
+    root = platformdirs.user_cache_path("jaxge")
     try:
-        for folder in (compiled, traced):
-            folder.mkdir(0o700, parents=True, exist_ok=True)
+        compiled, traced = cache.opened(root)
     except OSError:
         return None
+    click.get_current_context().call_on_close(lambda: cache.close(root))
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(compiled))
     return traced

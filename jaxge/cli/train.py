@@ -8,6 +8,7 @@ import click
 import jaxge
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import Exit, Failure, progress, relayed, say
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted
 
 
@@ -51,7 +52,7 @@ def train(
                 series=[source for source, _ in trials],
                 progress=advance,
             )
-        except ValueError as error:
+        except ArgumentError as error:
             message = str(error)
             for place, (source, _) in enumerate(trials):
                 message = message.replace(f"tables[{place}]", source)

@@ -5,14 +5,12 @@ program compiled, and hides tracers from custom derivatives. So it is traced afr
 call instead, and its numbers become arguments.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxge.arrays import lapack, varying
@@ -26,25 +24,33 @@ from jaxge.core.fingerprint import Fingerprint, fingerprint
 class Program:
     """Equal to any other that computes the same, so that the two share their compiled code.
 
-    Under a mesh of explicit axes it is traced twice: `on_mesh` for there, and `jaxpr` for
-    each device.
+    Attributes:
+        jaxpr: For no mesh, and so also for each device of one.
+        on_mesh: For a mesh of explicit axes, if it was traced under one.
+        fingerprint: Of `jaxpr`.
+        first_on_mesh: The numbers of `on_mesh` follow those of `jaxpr`, from this place.
+        varies: Which numbers may have a derivative.
+        outputs: The structure of the result.
     """
 
     jaxpr: Recording = field(compare=False)
-    on_mesh: Recording = field(compare=False)
+    on_mesh: Recording | None = field(compare=False)
     fingerprint: Fingerprint
+    first_on_mesh: int
     varies: tuple[bool, ...]
     outputs: jax.tree_util.PyTreeDef
 
-    def run(self, count: int, *arrays: Array) -> list[Array]:
-        """Evaluate it on its first `count` arrays as numbers, and the others as arguments."""
+    def run(self, *arrays: Array) -> list[Array]:
+        """Evaluate it on its numbers, followed by its arguments."""
         # A zero tangent times an infinite slope is NaN, so constants get no tangent at all.
         numbers = [
             a if varies else lax.stop_gradient(a)
-            for a, varies in zip(arrays[:count], self.varies, strict=True)
+            for a, varies in zip(arrays, self.varies, strict=False)
         ]
-        typed = varying.under_explicit_axes() and self.on_mesh is not self.jaxpr
-        return replay(self.on_mesh if typed else self.jaxpr, numbers, arrays[count:], typed)
+        arguments = arrays[len(numbers) :]
+        if self.on_mesh and varying.under_explicit_axes():
+            return replay(self.on_mesh, numbers[self.first_on_mesh :], arguments, typed=True)
+        return replay(self.jaxpr, numbers[: self.first_on_mesh], arguments, typed=False)
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +68,7 @@ class Closure:
             a if getattr(a, "dtype", None) == dtype else jnp.asarray(a, dtype)
             for a, dtype in zip(jax.tree.leaves(arguments), types, strict=True)
         ]
-        run: Callable[..., list[Array]] = functools.partial(self.program.run, len(self.numbers))
+        run: Callable[..., list[Array]] = self.program.run
         if self.program.fingerprint.primitives & lapack.DECOMPOSITIONS:
             run = lapack.serial_with_derivative(run)
         found = map(jnp.asarray, run(*self.numbers, *flat))
@@ -71,18 +77,22 @@ class Closure:
 
 def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
     """Trace `function` on arguments of these shapes and dtypes."""
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    jaxpr, numbers, outputs = record(function, *shapes)
-    on_mesh = jaxpr
-    if varying.under_a_mesh():
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            jaxpr, plain, _ = record(function, *shapes)
-        if list(map(np.shape, plain)) != list(map(np.shape, numbers)):
-            on_mesh = jaxpr
-        numbers = plain
-    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers)
+
+    def traced(sharding: jax.NamedSharding | None) -> tuple[Recording, list[Any], PyTree]:
+        shapes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), like
+        )
+        return record(function, *shapes)
+
+    on_mesh, more = None, list[Any]()
+    if varying.under_explicit_axes():
+        on_mesh, more, _ = traced(jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P()))
+    with varying.off_the_mesh():
+        jaxpr, numbers, outputs = traced(None)
+    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers + more)
     structure = jax.tree.structure(outputs)
-    return Closure(numbers, Program(jaxpr, on_mesh, fingerprint(jaxpr), varies, structure))
+    program = Program(jaxpr, on_mesh, fingerprint(jaxpr), len(numbers), varies, structure)
+    return Closure(numbers + more, program)
 
 
 def as_dtype(tree: PyTree, dtype: Any) -> PyTree:

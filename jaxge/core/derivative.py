@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.lanes import any_in_batch, one_lane, select, stackwise
 from jaxge.arrays.numerics import epsilon, numerics
 from jaxge.arrays.pool import Task, run_pool
@@ -29,7 +31,7 @@ _LONGEST_JUMP = 30
 _EXTRAPOLATED_TERMS = 200
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(LastingJvp, nondiff_argnums=(0, 1))
 def differentiable_run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
     """`loop.run`, with derivatives of every order in both modes."""
     return loop.run(iteration, schedule, problem)
@@ -130,19 +132,22 @@ class _Series(NamedTuple):
 def _implicit(iteration: Iteration, problem: Problem, outcome: Outcome, moved: Inputs) -> Matrix:
     # The inputs' tangents ride along as unknowns. All linearisation then happens inside
     # the solve, a group at a time, and reverse mode stores only the completed tables.
-    def matvec(unknown: tuple[Inputs, Matrix]) -> tuple[Inputs, Matrix]:
+    # They form one vector, because JAX cannot transpose a solve for which some part of the
+    # right side is known to be zero, as it is in a second derivative.
+    right, unravel = ravel_pytree((moved, jnp.zeros_like(problem.x)))
+
+    def matvec(unknown: Array) -> Array:
+        inputs, filled = unravel(unknown)
         update, point = _update(iteration, *one_lane((problem, outcome)))
-        _, pushed = jax.jvp(update, point, one_lane(unknown))
-        return unknown[0], unknown[1] - pushed[..., 0]
+        _, pushed = jax.jvp(update, point, one_lane((inputs, filled)))
+        return ravel_pytree((inputs, filled - pushed[..., 0]))[0]
 
-    def solve(transpose: bool, _: object, right: tuple[Inputs, Matrix]) -> PyTree:
-        return _solve(iteration, transpose, _System(problem, outcome, right))
+    def solve(transpose: bool, _: object, right: Array) -> Array:
+        system = _System(problem, outcome, unravel(right))
+        return ravel_pytree(_solve(iteration, transpose, system))[0]
 
-    # JAX transposes the solve only if every part of its right side depends on the tangents.
-    anchor = jnp.where(False, sum(leaf.sum() for leaf in jax.tree.leaves(moved)), 0)
-    right = jax.tree.map(lambda leaf: leaf + anchor, (moved, jnp.zeros_like(problem.x)))
     forward, backward = (functools.partial(solve, flag) for flag in (False, True))
-    return lax.custom_linear_solve(matvec, right, forward, backward)[1]
+    return unravel(lax.custom_linear_solve(matvec, right, forward, backward))[1]
 
 
 def _update(

@@ -12,11 +12,12 @@ from jaxtyping import Int
 from jaxge.arrays.numerics import axis_index
 from jaxge.arrays.products import average, total
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 
 Sizes: TypeAlias = Int[ArrayLike, " 2"] | tuple[Any, Any]
 
 
-class PaddingError(ValueError):
+class PaddingError(ArgumentError):
     """A method cannot leave padding out, so it must be given each table at its own shape."""
 
 
@@ -35,12 +36,12 @@ class Extent(NamedTuple):
         if all(map(checks.known, leaves)):
             read = np.asarray(jax.device_get(sizes))
             if read.shape != (2,) or (read % 1).any() or (read < 2).any() or (read > x.shape).any():
-                raise ValueError(
+                raise ArgumentError(
                     f"sizes must be two whole numbers from 2 up to {x.shape}, not {sizes}"
                 )
         sizes = jnp.asarray(sizes, x.dtype)
         if sizes.shape != (2,):
-            raise ValueError(f"sizes must be (genotypes, environments), not shape {sizes.shape}")
+            raise ArgumentError(f"sizes must be (genotypes, environments), not shape {sizes.shape}")
         return cls(sizes[0], sizes[1])
 
     @property

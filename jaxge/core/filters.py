@@ -19,6 +19,7 @@ from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.shapes import Number, PyTree, Scalar, Vectors
 from jaxge.core import checks
 from jaxge.core.closures import Closure, closure
+from jaxge.errors import ArgumentError
 
 Spectrum: TypeAlias = Float[Array, " m"]
 Filter: TypeAlias = Callable[[Spectrum, PyTree], Spectrum]
@@ -121,7 +122,7 @@ def traced(
     def of_first(count: int, d: Spectrum) -> Spectrum:
         gains = filter(d[:count], *arguments)
         if jnp.shape(gains) != (count,):
-            raise ValueError("filter must return one gain for each singular value")
+            raise ArgumentError("filter must return one gain for each singular value")
         return jnp.pad(jnp.asarray(gains, dtype), (0, length - count))
 
     def gains(d: Spectrum) -> Spectrum:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxge.arrays.jax_internals import RULES, Recording, is_number, jvp_of, literals
+from jaxge.arrays.jax_internals import HAVE_RULES, Recording, is_number, jvp_of, literals
 
 # Parameters that say how to transform or name an operation, and not what it returns.
 _NOT_OF_THE_VALUE = frozenset(
@@ -101,7 +101,7 @@ class _Reader:
     def operation(self, equation: JaxprEqn) -> str:
         name, params = equation.primitive.name, equation.params
         self.primitives.add(name)
-        if name in RULES:
+        if name in HAVE_RULES:
             self.rules.append(self.rule(equation))
         if "callback" in params:
             # One that only prints has no bearing on the values.

@@ -136,11 +136,11 @@ def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
 
 
 def finite_table(
-    x: Tables, observed: Masks, extent: Extent | None = None
+    x: Tables, observed: Masks, extent: Extent | None = None, moving: bool = False
 ) -> tuple[Table, LaneFlags]:
     """The group in standard units, and which tables have only finite observed cells."""
     finite = jnp.isfinite(x)
-    table = standard_units(jnp.where(finite, x, 0), observed)
+    table = standard_units(jnp.where(finite, x, 0), observed, moving)
     return PaddedTable.of(table, extent or table.extent), (finite | ~observed).all((0, 1))
 
 

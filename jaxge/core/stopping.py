@@ -11,6 +11,7 @@ from jaxge.arrays.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core import checks
 from jaxge.core.extent import Extent, Sizes, padding
 from jaxge.core.table import Table
+from jaxge.errors import ArgumentError
 
 Measure: TypeAlias = Callable[[Tables, Tables, Table], PerLane]
 
@@ -123,7 +124,7 @@ def stopping(
     if checks.flag("accelerate", accelerate):
         if schedule.replay:
             cause = "sweeps" if schedule.fixed else 'a published stop; pass stop="change"'
-            raise ValueError(f"accelerate changes the path, so it cannot be used with {cause}")
+            raise ArgumentError(f"accelerate changes the path, so it cannot be used with {cause}")
         schedule = Schedule(accelerate=True)
     limits = Limits(
         default.rtol if rtol is None else rtol,

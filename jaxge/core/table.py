@@ -81,18 +81,19 @@ def masked_mean(x: Array, observed: Array, axis: int | tuple[int, ...]) -> Array
     return total(jnp.where(observed, x, 0), axis, keepdims=True) / jnp.maximum(count, 1)
 
 
-def standard_units(x: Tables, observed: Masks) -> Table:
+def standard_units(x: Tables, observed: Masks, moving: bool = False) -> Table:
     """Give the observed cells mean 0 and sd 1, which keeps float32 accurate.
 
-    The offset and scale are constants of a change of variable, so have no derivative.
+    The offset and scale are constants of a change of variable, so have no derivative. A model
+    whose priors are stated in these units depends on them, and needs them `moving` with the data.
     """
-    seen = lax.stop_gradient(x)
+    seen = x if moving else lax.stop_gradient(x)
     offset = masked_mean(seen, observed, (0, 1))[0, 0]
     deviation = jnp.where(observed, seen - offset, 0)
     peak = largest(jnp.abs(deviation))
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
     squares = total(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
-    scale = peak * jnp.sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))
+    scale = peak * safe_sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))
     scale = usable_scale(scale, offset)
     return Table(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
 

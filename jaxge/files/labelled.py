@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted, quoted
 from jaxge.files.plots import Errors, Plots
 
@@ -117,7 +118,7 @@ class Labelled:
     def to_frame(self, layout: str = "wide") -> pd.DataFrame:
         """A `"wide"` frame indexed by genotype, or a `"long"` one with a row for each cell."""
         if layout not in ("wide", "long"):
-            raise ValueError(f"layout must be wide or long, not {layout!r}")
+            raise ArgumentError(f"layout must be wide or long, not {layout!r}")
         if layout == "wide":
             return pd.DataFrame(
                 self.values, pd.Index(self.genotypes, name="genotype"), self.environments, copy=True

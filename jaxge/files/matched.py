@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxge.errors import ArgumentError
 from jaxge.files import numbers
 from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.grid import Grid, as_cell, spelling
@@ -143,6 +144,6 @@ def naming(what: str, source: Any, read: Callable[[], Any]) -> Any:
     """`read()`, whose errors say which table they are about."""
     try:
         return read()
-    except ValueError as error:
+    except (ArgumentError, TrialError) as error:
         name = f" {quoted(os.fspath(source))}" if isinstance(source, str | os.PathLike) else ""
         raise TrialError(f"in the {what}{name}, {error}") from None

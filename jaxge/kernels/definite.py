@@ -1,15 +1,15 @@
 """Positive definite matrices: inverse with log-determinant, Cholesky's factor, and rank."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxge.arrays import lapack
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import epsilon, numerics, safe_divide
 
 
-@jax.custom_jvp
+@LastingJvp
 def inverse_and_logdet(
     matrix: Float[Array, "*batch m m"],
 ) -> tuple[Float[Array, "*batch m m"], Float[Array, "*batch"]]:

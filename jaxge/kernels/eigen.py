@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays import lapack, tuning
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.lanes import batch_size, stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide
 from jaxge.arrays.products import diagonal, linear, matmul, sandwich, transpose
@@ -14,7 +15,7 @@ from jaxge.arrays.shapes import Squares, Vectors
 from jaxge.kernels.jacobi import diagonalise
 
 
-@jax.custom_jvp
+@LastingJvp
 def eigh(matrix: Squares) -> tuple[Vectors, Squares]:
     """Eigenvalues, largest first, and eigenvectors as columns.
 
@@ -24,7 +25,7 @@ def eigh(matrix: Squares) -> tuple[Vectors, Squares]:
     return _decompose(matrix, None, True)
 
 
-@jax.custom_jvp
+@LastingJvp
 def eigvalsh(matrix: Squares) -> Vectors:
     """Eigenvalues, largest first."""
     return _decompose(matrix, None, False)[0]

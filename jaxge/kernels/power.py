@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, numerics, safe_divide
 from jaxge.arrays.products import gram, matmul, stored, total, transpose, weighted_sums
 from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
@@ -58,7 +58,7 @@ def alternate(
     return half._replace(tilt=old.tilt + slopes(half, level + half.score, 0))
 
 
-@jax.custom_jvp
+@LastingJvp
 def rank_one(y: Tables, level: PerLane) -> Tables:
     """T_1(y + level) - level, exactly. Its derivative costs four matrix-vector products."""
     return first_term(y, Level(level, Extent.of(y)))

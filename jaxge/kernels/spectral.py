@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide
 from jaxge.arrays.products import diagonal, gram, matmul, sandwich, total, transpose
 from jaxge.arrays.shapes import PerLane, PyTree, Squares, Tables, Vectors
@@ -36,7 +37,7 @@ def leading(values: Vectors, rank: Array) -> Vectors:
     return (axis_index(values) < rank).astype(values.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(LastingJvp, nondiff_argnums=(0,))
 def matrix_function(gain: Gain, matrix: Squares, params: PyTree) -> Squares:
     """V diag(gain(eigenvalues)) V'."""
     values, vectors = eigh(matrix)
@@ -55,7 +56,7 @@ def _matrix_function_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[S
     return value, sandwich(transpose(vectors), inner)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(LastingJvp, nondiff_argnums=(0,))
 def bilinear(gain: Gain, matrix: Squares, left: Vectors, right: Vectors, params: PyTree) -> Array:
     """left' V diag(gain(eigenvalues)) V' right, of shape (*lanes)."""
     values, vectors = eigh(matrix)
@@ -155,7 +156,7 @@ def _removal(y: Tables, level: Level | None) -> tuple[Squares, Callable[[Squares
     return gram(a), lambda dropped: y - _reflect(matmul(a, dropped), extent)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(LastingJvp, nondiff_argnums=(0,))
 def _all_but_first(rounding: float, matrix: Squares) -> Squares:
     """I - v v' for the leading eigenvector v, by squaring the matrix until it is v v'."""
 

@@ -13,6 +13,7 @@ from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, static
 from jaxge.core.table import Table
+from jaxge.errors import ArgumentError
 from jaxge.kernels import power
 from jaxge.kernels.spectral import Level, first_term, leading, low_rank, low_rank_near
 
@@ -65,11 +66,11 @@ def truncation(
     """Check the options, and say whether the rank had to be lowered to `highest`."""
     if filter is None:
         if filter_params is not None or rank is None:
-            raise ValueError("filter_params and rank=None need a filter")
+            raise ArgumentError("filter_params and rank=None need a filter")
     else:
         filter, params = filters.resolve(filter, filter_params, 0.0)
         if filter_params is None and filters.is_named(filter):
-            raise ValueError("filter_params is needed with this filter")
+            raise ArgumentError("filter_params is needed with this filter")
         used = extent.short if extent.padded else None
         filter, filter_params = filters.traced(filter, params, min(x.shape), x.dtype, used)
     if rank is None:

@@ -31,6 +31,7 @@ from jaxge.core.filters import Filter
 from jaxge.core.filters import ridge as ridge_filter
 from jaxge.core.iterate import is_pooled, pooled
 from jaxge.core.result import Result, Status, as_result
+from jaxge.errors import ArgumentError
 from jaxge.kernels.descent import descend
 from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
 from jaxge.methods.gabriel import gabriel
@@ -230,7 +231,7 @@ def train_filter(
             decide which terms to keep.
     """
     if not len(tables):
-        raise ValueError("tables must hold at least one table")
+        raise ArgumentError("tables must hold at least one table")
     trials = [checks.masked_table(table, None) for table in tables]
     own_params = filter_params is None and any(map(_is_float, jax.tree.leaves(filter)))
     filter, start = filters.resolve(filter, filter if own_params else filter_params, 0.0)
@@ -246,7 +247,7 @@ def train_filter(
     leaves, structure = jax.tree.flatten(filters.floats_as(plain, dtype))
     floats = [jnp.asarray(leaf, dtype) for leaf in leaves if _is_float(leaf)]
     if not floats:
-        raise ValueError("filter_params holds no floats to train")
+        raise ArgumentError("filter_params holds no floats to train")
 
     def params_of(floats: list[Array]) -> PyTree:
         trained = iter(floats)

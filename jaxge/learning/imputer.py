@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from jaxge.arrays.shapes import Key, TableLike
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.learning import examples, loss
 from jaxge.learning.examples import Example, Shape, Values
 from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
@@ -128,13 +129,13 @@ def _usable(table: Any, place: int) -> Values:
     """The table's largest linked part."""
     values: Values = np.ma.filled(np.ma.asarray(getattr(table, "values", table), float), np.nan)
     if values.ndim != 2 or np.isinf(values).any():
-        raise ValueError(
+        raise ArgumentError(
             f"tables[{place}] must be a table of finite numbers, with NaN in its holes"
         )
     kept = examples.largest_group(~np.isnan(values))
     rows, columns = kept.any(1), kept.any(0)
     if kept.sum() < rows.sum() + columns.sum() + 1:
-        raise ValueError(
+        raise ArgumentError(
             f"tables[{place}] has too few observed cells to hide any and learn from them"
         )
     return values[np.ix_(rows, columns)]
@@ -145,9 +146,9 @@ def _aside(
 ) -> np.ndarray:
     labels = list(dict.fromkeys(series))
     if len(series) != count:
-        raise ValueError(f"series has {len(series)} labels for {count} tables")
+        raise ArgumentError(f"series has {len(series)} labels for {count} tables")
     if len(labels) < 2:
-        raise ValueError("tables must hold at least two trials, of two series: one is held out")
+        raise ArgumentError("tables must hold at least two trials, of two series: one is held out")
     wanted = np.clip(round(share * len(labels)), 1, len(labels) - 1)
     chosen = {labels[k] for k in rng.permutation(len(labels))[:wanted]}
     return np.flatnonzero([label in chosen for label in series])

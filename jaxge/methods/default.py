@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.shapes import MaskLike, TableLike
+from jaxge.core.editions import edition
 from jaxge.core.extent import Extent, PaddingError, Sizes, padding
 from jaxge.core.method import built_in
 from jaxge.kernels import costs
@@ -16,8 +17,7 @@ from jaxge.methods.shrinkage import Bounds, StackedResult, checked
 from jaxge.methods.stacked.method import stacked_shrinkage
 from jaxge.methods.stacked.stacking import takes_padding
 
-# In place of the share that goes with the array's shape: that of the table inside its padding,
-# or 0 for the studies of format 1, which the stack served.
+# In place of the share that goes with the array's shape: that of the table inside its padding.
 fixed_share = jax.make_user_context(default_value=None)
 
 
@@ -27,6 +27,8 @@ def network_share(
     """The network's weight in `impute` on a table of this shape; the stack has the rest."""
     if params is not None or kinship is not None:
         return 1.0
+    if edition.value == 1:
+        return 0.0
     return costs.network_share(*shape) if fixed_share.value is None else fixed_share.value
 
 
@@ -34,7 +36,9 @@ def pads(shape: tuple[int, ...], share: float, knowledge: Knowledge | None) -> b
     """Whether every table that this shape may hold gets its own result."""
     if knowledge and knowledge.relates:
         return False
-    return share == 1 or (fixed_share.value is not None and takes_padding(*shape))
+    return share == 1 or (
+        (fixed_share.value is not None or edition.value == 1) and takes_padding(*shape)
+    )
 
 
 @built_in("jaxge's own", costs.by_shape, stops_early=True, revision=2)
@@ -77,7 +81,7 @@ def impute(
         (True, 0.0)
     """
     x, observed, checked_weights, limits = checked(x, observed, weights, bounds)
-    knowledge = checked_knowledge(x, observed, censored, kinship, environment_kernel)
+    knowledge = checked_knowledge(x, observed, limits, censored, kinship, environment_kernel)
     share = network_share(x.shape, params, kinship)
     if sizes is not None and not pads(x.shape, share, knowledge):
         raise PaddingError("impute chooses its method by shape, and this padding could change it")

@@ -32,6 +32,7 @@ from jaxge.core.loop import Compact, Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.stopping import LoopOptions, Published, largest_change, stopping
 from jaxge.core.table import Table, additive_part, masked_mean
+from jaxge.errors import ArgumentError
 from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
 from jaxge.kernels.spectral import leading
@@ -174,7 +175,7 @@ def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
     values = checks.as_floats(initial, "initial")
     if values.ndim == 1:
         if checks.known(holes) and len(values) != int(holes.sum()):
-            raise ValueError(f"initial has {len(values)} values for {holes.sum()} holes")
+            raise ArgumentError(f"initial has {len(values)} values for {holes.sum()} holes")
         number = jnp.cumsum(holes.T).reshape(holes.T.shape).T - 1
         values = values.at[number].get(mode="fill")
     elif values.ndim:

@@ -20,6 +20,7 @@ from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, Published, squared_change, stopping
 from jaxge.core.table import Table, standardise
+from jaxge.errors import ArgumentError
 from jaxge.kernels import costs, decomposed
 from jaxge.kernels.decomposed import Decomposition
 from jaxge.kernels.spectral import leading, share_before
@@ -92,7 +93,7 @@ def _predictor(
     checks.options({"threshold": threshold, "weight": weight, "smoothing": smoothing, "rank": rank})
     filter, params = filters.resolve(filter, filter_params, penalty)
     if decomposition is not None and not (callable(decomposition) and filter is filters.paper):
-        raise ValueError("decomposition must be a function (a, penalty), and takes no filter")
+        raise ArgumentError("decomposition must be a function (a, penalty), and takes no filter")
     lowered: Array | bool = False
     if rank is not None:
         rank, lowered = capped(rank, extent.short - 1)

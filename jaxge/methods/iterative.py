@@ -21,6 +21,7 @@ from jaxge.core.method import SHARED, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, largest_change, stopping
 from jaxge.core.table import Table
+from jaxge.errors import ArgumentError
 
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
@@ -146,7 +147,7 @@ def _traced(
         shape = jnp.shape(found)
         fits = all(a in (1, b) for a, b in zip(shape[::-1], y.shape[::-1], strict=False))
         if shape != y.shape and not (role == "start" and fits and len(shape) <= 2):
-            raise ValueError(f"{role} must return a table of shape {y.shape}, not shape {shape}")
+            raise ArgumentError(f"{role} must return a table of shape {y.shape}, not shape {shape}")
         return jnp.broadcast_to(jnp.asarray(found, y.dtype), y.shape)
 
     return closure(fit, x, observed)

@@ -13,6 +13,7 @@ from jaxge.arrays import lapack
 from jaxge.arrays.numerics import compiled, epsilon, safe_divide
 from jaxge.arrays.shapes import Key, Matrix, Number, Scalar, TableLike
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.kernels.descent import descend
 
 Factors = tuple[Float[Array, "n k"], Float[Array, "p k"]]
@@ -91,7 +92,7 @@ def _momentum() -> optax.GradientTransformation:
 def _checked(a: TableLike, penalty: Number, rank: int | None) -> tuple[Matrix, Number, int]:
     values = checks.as_floats(a, "a")
     if values.ndim != 2:
-        raise ValueError(f"a must be a matrix, not shape {values.shape}")
+        raise ArgumentError(f"a must be a matrix, not shape {values.shape}")
     checks.number("penalty", penalty)
     full = min(values.shape)
     return values, penalty, full if rank is None else min(checks.size("rank", rank), full)

@@ -11,6 +11,7 @@ from jaxge.arrays.shapes import Count, Flag, Mask, MaskLike, Matrix, Number, Tab
 from jaxge.core import checks
 from jaxge.core.result import Status, checked_status
 from jaxge.core.table import masked_mean
+from jaxge.errors import ArgumentError
 
 Bounds = tuple[Number | None, Number | None]
 
@@ -40,33 +41,35 @@ def checked(
     x: TableLike, observed: MaskLike | None, weights: TableLike | None, bounds: Bounds | None
 ) -> tuple[Matrix, Mask, Matrix | None, Bounds]:
     """The arguments, checked."""
-    x, observed = checks.masked_table(x, observed)
+    values, mask = checks.masked_table(x, observed)
     if weights is not None:
-        weights = checks.as_floats(weights, "weights")
-        checks.same_shape("weights", weights, x)
-        if checks.known(weights) and checks.known(observed):
-            used = np.asarray(weights)[np.asarray(observed)]
+        weights = checks.real_numbers(weights, "weights")
+        checks.same_shape("weights", weights, values)
+        if checks.known(weights) and checks.known(mask):
+            used = np.asarray(weights)[np.asarray(mask)]
             if not (np.isfinite(used) & (used >= 0)).all():
-                raise ValueError("weights must be finite and not negative in every observed cell")
+                raise ArgumentError(
+                    "weights must be finite and not negative in every observed cell"
+                )
+        weights = checks.as_floats(weights)
     if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
-        raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}")
+        raise ArgumentError(f"bounds must be a pair (lower, upper), not {bounds!r}")
     lower, upper = (None, None) if bounds is None else bounds
-    limits: Any = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
-    for shape in set(map(np.shape, limits)) - {
-        (),
-        x.shape[1:],
-        (1, x.shape[1]),
-        (len(x), 1),
-        x.shape,
-    }:
-        raise ValueError(
+    limits: Any = (
+        -np.inf if lower is None else checks.real_numbers(lower, "bounds"),
+        np.inf if upper is None else checks.real_numbers(upper, "bounds"),
+    )
+    n, p = values.shape
+    for shape in set(map(np.shape, limits)) - {(), (p,), (1, p), (n, 1), (n, p)}:
+        raise ArgumentError(
             "each of bounds must be a number, one for each environment, or a table like x; "
-            f"x has shape {x.shape} and the bound {shape}"
+            f"x has shape {values.shape} and the bound {shape}"
         )
-    limits = tuple(np.array(a, float) if isinstance(a, list | tuple) else a for a in limits)
     if all(map(checks.known, limits)) and not np.all(np.less(*limits)):
-        raise ValueError(f"bounds must have lower below upper, not {bounds!r}")
-    return x, observed, weights, limits
+        raise ArgumentError(f"bounds must have lower below upper, not {bounds!r}")
+    # A number is then of one type however it was given, and so shares one program.
+    limits = tuple(a.item() if isinstance(a, np.ndarray) and not a.ndim else a for a in limits)
+    return values, mask, weights, limits
 
 
 def relative_weights(observed: Mask, weights: Matrix) -> tuple[Matrix, Flag]:
@@ -91,7 +94,7 @@ class Prediction(NamedTuple):
     def result(self, x: Matrix, holes: Mask, bounds: Bounds) -> StackedResult:
         """The table with these in its holes."""
         observed = ~holes
-        sound = self.finite & (jnp.isfinite(self.fit) | observed).all()
+        sound = self.finite & (jnp.isfinite(self.fit) | observed).all() & jnp.less(*bounds).all()
         status = checked_status(sound, self.estimable)
         filled = jnp.where(sound, jnp.clip(self.fit, *bounds).astype(x.dtype), jnp.nan)
         return StackedResult(

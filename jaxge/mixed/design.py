@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Int, Shaped
 
 from jaxge.arrays.sizes import rounded_up
+from jaxge.errors import ArgumentError
 
 MOST_DENSE, MOST_NESTED = 5000, 10**8
 
@@ -75,11 +76,11 @@ def mixed_design(
         padded: Round all sizes up, so that similar designs share a compiled program.
     """
     if both := set(fixed) & set(random):
-        raise ValueError(f"{sorted(both)} cannot be both fixed and random")
+        raise ArgumentError(f"{sorted(both)} cannot be both fixed and random")
     codes = {name: _codes(name, labels) for name, labels in {**fixed, **random}.items()}
     shapes = {own.shape for own in codes.values()}
     if len(shapes) != 1 or not min(shapes) or 0 in min(shapes):
-        raise ValueError(
+        raise ArgumentError(
             f"the factors must have one label for each plot; their shapes are {shapes}"
         )
     (shape,) = shapes
@@ -101,7 +102,7 @@ def mixed_design(
     each = size(each) if nested else 0
     start, dense = levels[first] + groups * each, sum(levels[name] for name in rest)
     if dense > MOST_DENSE or groups * each**2 > MOST_NESTED:
-        raise ValueError(
+        raise ArgumentError(
             f"this design needs a dense matrix for {max(dense, each):,} effects, which is past the "
             f"limit ({MOST_DENSE:,} in all, or {MOST_NESTED:,} numbers in the groups' matrices)"
         )
@@ -125,12 +126,12 @@ def mixed_design(
 
 def _codes(name: str, labels: ArrayLike) -> np.ndarray:
     if isinstance(labels, jax.core.Tracer):
-        raise ValueError(f"{name} is traced; make the design outside jit, and pass it in")
+        raise ArgumentError(f"{name} is traced; make the design outside jit, and pass it in")
     own = np.asarray(labels)
     if own.dtype.kind in "iu" and own.size and own.min() >= 0 and own.max() < 2 * own.size + 100:
         return own
     if (own != own).any():
-        raise ValueError(f"{name} lacks a label for some plots")
+        raise ArgumentError(f"{name} lacks a label for some plots")
     return np.unique(own, return_inverse=True)[1].reshape(own.shape)
 
 

@@ -12,6 +12,7 @@ from scipy import linalg
 from jaxge.arrays.numerics import compiled, safe_divide
 from jaxge.arrays.shapes import Number
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 
 MOST_GENOTYPES = 10_000
 # Added to a kernel's diagonal, as a share of its mean, before it is factorised.
@@ -36,16 +37,11 @@ def kinship(
         >>> jaxge.kinship([[0, 2], [2, 0]]).tolist()
         [[2.0, -2.0], [-2.0, 2.0]]
     """
-    calls = checks.as_floats(
-        np.ma.filled(dosages.astype(float), np.nan)
-        if isinstance(dosages, np.ma.MaskedArray)
-        else dosages,
-        "dosages",
-    )
+    calls = checks.real_numbers(dosages, "dosages")
     if calls.ndim != 2 or len(calls) < 2 or not calls.shape[1]:
-        raise ValueError(f"dosages must be genotypes by markers, not shape {calls.shape}")
+        raise ArgumentError(f"dosages must be genotypes by markers, not shape {calls.shape}")
     if len(calls) > 2 * MOST_GENOTYPES:
-        raise ValueError(
+        raise ArgumentError(
             f"dosages has {len(calls):,} genotypes; the limit is {2 * MOST_GENOTYPES:,}"
         )
     if ploidy is not None:
@@ -54,13 +50,13 @@ def kinship(
         own = np.asarray(calls)
         low, high = np.fmin.reduce(own, None), np.fmax.reduce(own, None)
         if not (np.fmax.reduce(own, 0) > np.fmin.reduce(own, 0)).any():
-            raise ValueError("dosages has no marker that differs between genotypes")
+            raise ArgumentError("dosages has no marker that differs between genotypes")
         if low < -1 or (low < 0 and high > 1) or high > (ploidy or 16):
-            raise ValueError(
+            raise ArgumentError(
                 f"dosages must be from 0 to the ploidy, with NaN for a missing call; "
                 f"they run from {low:g} to {high:g}"
             )
-    return _van_raden(calls, ploidy)
+    return _van_raden(checks.as_floats(calls), ploidy)
 
 
 @compiled()
@@ -82,22 +78,23 @@ def checked_kernel(
     """A covariance matrix. If rounding has made it slightly indefinite, its diagonal is raised."""
     if np.shape(kernel) != (size, size):
         square = np.ndim(kernel) == 2 and len(set(np.shape(kernel))) == 1
-        raise ValueError(
+        raise ArgumentError(
             f"{name} must be square, with a row for each of the {size} {side}; it is "
             f"{'' if square else 'not square, but '}of shape {np.shape(kernel)}"
         )
-    matrix = checks.as_floats(kernel, name)
-    if not checks.known(matrix):
+    given = checks.real_numbers(kernel, name)
+    matrix = checks.as_floats(given)
+    if not checks.known(given):
         return matrix
-    own = np.asarray(matrix, float)
+    own = np.asarray(given, float)
     if not np.isfinite(own).all():
-        raise ValueError(f"{name} must be finite, with no missing entry")
+        raise ArgumentError(f"{name} must be finite, with no missing entry")
     scale, unit = np.diagonal(own).mean(), _last_digit(own[:50])
     gaps = np.abs(own - own.T)
     if gaps.max() > max(1e-3 * abs(scale), 1.01 * unit):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         a, b = (repr(labels[k]) if labels else k for k in (i, j))
-        raise ValueError(
+        raise ArgumentError(
             f"{name} is not symmetric: [{a}, {b}] is {own[i, j]:g}, but [{b}, {a}] is {own[j, i]:g}"
         )
     # Rounding errors of this size move the least eigenvalue by up to about 0.6 unit sqrt(size).
@@ -106,7 +103,7 @@ def checked_kernel(
         gaps[np.diag_indices(size)] += lift + JITTER / 2 * scale
         if not linalg.lapack.dpotrf(gaps.T, overwrite_a=True, clean=False)[1]:
             return matrix + lift * np.eye(size, dtype=matrix.dtype) if lift else matrix
-    raise ValueError(
+    raise ArgumentError(
         f"{name} is not positive semi-definite, so it is no covariance; "
         "is it a matrix of distances?"
     )

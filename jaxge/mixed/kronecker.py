@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon, safe_sqrt
 from jaxge.arrays.shapes import Key, Matrix
+from jaxge.core.editions import edition
 from jaxge.kernels.definite import cholesky
 
 Stack: TypeAlias = Float[Array, "n tables p"]
@@ -97,7 +98,9 @@ def innovations(
     key: Key, roots: tuple[GenotypeKernel, ...], shape: tuple[int, int, int], dtype: DTypeLike
 ) -> list[Stack]:
     """Independent tables for the noise and for each genotype kernel, whose `roots` are given."""
-    noise, own, *others = jax.random.normal(key, (len(roots) + 2, *shape), dtype)
+    # In float32, so that the fit is the same at either precision.
+    drawn_as = dtype if edition.value in (1, 2) else jnp.float32
+    noise, own, *others = jax.random.normal(key, (len(roots) + 2, *shape), drawn_as).astype(dtype)
     return [noise, own, *map(_down, roots, others)]
 
 

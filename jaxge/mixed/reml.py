@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import compiled, epsilon, numerics, safe_divide
 from jaxge.arrays.shapes import Count, Flag, Scalar
 from jaxge.core import checks
 from jaxge.core.result import Status
+from jaxge.errors import ArgumentError
 from jaxge.kernels.definite import independent, inverse_and_logdet
 from jaxge.mixed.design import Design
 from jaxge.mixed.equations import Equations, estimable_effects, factorised, in_blocks
@@ -92,7 +94,7 @@ def reml(
     if not isinstance(design, Design):
         raise TypeError("design must come from jaxge.mixed_design")
     if design.slots.shape[1:] != y.shape or y.ndim != 1:
-        raise ValueError(
+        raise ArgumentError(
             f"y has shape {y.shape}, but the design has {design.slots.shape[-1]} plots; "
             "map over a stack of designs with jax.vmap"
         )
@@ -199,7 +201,7 @@ class _Search(NamedTuple):
     done: Flag
 
 
-@jax.custom_jvp
+@LastingJvp
 def _maximum(problem: _Problem) -> tuple[Ratios, tuple[Bool[Array, " random"], Count, Flag]]:
     """The variance ratios, which of them can be estimated, the steps, and whether it settled."""
     count, eps = len(problem.design.order), epsilon(problem.y)

@@ -15,6 +15,7 @@ from jaxge.arrays.either import namespace, ratio
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Draws, Matrix, Number
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 
 
 class Pooled(NamedTuple):
@@ -63,9 +64,11 @@ def pool(
         checks.as_floats(variances, "variances"),
     )
     if values.ndim == 0 or len(values) < 2:
-        raise ValueError(f"estimates must come from at least 2 draws, not shape {values.shape}")
+        raise ArgumentError(f"estimates must come from at least 2 draws, not shape {values.shape}")
     if spreads.shape != values.shape:
-        raise ValueError(f"variances has shape {spreads.shape}, but estimates has {values.shape}")
+        raise ArgumentError(
+            f"variances has shape {spreads.shape}, but estimates has {values.shape}"
+        )
     if complete_df is not None:
         checks.number("complete_df", complete_df, strict=True)
     return _pool(values, spreads, complete_df)

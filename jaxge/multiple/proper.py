@@ -13,6 +13,7 @@ from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, Table
 from jaxge.batching import chunks
 from jaxge.core import checks
 from jaxge.core.extent import Extent, PaddingError, Sizes, padding
+from jaxge.errors import ArgumentError
 from jaxge.methods.default import impute, network_share, pads
 from jaxge.methods.informed.knowledge import Knowledge, Limits, checked_knowledge
 from jaxge.methods.informed.prediction import Informed, Table, predict
@@ -83,18 +84,20 @@ def multiple_impute(
         params = method.keywords["params"] if params is None else params
         method = method.func
     if not any(method is known for known in (impute, learned_shrinkage, stacked_shrinkage)):
-        raise ValueError(
+        raise ArgumentError(
             f"method must be jaxge.impute, learned_shrinkage or stacked_shrinkage, not {method!r}"
         )
     if method is stacked_shrinkage and params is not None:
-        raise ValueError("params is for the network; stacked_shrinkage has none")
+        raise ArgumentError("params is for the network; stacked_shrinkage has none")
     table = Table(*given[:3])
-    knowledge = checked_knowledge(table.x, table.observed, censored, kinship, environment_kernel)
+    knowledge = checked_knowledge(
+        table.x, table.observed, given[3], censored, kinship, environment_kernel
+    )
     share = float(method is learned_shrinkage)
     if method is impute:
         share = network_share(table.x.shape, params, kinship)
     elif knowledge:
-        raise ValueError("censored, kinship and environment_kernel need method=jaxge.impute")
+        raise ArgumentError("censored, kinship and environment_kernel need method=jaxge.impute")
     if sizes is not None and not (share and pads(table.x.shape, share, knowledge)):
         raise PaddingError("only the network's draws can leave padding out")
     extent = padding(table.x, sizes)

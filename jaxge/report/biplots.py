@@ -13,6 +13,7 @@ from scipy.spatial import ConvexHull, QhullError
 from jaxge.analysis.ammi import Ammi
 from jaxge.analysis.gge import Gge
 from jaxge.analysis.uncertainty import AlignedScores
+from jaxge.errors import ArgumentError
 from jaxge.report.drawing import (
     ACCENT,
     ENVIRONMENT,
@@ -76,7 +77,7 @@ def _points(
             else list(map(str, given))
         )
         if len(names) != len(points):
-            raise ValueError(f"{name.lower()}s has {len(names)} labels for {len(points)} points")
+            raise ArgumentError(f"{name.lower()}s has {len(names)} labels for {len(points)} points")
         crowd = len(points) > 60
         ax.scatter(
             points[:, 0],

@@ -10,6 +10,7 @@ from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching.binding import Method
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
+from jaxge.errors import ArgumentError
 from jaxge.methods.additive import additive
 from jaxge.study.cross_validation import cross_validate
 
@@ -70,7 +71,7 @@ def compare_methods(
         if progress:
             progress(1)
     if not found["additive"].count:
-        raise ValueError(
+        raise ArgumentError(
             "x has no cell that can be held out: each one is needed to connect the table"
         )
     order = sorted(found, key=lambda name: np.nan_to_num(found[name].rmse, nan=np.inf))

@@ -15,6 +15,7 @@ from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.result import Status, as_result, worst_status
+from jaxge.errors import ArgumentError
 from jaxge.study.masks import dealt, spanning_tree
 
 
@@ -78,7 +79,7 @@ def cross_validate(
     checks.whole("min_observed", min_observed)
     repeats = checks.size("repeats", repeats)
     if folds is None and repeats > 1:
-        raise ValueError("repeats needs folds: leave-one-out has only one partition")
+        raise ArgumentError("repeats needs folds: leave-one-out has only one partition")
     bound = binding.bind(method, options, x, as_result)
     mesh = devices.default_mesh(mesh, bound, x, observed, key)
     width = None

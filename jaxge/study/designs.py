@@ -15,6 +15,10 @@ from jaxtyping import Bool, Int
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Key, Mask, Number, TableLike
 from jaxge.core import checks as arguments
+from jaxge.errors import ArgumentError
+
+# Raised whenever a design's masks change, so that no study mixes two definitions.
+REVISION = 1
 
 
 def balanced(key: Key, x: TableLike, rate: Number) -> Mask:
@@ -50,10 +54,10 @@ def common_checks(key: Key, x: TableLike, rate: Number, *, checks: int | Sequenc
     else:
         rows = {arguments.size("checks", row, 0) for row in checks}  # type: ignore[union-attr]
         if max(rows, default=0) >= n:
-            raise ValueError(f"checks names row {max(rows)}, but x has {n} rows")
+            raise ArgumentError(f"checks names row {max(rows)}, but x has {n} rows")
         count, common = len(rows), jnp.asarray(np.isin(np.arange(n), list(rows)))
     if count > n or (arguments.known(rate) and count * p > round((1 - float(rate)) * n * p)):
-        raise ValueError(f"checks: {count} of them need more plots than a rate of {rate} leaves")
+        raise ArgumentError(f"checks: {count} of them need more plots than a rate of {rate} leaves")
     return observed & _allocate(key, common, plots, p)
 
 

@@ -10,6 +10,7 @@ from jaxge.batching.binding import Bound, Method, unwrapped
 from jaxge.core.closures import Closure
 from jaxge.core.fingerprint import array_text
 from jaxge.core.method import about
+from jaxge.study import designs, metrics
 from jaxge.study.storage import StudyError
 from jaxge.study.tables import Generated, Tables
 
@@ -24,19 +25,34 @@ def of_function(what: str, function: Closure, stored: bool) -> dict[str, str]:
             f"{what} calls back into Python, so a change to it could not be told, and its results "
             "cannot be kept in a folder. Write it in JAX alone, or leave folder out"
         )
-    numbers = " ".join(map(array_text, function.numbers))
+    numbers = " ".join(map(array_text, function.numbers[: function.program.first_on_mesh]))
     return {"program": found.digest, "numbers": hashlib.sha256(numbers.encode()).hexdigest()}
 
 
 def of_method(name: str, method: Method, bound: Bound, stored: bool) -> dict[str, Any]:
     """A built-in method by its revision, which outlasts an upgrade; any other by its program."""
-    function, options = unwrapped(method)
-    built_in = about(function)
-    if built_in is None or not all(isinstance(leaf, _PLAIN) for leaf in jax.tree.leaves(options)):
-        return of_function(f"the method {name!r}", bound.run, stored)
+    built_in = about(unwrapped(method)[0])
+    named = _by_name(method, "jaxge", built_in.revision) if built_in else None
+    return named or of_function(f"the method {name!r}", bound.run, stored)
+
+
+def of_library_function(given: Any) -> dict[str, Any] | None:
+    """One of jaxge's designs or metrics likewise; None for any other function."""
+    function = unwrapped(given)[0]
+    for module, public_name in ((designs, "jaxge.masks"), (metrics, "jaxge.metrics")):
+        if getattr(module, getattr(function, "__name__", ""), None) is function:
+            return _by_name(given, public_name, module.REVISION)
+    return None
+
+
+def _by_name(given: Method, module: str, revision: int) -> dict[str, Any] | None:
+    """None if an option is itself a function."""
+    function, options = unwrapped(given)
+    if not all(isinstance(leaf, _PLAIN) for leaf in jax.tree.leaves(options)):
+        return None
     return {
-        "function": f"jaxge.{function.__name__}",
-        "revision": built_in.revision,
+        "function": f"{module}.{function.__name__}",
+        "revision": revision,
         "options": {key: _plain(value) for key, value in sorted(options.items())},
     }
 
@@ -46,6 +62,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
+    if isinstance(value, np.ma.MaskedArray):
+        return _plain(value.astype(float).filled(np.nan))
     if isinstance(value, np.generic | np.ndarray | jax.Array):
         return array_text(value) if value.ndim else _plain(jax.device_get(value).item())
     if isinstance(value, float) and not np.isfinite(value):

@@ -15,7 +15,11 @@ from jaxge.arrays.numerics import compiled
 from jaxge.arrays.products import total
 from jaxge.arrays.shapes import Draws, Mask, Matrix, Scalar
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.study.ranks import average_ranks
+
+# Raised whenever a metric's values change, so that no study mixes two definitions.
+REVISION = 1
 
 
 def _mean(values: Matrix, hidden: Mask) -> Scalar:
@@ -85,7 +89,7 @@ def critical_angle(truth: Matrix, completed: Matrix, rank: int = 2) -> Scalar:
     The tables are taken as given: standardise them first to follow the 2023 paper.
     """
     if not 1 <= rank <= min(truth.shape):
-        raise ValueError(f"rank must be between 1 and {min(truth.shape)}, not {rank}")
+        raise ArgumentError(f"rank must be between 1 and {min(truth.shape)}, not {rank}")
     a, b = (lapack.svd(t)[2][:rank] for t in (truth, completed))
     overlap = a @ b.T
     sine = lapack.singular_values(b - overlap.T @ a)[0]
@@ -97,7 +101,7 @@ def _selected(table: Matrix, top: int | None, lower_is_better: bool) -> tuple[Ar
     means = table.mean(1) * (-1 if lower_is_better else 1)
     count = -(-len(table) // 5) if top is None else checks.size("top", top)
     if count > len(table):
-        raise ValueError(f"top must be at most the {len(table)} genotypes, not {top}")
+        raise ArgumentError(f"top must be at most the {len(table)} genotypes, not {top}")
     return means, lax.top_k(means, count)[1]
 
 
@@ -177,7 +181,7 @@ def accuracy(truth: Matrix, draws: Draws, hidden: Mask) -> Accuracy:
     """Vb, B and Tacc of multiple imputations. Tacc rewards draws that are too narrow."""
     count = len(draws)
     if count < 2:
-        raise ValueError(f"draws must hold at least 2 tables, not {count}")
+        raise ArgumentError(f"draws must hold at least 2 tables, not {count}")
     draws = jnp.where(hidden, draws, 0.0)
     between = _mean(draws.var(0, ddof=1), hidden)
     bias = count / (count - 1) * msd(truth, draws.mean(0), hidden)

@@ -22,7 +22,9 @@ from jaxge.core.closures import Closure, closure
 from jaxge.core.iterate import static
 from jaxge.core.result import Result, as_result
 from jaxge.core.table import standardise
+from jaxge.errors import ArgumentError
 from jaxge.study import masks, metrics
+from jaxge.study.streams import Streams
 from jaxge.study.tables import Tables
 
 Metric = str | Callable[[Matrix, Matrix, Mask], Scalar]
@@ -89,7 +91,7 @@ def named_metrics(wanted: Sequence[str] | Mapping[str, Metric]) -> dict[str, Met
     wanted = [wanted] if isinstance(wanted, str) else wanted
     named = dict(wanted) if isinstance(wanted, Mapping) else {name: name for name in wanted}
     if not named:
-        raise ValueError("metrics must name at least one metric")
+        raise ArgumentError("metrics must name at least one metric")
     for metric in named.values():
         if not callable(metric):
             checks.choice("metrics", metric, METRICS)
@@ -116,7 +118,9 @@ def own_metrics(wanted: Mapping[str, Metric], table: Any) -> dict[str, Closure]:
     def score(name: str, metric: Any, *tables: Array) -> Scalar:
         found = jnp.asarray(metric(*tables))
         if found.ndim:
-            raise ValueError(f"metrics: {name!r} must return one number, not shape {found.shape}")
+            raise ArgumentError(
+                f"metrics: {name!r} must return one number, not shape {found.shape}"
+            )
         return found
 
     like = table, table, jax.ShapeDtypeStruct(table.shape, bool)
@@ -137,15 +141,15 @@ def _score(metric: str | Closure, x: Matrix, observed: Mask, run: _Run, hidden: 
         # The table's own holes have no truth, so they count as no error.
         return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)
     if run.draws is None:
-        raise ValueError(f"metrics: {metric!r} needs methods whose results have .draws")
+        raise ArgumentError(f"metrics: {metric!r} needs methods whose results have .draws")
     return getattr(metrics.accuracy(x, run.draws, hidden), metric)
 
 
 def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple[Array, ...]:
-    (bound, own, key, tables), (kept, number) = shared, item
-    x, observed = tables(key, number)
+    (bound, own, streams, tables), (kept, number) = shared, item
+    x, observed = tables(streams, number)
     if "key" in bound.free:
-        bound = bound.given(key=jax.random.fold_in(jax.random.fold_in(key, number), 1))
+        bound = bound.given(key=streams.method(number))
     # The hidden values are wiped, so that no method can read them.
     run, own = bound(jnp.where(kept, x, jnp.nan), kept), iter(own)
     scores = [_score(name or next(own), x, observed, run, observed & ~kept) for name in names]
@@ -156,14 +160,14 @@ def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple
     )
 
 
-def _mask(shared: tuple[Design, Key, Tables], item: tuple[Array, Array]) -> Mask:
-    design, key, tables = shared
-    (place, number), (x, observed) = item, tables(key, item[1])
+def _mask(shared: tuple[Design, Streams, Tables], item: tuple[Array, Array]) -> Mask:
+    design, streams, tables = shared
+    (place, number), (x, observed) = item, tables(streams, item[1])
     if design.scheme:
         return masks.numbered(
-            key, x, observed, design.rates[place], design.scheme, design.estimable, number
+            streams.key, x, observed, design.rates[place], design.scheme, design.estimable, number
         )
-    key, x = jax.random.fold_in(key, number), jnp.where(observed, x, jnp.nan)
+    key, x = streams.scheme(number), jnp.where(observed, x, jnp.nan)
     kept = observed & jnp.stack([scheme(key, x) for scheme in design.own])[place]
     if design.estimable:
         ties = jax.random.uniform(jax.random.fold_in(key, 3), x.shape, jnp.float32)
@@ -173,7 +177,7 @@ def _mask(shared: tuple[Design, Key, Tables], item: tuple[Array, Array]) -> Mask
 
 @compiled("block", "mesh")
 def draw_block(
-    design: Design, key: Key, tables: Tables, first: Array, block: int, mesh: Mesh | None
+    design: Design, streams: Streams, tables: Tables, first: Array, block: int, mesh: Mesh | None
 ) -> Drawn:
     """The masks from number `first` on, which all methods share.
 
@@ -182,20 +186,20 @@ def draw_block(
 
     def draw(shared: tuple, numbers: Array) -> Drawn:
         numbers, places = jnp.meshgrid(numbers[0], jnp.arange(len(design.rates)))
-        chunk = chunks.fitting(jax.eval_shape(tables.__call__, key, first)[0].size)
+        chunk = chunks.fitting(jax.eval_shape(tables.__call__, streams, first)[0].size)
         kept = _map_grid(_mask, shared, (places, numbers), chunk)
         return Drawn(kept, numbers)
 
     devices = 1 if mesh is None else mesh.size
     numbers = first + jnp.arange(-(-block // devices) * devices, dtype=jnp.uint32)
-    return _split_by_mask(draw, mesh)((design, key, tables), numbers[None])
+    return _split_by_mask(draw, mesh)((design, streams, tables), numbers[None])
 
 
 @compiled("names", "mesh")
 def score_block(
     method: Bound,
     own: list[Closure],
-    key: Key,
+    streams: Streams,
     tables: Tables,
     drawn: Drawn,
     names: tuple[str | None, ...],
@@ -207,7 +211,7 @@ def score_block(
     """
     run, chunk = functools.partial(_run_one, names), method.chunk(math.prod(drawn.kept.shape[2:]))
     score = functools.partial(_map_grid, run, chunk=chunk)
-    scores, status, iterations = _split_by_mask(score, mesh)((method, own, key, tables), drawn)
+    scores, status, iterations = _split_by_mask(score, mesh)((method, own, streams, tables), drawn)
     return jnp.moveaxis(scores, -1, 0), status, iterations
 
 

@@ -16,6 +16,7 @@ from scipy import special
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Scalar
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.study.ranks import average_ranks
 
 Scores = Float[Array, "methods masks"]
@@ -64,7 +65,7 @@ class Levene(NamedTuple):
 
 def _usable(scores: Scores) -> tuple[Scores, Array]:
     if scores.ndim != 2 or len(scores) < 2:
-        raise ValueError(
+        raise ArgumentError(
             f"scores must be (methods, masks) with 2 or more methods, not {scores.shape}"
         )
     used = ~jnp.isnan(scores).any(0)

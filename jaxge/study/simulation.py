@@ -1,9 +1,10 @@
 """Deletion studies: hide cells many times, impute them, and score every method."""
 
 import functools
+import itertools
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,12 +18,15 @@ from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching import chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
-from jaxge.methods.default import fixed_share
+from jaxge.core.editions import edition
+from jaxge.errors import ArgumentError
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
 from jaxge.study.results import Block, Study
+from jaxge.study.resuming import resume
 from jaxge.study.scoring import DEFAULT_METRICS, Metric, Scheme
-from jaxge.study.storage import Folder, StudyWarning, open_study
+from jaxge.study.storage import VERSION, Folder, Span, StudyWarning, spans, warn_of_nested_keys
+from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
 
 
@@ -51,7 +55,8 @@ def simulate(
         x: The table; it may have holes of its own. Or a stack, whose tables take the masks in
             turn, or a function `key -> table` that makes a fresh trial for each mask.
         methods: Functions, or names mapped to them; give options with
-            `functools.partial`. One that has a `key` argument gets a key for each mask.
+            `functools.partial`. One that has a `key` argument gets a key for each mask,
+            independent of the scheme's and the table's.
         rates: Deletion rates, each in (0, 1).
         count: Masks for each rate.
         scheme: `"random"`, `"exact"`, `"quantile"` or `"lowest"`; see `masks.draw`. Or a
@@ -62,7 +67,8 @@ def simulate(
             environment_msd, top_recovered, realised_gain, and for methods with draws vb, b,
             tacc. Or names mapped to those, or to functions
             `(truth, completed, hidden) -> number`.
-        folder: Save each block here, and resume from the blocks already there.
+        folder: Save each block here, and resume from the blocks already there. A larger
+            `count` extends the study.
         block: Masks per block. The results do not depend on it.
         mesh: This process's devices; by default all of them.
         progress: Called with the number of masks in each block that is done.
@@ -90,32 +96,28 @@ def simulate(
 
     hosts.agree(folder is None)
     files = None if folder is None else Folder(folder)
-    old_format = files is not None and hosts.from_leader(files.version) == 1
-    bound = _bound(named, key, table, old_format)
-    job = Job(design, key, tables, bound, own, scored, mesh)
+    header = hosts.from_leader(files.read) if files else {}
+    begun_as = header.get("begun_as", VERSION)
+    bound = _bound(named, key, table, begun_as)
+    job = Job(design, Streams(key, nested=begun_as < 3), tables, bound, own, scored, mesh)
     settings = {
-        **job.identity(named, stored=files is not None),
+        **job.identity(named, scheme, files is not None, begun_as),
         "rates": rates,
         "count": int(count),
         "estimable": bool(estimable),
     }
     hosts.agree(settings)
-    if files and old_format:
-        settings |= hosts.from_leader(lambda: job.as_in_format_1(files, named))
-    size, waiting = hosts.from_leader(lambda: _plan(files, settings, size))
-    if files and old_format:
-        hosts.from_leader(lambda: job.check_against(files, count, size))
+    if begun_as == 1:
+        settings |= job.as_in_format_1(header, named)
+    header, waiting = hosts.from_leader(lambda: _prepare(files, header, job, settings, size))
+    if files:
+        files.header = header
+        warn_of_nested_keys(header, any("key" in method.free for method in bound.values()))
     if progress:
-        progress(count - sum(min(size, count - first) for first in waiting))
+        progress(count - sum(masks for _, masks, _ in waiting))
 
     finished: list[Block] = []
-    for start in range(0, len(waiting), jax.process_count()):
-        firsts = waiting[start : start + jax.process_count()]
-        found = hosts.gather(job.run(firsts[jax.process_index() % len(firsts)], size))
-        blocks = [
-            Block(first, *(a[..., : min(size, count - first)] for a in arrays))
-            for first, arrays in zip(firsts, found, strict=False)
-        ]
+    for blocks in _run(job, waiting):
         if files:
             hosts.from_leader(functools.partial(_save, files, blocks))
         else:
@@ -124,21 +126,37 @@ def simulate(
             progress(sum(done.status.shape[-1] for done in blocks))
 
     if files:
-        return open_study(files.path)
+        return files.study(int(count))
     return Study(tuple(named), rates, tuple(scored), count, functools.partial(iter, finished))
 
 
-def _bound(named: dict[str, Method], key: Key, table: Any, old_format: bool) -> dict[str, Bound]:
-    """The methods, traced. In a study of format 1, `impute` is the stack wherever it is called."""
+def _run(job: Job, waiting: list[Span]) -> Iterator[list[Block]]:
+    """The blocks, one for each process at a time."""
+    for size, alike in itertools.groupby(waiting, key=lambda span: span[2]):
+        while turn := list(itertools.islice(alike, jax.process_count())):
+            gathered = hosts.gather(job.run(turn[jax.process_index() % len(turn)][0], size))
+            yield [
+                Block(first, *(a[..., :masks] for a in arrays))
+                for (first, masks, _), arrays in zip(turn, gathered, strict=False)
+            ]
+
+
+def _bound(named: dict[str, Method], key: Key, table: Any, begun_as: int) -> dict[str, Bound]:
+    """The methods, traced. Wherever `impute` is called, it is what began the study."""
     bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
-    if not old_format:
+    if begun_as == VERSION:
         return bound
-    with fixed_share(0.0):
+    with edition(begun_as):
         then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
     if changed := [repr(name) for name in named if len(digests[name]) > 1]:
+        was = (
+            "was stacked_shrinkage"
+            if begun_as == 1
+            else "with kernels depended on the table's own order"
+        )
         warnings.warn(
-            "this study was begun when jaxge.impute was stacked_shrinkage, so that is what "
+            f"this study was begun when jaxge.impute {was}, so that is what "
             f"{', '.join(changed)} goes on with; use another folder for today's default",
             StudyWarning,
             stacklevel=3,
@@ -153,9 +171,9 @@ def _named(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[st
         listed = list(methods) if isinstance(methods, list | tuple) else [methods]
         named = {_label(method): method for method in listed}  # type: ignore[arg-type,misc]
         if len(named) < len(listed):
-            raise ValueError("methods has two with the same name; pass a dict that names them")
+            raise ArgumentError("methods has two with the same name; pass a dict that names them")
     if not named:
-        raise ValueError("methods must hold at least one method")
+        raise ArgumentError("methods must hold at least one method")
     return named
 
 
@@ -166,11 +184,20 @@ def _label(method: Method) -> str:
     return getattr(method, "__name__", type(method).__name__)
 
 
-def _plan(files: Folder | None, settings: dict, size: int) -> tuple[int, list[int]]:
-    """The block size, and the first mask of each block still to run."""
-    size = files.begin(settings, size) if files else size
-    firsts = range(0, settings["count"], size)
-    return size, [first for first in firsts if not files or files.load(first) is None]
+def _prepare(
+    files: Folder | None, header: dict[str, Any], job: Job, settings: dict[str, Any], size: int
+) -> tuple[dict[str, Any], list[Span]]:
+    """Begin or resume. Returns the folder's header, and the blocks that are still to run."""
+    count = settings["count"]
+    if files is None:
+        return {}, list(spans([{"count": count, "block": size}], count))
+    if header:
+        files.header = header
+        resume(files, job, settings, size)
+    else:
+        files.begin(settings, size)
+    blocks = spans(files.header["parts"], count)
+    return files.header, [span for span in blocks if files.load(*span[:2]) is None]
 
 
 def _save(files: Folder, blocks: list[Block]) -> None:

@@ -1,7 +1,9 @@
 """A study in a folder: `study.json`, and one `.npz` file per block of masks."""
 
+import hashlib
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,7 +16,9 @@ import jaxge
 from jaxge.files.atomic import atomic_write
 from jaxge.study.results import Block, Study
 
-FORMAT, VERSION = "jaxge-study", 2
+FORMAT, VERSION = "jaxge-study", 3
+# A block: its first mask, its number of masks, and the size that it is run at.
+Span = tuple[int, int, int]
 
 
 class StudyError(RuntimeError):
@@ -25,71 +29,127 @@ class StudyWarning(UserWarning):
     """A study goes on in a way that its caller may not expect."""
 
 
+def software() -> dict[str, str]:
+    """The versions that are running."""
+    return {"jaxge": jaxge.__version__, "jax": jax.__version__}
+
+
+def digest(value: Any) -> str:
+    """The SHA-256 of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def spans(parts: list[dict[str, int]], count: int) -> Iterator[Span]:
+    """The blocks below `count`, of a study that was extended in these parts."""
+    starts = [0, *(part["count"] for part in parts)]
+    for start, part in zip(starts, parts, strict=False):
+        end, size = min(part["count"], count), part["block"]
+        yield from ((first, min(size, end - first), size) for first in range(start, end, size))
+
+
 class Folder:
-    """The files of one study."""
+    """The files of one study.
+
+    Attributes:
+        header: The contents of `study.json`, with all that format 3 has; empty until it is read.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).absolute()
+        self.header: dict[str, Any] = {}
 
-    def begin(self, settings: dict[str, Any], block: int) -> int:
-        """Start a study or check that this is the same one; returns its block size."""
+    def read(self) -> dict[str, Any]:
+        """The header as it is on the disk now, checked; empty if there is no study."""
         if not (self.path / "study.json").exists():
-            if any(self.path.glob("block-*.npz")):
-                raise StudyError(f"{self.path} holds blocks but no study.json; use another folder")
-            header: dict[str, Any] = {
-                "format": FORMAT,
-                "version": VERSION,
-                "software": [_software()],
-                "block": block,
-                "settings": settings,
-            }
-            self._write_header(header)
-            return block
-        header = self.header()
-        wanted = json.loads(json.dumps(settings))
-        differing = [name for name in wanted if wanted[name] != header["settings"].get(name)]
-        if differing:
-            raise StudyError(
-                f"{self.path} holds a study with other {', '.join(differing)}; "
-                f"repeat its settings (they are in study.json) or use another folder{_hint(header)}"
-            )
-        if header["version"] == VERSION and _software() not in header["software"]:
-            self._write_header(header | {"software": [*header["software"], _software()]})
-        return header["block"]
-
-    def version(self) -> int:
-        """The format of the study that is here, or of the one that would be begun."""
-        return self.header()["version"] if (self.path / "study.json").exists() else VERSION
-
-    def header(self) -> dict[str, Any]:
-        """The checked contents of `study.json`."""
+            return {}
         try:
             header = json.loads((self.path / "study.json").read_text("utf-8"))
-            name, version, _, _ = (header[k] for k in ("format", "version", "block", "settings"))
+            name, version = header["format"], header["version"]
+            if name != FORMAT or version not in range(1, VERSION + 1):
+                raise StudyError(
+                    f"{self.path} is {name} version {version}, and this jaxge reads {FORMAT} "
+                    f"up to version {VERSION}; upgrade jaxge"
+                )
+            filled = _first_header(header["settings"], header["block"], version) | header
+            filled["software"] = header.get("software", [])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise StudyError(f"{self.path} has no readable study.json: {error}") from error
-        if name != FORMAT or version not in (1, VERSION):
-            raise StudyError(
-                f"{self.path} is {name} version {version}, and this jaxge reads {FORMAT} "
-                f"up to version {VERSION}; upgrade jaxge"
-            )
-        return header
+        return filled
+
+    def begin(self, settings: dict[str, Any], block: int) -> None:
+        """Start a study here."""
+        if any(self.path.glob("block-*.npz")):
+            raise StudyError(f"{self.path} holds blocks but no study.json; use another folder")
+        self.header = _first_header(settings, block, VERSION)
+        self._write_header()
+
+    def amend(self, **changes: Any) -> None:
+        """Change some of the header."""
+        if self.header | changes != self.header:
+            self._check_still_here()
+            self.header |= changes
+            self._write_header()
+
+    def extend(self, count: int, block: int) -> None:
+        """Make room for masks up to `count`. The blocks that are there stay as they are."""
+        settings = self.header["settings"]
+        part = {"count": count, "block": min(block, count - settings["count"])}
+        # Readers of the earlier formats would take the blocks to be all of one size.
+        self.amend(
+            version=VERSION,
+            parts=[*self.header["parts"], part],
+            settings=settings | {"count": count},
+        )
 
     def save(self, block: Block) -> None:
         """Write one block, whole or not at all."""
-        self._write(_name(block.first), lambda file: np.savez(file, **block._asdict()))
+        self._check_still_here()
+        arrays: dict[str, Any] = block._asdict() | {"study": self.header["study"]}
+        self._write(_name(block.first), lambda file: np.savez(file, **arrays))
 
-    def load(self, first: int) -> Block | None:
-        """One block, or None if it is absent or damaged."""
+    def load(self, first: int, masks: int) -> Block | None:
+        """One block, or None if it is absent, damaged or of another study."""
         try:
             with (self.path / _name(first)).open("rb") as file, np.load(file) as stored:
                 block = Block(int(stored["first"]), *(stored[name] for name in Block._fields[1:]))
+                study = stored["study"].item() if "study" in stored else None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
-        return block if block.first == first else None
+        settings = self.header["settings"]
+        shape = (*(len(settings[part]) for part in ("metrics", "methods", "rates")), masks)
+        # Before format 3, a block did not name its study.
+        unnamed = self.header["begun_as"] < 3 and first < self.header["parts"][0]["count"]
+        ours = study == self.header["study"] or (study is None and unnamed)
+        return block if ours and (block.first, block.scores.shape) == (first, shape) else None
 
-    def _write_header(self, header: dict[str, Any]) -> None:
-        self._write("study.json", lambda file: file.write(json.dumps(header, indent=1).encode()))
+    def study(self, count: int) -> Study:
+        """The results of the first `count` masks, which are read as they are needed."""
+
+        def blocks() -> Iterator[Block]:
+            for first, masks, _ in spans(self.header["parts"], count):
+                block = self.load(first, masks)
+                if block is None:
+                    raise StudyError(
+                        f"{self.path / _name(first)} is missing or damaged, or belongs to "
+                        "another study; run the study again to resume"
+                    )
+                yield block
+
+        settings = self.header["settings"]
+        methods, metrics = (
+            tuple(name for name, _ in settings[part]) for part in ("methods", "metrics")
+        )
+        return Study(methods, tuple(settings["rates"]), metrics, count, blocks)
+
+    def _check_still_here(self) -> None:
+        if self.read().get("study") != self.header["study"]:
+            raise StudyError(
+                f"{self.path} was deleted, or begun again as another study, while this one ran"
+            )
+
+    def _write_header(self) -> None:
+        text = json.dumps(self.header, indent=1)
+        self._write("study.json", lambda file: file.write(text.encode()))
 
     def _write(self, name: str, write: Callable[[Any], object]) -> None:
         try:
@@ -103,41 +163,45 @@ class Folder:
             ) from error
 
 
-def _software() -> dict[str, str]:
-    return {"jaxge": jaxge.__version__, "jax": jax.__version__}
-
-
-def _hint(header: dict[str, Any]) -> str:
-    first = header.get("software", [_software()])[0]
-    if first == _software():
-        return ""
-    return (
-        f". It was begun with jaxge {first['jaxge']} and JAX {first['jax']}: a method may have "
-        "been revised since, and a function of your own is known only under the same versions"
-    )
+def _first_header(settings: dict[str, Any], block: int, version: int) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": version,
+        "begun_as": version,
+        "study": digest([version, block, settings]),
+        "software": [software()],
+        "recognised": [],
+        "block": block,
+        "parts": [{"count": settings["count"], "block": block}],
+        "settings": settings,
+    }
 
 
 def _name(first: int) -> str:
     return f"block-{first:012d}.npz"
 
 
+def warn_of_nested_keys(header: dict[str, Any], keyed_method: bool = False) -> None:
+    """Where a scheme that is a function could reach the key of the table or of a method."""
+    settings = header["settings"]
+    own_scheme = not isinstance(settings.get("scheme", ""), str)
+    generated = isinstance(settings["table"], dict)
+    if header["begun_as"] < 3 and own_scheme and (keyed_method or generated):
+        warnings.warn(
+            f"this study was begun in format {header['begun_as']} and keeps its keys, which could "
+            "collide: a scheme that splits or folds its key may draw the same numbers as the "
+            "generated table or a method, and bias the scores. Use another folder for independent "
+            "keys",
+            StudyWarning,
+            stacklevel=3,
+        )
+
+
 def open_study(folder: str | os.PathLike[str]) -> Study:
     """Open a study that `simulate` saved. Reading an unfinished one raises `StudyError`."""
-    files = Folder(Path(folder).absolute())
-    header = files.header()
-    settings = header["settings"]
-
-    def blocks() -> Iterator[Block]:
-        for first in range(0, settings["count"], header["block"]):
-            block = files.load(first)
-            if block is None:
-                raise StudyError(
-                    f"{files.path / _name(first)} is missing or "
-                    "damaged; run the study again to resume"
-                )
-            yield block
-
-    methods, metrics = (
-        tuple(name for name, _ in settings[part]) for part in ("methods", "metrics")
-    )
-    return Study(methods, tuple(settings["rates"]), metrics, settings["count"], blocks)
+    files = Folder(folder)
+    files.header = files.read()
+    if not files.header:
+        raise StudyError(f"{files.path} has no readable study.json: there is no such file")
+    warn_of_nested_keys(files.header)
+    return files.study(files.header["settings"]["count"])

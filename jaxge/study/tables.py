@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.shapes import Key, Mask, MaskLike, Matrix
 from jaxge.core import checks
 from jaxge.core.closures import Closure, closure
+from jaxge.errors import ArgumentError
+from jaxge.study.streams import Streams
 
 
 class Given(NamedTuple):
@@ -20,7 +21,7 @@ class Given(NamedTuple):
     x: Float[Array, "*tables n p"]
     observed: Bool[Array, "*tables n p"]
 
-    def __call__(self, key: Key, number: Array) -> tuple[Matrix, Mask]:
+    def __call__(self, streams: Streams, number: Array) -> tuple[Matrix, Mask]:
         """The table of this mask, and its observed cells."""
         if self.x.ndim == 2:
             return self.x, self.observed
@@ -32,9 +33,9 @@ class Generated(NamedTuple):
 
     make: Closure
 
-    def __call__(self, key: Key, number: Array) -> tuple[Matrix, Mask]:
+    def __call__(self, streams: Streams, number: Array) -> tuple[Matrix, Mask]:
         """The table of this mask, and its observed cells."""
-        return self.make(jax.random.fold_in(jax.random.fold_in(key, number), 2))
+        return self.make(streams.table(number))
 
 
 Tables = Given | Generated
@@ -50,8 +51,8 @@ def tables_of(key: Key, x: Any, observed: MaskLike | None) -> tuple[Tables, jax.
     if values.ndim == 3 and len(values) and min(values.shape[1:]) > 1:
         mask = ~jnp.isnan(values) if observed is None else checks.as_mask(observed)
         if mask.shape not in (values.shape, values.shape[1:]):
-            raise ValueError(f"observed has shape {mask.shape}, but x has shape {values.shape}")
-        given = Given(values, jnp.broadcast_to(mask, values.shape) & ~np.ma.getmask(x))
+            raise ArgumentError(f"observed has shape {mask.shape}, but x has shape {values.shape}")
+        given = Given(values, checks.outside_masks(x, jnp.broadcast_to(mask, values.shape)))
     else:
         given = Given(*checks.masked_table(x, observed))
     return given, jax.ShapeDtypeStruct(values.shape[-2:], values.dtype)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxge
+from jaxge.errors import ArgumentError
 
 if TYPE_CHECKING:
     from jaxge.core.method import About
@@ -32,7 +33,7 @@ def canonical(name: str) -> str:
     spelled = name.strip().lower().replace("_", "-").replace("regularized", "regularised")
     spelled = DEFAULT if spelled == "default" else spelled
     if spelled not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}; not {name!r}")
+        raise ArgumentError(f"method must be one of {', '.join(METHODS)}; not {name!r}")
     return spelled
 
 

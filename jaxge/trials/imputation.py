@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 import jaxge
 from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, TrialWarning, listed
 from jaxge.files.labelled import Labelled
 from jaxge.methods.default import network_share
@@ -70,7 +71,7 @@ class Imputation(Generic[T]):
     def draws_frame(self, layout: str = "wide") -> pd.DataFrame:
         """The draws stacked for R's `mice::as.mids`: `.imp` 0 is the table with its holes."""
         if self.draws is None:
-            raise ValueError("there are no draws; call impute with draws=20, say")
+            raise ArgumentError("there are no draws; call impute with draws=20, say")
         frames = []
         for number, table in enumerate([self.trial.values, *self.draws]):
             frame = replace(self.trial, values=table).to_frame(layout)
@@ -200,7 +201,7 @@ def _drawing(
         return functools.partial(jaxge.gabriel_mi, key=key, draws=draws, **options)
     if name == "dfmi" and draws == 5:
         return run
-    raise ValueError(
+    raise ArgumentError(
         "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
         f"dfmi (always 5), not {draws} from {name}"
     )

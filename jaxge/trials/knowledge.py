@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxge.errors import ArgumentError
 from jaxge.files import matched
 from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.labelled import Labelled
+from jaxge.methods.informed.knowledge import crossed
 from jaxge.mixed.kinship import checked_kernel
 from jaxge.trials import catalogue, kernels
 
@@ -50,7 +52,7 @@ def resolved(trial: T, name: str, options: dict[str, Any]) -> Known[T]:
         structure = options.get("environment_kernel", True) is not None
         _add_environment_kernels(known, given, structure)
     elif asked:
-        raise ValueError(f"{name} does not take {asked[0]}; that needs the default method")
+        raise ArgumentError(f"{name} does not take {asked[0]}; that needs the default method")
     if (bounds := options.get("bounds")) is not None:
         known.options["bounds"] = _pair("bounds", bounds, known.trial)
     if name == catalogue.DEFAULT:
@@ -103,10 +105,10 @@ def _is_labelled(source: Any) -> bool:
 def _with_kinship(known: Known[T], given: dict[str, Any]) -> Known[T]:
     sources, trial = [key for key in _RELATING if key in given], known.trial
     if len(sources) > 1:
-        raise ValueError(f"give only one of {' and '.join(sources)}")
+        raise ArgumentError(f"give only one of {' and '.join(sources)}")
     if not sources:
         if "predict_untested" in given:
-            raise ValueError("untested genotypes need markers, a kinship or a pedigree")
+            raise ArgumentError("untested genotypes need markers, a kinship or a pedigree")
         return known
     (what,), n = sources, len(trial.genotypes)
     source = given[what]
@@ -117,7 +119,7 @@ def _with_kinship(known: Known[T], given: dict[str, Any]) -> Known[T]:
         return known
     if not _is_labelled(source):
         if what == "pedigree" or np.ndim(source) != 2 or len(source) != n:
-            raise ValueError(f"{what} must be a file or a data frame, with labels")
+            raise ArgumentError(f"{what} must be a file or a data frame, with labels")
         source = pd.DataFrame(np.asarray(source), trial.genotypes)
     untested = "predict_untested" in given
     kernel = matched.naming(
@@ -159,7 +161,7 @@ def _add_environment_kernels(known: Known, given: dict[str, Any], structure: boo
             known.notes.append("a kernel of environments")
             continue
         if not _is_labelled(source):
-            raise ValueError(f"{key} must be a file or a data frame, with labels")
+            raise ArgumentError(f"{key} must be a file or a data frame, with labels")
         kernel = matched.naming(key, source, lambda: read(trial, source))  # noqa: B023
         found.append(kernel.values)
         known.notes.append(kernel.note)
@@ -182,9 +184,9 @@ def _add_limits(known: Known, given: dict[str, Any], tested: int) -> None:
     """A cell's own limit in the file comes first, then `censored`, then `holes`."""
     trial, holes = known.trial, given.get("holes")
     if holes not in (None, "lowest", "highest", "bounded"):
-        raise ValueError(f"holes must be lowest, highest or bounded, not {holes!r}")
+        raise ArgumentError(f"holes must be lowest, highest or bounded, not {holes!r}")
     if holes == "bounded" and all(own is None for own in known.options.get("bounds") or ()):
-        raise ValueError("holes that are bounded need a lower or an upper bound")
+        raise ArgumentError("holes that are bounded need a lower or an upper bound")
     sources = [
         trial.limits,
         _pair("censored", given["censored"], trial) if "censored" in given else None,
@@ -199,6 +201,13 @@ def _add_limits(known: Known, given: dict[str, Any], tested: int) -> None:
         for table, limit in zip(limits, pair, strict=True):
             if limit is not None:
                 np.copyto(table, limit, where=free & ~np.isnan(limit))
+    least, most = known.options.get("bounds") or (None, None)
+    bounds = -np.inf if least is None else least, np.inf if most is None else most
+    for i, j in np.argwhere(crossed((lower, upper), bounds))[:1]:
+        raise ArgumentError(
+            f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is said to lie "
+            f"between {lower[i, j]:g} and {upper[i, j]:g}, which the bounds rule out"
+        )
     if count := int(censored_cells((lower, upper)).sum()):
         known.options["censored"] = limits
         known.notes.append(f"the limits of {counted(count, 'censored cell')}")
@@ -207,7 +216,7 @@ def _add_limits(known: Known, given: dict[str, Any], tested: int) -> None:
 def _pair(name: str, pair: Any, trial: Labelled) -> tuple[Any, Any]:
     """Each side is None, a number or a table."""
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError(f"{name} must be a pair (lower, upper), not {pair!r}")
+        raise ArgumentError(f"{name} must be a pair (lower, upper), not {pair!r}")
     lower, upper = (
         _side(name, own, none, trial) for own, none in zip(pair, (-np.inf, np.inf), strict=True)
     )
@@ -217,7 +226,9 @@ def _pair(name: str, pair: Any, trial: Labelled) -> tuple[Any, Any]:
         )
         if crossed.any():
             places = np.array(trial.environments, object)[crossed.any(0)]
-            raise ValueError(f"{name} must have lower below upper, but not so in {listed(places)}")
+            raise ArgumentError(
+                f"{name} must have lower below upper, but not so in {listed(places)}"
+            )
     return lower, upper
 
 
@@ -241,7 +252,7 @@ def _side(name: str, given: Any, none: float, trial: Labelled) -> Any:
     try:
         table = np.broadcast_to(np.asarray(given, float), trial.values.shape)
     except ValueError:
-        raise ValueError(
+        raise ArgumentError(
             f"each side of {name} must be a number, one for each environment, or a table of shape "
             f"{trial.values.shape}; not of shape {np.shape(given)}"
         ) from None

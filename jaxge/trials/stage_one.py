@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxge.arrays.sizes import rounded_up
 from jaxge.batching.chunks import map_batch
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.labelled import Labelled
 from jaxge.files.plots import Errors, Plots
@@ -189,7 +190,7 @@ def _together(plots: Plots, members: list[np.ndarray], random: bool) -> Reml:
     y = stacked([plots.value[own] for own in members], constant_values=np.nan)
     try:
         design = mixed_design(fixed, terms, padded=True)
-    except ValueError as error:
+    except ArgumentError as error:
         raise TrialError(f"the blocks are too many: {error}") from None
     with jax.enable_x64():
         return jax.device_get(_fit_each((y, design), max(1, _PLOTS_AT_ONCE // length)))

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxge.arrays.sizes import rounded_up
+from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, listed
 from jaxge.files.labelled import Labelled
 from jaxge.mixed.design import mixed_design
@@ -52,7 +53,7 @@ class _Units(NamedTuple):
 def mixed_model(trial: Labelled, lower_is_better: bool, yield_weight: float) -> MixedModel:
     """`Trial.mixed_model`, on a trial without empty rows or columns."""
     if not 0 <= yield_weight <= 1:
-        raise ValueError(f"yield_weight must be from 0 to 1, not {yield_weight}")
+        raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
     units = _units(trial)
     fit = _fit(units)
     if not fit.converged or np.isnan(fit.variances[GENOTYPE]):
@@ -119,7 +120,7 @@ def _fit(units: _Units) -> Reml:
     )
     try:
         design = mixed_design(fixed, random, padded=len(units.y) < 2000)
-    except ValueError as error:
+    except ArgumentError as error:
         raise TrialError(f"the trial is too large for variance components: {error}") from None
     _, groups, each, dense = design.sizes
     if (groups * each**2 + 30 * len(units.y)) * (dense + groups / 30) > _MOST_WORK:

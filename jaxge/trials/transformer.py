@@ -8,6 +8,7 @@ from jaxtyping import Float
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxge.errors import ArgumentError
 from jaxge.methods.stacked.population import population
 from jaxge.trials import catalogue
 from jaxge.trials.trial import Trial
@@ -54,7 +55,7 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )
         method, holes = catalogue.canonical(self.method), np.isnan(x)
         if holes.all(0).any():
-            raise ValueError(
+            raise ArgumentError(
                 f"environments {np.flatnonzero(holes.all(0)).tolist()} "
                 "have no values; drop those columns"
             )

@@ -163,3 +163,25 @@ def test_devices_never_wait_for_each_other_during_the_work():
         assert not re.search(
             "all-gather|all-reduce|all-to-all|collective", program.compile().as_text()
         )
+
+
+def test_masked_arrays_keep_their_masks_in_any_container():
+    x, stack = table(), masks(count=3)
+    parts = [np.ma.masked_array(np.where(seen, x, -999), ~seen) for seen in stack]
+    expected, everywhere = jaxge.impute_batch(jaxge.additive, x, stack).completed, stack | True
+    mixed = [*parts[:2], jnp.where(stack[2], x, np.nan)]
+    for given in [
+        (parts,),
+        (tuple(parts), everywhere[0]),
+        ([list(part) for part in parts], everywhere),
+        ([[list(row) for row in part] for part in parts],),
+        (mixed,),
+        (x, [np.ma.masked_array(everywhere[0], ~seen) for seen in stack]),
+    ]:
+        assert_allclose(jaxge.impute_batch(jaxge.additive, *given).completed, expected)
+    assert_allclose(jaxge.additive(list(parts[1]), everywhere[0]).completed, expected[1])
+    studies = [
+        jaxge.simulate(jax.random.key(0), tables, jaxge.additive, observed=seen, count=3)
+        for tables, seen in ((parts, everywhere), (np.stack([x] * 3), stack))
+    ]
+    assert_allclose(*(study.metrics["pe"] for study in studies))

@@ -66,3 +66,11 @@ def test_bad_sizes_are_named():
     for sizes in (SIZES[:2], SIZES + 5, SIZES * 0, SIZES / 2):
         with pytest.raises(ValueError, match="sizes must be"):
             jaxge.impute_batch(jaxge.em_svd, STACK, sizes=sizes)
+
+
+@pytest.mark.parametrize("sizes", [np.asarray(SIZES), SIZES, SIZES.tolist()])
+def test_sizes_that_are_closed_over_are_known_inside_jit(sizes):
+    def run(stack):
+        return jaxge.impute_batch(lambda x, o: jnp.where(o, x, len(x)), stack, sizes=sizes)
+
+    assert_array_equal(jax.jit(run)(STACK)[1, :5, :8], np.nan_to_num(TABLES[1], nan=5))

@@ -269,3 +269,33 @@ def test_a_task_alone_on_its_node_sees_all_its_gpus(tasks, shown, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
     hosts.join(None, None, None)
     assert calls == [(None, None, None, shown)]
+
+
+def test_an_internal_error_is_not_called_a_wrong_argument(monkeypatch):
+    assert (
+        "penalty must be"
+        in run("impute", CLEAN, "--method", "gabriel", "--penalty", -1, code=2).stderr
+    )
+    run("compare", CLEAN, "--method", "em-ammi:initial=abc", code=2)
+    assert (
+        "bounds rule out"
+        in run("impute", CLEAN, "--holes", "lowest", "--lower", 1e6, code=2).stderr
+    )
+    monkeypatch.setattr("jaxge.trials.imputation.usable_with", lambda *_: np.ones(2) + np.ones(3))
+    said = run("impute", CLEAN, code=1).stderr
+    assert "internal error" in said
+    assert "could not be broadcast" in said
+
+
+def test_a_program_under_anothers_name_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "start", lambda *_, **__: tmp_path)
+
+    def both():
+        return [run("impute", CLEAN, "--method", "biplot", "--rank", k).stdout for k in (1, 2)]
+
+    first = both()
+    paths = list(tmp_path.iterdir())
+    for path, content in zip(paths, [path.read_bytes() for path in paths[::-1]], strict=True):
+        path.write_bytes(content)
+    assert len(set(first)) == len(paths) == 2
+    assert both() == first

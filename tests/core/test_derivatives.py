@@ -79,8 +79,26 @@ def test_options_in_both_modes():
 def test_second_derivatives(options):
     x, direction = table(), table(seed=2, mean=0)
     gradient = jax.jit(jax.grad(loss_of(jaxge.em_svd, mask(), **options)))
-    curvature = jax.jit(lambda x: jax.jvp(gradient, (x,), (direction,))[1])(x)
-    assert_allclose(curvature, central(gradient, x, direction), atol=1e-6)
+    expected = central(gradient, x, direction)
+    for curvature in (
+        lambda x: jax.jvp(gradient, (x,), (direction,))[1],
+        jax.grad(lambda x: (gradient(x) * direction).sum()),
+    ):
+        assert_allclose(jax.jit(curvature)(x), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [thorough(name) for name in [*FIXED_POINTS, "biplot"]])
+def test_reverse_mode_twice_inside_a_users_scan(name):
+    options = FIXED_POINTS[name] | TIGHT if name in FIXED_POINTS else {}
+    loss = loss_of(getattr(jaxge, name), mask(TALL, 1, 2), **options)
+
+    def scanned(s):
+        moved = table(TALL, 1) + s * np.stack([table(TALL, 2, 0), table(TALL, 3, 0)])
+        return jnp.square(jax.lax.map(loss, moved)).sum()
+
+    value, h = jax.jit(scanned), 2e-4
+    expected = (value(h) - 2 * value(0.0) + value(-h)) / h**2
+    assert_allclose(jax.jit(jax.grad(jax.grad(scanned)))(0.0), expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

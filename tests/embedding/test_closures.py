@@ -111,15 +111,81 @@ def test_an_object_that_changes_is_read_again():
     assert_allclose(filtered, named.completed)
 
 
-def test_a_users_own_derivative_rule_is_read_again():
+def by_custom_gradient(factor):
+    return jax.custom_gradient(lambda p: (jnp.tanh(p), lambda g: factor * g))
+
+
+def by_defjvps(factor):
+    tanh = jax.custom_jvp(jnp.tanh)
+    tanh.defjvps(lambda tangent, *_: factor * tangent)
+    return tanh
+
+
+def by_custom_vjp(factor):
+    tanh = jax.custom_vjp(jnp.tanh)
+    tanh.defvjp(lambda p: (tanh(p), None), lambda _, g: (factor * g,))
+    return tanh
+
+
+RULES = [by_custom_gradient, by_defjvps, by_custom_vjp, lambda factor: jax.jit(by_defjvps(factor))]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_users_own_derivative_rule_is_read_again(rule):
     def slope(factor):
-        same = jax.custom_jvp(lambda p: p)
-        same.defjvps(lambda tangent, *_: factor * tangent)
+        own = rule(factor)
         return jax.grad(
-            lambda p: jaxge.impute_batch(lambda x, o: same(p) + 0 * x, X, masks(count=2)).mean()
+            lambda p: jaxge.impute_batch(lambda x, o: own(p) + 0 * x, X, masks(count=2)).mean()
         )(1.0)
 
-    assert_allclose([slope(2.0), slope(3.0)], [2, 3])
+    assert_allclose([slope(2.0), slope(-3.0), slope(2.0)], [2, -3, 2])
+
+
+@pytest.mark.parametrize("rule", RULES[:2])
+def test_a_rule_inside_a_filter_is_read_again(rule):
+    def slope(factor):
+        own = rule(factor)
+
+        def filtered(p):
+            gains = lambda d, _: ridge(20 * own(p))(d, _)  # noqa: E731
+            return loss(jaxge.em_sreg(X, OBSERVED, rank=None, filter=gains))
+
+        return jax.grad(filtered)(1.0)
+
+    first = slope(2.0)
+    assert abs(first) > 1e-3
+    assert_allclose(slope(-3.0), -1.5 * first)
+
+
+def test_a_rule_of_a_rule_and_a_batching_rule_are_read_again():
+    def mean(own):
+        return lambda p: jaxge.impute_batch(lambda x, o: own(p + 0 * o), X, masks(count=2)).mean()
+
+    def curved(factor):
+        outer, inner = jax.custom_jvp(jnp.sin), by_defjvps(factor)
+        outer.defjvps(lambda tangent, _, p: inner(p) * tangent)
+        return outer
+
+    def batched(factor):
+        same = jax.custom_batching.custom_vmap(lambda a: a)
+        same.def_vmap(lambda size, flags, a: (factor * a, True))
+        return same
+
+    assert_allclose([jax.grad(jax.grad(mean(curved(f))))(1.0) for f in (2.0, 3.0)], [2, 3])
+    assert_allclose([mean(batched(factor))(1.0) for factor in (2.0, 3.0)], [2, 3])
+
+
+def test_jaxs_own_rules_compile_once():
+    def run(p):
+        def method(x, observed):
+            return jax.nn.relu(x - p) + jax.nn.softplus(x) + jaxge.regsvd(x, p).d[0]
+
+        return jaxge.impute_batch(method, X, masks(count=2))
+
+    run(1.0)
+    with compilations() as compiled:
+        run(2.0)
+    assert not compiled
 
 
 class EquinoxRidge(eqx.Module):

@@ -95,6 +95,40 @@ def test_a_closure_over_parameters_that_lie_on_the_mesh(way, kind):
     assert_allclose(found, expected)
 
 
+def winding(p):
+    """sum(p), through each kind of nested program."""
+    twice = jax.custom_vjp(lambda a: 2 * a)
+    twice.defvjp(lambda a: (2 * a, None), lambda _, g: (2 * g,))
+    total = jax.lax.scan(lambda sum_, a: (sum_ + jax.nn.relu(a), None), 0 * p[0], twice(p))[0]
+    return jax.lax.cond(p[0] > 0, jax.checkpoint(lambda a: a / 2), jnp.negative, total)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_parameters_on_the_mesh_in_loops_branches_and_rules(kind):
+    def loss(p, stack):
+        return by_impute_batch(lambda x, o: jaxge.additive(winding(p) * x, o), None)(X, stack).sum()
+
+    mesh, p = mesh_of(kind), np.array([5.0, 15])
+    whole = by_vmap(jaxge.additive, None)(X, MASKS).sum()
+    on_mesh = jax.device_put(p, jax.NamedSharding(mesh, jax.P()))
+    assert_allclose(loss(on_mesh, MASKS), 20 * whole)
+    with jax.set_mesh(mesh):
+        assert_allclose(jax.jit(jax.grad(loss))(on_mesh, sharded(mesh)), [whole, whole])
+
+
+def test_a_method_may_sum_over_the_users_devices():
+    def part(weight, stack):
+        def method(x, observed):
+            return observed * winding(jnp.stack([jax.lax.psum(weight[0], "masks"), weight[0]]))
+
+        return jaxge.impute_batch(method, X, stack)
+
+    split = jax.P("masks")
+    mapped = jax.shard_map(part, mesh=mesh_of(AxisType.Auto), in_specs=split, out_specs=split)
+    slopes = jax.jit(jax.grad(lambda w: mapped(w, MASKS).sum()))(np.array([1.0, 2]))
+    assert_allclose(slopes, MASKS.sum() + MASKS.reshape(2, -1).sum(1))
+
+
 def test_a_closure_over_shared_and_varying_numbers_in_shard_map():
     mesh, weights = mesh_of(AxisType.Auto), np.array([0.8, 0.9])
 

@@ -1,3 +1,5 @@
+import functools
+
 import hypothesis
 import jax
 import numpy as np
@@ -24,13 +26,28 @@ CASES = [
     ("regularised_pca", {}),
     ("soft_impute", {"penalty": 1.0}),
 ]
+SWEEPS = 8
 seeds = st.integers(0, 10_000)
 
 
-def agree(found, expected, x):
+def agree(found, name, x, observed, **options):
+    """With the plain version. Where neither settles, their first sweeps are compared instead."""
+    expected = getattr(reference, name)(x, observed, **options)
     assert bool(found.converged) == expected.converged
-    if expected.converged:
-        assert_allclose(found.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
+    if not expected.converged:
+        found = getattr(jaxge, name)(x, observed, **options, sweeps=SWEEPS)
+        expected = getattr(reference, name)(x, observed, **options, max_iter=SWEEPS)
+    assert_allclose(found.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
+
+
+def test_runs_that_do_not_settle_are_compared_too(monkeypatch):
+    x, observed = table(), mask(holes=2)
+    unsettled, plain = jaxge.em_ammi(x, observed, max_iter=1), reference.em_ammi
+    monkeypatch.setattr(reference, "em_ammi", functools.partial(plain, max_iter=1))
+    agree(unsettled, "em_ammi", x, observed)
+    monkeypatch.setattr(reference, "em_ammi", functools.partial(plain, max_iter=1, rank=0))
+    with pytest.raises(AssertionError, match="Not equal"):
+        agree(unsettled, "em_ammi", x, observed)
 
 
 @pytest.mark.parametrize(
@@ -53,11 +70,7 @@ def test_batched_path_matches_reference_in_any_unit_and_order(name, options, sha
             method, 1e4 * x[rows][:, columns], stack[:, rows][:, :, columns], **scaled
         )
     for k in (0, 18, 39):
-        agree(
-            jax.tree.map(lambda a, k=k: a[k], found),
-            getattr(reference, name)(x, stack[k], **options),
-            x,
-        )
+        agree(jax.tree.map(lambda a, k=k: a[k], found), name, x, stack[k], **options)
     assert_array_equal(found.completed[stack], np.broadcast_to(x, stack.shape)[stack])
     assert_array_equal(moved.status, found.status)
     expected = found.completed[:, rows][:, :, columns]
@@ -85,11 +98,7 @@ def test_em_svd_when_an_interaction_rivals_the_mean(level):
 @hypothesis.given(shape=st.tuples(st.integers(4, 24), st.integers(4, 24)), seed=seeds)
 def test_one_table_of_any_shape(name, shape, seed):
     x, observed = table(shape, seed), mask(shape, seed, 2)
-    agree(
-        getattr(jaxge, name)(np.where(observed, x, np.nan)),
-        getattr(reference, name)(x, observed),
-        x,
-    )
+    agree(getattr(jaxge, name)(np.where(observed, x, np.nan)), name, x, observed)
 
 
 @pytest.mark.parametrize(
@@ -105,9 +114,9 @@ def test_one_table_of_any_shape(name, shape, seed):
 )
 def test_gabriel_options(options, plain):
     x, observed = table(), mask(holes=2)
-    expected = reference.gabriel(x, observed, **(plain or options))
-    assert expected.converged
-    agree(jaxge.gabriel(x, observed, **options), expected, x)
+    found = jaxge.gabriel(x, observed, **options)
+    assert found.converged
+    agree(found, "gabriel", x, observed, **(plain or options))
 
 
 def test_em_svd_cut_short_takes_exact_steps():
@@ -148,4 +157,4 @@ def test_regsvd_three_ways():
 @pytest.mark.parametrize("shape", [TALL, WIDE])
 def test_additive_is_the_fixed_point_of_em_ammi0(shape):
     x, observed = table(shape), mask(shape)
-    agree(jaxge.additive(x, observed), reference.em_ammi(x, observed, rank=0), x)
+    agree(jaxge.additive(x, observed), "em_ammi", x, observed, rank=0)

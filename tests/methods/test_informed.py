@@ -8,7 +8,7 @@ from scipy import stats
 import jaxge
 from jaxge import Status
 from jaxge.kernels import truncated
-from tests.support import families, real
+from tests.support import families, real, table
 
 KEY = jax.random.key(0)
 DOSAGES, X = families()
@@ -118,3 +118,86 @@ def test_rounding_is_forgiven_and_too_many_genotypes_are_refused():
     assert_allclose(rounded.completed, exact.completed, atol=0.1 * X.std())
     with pytest.raises(ValueError, match="past the limit"):
         jaxge.impute(np.ones((10_001, 2)), kinship=np.broadcast_to(1.0, (10_001, 10_001)))
+
+
+def test_moving_the_data_and_their_limits_moves_the_holes_as_far():
+    x, seen = X[:9], SEEN[:9]
+
+    def completed(shift, stretch):
+        limit = stretch * (x.min(0) - 1) + shift
+        return jaxge.impute(stretch * x + shift, seen, censored=(None, limit)).completed
+
+    by_shift, by_stretch = jax.jit(jax.jacfwd(completed, (0, 1)))(0.0, 1.0)
+    assert_allclose(by_shift, 1, atol=1e-9)
+    assert_allclose(by_stretch, completed(0.0, 1.0), atol=1e-8)
+
+
+def test_bounds_and_limits_that_leave_no_value_fail():
+    x, seen, none = X[:9], SEEN[:9], (-np.inf, np.inf)
+
+    def run(bounds, censored):
+        return jaxge.impute(x, seen, bounds=bounds, censored=censored)
+
+    traced = jax.jit(run)
+    assert traced((0.0, 20.0), (20.0, np.inf)).status == Status.CONVERGED
+    for given in [
+        ((20.0, 0.0), none),
+        ((np.nan, 20.0), none),
+        (none, (20.0, 0.0)),
+        (none, (np.inf, np.inf)),
+        ((10.0, np.inf), (-np.inf, 5.0)),
+        ((-np.inf, 10.0), (15.0, np.inf)),
+    ]:
+        failed = traced(*given)
+        assert (failed.status, failed.converged) == (Status.NON_FINITE, False)
+        assert np.isnan(failed.completed[~seen]).all()
+        with pytest.raises(ValueError, match="lower below upper"):
+            run(*given)
+    draw = jax.jit(lambda bounds: jaxge.multiple_impute(KEY, x, seen, bounds=bounds, draws=2))
+    assert np.isnan(draw((20.0, 0.0)).draws[:, ~seen]).all()
+
+
+def test_a_kernel_that_is_closed_over_is_checked_under_jit():
+    with pytest.raises(ValueError, match="not symmetric"):
+        jax.jit(lambda x: jaxge.impute(x, kinship=np.triu(KINSHIP)))(X)
+
+
+def test_a_middling_table_gets_the_average_of_the_network_and_the_stack():
+    x = table((201, 8))
+    seen = np.random.default_rng(0).random(x.shape) < 0.8
+    both, *parts = (
+        method(x, seen)
+        for method in (jaxge.impute, jaxge.learned_shrinkage, jaxge.stacked_shrinkage)
+    )
+    assert both.converged
+    for name in ("completed", "std_error"):
+        assert_allclose(getattr(both, name), np.mean([getattr(a, name) for a in parts], 0))
+
+
+def test_locations_and_years_come_near_the_predictor_that_knows_the_variances():
+    rng, n = np.random.default_rng(0), 30
+    location, year = np.divmod(np.arange(18), 3)
+    same_location, same_year = (np.equal.outer(own, own) for own in (location, year))
+    covariance = 1 + same_location + 0.3 * same_year + 0.3 * np.eye(18)
+    x = rng.normal(size=18) + rng.multivariate_normal(
+        np.zeros(18), covariance, n, method="cholesky"
+    )
+    seen = rng.random(x.shape) < 0.6
+    # Henderson's predictor, with a fixed mean for each environment.
+    v, design, kept = np.kron(np.eye(n), covariance), np.tile(np.eye(18), (n, 1)), seen.ravel()
+    precision, y = np.linalg.inv(v[kept][:, kept]), x[seen]
+    means = np.linalg.solve(*(design[kept].T @ precision @ a for a in (design[kept], y)))
+    best = design @ means + v[:, kept] @ precision @ (y - design[kept] @ means)
+    floor = np.linalg.norm(best[~kept] - x[~seen])
+
+    def imputed(rows, **options):
+        labels = [f"L{place} {when}" for place, when in zip(location, year, strict=True)]
+        sides = {"locations": tuple(map(str, location)), "years": tuple(map(str, year))}
+        trial = jaxge.Trial(np.where(seen, x, np.nan)[rows], list(map(str, rows)), labels, **sides)
+        return trial.impute(**options)
+
+    found, order = imputed(np.arange(n)), rng.permutation(n)
+    assert error(found, ~seen, x) < 1.1 * floor
+    assert error(found, ~seen, x) < error(imputed(np.arange(n), environment_kernel=None), ~seen, x)
+    assert 0.8 < np.std((found.completed - x)[~seen] / found.std_error[~seen]) < 1.2
+    assert_allclose(imputed(order).completed, found.completed[order], atol=1e-8)

@@ -2,14 +2,18 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxge.arrays.numerics import numerics
 from jaxge.arrays.shapes import Mask, Matrix
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
+from jaxge.methods.shrinkage import Bounds
 from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel
 
 Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
@@ -35,9 +39,18 @@ def work(n: int, p: int, kinship: bool) -> int:
     return n * p * (2 * n + 3 * p if kinship else p)
 
 
+def crossed(limits: tuple[Any, Any], bounds: Bounds) -> Any:
+    """True where no value lies within both the limits and the bounds. They may be NumPy's."""
+    (lower, upper), (least, most) = limits, bounds
+    beyond = (lower == np.inf) | (upper == -np.inf) | (lower > most) | (upper < least)
+    return (lower > upper) | beyond
+
+
+@numerics
 def checked_knowledge(
     x: Matrix,
     observed: Mask,
+    bounds: Bounds,
     censored: Limits | None,
     kinship: ArrayLike | None,
     environment_kernel: ArrayLike | None,
@@ -47,7 +60,7 @@ def checked_knowledge(
     if (related or environment_kernel is not None) and (
         work(n, p, related) > MOST_WORK or (related and n > MOST_GENOTYPES)
     ):
-        raise ValueError(
+        raise ArgumentError(
             f"{n:,} genotypes in {p:,} environments are past the limit for kernels: a kinship "
             f"takes up to {MOST_GENOTYPES:,} genotypes, and n p (2n + 3p), or n p p without one, "
             f"may be {MOST_WORK:.0e}"
@@ -61,7 +74,7 @@ def checked_knowledge(
             [checked_kernel("environment_kernel", own, p, "environments") for own in several]
         ).astype(x.dtype)
     found = Knowledge(
-        _limits(x, observed, censored),
+        _limits(x, observed, bounds, censored),
         None
         if kinship is None
         else checked_kernel("kinship", kinship, n, "genotypes").astype(x.dtype),
@@ -70,29 +83,35 @@ def checked_knowledge(
     return found if found.limits or found.relates else None
 
 
-def _limits(x: Matrix, observed: Mask, censored: Limits | None) -> tuple[Matrix, Matrix] | None:
+def _limits(
+    x: Matrix, observed: Mask, bounds: Bounds, censored: Limits | None
+) -> tuple[Matrix, Matrix] | None:
     if censored is None:
         return None
     if not isinstance(censored, tuple | list) or len(censored) != 2:
-        raise ValueError("censored must be a pair (lower, upper); either may be None")
+        raise ArgumentError("censored must be a pair (lower, upper); either may be None")
     if censored[0] is None and censored[1] is None:
         return None
 
     def table(limit: ArrayLike | None, none: float) -> Matrix:
         own = checks.as_floats(none if limit is None else limit, "censored").astype(x.dtype)
         if own.shape not in ((), x.shape[1:], (1, x.shape[1]), x.shape):
-            raise ValueError(
+            raise ArgumentError(
                 "each limit in censored must be a number, one for each environment, or a table "
                 f"like x; x has shape {x.shape} and the limit {own.shape}"
             )
         return jnp.where(jnp.isnan(own) | observed, none, jnp.broadcast_to(own, x.shape))
 
     lower, upper = table(censored[0], -np.inf), table(censored[1], np.inf)
-    if checks.known(lower) and checks.known(upper):
-        low, high = np.asarray(lower), np.asarray(upper)
-        for i, j in np.argwhere((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
-            raise ValueError(
-                f"censored must have lower below upper, but [{i}, {j}] has "
-                f"{low[i, j]:g} and {high[i, j]:g}"
+    if all(map(checks.known, (lower, upper, *bounds))):
+        low, high, least, most = np.broadcast_arrays(*jax.device_get((lower, upper, *bounds)))
+        least, most = least.astype(low.dtype), most.astype(low.dtype)
+        for i, j in np.argwhere(crossed((low, high), (least, most)))[:1]:
+            bounded = bool(np.isfinite([least[i, j], most[i, j]]).any())
+            raise ArgumentError(
+                f"censored must have lower below upper{', and reach within bounds' * bounded}, but "
+                f"[{i}, {j}] has {low[i, j]:g} and {high[i, j]:g}"
+                + f", with bounds of {least[i, j]:g} and {most[i, j]:g}"
+                * bounded
             )
     return lower, upper

@@ -10,10 +10,12 @@ from jaxtyping import Float
 
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Key, Mask, Matrix
+from jaxge.core.editions import edition
 from jaxge.core.extent import Extent
 from jaxge.core.loop import finite_table
-from jaxge.methods.informed.knowledge import Knowledge
-from jaxge.methods.informed.related import fit_related
+from jaxge.methods.informed.knowledge import Knowledge, crossed
+from jaxge.methods.informed.ordering import canonical_order
+from jaxge.methods.informed.related import Related, fit_related, standardised
 from jaxge.methods.learned import method as learned
 from jaxge.methods.learned.network import Params
 from jaxge.methods.shrinkage import Bounds, Prediction, relative_weights
@@ -63,11 +65,7 @@ def predict(
     table = limited.table if limited else table
     errors = None
     if knowledge.relates:
-
-        def plain(kept: Mask) -> Prediction:
-            return _blend(share, params, table._replace(observed=kept), extent)
-
-        found, errors = fit_related(plain, *table, knowledge, extent, draws)
+        found, errors = _with_kernels(share, params, table, knowledge, extent, draws)
     else:
         found = _blend(share, params, table, extent)
     if limited is None:
@@ -79,6 +77,42 @@ def predict(
 def within_limits(table: Table, limits: tuple[Matrix, Matrix]) -> Matrix:
     """The table with only its censored holes filled, which takes no network."""
     return _Limited(table, limits, (-jnp.inf, jnp.inf), Extent.of(table.x)).table.x
+
+
+def _with_kernels(
+    share: float,
+    params: Params,
+    table: Table,
+    knowledge: Knowledge,
+    extent: Extent,
+    draws: tuple[Key, int] | None,
+) -> Related:
+    def fit(table: Table, knowledge: Knowledge) -> Related:
+        def plain(kept: Mask) -> Prediction:
+            return _blend(share, params, table._replace(observed=kept), extent)
+
+        return fit_related(plain, *table, knowledge, extent, draws)
+
+    if edition.value in (1, 2):
+        return fit(table, knowledge)
+    x, observed, weights = table
+    relative = relative_weights(observed, jnp.ones_like(x) if weights is None else weights)[0]
+    rows, columns = canonical_order(standardised(x, relative > 0)[0], relative, knowledge)
+    kinship, environments = knowledge.kinship, knowledge.environments
+    found, errors = fit(
+        jax.tree.map(lambda a: a[rows][:, columns], table),
+        Knowledge(
+            None,
+            None if kinship is None else kinship[jnp.ix_(rows, rows)],
+            None if environments is None else environments[:, columns][:, :, columns],
+        ),
+    )
+
+    def restored(a: Array) -> Array:
+        return a[jnp.argsort(rows)][..., jnp.argsort(columns)]
+
+    found = found._replace(fit=restored(found.fit), std_error=restored(found.std_error))
+    return Related(found, None if errors is None else restored(errors))
 
 
 def _blend(share: float, params: Params, table: Table, extent: Extent) -> Prediction:
@@ -108,9 +142,11 @@ class _Limited:
             observed, jnp.ones_like(x) if weights is None else weights.astype(x.dtype)
         )
         self.cells = extent.only(~observed & (jnp.isfinite(limits[0]) | jnp.isfinite(limits[1])))
-        self.valid &= (limits[0] <= limits[1]).all()
+        self.valid &= ~extent.only(
+            crossed(limits, tuple(jnp.asarray(a, x.dtype) for a in bounds))
+        ).any()
         self.limits = tuple(jnp.clip(limit, *bounds).astype(x.dtype) for limit in limits)
-        self.units = units = finite_table(x, relative > 0)[0]
+        self.units = units = finite_table(x, relative > 0, moving=True)[0]
         self.standard = [
             jnp.where(
                 jnp.isfinite(limit),

@@ -49,8 +49,7 @@ def fit_related(
     own = lax.map(plain, training)
     base = jax.tree.map(lambda a: a[0], own)
 
-    centre, scale = _standardisation(x, seen)
-    y = jnp.where(seen, x - centre, 0) / scale
+    y, centre, scale = standardised(x, seen)
     completed = jnp.where(training, y, (own.fit - centre) / scale)
     kernels = _environment_kernels(completed, training, knowledge.environments)
     genotypes = _genotype_kernels(knowledge.kinship, extent)
@@ -100,15 +99,16 @@ def _folds(shape: tuple[int, ...], count: int) -> np.ndarray:
     return (starts + np.arange(shape[1])) % _FOLDS + 1 == np.arange(count)[:, None, None]
 
 
-def _standardisation(x: Matrix, seen: Mask) -> tuple[Array, Array]:
-    """Each environment's mean, and its standard deviation shrunk toward the pooled one."""
+def standardised(x: Matrix, seen: Mask) -> tuple[Matrix, Array, Array]:
+    """The table in z-scores, each environment's mean, and its sd shrunk toward the pooled one."""
     counts = seen.sum(0, dtype=x.dtype)
     centre = jnp.where(seen, x, 0).sum(0) / jnp.maximum(counts, 1)
     deviations = jnp.where(seen, x - centre, 0)
     unit = lax.stop_gradient(jnp.abs(deviations).max())
     squares, df = jnp.square(deviations * safe_divide(1, unit)).sum(0), jnp.maximum(counts - 1, 0)
     scale = unit * safe_sqrt((squares + 4 * safe_divide(squares.sum(), df.sum())) / (df + 4))
-    return centre, jnp.where(scale > 0, scale, epsilon(x))
+    scale = jnp.where(scale > 0, scale, epsilon(x))
+    return deviations / scale, centre, scale
 
 
 def _environment_kernels(

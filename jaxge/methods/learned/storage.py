@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxge.core import checks
+from jaxge.errors import ArgumentError
 from jaxge.files.atomic import atomic_write
 from jaxge.methods.learned.network import SHAPES, Params
 
@@ -21,7 +22,7 @@ FORMAT, VERSION = "jaxge-params", 1
 _MOST_BYTES = 2**24
 
 
-class ParamsError(ValueError):
+class ParamsError(ArgumentError):
     """Parameters of the learned imputer cannot be read or used."""
 
 

@@ -1,0 +1,99 @@
+"""Whether a folder holds the study that is asked for."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxge.core.result import Status
+from jaxge.study.job import Job
+from jaxge.study.results import Block
+from jaxge.study.storage import Folder, StudyError, digest, software, spans
+
+# Stored masks that are run again, where functions cannot be told by their programs.
+_MASKS_CHECKED = 64
+# How format 1 described a function.
+_BYTECODE = re.compile(r"[\w<>]+ sha256:")
+
+
+def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> None:
+    """Refuse other settings. Otherwise note this software, and make room for a larger count."""
+    header, wanted = files.header, json.loads(json.dumps(settings))
+    stored, count = header["settings"], wanted.pop("count")
+    differing = [name for name in wanted if wanted[name] != stored.get(name)]
+    recognised = digest([software(), wanted])
+    # A program reads differently under other versions of jaxge or JAX, as bytecode does of Python.
+    retraced = header["software"][:1] != [software()] or header["begun_as"] == 1
+    refused = [n for n in differing if not (retraced and _alike(wanted[n], stored.get(n)))]
+    if count < stored["count"] and count not in (part["count"] for part in header["parts"]):
+        refused.append("count")
+    if refused:
+        raise StudyError(
+            f"{files.path} holds a study with other {', '.join(refused)}; repeat its settings "
+            f"(they are in study.json) or use another folder{_hint(header)}"
+        )
+    if header["begun_as"] == 1:
+        _check_stored_scores(files, job, differing or ["methods"], required=bool(differing))
+    elif differing and recognised not in header["recognised"]:
+        _check_stored_scores(files, job, differing, required=True)
+        files.amend(recognised=[*header["recognised"], recognised])
+    if header["version"] > 1 and software() not in header["software"]:
+        files.amend(software=[*header["software"], software()])
+    if count > stored["count"]:
+        files.extend(count, block)
+
+
+def _alike(wanted: Any, stored: Any) -> bool:
+    """Equal, but for the digests of programs. The same program must read the same numbers."""
+    if isinstance(wanted, list) and isinstance(stored, list):
+        return len(wanted) == len(stored) and all(map(_alike, wanted, stored))
+    if all(isinstance(side, dict) and "program" in side for side in (wanted, stored)):
+        return wanted["program"] != stored["program"] or wanted == stored
+    if all(isinstance(side, str) and _BYTECODE.match(side) for side in (wanted, stored)):
+        return wanted.split()[0] == stored.split()[0]
+    return wanted == stored
+
+
+def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: bool) -> None:
+    """Refuse to go on unless stored blocks come out again."""
+    header, checked = files.header, 0
+    for first, masks, size in spans(header["parts"], header["settings"]["count"]):
+        if checked >= _MASKS_CHECKED:
+            return
+        if (stored := files.load(first, masks)) is None:
+            continue
+        again = Block(first, *(a[..., :masks] for a in job.run(first, size)))
+        agreeing = zip(job.methods, _agree(again, stored), strict=True)
+        if changed := [repr(name) for name, agrees in agreeing if not agrees]:
+            raise StudyError(
+                f"{files.path} holds a study with other {', '.join(doubted)}; {', '.join(changed)} "
+                "no longer gives the scores that are stored. Use another folder"
+            )
+        checked += masks
+    if required and not checked:
+        raise StudyError(
+            f"{files.path} holds a study that may have other {', '.join(doubted)}, and no finished "
+            "block to check that against; use another folder"
+        )
+
+
+def _agree(again: Block, stored: Block) -> np.ndarray:
+    """For each method, whether its scores are the same to rounding."""
+    # A run that does not converge may magnify rounding errors.
+    settled = (stored.status == Status.CONVERGED) & (again.status == Status.CONVERGED)
+    tolerance = 1e-5 if again.scores.dtype == np.float64 else 1e-2
+    same = np.isclose(again.scores, stored.scores, tolerance, 0, equal_nan=True)
+    same = (same | (np.abs(again.scores - stored.scores) < tolerance**2)).all(0)
+    agreeing = np.where(settled.any((1, 2)), (same | ~settled).all((1, 2)), same.mean((1, 2)) > 0.5)
+    return agreeing & (again.scores.dtype == stored.scores.dtype)
+
+
+def _hint(header: dict[str, Any]) -> str:
+    first = next(iter(header["software"]), software())
+    if first == software():
+        return ""
+    return (
+        f". It was begun with jaxge {first['jaxge']} and JAX {first['jax']}, and a method may "
+        "have been revised since"
+    )
