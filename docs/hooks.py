@@ -1,6 +1,6 @@
 """Puts every built-in method into the API reference."""
 
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:

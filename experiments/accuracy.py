@@ -15,7 +15,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
 import jaxge
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 SPARSE = {"edwards.oats": 5, "barrero.maize": 2, "soyurt": 1}
 STOP = {"rtol": 1e-4, "max_iter": 200}

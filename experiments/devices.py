@@ -20,11 +20,12 @@ from jax.experimental import topologies
 
 import jaxge
 from jaxge.batching import binding, memory
+from jaxge.default.network.storage import chosen
 from jaxge.learning import examples, loss
-from jaxge.methods.learned.method import chosen
+from jaxge.methods import catalogue
 from jaxge.study import scoring
+from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
-from jaxge.trials import catalogue
 
 SHAPE = (20, 7)
 COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\b")
@@ -73,8 +74,9 @@ def programs(names, jobs, count):
         bound = scoring.bound_method(jaxge.gabriel, key, table)
 
         def study_step(key, tables):
-            drawn = scoring.draw_block(design, key, tables, jnp.uint32(0), count, None)
-            return scoring.score_block(bound, [], key, tables, drawn, ("nrmse",), None)
+            streams = Streams(key, nested=False)
+            drawn = scoring.draw_block(design, streams, tables, jnp.uint32(0), count, None)
+            return scoring.score_block(bound, [], streams, tables, drawn, ("nrmse",), None)
 
         yield "study step, gabriel", study_step, (key, tables), None
     if "training" in jobs:

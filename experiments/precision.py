@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxge
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 MASKS = 4
 

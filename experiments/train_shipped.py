@@ -16,10 +16,11 @@ import numpy as np
 import optax
 
 from experiments import series
+from jaxge.default.network import layers as network
+from jaxge.default.network import storage
 from jaxge.files.atomic import atomic_write
 from jaxge.learning import examples, loss
 from jaxge.learning.simulated import realistic_trial
-from jaxge.methods.learned import network, storage
 
 # The padded shapes, each with its share of the steps.
 SHAPES = {

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxge
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 from tests.reference.selection import predicted_table
 
 

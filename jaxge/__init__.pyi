@@ -1,4 +1,4 @@
-# Every public name. Those marked as methods are offered by name, on the command line too.
+# Every public name.
 
 from . import datasets as datasets
 from . import filters as filters
@@ -20,6 +20,13 @@ from .batching.impute import impute_batch as impute_batch
 from .batching.padding import pad_tables as pad_tables
 from .core.result import Result as Result
 from .core.result import Status as Status
+from .default.api import impute as impute
+from .default.api import learned_shrinkage as learned_shrinkage
+from .default.api import stacked_shrinkage as stacked_shrinkage
+from .default.draws import multiple_impute as multiple_impute
+from .default.network.storage import ParamsError as ParamsError
+from .default.network.storage import load_params as load_params
+from .default.network.storage import save_params as save_params
 from .files.errors import TrialError as TrialError
 from .files.errors import TrialWarning as TrialWarning
 from .learning.filters import learn_penalty as learn_penalty
@@ -27,33 +34,26 @@ from .learning.filters import train_filter as train_filter
 from .learning.imputer import train_imputer as train_imputer
 from .learning.simulated import realistic_trial as realistic_trial
 from .learning.warnings import LearningWarning as LearningWarning
-from .methods.additive import additive as additive  # method
-from .methods.biplot import biplot as biplot  # method
-from .methods.default import impute as impute  # method
-from .methods.dfmi import dfmi as dfmi  # method
-from .methods.eigenvector import eigenvector as eigenvector  # method
-from .methods.em_ammi import em_ammi as em_ammi  # method
-from .methods.em_sreg import em_sreg as em_sreg  # method
-from .methods.em_svd import em_svd as em_svd  # method
-from .methods.gabriel import gabriel as gabriel  # method
+from .methods.additive import additive as additive
+from .methods.biplot import biplot as biplot
+from .methods.dfmi import dfmi as dfmi
+from .methods.eigenvector import eigenvector as eigenvector
+from .methods.em_ammi import em_ammi as em_ammi
+from .methods.em_sreg import em_sreg as em_sreg
+from .methods.em_svd import em_svd as em_svd
+from .methods.gabriel import gabriel as gabriel
 from .methods.iterative import iterative as iterative
-from .methods.learned.method import learned_shrinkage as learned_shrinkage  # method
-from .methods.learned.storage import ParamsError as ParamsError
-from .methods.learned.storage import load_params as load_params
-from .methods.learned.storage import save_params as save_params
 from .methods.regsvd import regsvd as regsvd
 from .methods.regsvd import regsvd_als as regsvd_als
 from .methods.regsvd import regsvd_descent as regsvd_descent
-from .methods.regularised_pca import regularised_pca as regularised_pca  # method
-from .methods.soft_impute import soft_impute as soft_impute  # method
-from .methods.stacked.method import stacked_shrinkage as stacked_shrinkage  # method
+from .methods.regularised_pca import regularised_pca as regularised_pca
+from .methods.soft_impute import soft_impute as soft_impute
 from .mixed.design import mixed_design as mixed_design
 from .mixed.kinship import kinship as kinship
 from .mixed.reml import reml as reml
 from .multiple.gabriel_mi import gabriel_mi as gabriel_mi
 from .multiple.pooling import pool as pool
 from .multiple.pooling import pool_statistic as pool_statistic
-from .multiple.proper import multiple_impute as multiple_impute
 from .report.page import html_report as html_report
 from .report.page import report_tables as report_tables
 from .selection.comparison import compare_methods as compare_methods

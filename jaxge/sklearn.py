@@ -1,5 +1,103 @@
-"""A scikit-learn transformer. It needs the `sklearn` extra."""
+"""A scikit-learn transformer: genotypes are samples and environments are features."""
 
-from jaxge.trials.transformer import TrialImputer
+from typing import Any, Self
 
-__all__ = ["TrialImputer"]
+import jax
+import numpy as np
+from jaxtyping import Float
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxge.default.stack.population import population
+from jaxge.errors import ArgumentError
+from jaxge.methods import catalogue
+from jaxge.trials.trial import Trial
+
+
+class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fill the holes of known and new genotypes from what `fit` learned.
+
+    A genotype that was in the training table gets the method's own imputation. A new one
+    gets its conditional mean under the environments' fitted means and covariance. Either
+    way, a row's answer does not depend on the rows that come with it.
+
+    Args:
+        method: A method's name.
+        options: Passed to the method.
+
+    Attributes:
+        mean_: Each environment's mean.
+        covariance_: The covariance between environments.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxge.sklearn import TrialImputer
+        >>> table = np.add.outer(np.arange(8.0), [10, 20, 30])
+        >>> TrialImputer().fit(table).transform([[14.5, np.nan, 34.5]]).round(1).tolist()
+        [[14.5, 24.5, 34.5]]
+    """
+
+    def __init__(
+        self, method: str = catalogue.DEFAULT, options: dict[str, Any] | None = None
+    ) -> None:
+        self.method = method
+        self.options = options
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from a table of genotypes by environments, with NaN in its holes."""
+        x = validate_data(
+            self,
+            X,
+            dtype=np.float64,
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=2,
+            ensure_min_features=2,
+        )
+        method, holes = catalogue.canonical(self.method), np.isnan(x)
+        if holes.all(0).any():
+            raise ArgumentError(
+                f"environments {np.flatnonzero(holes.all(0)).tolist()} "
+                "have no values; drop those columns"
+            )
+        self.known_rows_: dict[bytes, np.ndarray] = {}
+        if holes.any():
+            trial = Trial(x, *(tuple(map(str, range(side))) for side in x.shape))  # type: ignore[arg-type]
+            completed = trial.impute(method, **(self.options or {})).completed
+            self.known_rows_ = {
+                _identity(x[i]): completed[i] for i in np.flatnonzero(holes.any(1) & ~holes.all(1))
+            }
+        with jax.enable_x64():
+            self.mean_, self.covariance_ = jax.device_get(population(x, ~holes))
+        return self
+
+    def transform(self, X: Any) -> Float[np.ndarray, "n p"]:
+        """The table with its holes filled."""
+        check_is_fitted(self)
+        x = validate_data(
+            self,
+            X,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            reset=False,
+            copy=True,
+        )
+        lower, upper = (self.options or {}).get("bounds") or (None, None)
+        for i in np.flatnonzero(np.isnan(x).any(1)):
+            row, seen = self.known_rows_.get(_identity(x[i])), ~np.isnan(x[i])
+            if row is None:
+                pull = np.linalg.solve(
+                    self.covariance_[np.ix_(seen, seen)], (x[i] - self.mean_)[seen]
+                )
+                row = np.clip(self.mean_ + self.covariance_[:, seen] @ pull, lower, upper)
+            x[i, ~seen] = row[~seen]
+        return x
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _identity(row: np.ndarray) -> bytes:
+    return np.where(np.isnan(row), np.inf, row).astype(np.float64).tobytes()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxge
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAPER_TABLES = {

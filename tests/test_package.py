@@ -10,13 +10,13 @@ import pytest
 import jaxge
 from docs.hooks import on_page_markdown
 from jaxge.core.method import about
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxge"
 LAYERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
 ANY_LAYER = ("jaxge.files.atomic", "jaxge.files.errors")
-LABELLED = LAYERS[LAYERS.index("trials") :]
+LABELLED = LAYERS[LAYERS.index("posing") :]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -68,7 +68,7 @@ def test_no_import_makes_a_circle():
         check_no_circle({"p.a": "from p.b import f", "p.b": "def f():\n    from p import a"})
 
 
-def test_the_marked_methods_are_those_that_describe_themselves():
+def test_the_listed_methods_are_those_that_describe_themselves():
     described = [name for name in jaxge.__all__ if about(getattr(jaxge, name))]
     assert sorted(described) == sorted(name.replace("-", "_") for name in catalogue.METHODS)
 

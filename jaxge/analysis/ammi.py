@@ -19,7 +19,6 @@ from jaxge.analysis.components import (
     summed_terms,
 )
 from jaxge.arrays import lapack
-from jaxge.arrays.either import namespace
 from jaxge.arrays.numerics import compiled, numerics
 from jaxge.arrays.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
 from jaxge.batching import chunks
@@ -123,7 +122,7 @@ def ammi_of(x: Matrix) -> Ammi:
     mean = x.mean()
     centred = x - mean
     u, d, v = signed_svd(interaction(centred), min(x.shape) - 1)
-    root = namespace(x).sqrt(d)
+    root = x.__array_namespace__().sqrt(d)
     return Ammi(mean, centred.mean(1), centred.mean(0), d, shares(d), u * root, v * root)
 
 
@@ -176,7 +175,7 @@ def anova_of(
     blocking: tuple[Number, Number] | None,
 ) -> Anova | BlockedAnova:
     """`ammi_anova`, on either kind of array."""
-    xp, (n, p), fit = namespace(x), x.shape, ammi_of(x)
+    xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
 
     def source(squares: Array, df: Number) -> Source:
         df = xp.maximum(xp.asarray(df, x.dtype), 0)

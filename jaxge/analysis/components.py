@@ -3,7 +3,7 @@
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays.either import namespace, ratio, svd
+from jaxge.arrays.numpy_or_jax import ratio, svd
 from jaxge.arrays.shapes import Matrix
 
 GenotypeScores = Float[Array, "n k"]
@@ -24,7 +24,7 @@ def signed_svd(
 
     With `first_by_sum`, the first term's environments have a positive sum instead.
     """
-    xp, (u, d, vt) = namespace(a), svd(a)
+    xp, (u, d, vt) = a.__array_namespace__(), svd(a)
     u, d, v = u[:, :terms], d[:terms], vt[:terms].T
     # Among environments that tie but for rounding, the first decides.
     leader = xp.argmax(abs(v) >= 0.9999 * abs(v).max(0), 0)
@@ -42,6 +42,6 @@ def shares(d: PerTerm) -> PerTerm:
 
 def summed_terms(genotypes: GenotypeScores, environments: EnvironmentScores, rank: int) -> Matrix:
     """The table that the first `rank` terms give; leading batch axes are kept."""
-    xp = namespace(genotypes)
+    xp = genotypes.__array_namespace__()
     kept = xp.arange(genotypes.shape[-1]) < rank
     return xp.einsum("...ik,...jk->...ij", xp.where(kept, genotypes, 0), environments)

@@ -14,8 +14,8 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
-from jaxge.arrays.either import namespace, ratio
 from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numpy_or_jax import ratio
 from jaxge.arrays.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core import checks
 from jaxge.core.table import standardise
@@ -96,7 +96,7 @@ def gge_of(
     x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool
 ) -> Gge:
     """`gge`, on either kind of array."""
-    xp = namespace(x)
+    xp = x.__array_namespace__()
     centre = {
         "environment": x.mean(0),
         "double": x - interaction(x),
@@ -126,4 +126,4 @@ _gge = compiled("centring", "scaling", "lower_is_better")(gge_of)
 
 
 def _unit(vector: Array) -> Array:
-    return ratio(vector, namespace(vector).linalg.norm(vector))
+    return ratio(vector, vector.__array_namespace__().linalg.norm(vector))

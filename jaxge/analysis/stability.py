@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jaxge.analysis import components
 from jaxge.analysis.ammi import ammi_of
 from jaxge.arrays import lapack
-from jaxge.arrays.either import namespace, ratio
 from jaxge.arrays.numerics import compiled, numerics
+from jaxge.arrays.numpy_or_jax import ratio
 from jaxge.arrays.shapes import (
     Flag,
     MaskLike,
@@ -98,7 +98,7 @@ def out_of_reach(n: int, p: int) -> dict[str, str]:
 
 def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
     """`stability`, on either kind of array."""
-    xp, (n, p), fit = namespace(x), x.shape, ammi_of(x)
+    xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
     index, interaction = fit.environment_effects, components.interaction(x)
     excess_slope = interaction @ index / (index @ index)
     deviation = xp.square(interaction - excess_slope[:, None] * index).sum(1)

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jaxge.analysis.ammi import ammi_of
 from jaxge.analysis.components import interaction
 from jaxge.analysis.gge import gge_of
-from jaxge.arrays.either import each, namespace, svd
 from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numpy_or_jax import each, svd
 from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar, TableLike
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -84,7 +84,9 @@ def pooled_means(draws: DrawsLike) -> Pooled:
 def pooled_means_of(draws: Draws) -> Pooled:
     """`pooled_means`, on either kind of array."""
     count, n, p = draws.shape
-    variances = namespace(draws).broadcast_to(each(_mean_variance, draws)[:, None], (count, n))
+    variances = draws.__array_namespace__().broadcast_to(
+        each(_mean_variance, draws)[:, None], (count, n)
+    )
     return pool_of(draws.mean(2), variances, (n - 1) * (p - 1))
 
 
@@ -148,7 +150,7 @@ def rank_chances_of(
 
 def leading_shares(values: Float[Array, "samples n *p"], top: int) -> list[Float[Array, "n *p"]]:
     """The shares of the samples in which each genotype is the highest, and among the top."""
-    xp = namespace(values)
+    xp = values.__array_namespace__()
     # Ties are judged on the sorted copy alone: XLA may round a recomputed value otherwise.
     ordered, back = xp.sort(-values, 1), xp.argsort(xp.argsort(-values, 1), 1)
 
@@ -174,7 +176,7 @@ def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
 
 def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
     """`aligned_scores`, on either kind of array."""
-    xp = namespace(draws)
+    xp = draws.__array_namespace__()
 
     def points(x: Matrix) -> Array:
         fit = ammi_of(x) if model == "ammi" else gge_of(x, 2, 0.5, "environment", "none", False)

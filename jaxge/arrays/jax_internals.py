@@ -205,7 +205,7 @@ def _bind_off_the_mesh(equation: JaxprEqn, *operands: Any) -> list[Any]:
     return _bind(equation, *operands, **{key: _off_the_mesh(params[key]) for key in params})
 
 
-def _run(program: Jaxpr | ClosedJaxpr, *arguments: Any) -> list[Any]:
+def _run(program: Any, *arguments: Any) -> list[Any]:
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     return replay(jaxpr, [*constants, *(a.val for a in literals(jaxpr))], arguments, typed=False)
 
@@ -220,7 +220,7 @@ def _off_the_mesh(parameter: Any) -> Any:
     if isinstance(parameter, jax.NamedSharding):
         return None
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
-        avals = (name.aval for name in getattr(parameter, "jaxpr", parameter).invars)
+        avals: Any = (name.aval for name in getattr(parameter, "jaxpr", parameter).invars)
         like = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
         again = jax.make_jaxpr(functools.partial(_run, parameter))(*like)
         return again if isinstance(parameter, ClosedJaxpr) else again.jaxpr

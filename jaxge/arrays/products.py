@@ -18,7 +18,7 @@ T = TypeVar("T")
 _LONGEST_FUSED = 32
 
 
-def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
+def fused_sum(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
     """`x.sum(axis)`, kept fused with whatever produces x.
 
     XLA's CPU backend hands plain sums to a library, which is up to six times slower at
@@ -27,11 +27,11 @@ def total(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Arra
     if tuning.current().plain_sums:
         return x.sum(axis, keepdims=keepdims)
     axes = (axis,) if isinstance(axis, int) else axis
-    return jnp.expand_dims(_total(x, axes), axes if keepdims else ())
+    return jnp.expand_dims(_fused_sum(x, axes), axes if keepdims else ())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _total(x: Array, axes: tuple[int, ...]) -> Array:
+def _fused_sum(x: Array, axes: tuple[int, ...]) -> Array:
     longest = max(axes, key=lambda axis: x.shape[axis])
     length = x.shape[longest]
     if length > 8 * _LONGEST_FUSED:
@@ -41,12 +41,12 @@ def _total(x: Array, axes: tuple[int, ...]) -> Array:
     return functools.reduce(jnp.add, sums)
 
 
-@_total.defjvp
-def _total_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _total(primals[0], axes), tangents[0].sum(axes)
+@_fused_sum.defjvp
+def _fused_sum_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _fused_sum(primals[0], axes), tangents[0].sum(axes)
 
 
-def largest(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
+def fused_max(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
     """The maximum of each table, or NaN if it holds one. It has no derivative.
 
     Taken as elementwise maxima of slices, which XLA's CPU backend vectorises; its own
@@ -66,7 +66,7 @@ def largest(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
 
 def average(x: Array, axis: int) -> Array:
     """The mean along an axis, which is kept with length 1."""
-    return total(x, axis, keepdims=True) * (1 / x.shape[axis])
+    return fused_sum(x, axis, keepdims=True) * (1 / x.shape[axis])
 
 
 def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
@@ -87,7 +87,7 @@ def matmul(
     sides = sorted((*a.shape[:2], b.shape[1]))
     small = sides[1] <= tuning.current().fused_size and a.shape[1] <= _LONGEST_FUSED
     if small and math.prod(a.shape[2:]) != 1:
-        return total(a[:, :, None] * b[None], 1)
+        return fused_sum(a[:, :, None] * b[None], 1)
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -97,7 +97,7 @@ def sandwich(v: Float[Array, "m m *lanes"], middle: Float[Array, "m m *lanes"]) 
 
 
 def linear(function: Callable[[Array], Array], tangent: Array) -> Array:
-    """A linear function of a tangent. Reverse mode can transpose only `total`'s derivative."""
+    """A linear function of a tangent. Reverse mode can transpose only `fused_sum`'s derivative."""
     return jax.jvp(function, (jnp.zeros_like(tangent),), (tangent,))[1]
 
 
@@ -117,26 +117,26 @@ def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
 
 
 def weighted_sums(a: Float[Array, "n p lanes"], weights: Array, axis: int) -> Array:
-    """`total(a * weights, axis, keepdims=True)`, for weights that vary along that axis alone."""
+    """`fused_sum(a * weights, axis, keepdims=True)`, for weights along that axis alone."""
     if a.shape[2] != 1:
-        return total(a * weights, axis, True)
+        return fused_sum(a * weights, axis, True)
     pair = (a[..., 0], weights.ravel()) if axis else (weights.ravel(), a[..., 0])
     return jnp.expand_dims(jnp.matmul(*pair, precision=lax.Precision.HIGHEST), (axis, 2))
 
 
 def sums(a: Float[Array, "n p lanes"], axis: int) -> Array:
-    """`total(a, axis, keepdims=True)`. For a single table, a matrix product is the faster."""
+    """`fused_sum(a, axis, keepdims=True)`. For a single table, a matrix product is the faster."""
     if a.shape[2] != 1:
-        return total(a, axis, True)
+        return fused_sum(a, axis, True)
     return weighted_sums(a, jnp.ones(a.shape[axis], a.dtype), axis)
 
 
-def grand_total(x: Float[Array, "n p lanes"]) -> Float[Array, " lanes"]:
+def table_sum(x: Float[Array, "n p lanes"]) -> Float[Array, " lanes"]:
     """The sum of each table, by columns first, which vectorises."""
-    return total(stored(sums(x, 0)), (0, 1))
+    return fused_sum(computed_once(sums(x, 0)), (0, 1))
 
 
-def stored(values: T) -> T:
+def computed_once(values: T) -> T:
     """Computed once. XLA would otherwise repeat a small result's work in each cell that uses it.
 
     Its CPU backend fuses across an optimisation barrier, but not across a branch.

@@ -80,14 +80,12 @@ def map_padded(
             own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
         )(shared, _padded(items, each * mesh.size))
 
-    mapped, chunks = jax.vmap(functools.partial(function, shared)), -(-count // chunk)
+    each_item, chunks = functools.partial(function, shared), -(-count // chunk)
     if chunks == 1:
-        return mapped(items)
+        return jax.vmap(each_item)(items)
+    # With equal chunks there is no remainder, which would be compiled apart.
     chunk = -(-count // chunks)
-    items = jax.tree.map(
-        lambda a: a.reshape(chunks, chunk, *a.shape[1:]), _padded(items, chunks * chunk)
-    )
-    return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:]), lax.map(mapped, items))
+    return lax.map(each_item, _padded(items, chunks * chunk), batch_size=chunk)
 
 
 def _padded(items: PyTree, count: int) -> PyTree:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxge.arrays.padding import grown
 from jaxge.arrays.shapes import PyTree, TableLike
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -16,7 +17,7 @@ from jaxge.errors import ArgumentError
 
 def pad_tables(
     tables: Sequence[TableLike], shape: tuple[int, int] | None = None
-) -> tuple[Float[Array, "tables n p"], Int[Array, "tables 2"]]:
+) -> tuple[Float[Array, "tables n p"], Int[Any, "tables 2"]]:
     """One stack with NaN in its padding, and each table's size, for `impute_batch(sizes=...)`.
 
     Args:
@@ -41,14 +42,8 @@ def pad_tables(
     if (sizes > (n, p)).any():
         raise ArgumentError(f"shape {shape} does not hold a table of {sizes.max(0).tolist()}")
     # NumPy pads without compiling a program for each shape.
-    module: Any = np if all(map(checks.known, values)) else jnp
-    padded = [
-        module.pad(
-            module.asarray(a), ((0, n - len(a)), (0, p - a.shape[1])), constant_values=np.nan
-        )
-        for a in values
-    ]
-    stack = checks.as_floats(module.stack(padded))
+    xp: Any = np if all(map(checks.known, values)) else jnp
+    stack = checks.as_floats(xp.stack([grown(xp.asarray(a), (n, p), np.nan) for a in values]))
     # Under `jit` the sizes stay known, so that any method can take them.
     return stack, jax.device_put(sizes) if checks.known(stack) else sizes
 
@@ -90,13 +85,13 @@ def shape_by_shape(
                 return a
             if a is getattr(found, "completed", found):
                 return x[own].astype(a.dtype).at[:, :n, :p].set(a)
-            return _grown(a, (*a.shape[:-2], *x.shape[1:]))
+            return grown(a, (*a.shape[:-2], *x.shape[1:]))
 
         return jax.tree.map(pad, found)
 
     def joined(*parts: Array) -> Array:
         widest = np.max([part.shape for part in parts], 0)[1:].tolist()
-        together = jnp.concatenate([_grown(part, (len(part), *widest)) for part in parts])
+        together = jnp.concatenate([grown(part, (len(part), *widest)) for part in parts])
         return together[np.argsort(np.concatenate(places))]
 
     return jax.tree.map(
@@ -111,7 +106,7 @@ def _cut(name: str, option: Any, padded: tuple[int, ...], n: int, p: int) -> Any
         return None
     if name in ("bounds", "censored") and np.iterable(option):
         return tuple(_cut("limit", side, padded, n, p) for side in option)
-    by_shape = {
+    by_shape: dict[str, Any] = {
         "limit": {(columns,): (p,), (1, columns): (1, p), (rows, 1): (n, 1), padded: (n, p)},
         "kinship": {(rows, rows): (n, n)},
         "environment_kernel": {(columns, columns): (p, p)},
@@ -120,10 +115,6 @@ def _cut(name: str, option: Any, padded: tuple[int, ...], n: int, p: int) -> Any
     }
     if name not in by_shape:
         return option[:n, :p] if getattr(option, "shape", None) == padded else option
-    array = checks.real_numbers(option, name)
+    array: Any = checks.real_numbers(option, name)
     kept = by_shape[name].get(array.shape[-2:])
     return option if kept is None else array[(..., *map(slice, kept))]
-
-
-def _grown(a: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.pad(a, [(0, new - old) for new, old in zip(shape, a.shape, strict=True)])

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jaxge.cli.messages import Exit, Failure, say
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 # In sds of the table. Converged float32 runs on a CPU keep within a fifth of this.
 _TOLERANCE = 5e-3

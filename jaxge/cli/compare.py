@@ -8,7 +8,7 @@ import click
 import jaxge
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import progress, say, warn
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 _LONGEST_BY_DEFAULT = 600
 

@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxge.cli.messages import say, warn
-from jaxge.files.labelled import Labelled
-from jaxge.trials import catalogue
-from jaxge.trials.diagnosis import usable_part
-from jaxge.trials.imputation import configured
-from jaxge.trials.knowledge import resolved, restricted
+from jaxge.files.trial_table import TrialTable
+from jaxge.methods import catalogue
+from jaxge.posing.diagnosis import usable_part
+from jaxge.posing.knowledge import pose
 
 
 def contestants(
-    trial: Labelled, chosen: dict[str, tuple[str, dict[str, Any]]], knowledge: dict[str, Any]
-) -> tuple[Labelled, dict[str, Callable[..., Any]]]:
+    trial: TrialTable, chosen: dict[str, tuple[str, dict[str, Any]]], knowledge: dict[str, Any]
+) -> tuple[TrialTable, dict[str, Callable[..., Any]]]:
     """The part of the trial that all methods can take, and each method with its options."""
     usable = usable_part(trial)
     warn(usable.warnings)
@@ -21,11 +20,10 @@ def contestants(
     knowledge = {key: value for key, value in knowledge.items() if key != "predict_untested"}
     functions: dict[str, Callable[..., Any]] = {}
     for text, (name, options) in chosen.items():
-        if name == catalogue.DEFAULT:
-            known = resolved(trial, name, options | knowledge)
-            options = restricted(known.options, usable.rows, usable.columns)
-            warn(known.warnings)
-            if known.notes:
-                say(f"{text} uses {' and '.join(known.notes)}.")
-        functions[text] = configured(usable.trial, name, options)
+        default = name == catalogue.DEFAULT
+        posed = pose(trial, name, options | knowledge if default else options)
+        warn(posed.warnings if default else ())
+        if posed.notes:
+            say(f"{text} uses {' and '.join(posed.notes)}.")
+        functions[text] = posed.subset(usable.rows, usable.columns).method(name)
     return usable.trial, functions

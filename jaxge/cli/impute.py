@@ -12,7 +12,7 @@ import click
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import Exit, progress, say, warn
 from jaxge.files.errors import counted, quoted
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 if TYPE_CHECKING:
     from jaxge.files.writing import Page
@@ -124,7 +124,7 @@ def impute(
 
 
 def _pages(results: list[Imputation], shape: str, draws: bool, workbook: bool) -> list[Page]:
-    from jaxge.trials.pages import imputation_page, stacked_pages
+    from jaxge.cli.pages import imputation_page, stacked_pages
 
     pages = [imputation_page(result, shape, draws) for result in results]
     return pages if workbook or len(pages) == 1 else [stacked_pages(pages, shape, draws)]

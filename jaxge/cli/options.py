@@ -10,7 +10,7 @@ import click
 
 import jaxge
 from jaxge.cli.messages import Exit, Failure
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

@@ -13,29 +13,27 @@ import numpy as np
 from jax import Array
 
 import jaxge
+from jaxge.default.problem import Problem
 from jaxge.files.atomic import atomic_write
-from jaxge.methods.default import fixed_share
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def call(folder: Path, method: functools.partial[Any], **tables: np.ndarray) -> SimpleNamespace:
-    """The fields of `method(**tables)` for a built-in method. No table's values are stored."""
+def call(folder: Path, method: functools.partial[Any], problem: Problem) -> SimpleNamespace:
+    """The fields of `method(problem=problem)`. No table's values are stored."""
 
     def is_array(option: Any) -> bool:
         return any(isinstance(leaf, np.ndarray | Array) for leaf in jax.tree.leaves(option))
 
-    arrays = {k: v for k, v in method.keywords.items() if is_array(v)} | tables
-    fixed = sorted(
-        (k, getattr(v, "__name__", v)) for k, v in method.keywords.items() if k not in arrays
-    )
-    arrays = jax.tree.map(np.asarray, arrays)
-    shapes = jax.tree.map(lambda a: (a.shape, a.dtype.name), arrays)
-    identity = repr((method.func.__name__, fixed, shapes, fixed_share.value, _software()))
+    given = {k: v for k, v in method.keywords.items() if is_array(v)} | {"problem": problem}
+    fixed = {k: getattr(v, "__name__", v) for k, v in method.keywords.items() if k not in given}
+    arrays, structure = jax.tree.flatten(jax.tree.map(np.asarray, given))
+    shapes = [(a.shape, a.dtype.name) for a in arrays]
+    identity = repr((method.func.__name__, sorted(fixed.items()), structure, shapes, _software()))
     path = folder / hashlib.sha256(identity.encode()).hexdigest()
 
-    def fields(arrays: dict[str, Array]) -> dict[str, Array]:
-        return method(**arrays)._asdict()
+    def fields(arrays: list[Array]) -> dict[str, Array]:
+        return method(**jax.tree.unflatten(structure, arrays))._asdict()
 
     stored = _read(path)
     if stored is None:

@@ -8,7 +8,7 @@ import click
 import jaxge
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import Exit, progress, warn
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 
 @click.command()

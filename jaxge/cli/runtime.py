@@ -13,7 +13,7 @@ import click
 
 from jaxge.cli import cache
 from jaxge.cli.messages import Exit, Failure, warn
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 if TYPE_CHECKING:
     from jaxge.trials.trial import Trial

@@ -13,7 +13,7 @@ import jaxge
 from jaxge.cli import files, hosts, options, runtime
 from jaxge.cli.messages import Exit, Failure, progress, relayed, say, warn
 from jaxge.files.errors import listed
-from jaxge.trials import catalogue
+from jaxge.methods import catalogue
 
 _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
 _DESIGNS = ("balanced", "common-checks", "overlapping")
@@ -155,7 +155,7 @@ def simulate(
     import jax
 
     from jaxge.cli.contest import contestants
-    from jaxge.trials.pages import study_csv
+    from jaxge.cli.pages import study_csv
 
     part, functions = contestants(files.finished(trial), chosen, knowledge)
     for text, (name, _) in chosen.items():
@@ -193,7 +193,7 @@ def simulate(
 def _with_extreme_holes(method: Callable[..., Any], holes: str, x: Any, observed: Any) -> Any:
     import jax.numpy as jnp
 
-    from jaxge.trials.knowledge import extreme_limits
+    from jaxge.posing.knowledge import extreme_limits
 
     return method(x, observed, censored=extreme_limits(jnp.where(observed, x, jnp.nan), holes))
 

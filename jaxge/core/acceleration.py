@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import safe_divide
-from jaxge.arrays.products import largest, stored, total
+from jaxge.arrays.products import computed_once, fused_max, fused_sum
 from jaxge.arrays.shapes import LaneFlags, Number, PerLane, PyTree, Tables
 
+# A longer memory gained 8% or less in `experiments/benchmark.py`.
 _MEMORY = 3
 # In sds: the largest move from which a jump is made, and the longest jump.
 _SLOW, _LONGEST = 0.05, 0.3
@@ -26,7 +27,14 @@ _PATIENCE = 8
 
 
 class History(NamedTuple):
-    """What the next jump is made from.
+    """What the next jump is made from, by Anderson's (1965) method.
+
+    A sweep takes y_k to the table f_k, by the move m_k = f_k - y_k. With df and dm the last three
+    differences between successive f and m,
+
+        weights = argmin |m_k - dm weights|^2,      y_(k+1) = f_k - share df weights
+
+    `share` is 1 unless the jump is too long, and 0 if the guards refuse it.
 
     Attributes:
         fit: The last sweep's table.
@@ -63,9 +71,9 @@ class History(NamedTuple):
         """Whether the plain sweeps would long since have given up."""
         return self.clock >= _PATIENCE * max_iter
 
-    def tamer(self, y: Tables, memo: PyTree, unsettled: LaneFlags) -> tuple[Tables, PyTree]:
+    def less_diverged(self, y: Tables, memo: PyTree, unsettled: LaneFlags) -> tuple[Tables, PyTree]:
         """Where there is no fixed point, jumps run away faster. The earlier table then serves."""
-        wilder = largest(jnp.abs(y)) > largest(jnp.abs(self.earlier[0]))
+        wilder = fused_max(jnp.abs(y)) > fused_max(jnp.abs(self.earlier[0]))
         return select(unsettled & wilder, self.earlier, (y, memo))
 
 
@@ -88,14 +96,14 @@ def extrapolated(
             for k, row in enumerate(past.products[:-1])
         ),
     )
-    weights = stored(_least_squares(products, found[:_MEMORY]))
-    jump = stored(-functools.reduce(jnp.add, map(jnp.multiply, weights, fits)))
+    weights = computed_once(_least_squares(products, found[:_MEMORY]))
+    jump = computed_once(-functools.reduce(jnp.add, map(jnp.multiply, weights, fits)))
 
     surprises = past.surprises + (~trusted & (past.size > 0))
     along, length = _dots((jump, move), (jump, jump))
-    wanted = (largest(jnp.abs(move)) < _SLOW) & (along + size > 0) & (surprises <= most_surprises)
-    share = jnp.minimum(1, safe_divide(_LONGEST, largest(jnp.abs(jump))))
-    share = stored(jnp.where(wanted & jnp.isfinite(length), share, 0))
+    wanted = (fused_max(jnp.abs(move)) < _SLOW) & (along + size > 0) & (surprises <= most_surprises)
+    share = jnp.minimum(1, safe_divide(_LONGEST, fused_max(jnp.abs(jump))))
+    share = computed_once(jnp.where(wanted & jnp.isfinite(length), share, 0))
     progress = safe_divide(size + share * (2 * along + share * length), size)
     earlier = select(past.clock < max_iter / 8, (fit, memo), past.earlier)
     clock = past.clock + jnp.sqrt(jnp.maximum(progress, 1))
@@ -104,7 +112,9 @@ def extrapolated(
 
 
 def _dots(*pairs: tuple[Tables, Tables]) -> list[PerLane]:
-    return stored([total(part, 0) for part in stored([total(a * b, 0) for a, b in pairs])])
+    return computed_once(
+        [fused_sum(part, 0) for part in computed_once([fused_sum(a * b, 0) for a, b in pairs])]
+    )
 
 
 def _least_squares(products: tuple[tuple[PerLane, ...], ...], right: list[PerLane]) -> list[Array]:

@@ -15,10 +15,10 @@ from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.lanes import any_in_batch, one_lane, select, stackwise
 from jaxge.arrays.numerics import epsilon, numerics
 from jaxge.arrays.pool import Task, run_pool
-from jaxge.arrays.products import largest, total
+from jaxge.arrays.products import fused_max, fused_sum
 from jaxge.arrays.shapes import LaneFlags, Matrix, PyTree, Tables
 from jaxge.core import loop
-from jaxge.core.loop import Iteration, Outcome, Problem
+from jaxge.core.loop import Iteration, Outcome, Run
 from jaxge.core.result import Status
 from jaxge.core.stopping import Schedule
 
@@ -32,23 +32,23 @@ _EXTRAPOLATED_TERMS = 200
 
 
 @functools.partial(LastingJvp, nondiff_argnums=(0, 1))
-def differentiable_run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
+def differentiable_run(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
     """`loop.run`, with derivatives of every order in both modes."""
-    return loop.run(iteration, schedule, problem)
+    return loop.run(iteration, schedule, given)
 
 
 @differentiable_run.defjvp
 @numerics
 def _run_jvp(
-    iteration: Iteration, schedule: Schedule, primals: tuple[Problem], tangents: tuple[Problem]
+    iteration: Iteration, schedule: Schedule, primals: tuple[Run], tangents: tuple[Run]
 ) -> tuple[Outcome, Outcome]:
-    (problem,), (moved,) = primals, tangents
-    outcome = differentiable_run(iteration, schedule, problem)
+    (given,), (moved,) = primals, tangents
+    outcome = differentiable_run(iteration, schedule, given)
     if schedule.replay:
-        retrace = functools.partial(_retrace, iteration, schedule, problem, outcome)
-        _, tangent = jax.jvp(retrace, (problem.x, problem.options), (moved.x, moved.options))
+        retrace = functools.partial(_retrace, iteration, schedule, given, outcome)
+        _, tangent = jax.jvp(retrace, (given.x, given.options), (moved.x, moved.options))
     else:
-        tangent = _implicit(iteration, problem, outcome, (moved.x, _floats(moved.options)))
+        tangent = _implicit(iteration, given, outcome, (moved.x, _floats(moved.options)))
     return outcome, jax.tree.map(_zero_tangent, outcome)._replace(filled=tangent)
 
 
@@ -74,13 +74,13 @@ def _with_floats(options: PyTree, floats: list[Array]) -> PyTree:
 def _retrace(
     iteration: Iteration,
     schedule: Schedule,
-    problem: Problem,
+    given: Run,
     outcome: Outcome,
     x: Matrix,
     options: PyTree,
 ) -> Matrix:
     """The sweeps that the loop took, again, in a form that JAX can differentiate."""
-    x, observed, options, extent = one_lane((x, problem.observed, options, problem.limits.extent))
+    x, observed, options, extent = one_lane((x, given.observed, options, given.limits.extent))
     table, _ = loop.finite_table(x, observed, extent)
     start = iteration.start(table, options)
 
@@ -116,7 +116,7 @@ def _or_nan(valid: Array, x: Array) -> Array:
 class _System(NamedTuple):
     """The linear system dy = F_y dy + F_inputs d(inputs) at a fixed point y = F(y)."""
 
-    problem: Problem
+    given: Run
     outcome: Outcome
     right: tuple[Inputs, Array]
 
@@ -129,21 +129,21 @@ class _Series(NamedTuple):
     done: LaneFlags
 
 
-def _implicit(iteration: Iteration, problem: Problem, outcome: Outcome, moved: Inputs) -> Matrix:
+def _implicit(iteration: Iteration, given: Run, outcome: Outcome, moved: Inputs) -> Matrix:
     # The inputs' tangents ride along as unknowns. All linearisation then happens inside
     # the solve, a group at a time, and reverse mode stores only the completed tables.
     # They form one vector, because JAX cannot transpose a solve for which some part of the
     # right side is known to be zero, as it is in a second derivative.
-    right, unravel = ravel_pytree((moved, jnp.zeros_like(problem.x)))
+    right, unravel = ravel_pytree((moved, jnp.zeros_like(given.x)))
 
     def matvec(unknown: Array) -> Array:
         inputs, filled = unravel(unknown)
-        update, point = _update(iteration, *one_lane((problem, outcome)))
+        update, point = _update(iteration, *one_lane((given, outcome)))
         _, pushed = jax.jvp(update, point, one_lane((inputs, filled)))
         return ravel_pytree((inputs, filled - pushed[..., 0]))[0]
 
     def solve(transpose: bool, _: object, right: Array) -> Array:
-        system = _System(problem, outcome, unravel(right))
+        system = _System(given, outcome, unravel(right))
         return ravel_pytree(_solve(iteration, transpose, system))[0]
 
     forward, backward = (functools.partial(solve, flag) for flag in (False, True))
@@ -151,7 +151,7 @@ def _implicit(iteration: Iteration, problem: Problem, outcome: Outcome, moved: I
 
 
 def _update(
-    iteration: Iteration, group: Problem, outcome: Outcome
+    iteration: Iteration, group: Run, outcome: Outcome
 ) -> tuple[Callable[[Inputs, Tables], Tables], tuple[Inputs, Tables]]:
     """One sweep F in the data's own units, and the point at which it is fixed."""
 
@@ -168,7 +168,7 @@ def _update(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
     # A shortcut that walks only the holes has a plain step that holds a matrix per cell.
-    shape = system.problem.x.shape
+    shape = system.given.x.shape
     numbers = shape[0] * shape[1] * (min(shape) if iteration.may_cycle or iteration.per_row else 1)
     task = functools.partial(_open_series, iteration, transpose)
     return stackwise(lambda stack: run_pool(task, stack, tuning.group_width(numbers), 1))(system)
@@ -202,8 +202,8 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
 
     def advance(state: _Series) -> _Series:
         older, old, new = lax.fori_loop(0, _ROUND, add_term, (state.total + state.ahead,) * 3)
-        count, size = state.iterations + _ROUND, largest(jnp.abs(new))
-        met = (largest(jnp.abs(new - old)) <= bound * size) & jnp.isfinite(size)
+        count, size = state.iterations + _ROUND, fused_max(jnp.abs(new))
+        met = (fused_max(jnp.abs(new - old)) <= bound * size) & jnp.isfinite(size)
         spent = count >= jnp.maximum(4 * group.limits.max_iter, 1000)
         ahead = _extrapolation(new - old, old - older, count <= _EXTRAPOLATED_TERMS)
         return _Series(new, ahead, count, met, met | spent | ~jnp.isfinite(size))
@@ -226,7 +226,7 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
 def _extrapolation(term: Tables, last: Tables, wanted: LaneFlags) -> Tables:
     """The rest of the series if it were geometric, by least squares (Anderson 1965)."""
     fall = last - term
-    share = total(term * fall, 0).sum(0) / total(jnp.square(fall), 0).sum(0)
+    share = fused_sum(term * fall, 0).sum(0) / fused_sum(jnp.square(fall), 0).sum(0)
     share = jnp.where(wanted & jnp.isfinite(share), share, 0)
     return jnp.clip(share, -_LONGEST_JUMP, _LONGEST_JUMP) * term
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Int
 
 from jaxge.arrays.numerics import axis_index
-from jaxge.arrays.products import average, total
+from jaxge.arrays.products import average, fused_sum
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
 
@@ -89,7 +89,7 @@ class Extent(NamedTuple):
         """Over the table's rows (0) or columns (1); the axis is kept with length 1."""
         if not self.padded:
             return average(y, axis)
-        return total(jnp.where(axis_index(y, axis) < self[axis], y, 0), axis, True) / self[axis]
+        return fused_sum(jnp.where(axis_index(y, axis) < self[axis], y, 0), axis, True) / self[axis]
 
     def across(self, values: Array, side: int) -> Array:
         """A vector over rows (0) or columns (1), on its last axis, with 0 in the padding."""

@@ -87,7 +87,7 @@ class _Reader:
         self.lifted: Iterator[Any] | None = None
 
     def read(self, program: Jaxpr | Recording) -> Fingerprint:
-        inputs = list(program.constvars)
+        inputs: list[Any] = list(program.constvars)
         if isinstance(program, Recording):
             lifted = [_Input(literal.aval) for literal in literals(program)]
             inputs, self.lifted = inputs + lifted, iter(lifted)

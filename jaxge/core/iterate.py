@@ -13,7 +13,7 @@ from jaxge.arrays.shapes import Mask, Matrix, Number, PyTree
 from jaxge.core.closures import as_dtype
 from jaxge.core.derivative import differentiable_run
 from jaxge.core.extent import Extent
-from jaxge.core.loop import Iteration, Problem
+from jaxge.core.loop import Iteration, Run
 from jaxge.core.result import Result, Status
 from jaxge.core.stopping import Limits, Schedule, Stop
 
@@ -79,9 +79,7 @@ def _iterate(
     turn, turn_back = _turning(x.shape, extent) if tall else (lambda a: a, lambda a: a)
     if tall and extent.padded:
         limits = limits._replace(extent=Extent(extent.long, extent.short))
-    outcome = differentiable_run(
-        iteration, schedule, Problem(turn(x), turn(observed), options, limits)
-    )
+    outcome = differentiable_run(iteration, schedule, Run(turn(x), turn(observed), options, limits))
     converged = outcome.status == Status.CONVERGED
     status = jnp.where(converged & lowered, Status.RANK_LOWERED, outcome.status)
     completed = jnp.where(holes, turn_back(outcome.filled), x)

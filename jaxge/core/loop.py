@@ -1,6 +1,8 @@
 """The one convergence loop that every iterative method runs on."""
 
+import collections
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,17 +14,19 @@ from jaxge.arrays import tuning
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.pool import Task, run_pool
-from jaxge.arrays.products import grand_total, stored
+from jaxge.arrays.products import computed_once, table_sum
 from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
 from jaxge.core.acceleration import History, extrapolated
 from jaxge.core.extent import Extent
-from jaxge.core.opening import opened
+from jaxge.core.groups import standard_group
 from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
-from jaxge.core.table import PaddedTable, Table, masked_mean, standard_units
+from jaxge.core.table import PaddedTable, StandardTable, masked_mean, standard_units
 
 # Each flip of a discrete choice is a surprise, and only plain sweeps can close a cycle.
 _FLIPS = 2
+# Below this many sweeps, or above this tolerance, a run ends visibly short of its fixed point.
+_FEW_SWEEPS, _LOOSE = 50, 1e-3
 
 
 class Step(NamedTuple):
@@ -39,29 +43,40 @@ class Step(NamedTuple):
     distance: PerLane | None = None
 
 
+class Demands(NamedTuple):
+    """What the loop needs of a faster sweep.
+
+    Attributes:
+        same_path: Whether the derivative will retrace the sweeps, so that all must be the step's.
+        cut_short: The lanes that may stop so early that their answer depends on the path.
+        every_table: Whether the loop reads the table after each sweep.
+        bound: The distance at which a lane stops.
+        max_iter: The sweep at which it stops anyway.
+    """
+
+    same_path: bool
+    cut_short: LaneFlags
+    every_table: bool
+    bound: PerLane
+    max_iter: PerLane
+
+
 class Shortcut(NamedTuple):
-    """A faster `sweep(y, memo)`, and the first of its own memos. Those are not returned."""
+    """A faster way to the step's fixed point, within the loop's `Demands`. It has no derivative.
+
+    Attributes:
+        sweep: `(y, memo) -> Step`.
+        memo: Its first. These memos are not returned.
+        expand: `memo -> Step`, with the step's own memo, if the sweeps carry all in theirs.
+            They then get no table and propose none, and must give the distance.
+    """
 
     sweep: Callable[[Tables, PyTree], Step]
     memo: PyTree = ()
+    expand: Callable[[PyTree], Step] | None = None
 
 
-class Compact(NamedTuple):
-    """The same sweeps on a state that is smaller than the table.
-
-    Attributes:
-        state: The first.
-        sweep: `(state, bound) -> (state, change)`. That is the largest change of a hole, or may
-            be less if it is still above the bound.
-        expand: `state -> Step`, with the step's own memo.
-    """
-
-    state: PyTree
-    sweep: Callable[[PyTree, PerLane], tuple[PyTree, PerLane]]
-    expand: Callable[[PyTree], Step]
-
-
-def column_means(table: Table, options: PyTree) -> Step:
+def column_means(table: StandardTable, options: PyTree) -> Step:
     """The usual start: each hole at the mean of its column's observed cells."""
     return Step(masked_mean(table.values, table.observed, 0))
 
@@ -72,30 +87,33 @@ class Iteration(NamedTuple):
     Attributes:
         step: `(y, memo, table, options) -> Step`; the definition, and differentiable.
         start: `(table, options) -> Step`.
-        shortcut: `(table, options) -> Shortcut | None`, a faster way to the same sweeps.
+        shortcut: `(table, options, demands) -> Shortcut | None`.
         may_cycle: Whether a discrete choice inside the step can flip for ever.
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
-        detour: `(table, options, exact) -> Shortcut | None`, a faster way to the same fixed
-            point by another path. The lanes flagged `exact` must keep to the step's.
-        compact: `(table, options) -> Compact | None`, for the default stop rule's measure.
+        detour: Not used; released programs may still give it.
+        compact: Likewise.
     """
 
-    step: Callable[[Tables, PyTree, Table, Any], Step]
-    start: Callable[[Table, Any], Step] = column_means
-    shortcut: Callable[[Table, Any], Shortcut | None] | None = None
+    step: Callable[[Tables, PyTree, StandardTable, Any], Step]
+    start: Callable[[StandardTable, Any], Step] = column_means
+    shortcut: Callable[..., Shortcut | None] | None = None
     may_cycle: bool = False
     per_row: bool = False
-    detour: Callable[[Table, Any, LaneFlags], Shortcut | None] | None = None
-    compact: Callable[[Table, Any], Compact | None] | None = None
+    detour: object = None
+    compact: object = None
 
 
-class Problem(NamedTuple):
+class Run(NamedTuple):
     """One table with everything that is traced."""
 
     x: Matrix
     observed: Mask
     options: PyTree
     limits: Limits
+
+
+# Released names.
+Problem, Compact = Run, collections.namedtuple("Compact", "state sweep expand")
 
 
 class Outcome(NamedTuple):
@@ -119,50 +137,56 @@ class _State(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def run(iteration: Iteration, schedule: Schedule, problem: Problem) -> Outcome:
+def run(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
     """Sweep one table until it stops. Under `vmap`, the tables share a pool of lanes."""
 
-    def on_stack(stack: Problem) -> Outcome:
+    def on_stack(stack: Run) -> Outcome:
         task = functools.partial(_open_task, iteration, schedule)
         choice = tuning.current()
         uneven = iteration.may_cycle or iteration.per_row or schedule.accelerate
         refill = choice.early_refill if uneven else choice.refill
         return run_pool(task, stack, tuning.group_width(cells), refill)
 
-    cells = problem.x.size * (min(problem.x.shape) if iteration.per_row else 1)
+    cells = given.x.size * (min(given.x.shape) if iteration.per_row else 1)
     # The history of an extrapolation needs room too.
     cells *= 2 if schedule.accelerate and not iteration.may_cycle else 1
-    return stackwise(on_stack)(problem)
+    return stackwise(on_stack)(given)
 
 
 def finite_table(
     x: Tables, observed: Masks, extent: Extent | None = None, moving: bool = False
-) -> tuple[Table, LaneFlags]:
+) -> tuple[StandardTable, LaneFlags]:
     """The group in standard units, and which tables have only finite observed cells."""
     finite = jnp.isfinite(x)
     table = standard_units(jnp.where(finite, x, 0), observed, moving)
     return PaddedTable.of(table, extent or table.extent), (finite | ~observed).all((0, 1))
 
 
-def tolerance(limits: Limits, table: Table) -> PerLane:
+def tolerance(limits: Limits, table: StandardTable) -> PerLane:
     """The stop rule's bound, in standard units."""
     return limits.atol / table.scale + limits.rtol
 
 
-def _fastest(
-    iteration: Iteration, schedule: Schedule, table: Table, group: Problem
+def _shortcut(
+    iteration: Iteration, schedule: Schedule, table: StandardTable, group: Run, bound: PerLane
 ) -> Shortcut | None:
-    """The fastest sweep that the stop rule allows, unless that is the step itself."""
-    if iteration.detour and not schedule.replay:
-        # An answer cut short depends on the path.
-        early = (group.limits.max_iter < 50) | (group.limits.rtol > 1e-3)
-        if found := iteration.detour(table, group.options, jnp.asarray(early)):
-            return found
-    return iteration.shortcut(table, group.options) if iteration.shortcut else None
+    if iteration.shortcut is None:
+        return None
+    limits = group.limits
+    demands = Demands(
+        same_path=bool(schedule.replay),
+        cut_short=jnp.asarray((limits.max_iter < _FEW_SWEEPS) | (limits.rtol > _LOOSE)),
+        every_table=bool(schedule.measure or schedule.accelerate or iteration.may_cycle),
+        bound=bound,
+        max_iter=jnp.asarray(limits.max_iter),
+    )
+    # A released shortcut keeps to the step's path, and takes no demands.
+    released = "demands" not in inspect.signature(iteration.shortcut).parameters
+    return iteration.shortcut(table, group.options, *[demands] * (not released))
 
 
-def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: LaneFlags) -> Task:
-    table, finite, connected = opened(group.x, group.observed, group.limits.extent)
+def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneFlags) -> Task:
+    table, finite, connected = standard_group(group.x, group.observed, group.limits.extent)
     bound, max_iter = tolerance(group.limits, table), group.limits.max_iter
 
     def counted(state: _State, change: PerLane, cycling: LaneFlags | bool = False) -> _State:
@@ -174,31 +198,20 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
         return state._replace(iterations=count, status=status, done=done)
 
     def outcome(state: _State, y: Tables, memo: PyTree) -> Outcome:
-        sound = stored(finite & (grand_total(0 * (table.offset + table.scale * y)) == 0))
+        sound = computed_once(finite & (table_sum(0 * (table.offset + table.scale * y)) == 0))
         status = checked_status(sound, connected, state.status)
         filled = jnp.where(sound, table.offset, jnp.nan) + table.scale * y
         return Outcome(filled, state.iterations, status, memo)
 
     zero = jnp.zeros(finite.shape, jnp.int32)
-    unstarted = _State(None, (), zero, zero, (grand_total(table.holes) == 0) | ~finite)
-    plain = not (schedule.measure or schedule.accelerate or iteration.may_cycle)
-    if plain and iteration.compact and (compact := iteration.compact(table, group.options)):
-
-        def advance_compact(state: _State) -> _State:
-            last = state.iterations + 1 >= max_iter
-            y, change = compact.sweep(state.y, jnp.where(last, jnp.inf, bound))
-            return counted(state._replace(y=y), change)
-
-        def finish_compact(state: _State) -> Outcome:
-            return outcome(state, *compact.expand(state.y)[:2])
-
-        return Task(unstarted._replace(y=compact.state), advance_compact, finish_compact)
-
+    unstarted = _State(None, (), zero, zero, (table_sum(table.holes) == 0) | ~finite)
     start = iteration.start(table, group.options)
     # An idle lane is shown as complete, so that a shortcut finds no work in it.
-    busy = PaddedTable.of(Table(*table)._replace(observed=table.observed | idle), table.extent)
-    shortcut = _fastest(iteration, schedule, table if idle.size == 1 else busy, group)
-    sweep, first_memo = shortcut or Shortcut(
+    busy = PaddedTable.of(
+        StandardTable(*table)._replace(observed=table.observed | idle), table.extent
+    )
+    shortcut = _shortcut(iteration, schedule, table if idle.size == 1 else busy, group, bound)
+    sweep, first_memo, expand = shortcut or Shortcut(
         lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
     )
 
@@ -209,7 +222,7 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
         fit, memo, distance = sweep(state.y, state.memo)
         measure = schedule.measure or largest_change
         change = measure(state.y, fit, table) if distance is None else distance
-        new = state._replace(y=table.fill(fit), memo=memo)
+        new = state._replace(y=None if expand else table.fill(fit), memo=memo)
         if state.measured is not None:
             new = new._replace(measured=change)
             change = jnp.abs(state.measured - change) / (epsilon(change) + change)
@@ -229,14 +242,16 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Problem, idle: L
         return new._replace(y=jnp.where(done, new.y, y), history=past, done=done)
 
     def finish(state: _State) -> Outcome:
-        last = state.y, returned(state.memo)
+        last: tuple[Tables, PyTree] = (
+            expand(state.memo)[:2] if expand else (state.y, returned(state.memo))
+        )
         if state.history is not None:
-            last = state.history.tamer(*last, state.status == Status.ITERATION_LIMIT)
+            last = state.history.less_diverged(*last, state.status == Status.ITERATION_LIMIT)
         return outcome(state, *last)
 
     first = table.fill(start.fit)
     state = unstarted._replace(
-        y=first,
+        y=None if expand else first,
         memo=first_memo,
         landmark=first if iteration.may_cycle and not schedule.replay else None,
         measured=jnp.full_like(bound, jnp.inf) if schedule.relative else None,

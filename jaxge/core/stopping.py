@@ -6,14 +6,14 @@ from typing import NamedTuple, TypeAlias, TypedDict
 import jax.numpy as jnp
 
 from jaxge.arrays.numerics import safe_divide
-from jaxge.arrays.products import largest
+from jaxge.arrays.products import fused_max
 from jaxge.arrays.shapes import Matrix, Number, PerLane, Tables
 from jaxge.core import checks
 from jaxge.core.extent import Extent, Sizes, padding
-from jaxge.core.table import Table
+from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError
 
-Measure: TypeAlias = Callable[[Tables, Tables, Table], PerLane]
+Measure: TypeAlias = Callable[[Tables, Tables, StandardTable], PerLane]
 
 
 class LoopOptions(TypedDict, total=False):
@@ -136,12 +136,12 @@ def stopping(
     return Stop(limits, schedule, stop == "published")
 
 
-def largest_change(y: Tables, fit: Tables, table: Table) -> PerLane:
+def largest_change(y: Tables, fit: Tables, table: StandardTable) -> PerLane:
     """The default distance: the largest move of a hole, in sds of the observed cells."""
-    return largest(table.holes * jnp.abs(fit - y))
+    return fused_max(table.holes * jnp.abs(fit - y))
 
 
-def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:
+def rms_change(y: Tables, fit: Tables, table: StandardTable) -> PerLane:
     """RMS change over the holes, relative to the RMS of the observed values."""
     seen = table.observed.sum((0, 1), dtype=y.dtype)
     change = safe_divide(_hole_squares(fit - y, table), table.extent.n * table.extent.p - seen)
@@ -149,16 +149,16 @@ def rms_change(y: Tables, fit: Tables, table: Table) -> PerLane:
     return jnp.sqrt(safe_divide(change * seen, size.sum((0, 1))))
 
 
-def squared_change(y: Tables, fit: Tables, table: Table) -> PerLane:
+def squared_change(y: Tables, fit: Tables, table: StandardTable) -> PerLane:
     """Sum of squared changes over the holes, relative to their old sum of squares."""
     old = _hole_squares(y + table.level, table)
     return _hole_squares(fit - y, table) / jnp.maximum(old, jnp.finfo(y.dtype).tiny)
 
 
-def residual_squares(y: Tables, fit: Tables, table: Table) -> PerLane:
+def residual_squares(y: Tables, fit: Tables, table: StandardTable) -> PerLane:
     """The observed cells' residual sum of squares."""
     return jnp.where(table.observed, jnp.square(y - fit), 0).sum((0, 1))
 
 
-def _hole_squares(y: Tables, table: Table) -> PerLane:
+def _hole_squares(y: Tables, table: StandardTable) -> PerLane:
     return jnp.where(table.missing, jnp.square(y), 0).sum((0, 1))

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
-from jaxge.arrays.products import average, largest, total
+from jaxge.arrays.products import average, fused_max, fused_sum
 from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
 from jaxge.core.extent import Extent
 
 
-class Table(NamedTuple):
+class StandardTable(NamedTuple):
     """A group of tables in standard units: the data are `offset + scale * values`.
 
     `values` is finite, and 0 in the holes.
@@ -48,13 +48,16 @@ class Table(NamedTuple):
         return self.values + self.holes * guess
 
 
-class PaddedTable(Table):
+Table = StandardTable  # its released name
+
+
+class PaddedTable(StandardTable):
     """A table that fills only a corner of its arrays. The padding is 0, and is no hole."""
 
     extent = Extent(0, 0)
 
     @classmethod
-    def of(cls, table: Table, extent: Extent) -> Table:
+    def of(cls, table: StandardTable, extent: Extent) -> StandardTable:
         """`table`, with this extent."""
         if not extent.padded:
             return table
@@ -77,11 +80,11 @@ class Standardised(NamedTuple):
 
 def masked_mean(x: Array, observed: Array, axis: int | tuple[int, ...]) -> Array:
     """The mean of the observed cells along an axis, kept as length 1; 0 if none."""
-    count = total(observed.astype(x.dtype), axis, keepdims=True)
-    return total(jnp.where(observed, x, 0), axis, keepdims=True) / jnp.maximum(count, 1)
+    count = fused_sum(observed.astype(x.dtype), axis, keepdims=True)
+    return fused_sum(jnp.where(observed, x, 0), axis, keepdims=True) / jnp.maximum(count, 1)
 
 
-def standard_units(x: Tables, observed: Masks, moving: bool = False) -> Table:
+def standard_units(x: Tables, observed: Masks, moving: bool = False) -> StandardTable:
     """Give the observed cells mean 0 and sd 1, which keeps float32 accurate.
 
     The offset and scale are constants of a change of variable, so have no derivative. A model
@@ -90,12 +93,14 @@ def standard_units(x: Tables, observed: Masks, moving: bool = False) -> Table:
     seen = x if moving else lax.stop_gradient(x)
     offset = masked_mean(seen, observed, (0, 1))[0, 0]
     deviation = jnp.where(observed, seen - offset, 0)
-    peak = largest(jnp.abs(deviation))
+    peak = fused_max(jnp.abs(deviation))
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
-    squares = total(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
-    scale = peak * safe_sqrt(squares / jnp.maximum(total(observed.astype(x.dtype), (0, 1)) - 1, 1))
+    squares = fused_sum(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
+    scale = peak * safe_sqrt(
+        squares / jnp.maximum(fused_sum(observed.astype(x.dtype), (0, 1)) - 1, 1)
+    )
     scale = usable_scale(scale, offset)
-    return Table(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
+    return StandardTable(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
 
 
 def usable_scale(sd: PerLane, mean: PerLane) -> PerLane:
@@ -113,11 +118,11 @@ def standardise(
         observed = extent.inside(y)
     if observed is None:
         mean = average(y, 0)
-        variance = total(jnp.square(y - mean), 0, keepdims=True) / (y.shape[0] - 1)
+        variance = fused_sum(jnp.square(y - mean), 0, keepdims=True) / (y.shape[0] - 1)
     else:
         mean = masked_mean(y, observed, 0)
-        count = total(observed.astype(y.dtype), 0, keepdims=True)
-        squares = total(jnp.where(observed, jnp.square(y - mean), 0), 0, keepdims=True)
+        count = fused_sum(observed.astype(y.dtype), 0, keepdims=True)
+        squares = fused_sum(jnp.where(observed, jnp.square(y - mean), 0), 0, keepdims=True)
         variance = squares / jnp.maximum(count - 1, 1)
     rounding = jnp.square(8 * epsilon(y) * mean)
     sd = safe_sqrt(jnp.where(variance <= rounding, 0, variance))

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from jaxge.files import names
-from jaxge.files.columns import Columns
 from jaxge.files.errors import counted, listed, quoted
-from jaxge.files.labelled import Labelled
+from jaxge.files.layout import names
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.roles import replicate_columns
+from jaxge.files.layout.sheet import Sheet
 from jaxge.files.pipeline import Reading
 from jaxge.files.request import Request
-from jaxge.files.roles import replicate_columns
-from jaxge.files.sheet import Sheet
+from jaxge.files.trial_table import TrialTable
 
 _COLUMNS, _CORNER, _MAP = 40, 6, (20, 60)
 
@@ -53,7 +53,7 @@ def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
     return f"\n{_aligned(rows, right=False)}{more}"
 
 
-def trait(table: Labelled) -> str:
+def trait(table: TrialTable) -> str:
     """The size, the first rows and columns, what was left out, and the holes."""
     corner = [["", *map(_text, table.environments[:_CORNER])]]
     for label, values in zip(table.genotypes[:_CORNER], table.values, strict=False):
@@ -68,7 +68,7 @@ def trait(table: Labelled) -> str:
     return "\n".join([*lines, "", _aligned(corner, right=True), "", *_holes(table)])
 
 
-def _holes(table: Labelled) -> list[str]:
+def _holes(table: TrialTable) -> list[str]:
     seen = table.observed
     if seen.all():
         return ["There are no holes."]

@@ -6,31 +6,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxge.files import editing, names, pooling, units
-from jaxge.files.assembly import assemble
-from jaxge.files.columns import Columns
+from jaxge.files.audit import pooling, units
+from jaxge.files.audit.screening import screened
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.grid import Part
-from jaxge.files.labelled import Labelled
-from jaxge.files.parts import distinct_names, find_parts
-from jaxge.files.records import check_header
+from jaxge.files.formats.grid import Part
+from jaxge.files.formats.parts import distinct_names, find_parts
+from jaxge.files.layout import editing, names
+from jaxge.files.layout.assembly import assemble
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.records import check_header
+from jaxge.files.layout.roles import Layout, find_layout
+from jaxge.files.layout.sheet import Sheet
+from jaxge.files.layout.table import find_table
+from jaxge.files.layout.traits import Trait, find_traits
 from jaxge.files.request import Request
-from jaxge.files.roles import Layout, find_layout
-from jaxge.files.screening import screened
-from jaxge.files.sheet import Sheet
-from jaxge.files.table import find_table
-from jaxge.files.traits import Trait, find_traits
+from jaxge.files.trial_table import TrialTable
 
 
 class Reading(NamedTuple):
     """One trait's table, with the columns that gave its labels and its values."""
 
-    table: Labelled
+    table: TrialTable
     layout: Layout
     columns: list[int]
 
 
-def read(source: Any, request: Request) -> list[Labelled]:
+def read(source: Any, request: Request) -> list[TrialTable]:
     """One labelled table for each trait."""
     return [reading.table for reading in understand(load(source, request), request)]
 
@@ -168,7 +169,7 @@ def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:
     return None if known or (any(trait.heads) and layout.genotype) else "drop_rows"
 
 
-def _maybe_turned(table: Labelled, corner: str) -> list[str]:
+def _maybe_turned(table: TrialTable, corner: str) -> list[str]:
     """Environments are usually fewer than genotypes, and differ more."""
     n, p = table.values.shape
     if (

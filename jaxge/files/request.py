@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.grid import Cell
+from jaxge.files.formats.grid import Cell
 
 _CHOICES = {
     "layout": ("long", "wide"),

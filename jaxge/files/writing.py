@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files.errors import TrialError
-from jaxge.files.grid import guarded
+from jaxge.files.formats.grid import guarded
 
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
 

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxge.arrays.numerics import epsilon, safe_divide
 from jaxge.arrays.shapes import Masks, Matrix, Number, Scalar, Tables
 from jaxge.core.closures import Closure, closure
 from jaxge.core.extent import Extent, PaddingError
-from jaxge.core.table import standardise
 from jaxge.kernels.flagged import map_flagged
 from jaxge.kernels.minors import others
 
@@ -27,16 +25,9 @@ def traced(decomposition: Decomposition, penalty: Number, x: Matrix, extent: Ext
 
 
 def _predict(i: Array, j: Array, lane: Array, z: Tables, options: Any) -> Scalar:
-    own = jax.tree.map(lambda a: a[..., lane], options)
-    table = z[..., lane]
+    rule, table = jax.tree.map(lambda a: a[..., lane], (options, z))
     rows, columns = others(z.shape[0], i), others(z.shape[1], j)
-    minor = table[rows][:, columns]
-    u, d, vt = own.decomposition(minor)
-    # An iterative regSVD only approaches the zeros of the closed form.
-    d = jnp.where(d > epsilon(d) ** 0.3 * d[0], d, 0)
-    compared = own.decomposition(standardise(minor).z)[1] if own.restandardise else d
-    terms = safe_divide((vt @ table[i, columns]) * (table[rows, j] @ u), d)
-    return own.weight * (own.kept(compared) * terms).sum()
+    return rule.regress(table[rows][:, columns], table[i, columns], table[rows, j])
 
 
 _predict_many = jax.vmap(_predict, (0, 0, 0, None, None))

@@ -15,8 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
-from jaxge.arrays.numerics import safe_divide
-from jaxge.arrays.products import gram, matmul, outer, total, transpose
+from jaxge.arrays.products import fused_sum, gram, matmul, outer, transpose
 from jaxge.arrays.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core import filters
 from jaxge.kernels.eigen import eigh_near, eigvalsh
@@ -28,8 +27,7 @@ from jaxge.kernels.spectral import above_rounding, bilinear, correlation
 Bases: TypeAlias = Float[Array, "m m p lanes"] | None
 
 
-# A pytree of per-lane numbers with the options of `gabriel`, and `gains(squares, again)`: the
-# h_k, given the d_k^2 and, with `restandardise`, those of the minor standardised again.
+# The `Predictor` of `methods/gabriel.py`, with a number for each lane.
 Rule: TypeAlias = Any
 
 
@@ -98,14 +96,14 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         own = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
         values, vectors = eigh_near(block_of(products, j, lane), own)
         cross = _gather(products, others(p, j), j, lane)
-        return jnp.maximum(values, 0), vectors, total(vectors * cross[:, None], 0)
+        return jnp.maximum(values, 0), vectors, fused_sum(vectors * cross[:, None], 0)
 
     def predict(
         i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple
     ) -> Array:
         values, vectors, cross = (of_column(a, j, lane) for a in bases)
         r = _gather(z, i, others(p, j), lane)
-        w = total(vectors * r[:, None], 0)
+        w = fused_sum(vectors * r[:, None], 0)
         own = jax.tree.map(lambda a: a[..., lane], rule)
         again = (
             _standardised_again(block_of(products, j, lane), r, _rows(own, n), vectors)
@@ -114,7 +112,7 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         )
         cross -= w * _gather(z, i, j, lane)
         squares, terms = downdate(values, w, cross, *_demand(own, p - 1, again))
-        return total(terms * _coefficients(squares, (again, own)), 0)
+        return fused_sum(terms * _coefficients(squares, (again, own)), 0)
 
     size = (p - 1) ** 2
     by_column = map_flagged(
@@ -154,10 +152,8 @@ def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]
 
 
 def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vectors:
-    """h_k / d_k^2, with the terms that a pseudo-inverse would drop set to 0."""
-    squares = jnp.where(above_rounding(squares), squares, 0)
     again, rule = params
-    return safe_divide(rule.gains(squares, again), squares)
+    return rule.coefficients(squares, again)
 
 
 def _standardised_again(block: Squares, r: Vectors, n: Any, near: Squares | None = None) -> Vectors:

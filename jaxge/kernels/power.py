@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, numerics, safe_divide
-from jaxge.arrays.products import gram, matmul, stored, total, transpose, weighted_sums
+from jaxge.arrays.products import computed_once, fused_sum, gram, matmul, transpose, weighted_sums
 from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
 from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh, tied
@@ -39,11 +39,11 @@ class Factors(NamedTuple):
 
 
 def alternate(
-    values: Tables, seen: Tables, level: PerLane, drag: PerLane, old: Factors, extent: Extent
+    values: Tables, seen: Tables, level: PerLane, hole_weight: PerLane, old: Factors, extent: Extent
 ) -> Factors:
     """Regress each row on the loadings, and then each column on the new scores.
 
-    The holes hold the old fit with the weight `drag`: 1 is EM, and 0 leaves them out.
+    The holes hold the old fit with the weight `hole_weight`: 1 is EM, and 0 leaves them out.
     """
 
     def slopes(now: Factors, on: Array, axis: int) -> Array:
@@ -51,8 +51,14 @@ def alternate(
         if extent.padded:
             squares = jnp.where(axis_index(on, axis) < extent[axis], squares, 0)
         misses = values - seen * now.fit(level)
-        pull, own = stored((weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis)))
-        return stored(safe_divide(pull, drag * total(squares, axis, True) + (1 - drag) * own))
+        pull, own = computed_once(
+            (weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis))
+        )
+        return computed_once(
+            safe_divide(
+                pull, hole_weight * fused_sum(squares, axis, True) + (1 - hole_weight) * own
+            )
+        )
 
     half = old._replace(score=old.score + slopes(old, 1 + old.tilt, 1))
     return half._replace(tilt=old.tilt + slopes(half, level + half.score, 0))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import axis_index, epsilon, numerics
-from jaxge.arrays.products import diagonal, gram, linear, matmul, total
+from jaxge.arrays.products import diagonal, fused_sum, gram, linear, matmul
 from jaxge.arrays.shapes import LaneFlags, PerLane, Squares, Tables
 from jaxge.kernels.gaussian import inverse
 
@@ -53,7 +53,7 @@ def predict_all(z: Tables, penalty: PerLane) -> Tables:
     identity = axis_index(products, 0) == axis_index(products, 1)
     precision = _inverse_on_lanes(products + jnp.where(identity, penalty, 0))
     a = matmul(z, precision)
-    return z - a / (diagonal(precision)[None] * (1 - total(a * z, 1, True)) + a * a)
+    return z - a / (diagonal(precision)[None] * (1 - fused_sum(a * z, 1, True)) + a * a)
 
 
 @jax.custom_jvp

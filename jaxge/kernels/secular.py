@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays.numerics import axis_index, epsilon
-from jaxge.arrays.products import total
+from jaxge.arrays.products import fused_sum
 from jaxge.arrays.shapes import Vectors
 
 
@@ -18,24 +18,24 @@ def downdate(
     is left, and a term of zero.
     """
     eps, index, size = epsilon(poles), axis_index(poles), len(poles)
-    norm = jnp.maximum(total(poles, 0), jnp.finfo(poles.dtype).tiny)
+    norm = jnp.maximum(fused_sum(poles, 0), jnp.finfo(poles.dtype).tiny)
     # Parting tied poles and lifting zero weights by one rounding error replaces deflation.
     poles = poles * (1 / norm) + 2 * eps * (size - index).astype(poles.dtype)
     w = w * lax.rsqrt(norm)
     w = jnp.where(jnp.abs(w) < eps, eps, w)
-    removed = total(w * w, 0)
-    trace = total(poles, 0) - removed
+    removed = fused_sum(w * w, 0)
+    trace = fused_sum(poles, 0) - removed
     gaps = jnp.concatenate([poles[:-1] - poles[1:], 2 * removed[None]])
 
     def wanted(k: Array, values: Vectors) -> Array:
-        return (k < count) & ((total(values, 0) < share * trace) | (share >= 1))
+        return (k < count) & ((fused_sum(values, 0) < share * trace) | (share >= 1))
 
     def next_root(state: tuple) -> tuple:
         k, values, terms, found = state
         needed = wanted(k, values)
         up, inverse = _root(k, poles, w * w, gaps[k], needed)
         direction = w * inverse
-        term = total(direction * b, 0) / total(direction * direction, 0)
+        term = fused_sum(direction * b, 0) / fused_sum(direction * direction, 0)
         here = (index == k) & needed
         values = jnp.where(here, jnp.maximum(poles[k] - up, 0), values)
         return k + 1, values, jnp.where(here, term, terms), found + needed
@@ -44,7 +44,7 @@ def downdate(
     _, values, terms, found = lax.while_loop(
         lambda state: (state[0] < size) & wanted(*state[:2]).any(), next_root, start
     )
-    rest = jnp.maximum(trace - total(values, 0), 0) / jnp.maximum(size - found, 1)
+    rest = jnp.maximum(trace - fused_sum(values, 0), 0) / jnp.maximum(size - found, 1)
     return jnp.where(index < found, values, rest) * norm, terms * jnp.sqrt(norm)
 
 
@@ -69,9 +69,9 @@ def _root(
         term = weight * inverse
         slope = term * inverse
         # Match value and slope with one pole on each side: c + s/up - t/down = 0.
-        c = total(term + slope * jnp.where(above, -up, down), 0) - 1
-        s = up * up * total(jnp.where(above, slope, 0), 0)
-        t = down * down * total(jnp.where(above, 0, slope), 0)
+        c = fused_sum(term + slope * jnp.where(above, -up, down), 0) - 1
+        s = up * up * fused_sum(jnp.where(above, slope, 0), 0)
+        t = down * down * fused_sum(jnp.where(above, 0, slope), 0)
         root = jnp.sqrt(jnp.square(c * gap + s - t) + 4 * s * t)
         upper = jnp.arange(2)[:, None] == 0
         near, signed = jnp.where(upper, s, t), jnp.where(upper, c, -c)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxge.arrays import tuning
 from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide
-from jaxge.arrays.products import diagonal, gram, matmul, sandwich, total, transpose
+from jaxge.arrays.products import diagonal, fused_sum, gram, matmul, sandwich, transpose
 from jaxge.arrays.shapes import PerLane, PyTree, Squares, Tables, Vectors
 from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh, eigh_near, tied
@@ -81,7 +81,7 @@ def _bilinear_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 def _into(vectors: Squares, x: Vectors) -> Vectors:
-    return total(vectors * x[:, None], 0)
+    return fused_sum(vectors * x[:, None], 0)
 
 
 def _as_diagonal(values: Vectors) -> Squares:
@@ -174,7 +174,7 @@ def _all_but_first(rounding: float, matrix: Squares) -> Squares:
     index = axis_index(size[None].repeat(len(matrix), 0))
     same = index[:, None] == index[None]
     # 1 - v_k^2 is summed from the other squares, which does not cancel.
-    rest = jnp.where(noise, 1, total(jnp.where(same, 0, diagonal(power)[:, None]), 0))
+    rest = jnp.where(noise, 1, fused_sum(jnp.where(same, 0, diagonal(power)[:, None]), 0))
     return jnp.where(same, rest[None], -power)
 
 
@@ -192,7 +192,7 @@ def _reflect(y: Tables, extent: Extent) -> Tables:
     # Without padding, this is NumPy's arithmetic, done once.
     index, root = np.arange(y.shape[1]).reshape(1, -1, *[1] * (y.ndim - 2)), extent.p**-0.5
     normal = jnp.asarray(((index < extent.p) * root + (index == 0)) * (1 + root) ** -0.5, y.dtype)
-    return y - total(y * normal, 1, keepdims=True) * normal
+    return y - fused_sum(y * normal, 1, keepdims=True) * normal
 
 
 def above_rounding(values: Vectors) -> Array:
@@ -203,7 +203,7 @@ def above_rounding(values: Vectors) -> Array:
 def share_before(sizes: Vectors) -> Vectors:
     """For each term, the share of the total that the terms before it hold."""
     index = axis_index(sizes)
-    before = total(jnp.where(index[:, None] < index[None], sizes[:, None], 0), 0)
+    before = fused_sum(jnp.where(index[:, None] < index[None], sizes[:, None], 0), 0)
     return before * safe_divide(1, sizes.sum(0))
 
 

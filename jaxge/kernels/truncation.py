@@ -12,7 +12,7 @@ from jaxge.core import checks, filters
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, static
-from jaxge.core.table import Table
+from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError
 from jaxge.kernels import power
 from jaxge.kernels.spectral import Level, first_term, leading, low_rank, low_rank_near
@@ -28,21 +28,21 @@ class Truncation:
     filter: Filter | None = field(default=None, metadata=static())
     rank_one: bool = field(default=False, metadata=static())
 
-    def fit(self, y: Tables, table: Table) -> Tables:
+    def fit(self, y: Tables, table: StandardTable) -> Tables:
         """The filtered SVD of `y`. The filter sees singular values in the data's units."""
         y = table.extent.only(y)
         if self.rank_one:
             return jnp.where(self.rank > 0, first_term(y), 0)
         return low_rank(y, _gain, (self, table.scale))
 
-    def fit_uncentred(self, y: Tables, table: Table) -> Tables:
+    def fit_uncentred(self, y: Tables, table: StandardTable) -> Tables:
         """The same for the table as it was measured, with its mean; in the units of `y`."""
         level = Level(table.level, table.extent)
         if self.rank_one:
             return first_term(y, level) if level.extent.padded else power.rank_one(y, level.mean)
         return low_rank(y, _gain, (self, table.scale), level)
 
-    def fit_near(self, y: Tables, table: Table, near: Squares) -> tuple[Tables, Squares]:
+    def fit_near(self, y: Tables, table: StandardTable, near: Squares) -> tuple[Tables, Squares]:
         """`fit_uncentred`, started from the vectors of the last sweep, and its own vectors."""
         return low_rank_near(y, _gain, (self, table.scale), Level(table.level, table.extent), near)
 

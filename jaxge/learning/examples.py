@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxge.arrays.links import linked_to
+
 Values: TypeAlias = Float[np.ndarray, "n p"]
 Flags: TypeAlias = Bool[np.ndarray, "n p"]
 Shape: TypeAlias = tuple[int, int]
@@ -29,13 +31,7 @@ class Example(NamedTuple):
 
 def largest_group(observed: Flags) -> Flags:
     """The cells that are linked to the fullest column."""
-    columns = np.arange(observed.shape[1]) == observed.sum(0).argmax()
-    while True:
-        rows = observed[:, columns].any(1)
-        reached = columns | observed[rows].any(0)
-        if (reached == columns).all():
-            return observed & np.outer(rows, columns)
-        columns = reached
+    return observed & linked_to(observed, int(observed.sum(0).argmax()))
 
 
 def pattern(rng: np.random.Generator, n: int, p: int, irregular: float) -> Flags:

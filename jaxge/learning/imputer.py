@@ -15,12 +15,12 @@ from tqdm.auto import tqdm
 
 from jaxge.arrays.shapes import Key, TableLike
 from jaxge.core import checks
+from jaxge.default.network.layers import Params
+from jaxge.default.network.storage import chosen
 from jaxge.errors import ArgumentError
 from jaxge.learning import examples, loss
 from jaxge.learning.examples import Example, Shape, Values
 from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
-from jaxge.methods.learned.method import chosen
-from jaxge.methods.learned.network import Params
 
 # Larger tables are cut into parts. Each padded shape costs a compilation, so there are few.
 _LARGEST, _MOST_SHAPES, _BATCH_CELLS = (160, 48), 3, 4000

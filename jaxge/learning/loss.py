@@ -11,9 +11,9 @@ from jaxtyping import Float
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Flag, Scalar
+from jaxge.default.network.features import describe
+from jaxge.default.network.layers import Params, forward
 from jaxge.learning.examples import Example
-from jaxge.methods.learned.features import describe
-from jaxge.methods.learned.network import Params, forward
 
 # Errors are taken as Student's t, whose 95% limits are then 1.96 standard errors.
 _DF, _T_LIMIT, _LIKELIHOOD_WEIGHT = 6, 2.447, 0.15

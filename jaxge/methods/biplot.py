@@ -9,13 +9,13 @@ from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
-from jaxge.core.table import Table, standardise
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.truncation import Truncation, truncation
 from jaxge.methods.sources import COMPARISON_2014
 
 
-def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, cut: Truncation) -> Step:
     columns = standardise(y, extent=table.extent)
     return Step(columns.restore(cut.fit(columns.z, table)))
 

@@ -26,7 +26,7 @@ from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status, worst_status
 from jaxge.core.stopping import LoopOptions, stopping
-from jaxge.core.table import Table, standardise
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import above_rounding, share_before
 from jaxge.kernels.sweeps.dfmi import DeletedSvds, deleted_svds, warm_svds
@@ -69,7 +69,7 @@ def _blend(svd: DeletedSvds, options: _Options) -> Tables:
     return svd.signed_sum(left, right)
 
 
-def _step(y: Tables, memo: PyTree, table: Table, options: _Options) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, options: _Options) -> Step:
     seen = standardise(y, table.observed, table.extent)
     return Step(seen.restore(_blend(deleted_svds(y, seen.z, table.extent), options)))
 

@@ -11,7 +11,7 @@ from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status
 from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
-from jaxge.core.table import Table, standardise
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.projections import predict_cells
 
@@ -22,16 +22,16 @@ class _Memo(NamedTuple):
     change: PerLane
 
 
-def _start(table: Table, rank: PerLane) -> Step:
+def _start(table: StandardTable, rank: PerLane) -> Step:
     return column_means(table, rank)._replace(memo=_Memo(rank, rank, jnp.full_like(rank, jnp.inf)))
 
 
-def _step(y: Tables, memo: _Memo, table: Table, rank: PerLane) -> Step:
+def _step(y: Tables, memo: _Memo, table: StandardTable, rank: PerLane) -> Step:
     columns = standardise(y, extent=table.extent)
     return Step(columns.restore(predict_cells(columns.z, memo.rank)), memo)
 
 
-def _published_step(y: Tables, memo: _Memo, table: Table, rank: PerLane) -> Step:
+def _published_step(y: Tables, memo: _Memo, table: StandardTable, rank: PerLane) -> Step:
     rank = memo.next_rank
     fit = _step(y, memo._replace(rank=rank), table, rank).fit
     change = rms_change(y, fit, table)

@@ -1,4 +1,14 @@
-"""EM-AMMI: the holes follow main effects plus a truncated SVD of the interaction."""
+"""EM-AMMI: the holes follow main effects plus a truncated SVD of the interaction.
+
+The procedure of Paderewski (2013), where Y is the table as filled so far:
+
+1. Start each hole at row mean + column mean - grand mean of the observed cells (`_first_table`).
+2. Fit AMMI to Y: its additive part, plus the first `rank` terms of the SVD of the rest.
+3. Move each hole `step_factor` of the way to that fit (both in `_step`).
+4. Repeat from 2 until no hole moves by more than the tolerance (`core/loop.py`).
+
+The simplified model keeps the additive part of step 1 throughout.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Unpack
@@ -28,10 +38,10 @@ from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, static
-from jaxge.core.loop import Compact, Iteration, Step
+from jaxge.core.loop import Demands, Iteration, Shortcut, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.stopping import LoopOptions, Published, largest_change, stopping
-from jaxge.core.table import Table, additive_part, masked_mean
+from jaxge.core.table import StandardTable, additive_part, masked_mean
 from jaxge.errors import ArgumentError
 from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
@@ -66,7 +76,7 @@ class EmAmmiResult(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Options:
-    cut: Truncation | None
+    interaction: Truncation | None
     initial: Array | None
     step_factor: Array
     simplified: bool = field(metadata=static())
@@ -77,31 +87,33 @@ class _Memo(NamedTuple):
     move: Array | None  # of each cell in the last sweep; both are in the trait's units
 
 
-def _first_table(table: Table, options: _Options) -> Tables:
+def _first_table(table: StandardTable, options: _Options) -> Tables:
     if options.initial is not None:
         return table.fill((options.initial - table.offset) / table.scale)
     rows, columns, grand = (masked_mean(table.values, table.observed, a) for a in (1, 0, (0, 1)))
     return table.fill(rows + (columns - grand))
 
 
-def _start(table: Table, options: _Options) -> Step:
-    move = None if options.cut is None else jnp.zeros_like(table.values)
+def _start(table: StandardTable, options: _Options) -> Step:
+    move = None if options.interaction is None else jnp.zeros_like(table.values)
     return Step(_first_table(table, options), _Memo(jnp.zeros_like(table.scale), move))
 
 
-def _step(y: Tables, memo: _Memo, table: Table, options: _Options) -> Step:
+def _step(y: Tables, memo: _Memo, table: StandardTable, options: _Options) -> Step:
     fit = additive_part(_first_table(table, options) if options.simplified else y, table.extent)
-    if options.cut is not None:
-        fit += options.cut.fit(y - fit, table)
+    if options.interaction is not None:
+        fit += options.interaction.fit(y - fit, table)
     change, move = largest_change(y, fit, table), options.step_factor * (fit - y)
-    memo = _Memo(change * table.scale, None if options.cut is None else move * table.scale)
+    memo = _Memo(change * table.scale, None if options.interaction is None else move * table.scale)
     return Step(y + move, memo, change)
 
 
-def _compact(table: Table, options: _Options) -> Compact | None:
-    if options.cut is not None or options.initial is not None or options.simplified:
+def _shortcut(table: StandardTable, options: _Options, demands: Demands) -> Shortcut | None:
+    if options.interaction is not None or options.initial is not None or options.simplified:
         return None
-    return by_effects(table, options.step_factor, lambda change: _Memo(change * table.scale, None))
+    return by_effects(
+        table, options.step_factor, demands, lambda change: _Memo(change * table.scale, None)
+    )
 
 
 @built_in(
@@ -154,12 +166,12 @@ def em_ammi(
     extent = rule.extent(x)
     observed, holes = extent.only(observed), extent.only(~observed)
     highest = 0 if additive else _highest_rank(observed, extent)
-    cut, lowered = truncation(x, extent, rank, highest, filter, filter_params)
+    interaction, lowered = truncation(x, extent, rank, highest, filter, filter_params)
     start = None if initial is None else _initial_table(initial, x, holes)
-    options = _Options(None if additive else cut, start, step_factor, bool(simplified))  # type: ignore[arg-type]
-    iteration = Iteration(_step, _start, compact=_compact)
+    options = _Options(None if additive else interaction, start, step_factor, bool(simplified))  # type: ignore[arg-type]
+    iteration = Iteration(_step, _start, _shortcut)
     result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
-    used = jnp.minimum(cut.rank, extent.short - 1).astype(jnp.int32)
+    used = jnp.minimum(interaction.rank, extent.short - 1).astype(jnp.int32)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)
     return EmAmmiResult(*result, squares, memo.change, used)
 
@@ -188,15 +200,16 @@ def _sums_of_squares(
     completed: Matrix, observed: Mask, memo: _Memo, options: _Options, padded: Extent | None
 ) -> Float[Array, " components"]:
     (n, p), extent = completed.shape, padded or Extent.of(completed)
-    if options.cut is None or memo.move is None:
+    if options.interaction is None or memo.move is None:
         return jnp.zeros(min(n, p) - 1, completed.dtype)
     y = extent.only(completed - jnp.where(observed, 0, memo.move))
     centre = lax.stop_gradient(extent.mean(extent.mean(y, 0), 1)[0, 0])
     main = y - centre
     if options.simplified:
         main = _first_table(
-            Table(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)), options
+            StandardTable(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)),
+            options,
         )
     rest = extent.only(y - centre - additive_part(main, extent))
     squares = eigvalsh(gram(rest if n >= p else rest.T))[:-1]
-    return (leading(squares, options.cut.rank) * jnp.maximum(squares, 0)).astype(y.dtype)
+    return (leading(squares, options.interaction.rank) * jnp.maximum(squares, 0)).astype(y.dtype)

@@ -10,12 +10,12 @@ from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, stopping
-from jaxge.core.table import Table
+from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
 from jaxge.kernels.truncation import Truncation, truncation
 
 
-def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, cut: Truncation) -> Step:
     means = table.extent.mean(y, 0)
     return Step(means + cut.fit(y - means, table))
 

@@ -11,14 +11,14 @@ from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, Published, residual_squares, stopping
-from jaxge.core.table import Table
+from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
 from jaxge.kernels.sweeps import em_svd as em_svd_sweeps
 from jaxge.kernels.truncation import Truncation, truncation
 from jaxge.methods.sources import COMPARISON_2014
 
 
-def _step(y: Tables, memo: PyTree, table: Table, cut: Truncation) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, cut: Truncation) -> Step:
     return Step(cut.fit_uncentred(y, table))
 
 
@@ -60,7 +60,5 @@ def em_svd(
     published = Published(extent.long * 1e-10, 0, 100, residual_squares, relative=True)
     rule = stopping(x, stop=stop, published=published, **shared)
     cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
-    iteration = Iteration(
-        _step, column_means, em_svd_sweeps.warm, detour=em_svd_sweeps.by_regressions
-    )
+    iteration = Iteration(_step, column_means, em_svd_sweeps.shortcut)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

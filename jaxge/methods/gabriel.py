@@ -1,4 +1,13 @@
-"""Gabriel's method: each hole is regressed on the table without its row and column."""
+"""Gabriel's method: each hole is regressed on the table without its row and column.
+
+The papers move the hole to the corner of the standardised table, and write that as
+
+    Z = | z  r' |      A = U D V',      z = r' V D^-1 U' c = sum over k <= m of (r.v_k)(u_k.c) / d_k
+        | c  A  |
+
+`Predictor` holds that regression and the choice of m. The kernels only supply each hole's A, r
+and c, or the products of them that it needs.
+"""
 
 import inspect
 from dataclasses import dataclass, field, replace
@@ -8,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxge.arrays.numerics import axis_index, safe_sqrt
+from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.shapes import MaskLike, Matrix, Number, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks, filters
 from jaxge.core.closures import Closure
@@ -19,21 +28,22 @@ from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, Published, squared_change, stopping
-from jaxge.core.table import Table, standardise
+from jaxge.core.table import StandardTable, standardise
 from jaxge.errors import ArgumentError
 from jaxge.kernels import costs, decomposed
 from jaxge.kernels.decomposed import Decomposition
-from jaxge.kernels.spectral import leading, share_before
+from jaxge.kernels.spectral import above_rounding, leading, share_before
 from jaxge.kernels.sweeps import gabriel as gabriel_sweeps
 
 RULES = ("eigen", "crit1", "max")
+# The stop of the authors' programs for the 2023 paper.
 PUBLISHED = Published(1e-6, 0, 100, squared_change)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Predictor:
-    """The options of Gabriel's predictor."""
+    """Gabriel's regression, with its options."""
 
     threshold: Array
     rank: Array | None
@@ -47,6 +57,29 @@ class Predictor:
     restandardise: bool = field(metadata=static())
     max_holes: int | None = field(default=None, metadata=static())
 
+    def regress(self, a: Matrix, r: Array, c: Array) -> Array:
+        """One cell as the papers compute it, by a user's `decomposition` of A."""
+        assert self.decomposition
+        u, d, vt = self.decomposition(a)
+        # An iterative regSVD only approaches the zeros of the closed form.
+        d = jnp.where(d > epsilon(d) ** 0.3 * d[0], d, 0)
+        compared = self.decomposition(standardise(a).z)[1] if self.restandardise else d
+        return self.weight * (self.kept(compared) * safe_divide((vt @ r) * (c @ u), d)).sum()
+
+    def coefficients(self, squares: Vectors, again: Vectors | None) -> Vectors:
+        """The same regression from A'A alone. Since u_k = A v_k / d_k, it is as follows.
+
+            sum over k of (r.v_k)(v_k.A'c) coefficient_k,
+            coefficient_k = weight kept_k gain(d_k) / d_k^2
+
+        `squares` are the d_k^2, and `again` those of A standardised again, if the rule compares
+        these. The gain of the regularised SVD is d / (d - penalty).
+        """
+        squares = jnp.where(above_rounding(squares), squares, 0)
+        gains = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
+        kept = self.kept(self.sizes(squares if again is None else again))
+        return safe_divide(self.weight * kept * gains, squares)
+
     def kept(self, d: Vectors) -> Vectors:
         """How much of each term the rank rule keeps, given the sizes that it compares."""
         if self.rank is not None:
@@ -58,18 +91,14 @@ class Predictor:
             return (room > 0).astype(d.dtype)
         return jnp.where(axis_index(d) == 0, 1, jax.nn.sigmoid(room / self.smoothing))
 
-    def gains(self, squares: Vectors, again: Vectors | None) -> Vectors:
-        """What multiplies each term (r.v_k)(u_k.c) / d_k of the prediction."""
-        filtered = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
-        return self.weight * self.kept(self.sizes(squares if again is None else again)) * filtered
-
     def sizes(self, squares: Vectors) -> Vectors:
         """The singular values that the rank rule compares; the regularised SVD shrinks them."""
         d = safe_sqrt(squares)
         return jnp.where(d > self.params, d - self.params, 0) if self.filter is filters.paper else d
 
 
-def _step(y: Tables, memo: PyTree, table: Table, options: Predictor) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, options: Predictor) -> Step:
+    """One sweep: standardise the columns, regress every hole, and return to the table's scale."""
     columns = standardise(y, extent=table.extent)
     return Step(columns.restore(gabriel_sweeps.predict(columns.z, options, table.missing)))
 

@@ -20,7 +20,7 @@ from jaxge.core.loop import Iteration, Step, column_means
 from jaxge.core.method import SHARED, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, largest_change, stopping
-from jaxge.core.table import Table
+from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError
 
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
@@ -31,18 +31,18 @@ class _Own(NamedTuple):
     start: Closure | None
 
 
-def _on_each_table(function: Closure, y: Tables, table: Table) -> Tables:
+def _on_each_table(function: Closure, y: Tables, table: StandardTable) -> Tables:
     call = jax.vmap(Closure.__call__, in_axes=-1, out_axes=-1)
     fit = call(function, table.offset + table.scale * y, table.observed)
     return (fit - table.offset) * (1 / table.scale)
 
 
-def _start(table: Table, own: _Own) -> Step:
+def _start(table: StandardTable, own: _Own) -> Step:
     means = column_means(table, own)
     return Step(_on_each_table(own.start, table.fill(means.fit), table)) if own.start else means
 
 
-def _step(y: Tables, memo: PyTree, table: Table, own: _Own) -> Step:
+def _step(y: Tables, memo: PyTree, table: StandardTable, own: _Own) -> Step:
     fit = _on_each_table(own.step, y, table)
     # The trait's units cannot show a change below the rounding of their mean.
     rounding = 2 * epsilon(y) * jnp.abs(table.level)

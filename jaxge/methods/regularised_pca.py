@@ -16,7 +16,7 @@ from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, stopping
-from jaxge.core.table import Table, standardise
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import leading, low_rank
 from jaxge.kernels.sweeps.warm import warmed
@@ -31,7 +31,9 @@ def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
     return kept * (1 - safe_divide(jnp.minimum(noise, first_dropped), squares))
 
 
-def _step(y: Tables, memo: PyTree, table: Table, rank: Array, svd: Callable = low_rank) -> Step:
+def _step(
+    y: Tables, memo: PyTree, table: StandardTable, rank: Array, svd: Callable = low_rank
+) -> Step:
     # The gains are ratios of eigenvalues, so the divisor of the sd does not matter.
     columns = standardise(y, extent=table.extent)
     options = (rank, jax.tree.map(lambda side: jnp.asarray(side, y.dtype), table.extent))

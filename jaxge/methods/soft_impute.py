@@ -14,7 +14,7 @@ from jaxge.core.loop import Iteration, Step
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, stopping
-from jaxge.core.table import Table, masked_mean
+from jaxge.core.table import StandardTable, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
 from jaxge.kernels.sweeps.warm import warmed
@@ -25,7 +25,7 @@ def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
 
 
 def _step(
-    y: Tables, memo: PyTree, table: Table, penalty: Array | None, svd: Callable = low_rank
+    y: Tables, memo: PyTree, table: StandardTable, penalty: Array | None, svd: Callable = low_rank
 ) -> Step:
     means = masked_mean(table.values, table.observed, 0)
     if penalty is None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Int, Shaped
 
-from jaxge.arrays.sizes import rounded_up
+from jaxge.arrays.padding import rounded_up
 from jaxge.errors import ArgumentError
 
 MOST_DENSE, MOST_NESTED = 5000, 10**8

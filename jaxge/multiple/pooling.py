@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import special
 
-from jaxge.arrays.either import namespace, ratio
 from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numpy_or_jax import ratio
 from jaxge.arrays.shapes import Draws, Matrix, Number
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -85,7 +85,7 @@ def pool_statistic(
 
 def pool_of(estimates: Array, variances: Array, complete_df: Number | None) -> Pooled:
     """`pool`, on either kind of array."""
-    xp, m = namespace(estimates), len(estimates)
+    xp, m = estimates.__array_namespace__(), len(estimates)
     within, between = variances.mean(0), estimates.var(0, ddof=1)
     variance = within + (1 + 1 / m) * between
     share = ratio((1 + 1 / m) * between, variance)

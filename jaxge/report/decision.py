@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxge.analysis.uncertainty import leading_shares
-from jaxge.files.labelled import Labelled
+from jaxge.decision.across_trials import MixedModel
+from jaxge.files.trial_table import TrialTable
 from jaxge.report.summaries import Summaries
-from jaxge.trials.stage_two import MixedModel
 
 LEAST_HERITABILITY, MOST_CV, MOST_ERROR_RATIO = 0.3, 25, 5
 
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
 
 
 def decide(
-    trial: Labelled,
+    trial: TrialTable,
     summaries: Summaries,
     model: MixedModel | None,
     index: pd.DataFrame | None,
@@ -59,7 +59,7 @@ def decide(
     return Decision(basis, table.assign(keep=np.arange(len(table)) < top))
 
 
-def with_remarks(environments: pd.DataFrame, trial: Labelled) -> pd.DataFrame:
+def with_remarks(environments: pd.DataFrame, trial: TrialTable) -> pd.DataFrame:
     """The table of environments, with how each agrees with the rest, and why it is poor."""
     frame = environments.assign(agreement=_agreement(trial))
     spread = np.fmax.reduce(trial.values, 0) - np.fmin.reduce(trial.values, 0)
@@ -80,7 +80,7 @@ def with_remarks(environments: pd.DataFrame, trial: Labelled) -> pd.DataFrame:
     return frame.assign(poor=[", ".join(filter(None, own)) for own in zip(*texts, strict=True)])
 
 
-def _agreement(trial: Labelled) -> np.ndarray:
+def _agreement(trial: TrialTable) -> np.ndarray:
     """Each environment's correlation with the genotypes' standardised means in all others."""
     frame = pd.DataFrame(trial.values)
     z = (frame - frame.mean()) / frame.std().where(frame.std() > 0)

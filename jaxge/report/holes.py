@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxge.files.labelled import Labelled
-from jaxge.methods.informed.prediction import Table, within_limits
-from jaxge.trials.knowledge import extreme_limits
-from jaxge.trials.padded import grown
+from jaxge.arrays.padding import table_shape
+from jaxge.default.censored import within_limits
+from jaxge.default.problem import UNBOUNDED, Problem
+from jaxge.files.trial_table import TrialTable
+from jaxge.posing.knowledge import extreme_limits
 
 
 class Sensitivity(NamedTuple):
@@ -28,23 +29,18 @@ class Sensitivity(NamedTuple):
     on_poor: float | None
 
 
-def as_poor(trial: Labelled, lower_is_better: bool) -> Float[np.ndarray, "n p"]:
+def as_poor(problem: Problem, lower_is_better: bool) -> Float[np.ndarray, "n p"]:
     """The table, if each hole of a tested genotype is worse than all that its environment has."""
-    limits = extreme_limits(trial.values, "highest" if lower_is_better else "lowest")
-    tested = trial.observed.any(1, keepdims=True)
-    lower, upper = (
-        grown(np.where(tested, limit, none), none)
-        for limit, none in zip(limits, (-np.inf, np.inf), strict=True)
-    )
-    x, weights = grown(trial.values), trial.cell_weights
-    table = Table(x, ~np.isnan(x), None if weights is None else grown(weights, 0))  # type: ignore[arg-type]
+    limits = extreme_limits(problem.x, "highest" if lower_is_better else "lowest")
+    tested, (n, p) = problem.observed.any(1, keepdims=True), problem.x.shape
+    limits = tuple(np.where(tested, *sides) for sides in zip(limits, UNBOUNDED, strict=True))  # type: ignore[assignment]
+    poor = Problem(*problem[:3], limits=limits).padded(table_shape(n, p))  # type: ignore[arg-type,misc]
     with jax.enable_x64():
-        found = np.asarray(within_limits(table, (lower, upper)))  # type: ignore[arg-type]
-    return found[: len(trial.genotypes), : len(trial.environments)]
+        return np.asarray(within_limits(poor))[:n, :p]
 
 
 def sensitivity(
-    trial: Labelled,
+    trial: TrialTable,
     means: Float[np.ndarray, " n"],
     other: Float[np.ndarray, "n p"],
     assumed: bool,
@@ -62,7 +58,7 @@ def sensitivity(
     return Sensitivity(table.sort_values("rank"), assumed, _on_poor(trial, lower_is_better))
 
 
-def _on_poor(trial: Labelled, lower_is_better: bool) -> float | None:
+def _on_poor(trial: TrialTable, lower_is_better: bool) -> float | None:
     """Tested one-sided at 2.5%, against dealing the counts of holes to genotypes at random."""
     values = trial.values[trial.observed.any(1)]
     spread = np.nanstd(values, 0)

@@ -11,10 +11,10 @@ import pandas as pd
 
 import jaxge
 from jaxge.files.errors import TrialWarning
+from jaxge.methods import catalogue
 from jaxge.report import decision, tables
 from jaxge.report.findings import Findings, analyse
 from jaxge.report.pictures import pictures
-from jaxge.trials import catalogue
 from jaxge.trials.trial import Trial
 
 _MOST_ROWS, _MOST_CELLS, _COLUMNS_PER_TABLE = 200, 6000, 9

@@ -18,11 +18,11 @@ from jaxge.analysis.uncertainty import (
     pooled_means_of,
     rank_chances_of,
 )
-from jaxge.arrays.either import each
-from jaxge.files.labelled import Labelled
+from jaxge.arrays.numpy_or_jax import each
+from jaxge.decision.intrablock import intrablock
+from jaxge.files.trial_table import TrialTable
 from jaxge.multiple.pooling import Pooled
 from jaxge.trials.imputation import Imputation
-from jaxge.trials.intrablock import intrablock
 
 TERMS = 4
 # An environment with fewer degrees of freedom than this gets the pooled error.
@@ -97,7 +97,7 @@ def _anova(imputation: Imputation) -> Anova | BlockedAnova:
     return plain._replace(**lines | {"environments": plain.environments})
 
 
-def _cell_errors(trial: Labelled) -> Float[np.ndarray, "n p"] | None:
+def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
     """The standard error of each observed mean, and 0 in the holes."""
     if trial.weights is not None:
         return np.where(trial.observed & (trial.weights > 0), trial.weights, np.inf) ** -0.5

@@ -63,7 +63,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     if isinstance(value, np.ma.MaskedArray):
-        return _plain(value.astype(float).filled(np.nan))
+        return _plain(np.ma.filled(value.astype(float), np.nan))
     if isinstance(value, np.generic | np.ndarray | jax.Array):
         return array_text(value) if value.ndim else _plain(jax.device_get(value).item())
     if isinstance(value, float) and not np.isfinite(value):

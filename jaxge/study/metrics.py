@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.products import total
+from jaxge.arrays.products import fused_sum
 from jaxge.arrays.shapes import Draws, Mask, Matrix, Scalar
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -23,7 +23,9 @@ REVISION = 1
 
 
 def _mean(values: Matrix, hidden: Mask) -> Scalar:
-    return total(jnp.where(hidden, values, 0), (0, 1)) / total(hidden.astype(values.dtype), (0, 1))
+    return fused_sum(jnp.where(hidden, values, 0), (0, 1)) / fused_sum(
+        hidden.astype(values.dtype), (0, 1)
+    )
 
 
 def _centred(values: Matrix, hidden: Mask) -> Matrix:
@@ -51,8 +53,8 @@ def pe(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
 @compiled()
 def nrmse(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
     """`pe` over the standard deviation (divisor m - 1) of the m true values."""
-    squares = total(jnp.square(_centred(truth * 1.0, hidden)), (0, 1))
-    count = total(hidden.astype(squares.dtype), (0, 1))
+    squares = fused_sum(jnp.square(_centred(truth * 1.0, hidden)), (0, 1))
+    count = fused_sum(hidden.astype(squares.dtype), (0, 1))
     return pe(truth, completed, hidden) / jnp.sqrt(squares / (count - 1))
 
 
@@ -60,7 +62,11 @@ def nrmse(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
 def pearson(truth: Matrix, completed: Matrix, hidden: Mask) -> Scalar:
     """The correlation of true and imputed values."""
     a, b = _centred(truth * 1.0, hidden), _centred(completed * 1.0, hidden)
-    return total(a * b, (0, 1)) / jnp.sqrt(total(a * a, (0, 1))) / jnp.sqrt(total(b * b, (0, 1)))
+    return (
+        fused_sum(a * b, (0, 1))
+        / jnp.sqrt(fused_sum(a * a, (0, 1)))
+        / jnp.sqrt(fused_sum(b * b, (0, 1)))
+    )
 
 
 @compiled()

@@ -18,7 +18,7 @@ from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching import chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
-from jaxge.core.editions import edition
+from jaxge.default.plan import resumed_format
 from jaxge.errors import ArgumentError
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
@@ -146,7 +146,7 @@ def _bound(named: dict[str, Method], key: Key, table: Any, begun_as: int) -> dic
     bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     if begun_as == VERSION:
         return bound
-    with edition(begun_as):
+    with resumed_format(begun_as):
         then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
     if changed := [repr(name) for name in named if len(digests[name]) > 1]:

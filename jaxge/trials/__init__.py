@@ -1,1 +1,1 @@
-"""The labelled trial: its imputation, data frames, data sets and the scikit-learn adapter."""
+"""The labelled trial: reading it, and imputing it with its labels kept."""

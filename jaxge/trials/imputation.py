@@ -1,6 +1,5 @@
 """Imputing a labelled trial, and saying in words how it went."""
 
-import functools
 import operator
 import warnings
 from collections.abc import Callable
@@ -17,14 +16,14 @@ from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, TrialWarning, listed
-from jaxge.files.labelled import Labelled
-from jaxge.methods.default import network_share
-from jaxge.trials import catalogue, knowledge
-from jaxge.trials.diagnosis import Usable, usable_part
-from jaxge.trials.knowledge import Known, restricted
-from jaxge.trials.padded import padded_result
+from jaxge.files.trial_table import TrialTable
+from jaxge.methods import catalogue
+from jaxge.posing.diagnosis import Usable, usable_part
+from jaxge.posing.knowledge import pose
+from jaxge.posing.posed import Posed
+from jaxge.trials.running import Run, no_draws
 
-T = TypeVar("T", bound=Labelled)
+T = TypeVar("T", bound=TrialTable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,21 +81,6 @@ class Imputation(Generic[T]):
         return pd.concat(frames, ignore_index=True)
 
 
-def configured(trial: Labelled, name: str, options: dict[str, Any]) -> functools.partial[Any]:
-    """The method of this name with its options, and the trial's weights if it takes them."""
-    if name in catalogue.SHRINKAGE:
-        options = {"weights": trial.cell_weights, **options}
-    return functools.partial(catalogue.function(name), **options)
-
-
-def serving(name: str, trial: Labelled, options: dict[str, Any]) -> str:
-    """The method that this name comes to on this trial."""
-    if name != catalogue.DEFAULT or options.keys() & knowledge.OPTIONS:
-        return name
-    share = network_share(trial.values.shape, options.get("params"))
-    return {1.0: catalogue.NETWORK, 0.0: catalogue.STACK}.get(share, name)
-
-
 def impute_trial(
     trial: T,
     method: str | Callable[..., Any],
@@ -105,110 +89,77 @@ def impute_trial(
     options: dict[str, Any],
     call: Callable[..., Any] = operator.call,
 ) -> Imputation[T]:
-    """`Trial.impute`. A built-in method is run as `call(method, x=..., observed=...)`."""
+    """`Trial.impute`. A built-in method is run through `call`, as in `Run.result`."""
     if callable(method) and not about(method):
-        known = Known(trial, options, [], [])
+        imputation = _by_a_users_method(trial, method, draws, options)
     else:
-        method = catalogue.canonical(method if isinstance(method, str) else method.__name__)
-        known = knowledge.resolved(trial, method, options)
-    imputation = impute_known(known, method, draws, seed, call)
+        name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
+        imputation = impute_posed(pose(trial, name, options), name, draws, seed, call)
     for message in imputation.warnings:
         warnings.warn(message, TrialWarning, stacklevel=3)
     return imputation
 
 
-def usable_with(known: Known) -> Usable:
-    """The part of a trial that can be imputed with what is known."""
-    limits = known.options.get("censored")
-    return usable_part(known.trial, limits, known.options.get("kinship"))
-
-
-def impute_known(
-    known: Known[T],
-    method: str | Callable[..., Any],
-    draws: int,
-    seed: int,
-    call: Callable[..., Any] = operator.call,
+def impute_posed(
+    posed: Posed[T], name: str, draws: int, seed: int, call: Callable[..., Any] = operator.call
 ) -> Imputation[T]:
-    """The same, once the options are resolved. It raises no warning."""
-    trial, options = known.trial, known.options
-    usable = usable_with(known) if isinstance(method, str) else usable_part(trial)
-    part, cut = (
-        usable.trial,
-        functools.partial(restricted, rows=usable.rows, columns=usable.columns),
-    )
-    if isinstance(method, str):
-        run, name = configured(part, method, cut(options)), serving(method, part, options)
-    else:
-        own = options | cut({key: options[key] for key in options.keys() & {"weights"}})
-        name, run = getattr(method, "__name__", "the method"), functools.partial(method, **own)
+    """The same, once the trial is posed. It raises no warning."""
+    usable = posed.usable()
     with jax.enable_x64():
-        if draws:
-            run = _drawing(name, run, part, draws, seed)
-        if isinstance(method, str) or draws:
-            found = padded_result(run, part.values, call)
-        else:
-            found = jax.device_get(run(part.values, part.observed))
-        result = found if hasattr(found, "status") else jax.device_get(as_result(found))
+        run = Run.of(posed.subset(usable.rows, usable.columns), name, draws, seed)
+        return _with_labels(run.result(call), run.name, posed, usable)
+
+
+def _by_a_users_method(
+    trial: T, method: Callable[..., Any], draws: int, options: dict[str, Any]
+) -> Imputation[T]:
+    usable, name = usable_part(trial), getattr(method, "__name__", "the method")
+    if draws:
+        raise no_draws(name, draws)
+    weights: Any = options.get("weights")
+    if np.shape(weights) == trial.values.shape:
+        options = options | {"weights": np.asarray(weights)[np.ix_(usable.rows, usable.columns)]}
+    with jax.enable_x64():
+        answer = jax.device_get(method(usable.trial.values, usable.trial.observed, **options))
+        return _with_labels(answer, name, Posed.plain(trial), usable)
+
+
+def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imputation[T]:
+    """A method's answer for the usable part, as that of the whole trial."""
+    trial, part = posed.trial, usable.trial
+    result = answer if hasattr(answer, "status") else jax.device_get(as_result(answer))
     status = Status(int(result.status))
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
         cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
         raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
-    messages = (
-        known.warnings
-        + usable.warnings
-        + _about_run(name, status, result, part)
-        + _about_range(result.completed, part)
+    std_error, draws = (
+        _restored(getattr(answer, field), trial, usable, errors=field == "std_error")
+        if hasattr(answer, field)
+        else None
+        for field in ("std_error", "draws")
     )
+    remarks = _about_run(name, status, result, part) + _about_range(result.completed, part)
+    messages = (*posed.warnings, *usable.warnings, *remarks)
+    completed, converged = _restored(result.completed, trial, usable), bool(result.converged)
     return Imputation(
-        trial,
-        _restored(result.completed, trial, usable),
-        _restored(found.std_error, trial, usable, errors=True)
-        if hasattr(found, "std_error")
-        else None,
-        _restored(found.draws, trial, usable) if hasattr(found, "draws") else None,
-        name,
-        status,
-        bool(result.converged),
-        tuple(messages),
-        tuple(known.notes),
+        trial, completed, std_error, draws, name, status, converged, messages, posed.notes
     )
 
 
 def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed: int) -> Imputation:
     """Give a method that has no standard errors its ten-fold RMSE in every imputed cell."""
-    usable = usable_part(imputation.trial)
-    part = usable.trial
+    usable, method = usable_part(imputation.trial), catalogue.function(imputation.method)
     with jax.enable_x64():
-        method = configured(part, imputation.method, options)
+        key = jax.random.key(seed)
         rmse = float(
-            jaxge.cross_validate(method, part.values, folds=10, key=jax.random.key(seed)).rmse
+            jaxge.cross_validate(method, usable.trial.values, folds=10, key=key, **options).rmse
         )
     predicted = imputation.imputed & np.isnan(usable.constants)
     return replace(imputation, std_error=np.where(predicted, rmse, 0))
 
 
-def _drawing(
-    name: str, run: functools.partial[Any], trial: Labelled, draws: int, seed: int
-) -> functools.partial[Any]:
-    key: Any = np.asarray(jax.random.key_data(jax.random.key(seed)))
-    if name in catalogue.SHRINKAGE:
-        return functools.partial(
-            jaxge.multiple_impute, key=key, draws=draws, method=run.func, **run.keywords
-        )
-    if name == "gabriel":
-        options = {"error_variance": trial.cell_error_variance, **run.keywords}
-        return functools.partial(jaxge.gabriel_mi, key=key, draws=draws, **options)
-    if name == "dfmi" and draws == 5:
-        return run
-    raise ArgumentError(
-        "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
-        f"dfmi (always 5), not {draws} from {name}"
-    )
-
-
 def _restored(
-    tables: np.ndarray, trial: Labelled, usable: Usable, errors: bool = False
+    tables: np.ndarray, trial: TrialTable, usable: Usable, errors: bool = False
 ) -> np.ndarray:
     """In the trial's own shape, with the constant environments put back."""
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
@@ -218,7 +169,7 @@ def _restored(
     return np.where(constant, 0 if errors else usable.constants, whole)
 
 
-def _about_run(name: str, status: Status, result: Any, trial: Labelled) -> list[str]:
+def _about_run(name: str, status: Status, result: Any, trial: TrialTable) -> list[str]:
     advice = "The imputed values are those of the last sweep: do not rely on them."
     if status == Status.ITERATION_LIMIT:
         return [
@@ -242,7 +193,7 @@ def _about_run(name: str, status: Status, result: Any, trial: Labelled) -> list[
     ]
 
 
-def _about_range(completed: np.ndarray, trial: Labelled) -> list[str]:
+def _about_range(completed: np.ndarray, trial: TrialTable) -> list[str]:
     negative = int((completed < 0).sum())
     if not negative or np.nanmin(trial.values) < 0:
         return []

@@ -11,19 +11,19 @@ import pandas as pd
 
 from jaxge.files import pipeline
 from jaxge.files.errors import TrialWarning
-from jaxge.files.labelled import Labelled
-from jaxge.files.replicates import unequal_errors
+from jaxge.files.layout.replicates import unequal_errors
 from jaxge.files.request import Request
-from jaxge.trials import catalogue
-from jaxge.trials.diagnosis import usable_part
+from jaxge.files.trial_table import TrialTable
+from jaxge.methods import catalogue
+from jaxge.posing.diagnosis import usable_part
 
 if TYPE_CHECKING:
+    from jaxge.decision.across_trials import MixedModel
     from jaxge.trials.imputation import Imputation
-    from jaxge.trials.stage_two import MixedModel
 
 
 @dataclass(frozen=True, eq=False)
-class Trial(Labelled):
+class Trial(TrialTable):
     """One trait of a trial.
 
     Examples:
@@ -77,13 +77,13 @@ class Trial(Labelled):
 
     def environment_table(self) -> pd.DataFrame:
         """Each environment's mean and, with replicates, its error, CV and heritability (Cullis)."""
-        from jaxge.trials.stage_one import environment_table
+        from jaxge.decision.within_trials import environment_table
 
         return environment_table(self)
 
     def outliers(self) -> pd.DataFrame:
         """The plots that fit their genotype and block badly, by their line in the file."""
-        from jaxge.trials.stage_one import outlier_table
+        from jaxge.decision.within_trials import outlier_table
 
         return outlier_table(self)
 
@@ -96,10 +96,11 @@ class Trial(Labelled):
             lower_is_better: For the order of the genotypes, and WAASBY.
             yield_weight: The BLUP's share in WAASBY; stability has the rest.
         """
-        from jaxge.trials.stage_two import mixed_model
+        from jaxge.decision.across_trials import mixed_model
+        from jaxge.posing.posed import Posed
 
         usable = usable_part(self)
-        found = mixed_model(usable.trial, lower_is_better, yield_weight)
+        found = mixed_model(Posed.plain(usable.trial), lower_is_better, yield_weight)
         for message in (*usable.warnings, *found.warnings):
             warnings.warn(message, TrialWarning, stacklevel=2)
         return found
@@ -121,7 +122,7 @@ def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:
 def analysed(table: Trial) -> Trial:
     """With its means adjusted for those blocks, and its errors compared."""
     if table.plots and table.plots.adjusted:
-        from jaxge.trials.stage_one import adjusted
+        from jaxge.decision.within_trials import adjusted
 
         table = adjusted(table)
     unequal = unequal_errors(table.errors, table.environments) if table.errors else []

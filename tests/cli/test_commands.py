@@ -281,7 +281,7 @@ def test_an_internal_error_is_not_called_a_wrong_argument(monkeypatch):
         "bounds rule out"
         in run("impute", CLEAN, "--holes", "lowest", "--lower", 1e6, code=2).stderr
     )
-    monkeypatch.setattr("jaxge.trials.imputation.usable_with", lambda *_: np.ones(2) + np.ones(3))
+    monkeypatch.setattr("jaxge.posing.posed.usable_part", lambda *_: np.ones(2) + np.ones(3))
     said = run("impute", CLEAN, code=1).stderr
     assert "internal error" in said
     assert "could not be broadcast" in said

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import TrialError
-from jaxge.files import source
+from jaxge.files.formats import source
 from tests.files.following import hints, read, readings
 from tests.files.layouts import LAYOUTS, Writer
 from tests.support import FIXTURES

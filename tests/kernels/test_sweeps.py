@@ -21,10 +21,10 @@ SAME_PATH = {
 
 def with_and_without(monkeypatch, method, **options):
     """A batch by the fast sweep, and by the step alone."""
-    taken, fastest = [], loop._fastest
+    taken, fastest = [], loop._shortcut
     runs = []
     for choose in (lambda *given: taken.append(fastest(*given)) or taken[-1], lambda *_: None):
-        monkeypatch.setattr(loop, "_fastest", choose)
+        monkeypatch.setattr(loop, "_shortcut", choose)
         jax.clear_caches()
         runs.append(jax.vmap(lambda m: method(table(), m, **options))(masks(count=16)))
     jax.clear_caches()

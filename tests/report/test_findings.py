@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxge
+from jaxge.decision.locations import location_groups
 from jaxge.report import page, tables
 from jaxge.report.findings import analyse
-from jaxge.trials.years import location_groups
 from tests.support import FIXTURES, real, table
 
 

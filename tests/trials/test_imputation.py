@@ -11,8 +11,9 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jaxge
 from jaxge import TrialError, TrialWarning
+from jaxge.datasets import sources
+from jaxge.methods import catalogue
 from jaxge.sklearn import TrialImputer
-from jaxge.trials import catalogue, sources
 from tests.support import FIXTURES, mask, real, table
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.arrays.products import gram, matmul, outer, total, transpose
+from jaxge.arrays.products import fused_sum, gram, matmul, outer, transpose
 from jaxge.arrays.shapes import Squares, Tables
 from jaxge.core.extent import Extent
-from jaxge.core.loop import Shortcut, Step
-from jaxge.core.table import Table, standardise
+from jaxge.core.loop import Demands, Shortcut, Step
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels.eigen import eigh_near, first_basis
 from jaxge.kernels.minors import without_each_column
 from jaxge.kernels.spectral import correlation
@@ -46,7 +46,7 @@ class DeletedSvds(NamedTuple):
         self, left: Float[Array, "i h j lanes"], right: Float[Array, "j h i lanes"]
     ) -> Tables:
         """The sum over h of the products, each with its sign in the whole table's SVD."""
-        return total(self.signs * jnp.abs(left * jnp.swapaxes(right[:, :-1], 0, 2)), 1)
+        return fused_sum(self.signs * jnp.abs(left * jnp.swapaxes(right[:, :-1], 0, 2)), 1)
 
 
 def deleted_svds(
@@ -68,10 +68,10 @@ def deleted_svds(
 
 def warm_svds(
     blend: Callable[[DeletedSvds, Any], Tables],
-) -> Callable[[Table, Any], Shortcut | None]:
+) -> Callable[..., Shortcut | None]:
     """The shortcut of a method that turns these SVDs into z-scores with `blend`."""
 
-    def shortcut(table: Table, options: Any) -> Shortcut | None:
+    def shortcut(table: StandardTable, options: Any, demands: Demands) -> Shortcut | None:
         n, p, lanes = table.values.shape
         sizes = (p, (n, lanes)), (p - 1, (p, lanes)), (p, (lanes,))
         first = _Near(*(first_basis(size, table.values, *batch) for size, batch in sizes))

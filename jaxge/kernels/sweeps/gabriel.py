@@ -9,8 +9,8 @@ from jax import lax
 from jaxge.arrays.lanes import any_in_batch
 from jaxge.arrays.shapes import Masks, Tables
 from jaxge.core import filters
-from jaxge.core.loop import Shortcut, Step
-from jaxge.core.table import Table, standardise
+from jaxge.core.loop import Demands, Shortcut, Step
+from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import decomposed, minors, ridge
 from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.minors import Rule
@@ -29,7 +29,7 @@ def predict(z: Tables, rule: Rule, holes: Masks | None = None) -> Tables:
     return _ridge(z, rule, jax.checkpoint(by_minors)) if _is_ridge(rule) else by_minors(z, rule)
 
 
-def holes_only(table: Table, rule: Rule) -> Shortcut:
+def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
     """The step in the holes alone, with each decomposition started from the last one's."""
     _, p, lanes = table.values.shape
 

@@ -4,17 +4,17 @@ import functools
 from collections.abc import Callable
 
 from jaxge.arrays.shapes import PyTree, Squares, Tables
-from jaxge.core.loop import Shortcut, Step
-from jaxge.core.table import Table
+from jaxge.core.loop import Demands, Shortcut, Step
+from jaxge.core.table import StandardTable
 from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.spectral import Gain, low_rank_near
 
 
 @functools.cache
-def warmed(step: Callable[..., Step]) -> Callable[[Table, PyTree], Shortcut | None]:
+def warmed(step: Callable[..., Step]) -> Callable[..., Shortcut | None]:
     """The shortcut of a step whose fifth argument stands in for `low_rank`."""
 
-    def shortcut(table: Table, options: PyTree) -> Shortcut | None:
+    def shortcut(table: StandardTable, options: PyTree, demands: Demands) -> Shortcut | None:
         *shape, lanes = table.values.shape
         first = first_basis(min(shape), table.values, lanes)
 

@@ -1,0 +1,30 @@
+"""For formulas that take NumPy arrays as well as JAX's. On those, nothing has to be compiled."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxge.arrays import lapack
+from jaxge.arrays.shapes import Matrix, PyTree
+
+
+def each(function: Callable[[Array], PyTree], stack: Array) -> PyTree:
+    """`jax.vmap(function)(stack)`."""
+    if stack.__array_namespace__() is jnp:
+        return jax.vmap(function)(stack)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
+
+
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """`safe_divide`."""
+    xp = bottom.__array_namespace__()
+    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
+
+
+def svd(a: Matrix) -> tuple[Array, Array, Array]:
+    """The thin decomposition."""
+    xp = a.__array_namespace__()
+    return lapack.svd(a) if xp is jnp else xp.linalg.svd(a, full_matrices=False)

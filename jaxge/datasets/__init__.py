@@ -1,0 +1,5 @@
+"""Public trials by name, with their citations."""
+
+from jaxge.datasets.loading import citation, load, names, path
+
+__all__ = ["citation", "load", "names", "path"]

@@ -1,0 +1,218 @@
+"""Across environments: variance components, heritability, BLUPs and WAASB."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jaxge.arrays.padding import rounded_up
+from jaxge.errors import ArgumentError
+from jaxge.files.errors import TrialError, listed
+from jaxge.files.trial_table import TrialTable
+from jaxge.mixed.design import mixed_design
+from jaxge.mixed.reml import Reml, reml
+from jaxge.posing.posed import Posed
+
+GENOTYPE, BY_LOCATION, BY_YEAR = "genotype", "genotype x location", "genotype x year"
+BY_BOTH, BY_ENVIRONMENT = "genotype x location x year", "genotype x environment"
+# Plots times dense effects, and the work in the genotypes' blocks: a few minutes on one core.
+_MOST_WORK = 4e9
+
+
+@dataclass(frozen=True, eq=False)
+class MixedModel:
+    """A trial's analysis with environments fixed and genotypes random.
+
+    Attributes:
+        components: Each variance, its share of their sum, and a remark if it is 0 or unknown.
+        heritability: Of a genotype's mean, for a typical genotype's testing.
+        plans: That heritability as tested, and with another location, year or replicate.
+        genotypes: The BLUP of each one's mean with its 95% interval, WAASB and WAASBY.
+        warnings: What could not be estimated.
+    """
+
+    components: pd.DataFrame
+    heritability: float
+    plans: pd.DataFrame
+    genotypes: pd.DataFrame
+    warnings: tuple[str, ...]
+
+
+class _Units(NamedTuple):
+    """Plots, or else cell means, with their random terms."""
+
+    y: np.ndarray
+    genotype: np.ndarray
+    environment: np.ndarray
+    terms: dict[str, np.ndarray]
+
+
+def mixed_model(posed: Posed, lower_is_better: bool, yield_weight: float) -> MixedModel:
+    """`Trial.mixed_model`, on a trial without empty rows or columns."""
+    if not 0 <= yield_weight <= 1:
+        raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
+    trial, units = posed.trial, _units(posed)
+    fit = _fit(units)
+    if not fit.converged or np.isnan(fit.variances[GENOTYPE]):
+        raise TrialError(
+            "the trial has too few values to estimate a variance between genotypes"
+            if fit.df < 2 or fit.converged
+            else "the variance components did not converge"
+        )
+    replicated = BY_BOTH in units.terms or BY_ENVIRONMENT in units.terms
+    residual = "error" if replicated else "other interaction and error"
+    variances = pd.Series(
+        {name: float(fit.variances[name]) for name in units.terms}
+        | {residual: float(fit.residual_variance)}
+    )
+    remarks = np.select(
+        [variances.isna(), variances == 0], ["cannot be estimated", "0, on the boundary"], ""
+    )
+    components = pd.DataFrame(
+        {"variance": variances, "share": variances / variances.sum(), "remark": remarks}
+    ).rename_axis("component")
+    plans = _plans(trial, units, variances.fillna(0), residual)
+    unknown = variances.index[variances.isna()]
+    return MixedModel(
+        components,
+        float(plans["heritability"].iloc[0]),
+        plans,
+        _genotypes(trial, units, fit, lower_is_better, yield_weight),
+        (f"this design cannot tell {listed(unknown)} from the other terms, so that is left out",)
+        * bool(len(unknown))
+        + ("censored cells are left out of the mixed model, which biases their genotypes",)
+        * bool(trial.limits),
+    )
+
+
+def _units(posed: Posed) -> _Units:
+    trial, (x, observed) = posed.trial, map(np.asarray, posed.problem[:2])
+    plots = trial.plots if trial.error_df else None
+    if plots:
+        y, rows, columns = plots.value, plots.genotype, plots.environment
+    else:
+        y, (rows, columns) = x[observed], np.nonzero(observed)
+
+    def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
+
+    terms = {GENOTYPE: rows}
+    for name, labels in ((BY_LOCATION, trial.locations), (BY_YEAR, trial.years)):
+        if labels:
+            terms[name] = crossed(rows, pd.factorize(np.array(labels, object))[0][columns])
+    if plots:
+        terms[BY_BOTH if trial.years else BY_ENVIRONMENT] = crossed(rows, columns)
+    if plots and plots.replicate:
+        terms["replicate"] = crossed(columns, plots.blocks[plots.replicate])
+        for name in plots.blocks if plots.adjusted else ():
+            if name != plots.replicate:
+                terms[f"{name} in replicate"] = crossed(terms["replicate"], plots.blocks[name])
+    return _Units(y, rows, columns, terms)
+
+
+def _fit(units: _Units) -> Reml:
+    spare = (0, rounded_up(len(units.y)) - len(units.y))
+    fixed, random = (
+        {name: np.pad(codes, spare, "edge") for name, codes in terms.items()}
+        for terms in ({"environment": units.environment}, units.terms)
+    )
+    try:
+        design = mixed_design(fixed, random, padded=len(units.y) < 2000)
+    except ArgumentError as error:
+        raise TrialError(f"the trial is too large for variance components: {error}") from None
+    _, groups, each, dense = design.sizes
+    if (groups * each**2 + 30 * len(units.y)) * (dense + groups / 30) > _MOST_WORK:
+        raise TrialError(
+            f"the trial is too large for variance components, with {len(units.y):,} values and "
+            f"{dense:,} environments, replicates and blocks; analyse a few years at a time"
+        )
+    with jax.enable_x64():
+        y = np.pad(units.y, spare, constant_values=np.nan)
+        return jax.device_get(reml(y, design, errors_of=GENOTYPE))
+
+
+def _plans(trial: TrialTable, units: _Units, variances: pd.Series, residual: str) -> pd.DataFrame:
+    """Each variance is divided by the harmonic mean of how many of its levels a genotype has."""
+
+    def typical(codes: np.ndarray) -> float:
+        return float(1 / (1 / pd.Series(codes).groupby(units.genotype).nunique()).mean())
+
+    counts = {
+        name: typical(codes)
+        for name, codes in units.terms.items()
+        if name.startswith(f"{GENOTYPE} x")
+    }
+    counts[residual] = typical(np.arange(len(units.y)))
+
+    def heritability(**more: float) -> float:
+        noise = sum(variances[name] / (count * more.get(name, 1)) for name, count in counts.items())
+        return variances[GENOTYPE] / (variances[GENOTYPE] + noise) if variances[GENOTYPE] else 0.0
+
+    def another(count: float, *names: str) -> float:
+        return heritability(**dict.fromkeys([*names, residual], (count + 1) / count))
+
+    places = typical(units.environment)
+    plans = {"as tested": heritability()}
+    if trial.years:
+        plans["another location"] = another(counts[BY_LOCATION], BY_LOCATION, BY_BOTH)
+        plans["another year"] = another(counts[BY_YEAR], BY_YEAR, BY_BOTH)
+    else:
+        plans["another environment"] = another(places, BY_ENVIRONMENT)
+    if residual == "error":
+        plans["another replicate"] = another(counts[residual] / places)
+    found = pd.Series(plans).rename_axis("plan")
+    return pd.DataFrame({"heritability": found, "gain": found - found.iloc[0]})
+
+
+def _genotypes(
+    trial: TrialTable, units: _Units, fit: Reml, lower_is_better: bool, yield_weight: float
+) -> pd.DataFrame:
+    n, p = trial.values.shape
+    blup = np.asarray(fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n])
+    std_error = np.sqrt(fit.error_variances[:n]) * (fit.variances[GENOTYPE] > 0)  # type: ignore[index]
+    half = special.stdtrit(max(n - 1, 1), 0.975) * std_error
+    # Without replicates, the last of the interaction cannot be told from the error.
+    effects = 0 if trial.error_df and trial.plots else fit.residuals[: len(units.y)]
+    effects = effects + sum(
+        fit.effects[name][codes]
+        for name, codes in units.terms.items()
+        if name.startswith(f"{GENOTYPE} x")
+    )
+    interaction = np.zeros((n, p))
+    interaction[units.genotype, units.environment] = effects
+    waasb = _waas(interaction * np.sqrt(p / trial.observed.sum(1, keepdims=True)))
+    index = yield_weight * _rescaled(-blup if lower_is_better else blup) + (
+        1 - yield_weight
+    ) * _rescaled(-waasb)
+    frame = pd.DataFrame(
+        {
+            "environments": trial.observed.sum(1),
+            "blup": blup,
+            "std_error": std_error,
+            "low": blup - half,
+            "high": blup + half,
+            "waasb": waasb,
+            "waasby": index,
+        },
+        pd.Index(trial.genotypes, name="genotype"),
+    )
+    return frame.sort_values("blup", ascending=lower_is_better, kind="stable")
+
+
+def _waas(interaction: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
+    """Absolute scores on all terms, averaged with the terms' shares (Olivoto et al. 2019)."""
+    u, d, _ = np.linalg.svd(interaction, full_matrices=False)
+    return np.abs(u * np.sqrt(d)) @ d**2 / (d @ d or 1)
+
+
+def _rescaled(values: np.ndarray) -> np.ndarray:
+    spread = np.ptp(values)
+    return (
+        100 * (values - values.min()) / spread
+        if spread > 1e-9 * np.abs(values).max()
+        else np.full(len(values), 100.0)
+    )

@@ -1,0 +1,51 @@
+"""Exact tests of genotypes and their interaction within blocks, from the plots."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxge.decision.within_trials import block_factors
+from jaxge.files.trial_table import TrialTable
+
+_MOST_GENOTYPES = 3000
+
+
+class Intrablock(NamedTuple):
+    """Sums of squares with their degrees of freedom, each after the blocks and those before."""
+
+    genotypes: Float[np.ndarray, " 2"]
+    interaction: Float[np.ndarray, " 2"]
+    error: Float[np.ndarray, " 2"]
+
+
+def intrablock(trial: TrialTable) -> Intrablock | None:
+    """With every term fixed. None if the blocks leave no error, or the genotypes are too many."""
+    plots, n = trial.plots, len(trial.genotypes)
+    if plots is None or n > _MOST_GENOTYPES:
+        return None
+    information, totals, cells, left = np.zeros((n, n)), np.zeros(n), np.zeros(2), np.zeros(2)
+    for _, own in plots.by_environment():
+        rows, genotype = np.unique(plots.genotype[own], return_inverse=True)
+        blocks = np.hstack([_indicators(codes) for codes in block_factors(plots, own).values()])
+        both = np.column_stack([plots.value[own] - plots.value[own].mean(), _indicators(genotype)])
+        effects, _, rank, _ = np.linalg.lstsq(blocks, both, rcond=1e-9)
+        within = both - blocks @ effects
+        products = within.T @ within
+        information[np.ix_(rows, rows)] += products[1:, 1:]
+        totals[rows] += products[0, 1:]
+        cells += _explained(products[1:, 1:], products[0, 1:])
+        left += products[0, 0], len(own) - rank
+    genotypes, error = _explained(information, totals), left - cells
+    usable = error[1] > 0 and error[0] > 1e-12 * left[0]
+    return Intrablock(genotypes, cells - genotypes, error) if usable else None
+
+
+def _indicators(codes: np.ndarray) -> Float[np.ndarray, "plots levels"]:
+    return (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
+
+
+def _explained(information: np.ndarray, totals: np.ndarray) -> Float[np.ndarray, " 2"]:
+    values, vectors = np.linalg.eigh(information)
+    kept = values > 1e-8
+    return np.array([np.square(totals @ vectors[:, kept]) @ (1 / values[kept]), kept.sum()])

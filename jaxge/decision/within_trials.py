@@ -1,0 +1,201 @@
+"""Within each environment: adjusted means, errors, heritability and outlying plots."""
+
+import functools
+from dataclasses import replace
+from typing import TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxge.arrays.padding import rounded_up
+from jaxge.batching.chunks import map_batch
+from jaxge.errors import ArgumentError
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.layout.replicates import fixed_fit
+from jaxge.files.plots import Errors, Plots
+from jaxge.files.trial_table import TrialTable
+from jaxge.mixed.design import mixed_design
+from jaxge.mixed.reml import Reml, reml
+
+T = TypeVar("T", bound=TrialTable)
+_PLOTS_AT_ONCE = 20_000
+
+
+def adjusted(trial: T) -> T:
+    """The trial with means adjusted for its replicates and blocks, and weights to match."""
+    plots = trial.plots
+    assert plots
+    values, variances = trial.values.copy(), np.full(trial.values.shape, np.nan)
+    errors = np.zeros((4, len(trial.environments)))
+    remarks: dict[str, list[str]] = {}
+    for (j, own), fit in zip(plots.by_environment(), _fits(plots, random=False), strict=True):
+        y, genotype, (replicate, *blocks) = (
+            plots.value[own],
+            plots.genotype[own],
+            block_factors(plots, own).values(),
+        )
+        alone, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
+        df = fixed_fit(y, genotype, replicate, *blocks).df or with_replicates.df
+        said = []
+        if alone.df - with_replicates.df < replicate.max():
+            said = [
+                "the replicates share too few genotypes to be compared, so the means are plain, in"
+            ]
+            errors[:2, j] = alone[:2]
+        elif df and not fit.converged:
+            raise TrialError(
+                f"the model with blocks did not converge in "
+                f"{quoted(trial.environments[j])}; try fewer of --block"
+            )
+        else:
+            rows = pd.unique(genotype)
+            values[rows, j] = fit.effects["genotype"][: len(rows)]
+            variances[rows, j] = fit.error_variances[: len(rows)]  # type: ignore[index]
+            errors[:, j] = (
+                df * np.nan_to_num(fit.residual_variance),
+                df,
+                alone.squares - with_replicates.squares,
+                replicate.max(),
+            )
+            for name, variance in fit.variances.items():
+                what = f"the variance of {quoted(name.removeprefix('block '))}"
+                said += [f"{what} is 0, on the boundary, in"] * bool(variance == 0)
+                said += [f"{what} cannot be estimated, so it is left out, in"] * bool(
+                    np.isnan(variance)
+                )
+        for sentence in said:
+            remarks.setdefault(sentence, []).append(trial.environments[j])
+    pooled = Errors(*errors).pooled()
+    assert trial.replicates is not None
+    # Where an environment has no error of its own, the pooled one stands in.
+    own = variances > 1e-12 * (pooled["error_variance"] or 1)
+    variances = np.where(
+        own, variances, (pooled["error_variance"] or 1) / np.maximum(trial.replicates, 1)
+    )
+    sentences = [f"{what} {listed(places)}" for what, places in remarks.items()]
+    return replace(
+        trial,
+        values=values,
+        weights=np.where(trial.observed, 1 / variances, 0),
+        notes=(
+            *trial.notes,
+            f"means adjusted for {listed(plots.blocks)}",
+            *(s for s in sentences if "boundary" in s),
+        ),
+        warnings=(*trial.warnings, *(s for s in sentences if "boundary" not in s)),
+        **pooled,
+    )
+
+
+def environment_table(trial: TrialTable) -> pd.DataFrame:
+    """A row for each environment. Without replicates, only its size and mean."""
+    frame = pd.DataFrame(
+        {"genotypes": trial.observed.sum(0), "mean": trial.to_frame().mean().to_numpy()},
+        pd.Index(trial.environments, name="environment"),
+    )
+    if not (trial.plots and trial.errors and trial.error_df):
+        return frame
+    errors, genetic, heritability = trial.errors, *np.full((2, len(frame)), np.nan)
+    for (j, _), fit in zip(
+        trial.plots.by_environment(), _fits(trial.plots, random=True), strict=True
+    ):
+        if fit.converged and errors.df[j]:
+            genetic[j] = fit.variances["genotype"]
+            # Cullis, Smith and Coombes (2006).
+            heritability[j] = (
+                1 - fit.difference_variance / (2 * genetic[j]) if genetic[j] > 0 else genetic[j]
+            )  # type: ignore[operator]
+    variance = errors.squares / np.where(errors.df > 0, errors.df, np.nan)
+    return frame.assign(
+        plots=np.bincount(trial.plots.environment, minlength=len(frame)),
+        error_variance=variance,
+        error_df=errors.df.astype(int),
+        cv_percent=100 * np.sqrt(variance) / frame["mean"].where(frame["mean"] > 0),
+        genotype_variance=genetic,
+        heritability=heritability,
+    )
+
+
+def outlier_table(trial: TrialTable) -> pd.DataFrame:
+    """Plots whose studentised residual is significant at 5%, by Bonferroni in its environment."""
+    plots, rows = trial.plots, []
+    for j, own in plots.by_environment() if plots else ():
+        assert plots
+        factors = list(block_factors(plots, own).values())
+        fit = fixed_fit(plots.value[own], plots.genotype[own], *factors)
+        if fit.df < 3 or not fit.squares > 1e-20 * np.square(plots.value[own]).sum():
+            continue
+        free = np.where(fit.leverages < 1 - 1e-8, 1 - fit.leverages, np.inf)
+        others = np.maximum(fit.squares - fit.residuals**2 / free, 1e-12 * fit.squares) / (
+            fit.df - 1
+        )
+        t = fit.residuals / np.sqrt(others * free)
+        for k in np.flatnonzero(2 * special.stdtr(fit.df - 1, -np.abs(t)) * len(own) < 0.05):
+            i = own[k]
+            place = (
+                plots.files[plots.origin[i]],
+                plots.line[i],
+                trial.genotypes[plots.genotype[i]],
+                trial.environments[j],
+            )
+            rows.append((*place, plots.value[i], plots.value[i] - fit.residuals[k] / free[k], t[k]))
+    names = ["file", "line", "genotype", "environment", "value", "expected", "studentised"]
+    frame = pd.DataFrame(rows, columns=names).sort_values(
+        "studentised", key=abs, ascending=False, ignore_index=True
+    )
+    return frame if plots and len(plots.files) > 1 else frame.drop(columns="file")
+
+
+def block_factors(plots: Plots, own: np.ndarray) -> dict[str, np.ndarray]:
+    """The replicate, and the blocks within it if they were asked for, numbered from 0."""
+    replicate = pd.factorize(plots.blocks[plots.replicate][own])[0] if plots.replicate else 0 * own
+    within = [name for name in plots.blocks if plots.adjusted and name != plots.replicate]
+    return {"replicate": replicate} | {
+        f"block {name}": pd.factorize(plots.blocks[name][own] * len(own) + replicate)[0]
+        for name in within
+    }
+
+
+def _fits(plots: Plots, random: bool) -> list[Reml]:
+    """One fit for each environment, with genotypes fixed or random. Like sizes run together."""
+    members = [own for _, own in plots.by_environment()]
+    longest = max(map(len, members))
+    # A few large environments should not make all the others as large.
+    classes = [
+        len(own) * 4 <= longest and len(members) * longest > _PLOTS_AT_ONCE for own in members
+    ]
+    fits: dict[int, Reml] = {}
+    for small in set(classes):
+        numbers = [k for k, own in enumerate(classes) if own == small]
+        found = _together(plots, [members[k] for k in numbers], random)
+        fits |= {k: jax.tree.map(lambda a, at=at: a[at], found) for at, k in enumerate(numbers)}
+    return [fits[k] for k in range(len(members))]
+
+
+def _together(plots: Plots, members: list[np.ndarray], random: bool) -> Reml:
+    members = members + members[-1:] * (rounded_up(len(members)) - len(members))
+    length = rounded_up(max(map(len, members)))
+
+    def stacked(rows: list[np.ndarray], **padding: object) -> np.ndarray:
+        return np.stack([np.pad(row, (0, length - len(row)), **padding) for row in rows])  # type: ignore[call-overload]
+
+    each = [
+        {"genotype": pd.factorize(plots.genotype[own])[0]} | block_factors(plots, own)
+        for own in members
+    ]
+    terms = {name: stacked([own[name] for own in each], mode="edge") for name in each[0]}
+    fixed = {name: terms.pop(name) for name in ["genotype", "replicate"][random:]}
+    y = stacked([plots.value[own] for own in members], constant_values=np.nan)
+    try:
+        design = mixed_design(fixed, terms, padded=True)
+    except ArgumentError as error:
+        raise TrialError(f"the blocks are too many: {error}") from None
+    with jax.enable_x64():
+        return jax.device_get(_fit_each((y, design), max(1, _PLOTS_AT_ONCE // length)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _fit_each(problems: tuple, chunk: int) -> Reml:
+    return map_batch(lambda _, own: reml(*own, errors_of="genotype"), None, problems, chunk, None)

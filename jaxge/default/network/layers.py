@@ -1,0 +1,138 @@
+"""The network. Cells, rows and columns each carry a vector, and every layer updates them all.
+
+Rows and columns meet only in means and in a ridge regression, so their order cannot matter.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxge.arrays.products import row_major
+from jaxge.arrays.shapes import Key, Matrix
+from jaxge.default.network.features import OF_CELLS, OF_LINES, Features
+from jaxge.kernels.ridge import ridge_errors
+
+# Each matrix has its bias as last row. Those named `layer_...` have a first axis of layers.
+Params: TypeAlias = dict[str, Array]
+
+LAYERS, _CELL, _LINE, _TABLE, _PRODUCTS, _CHANNELS = 5, 24, 24, 8, 32, 4
+
+# Inputs, outputs, and the relative size of the first weights.
+_MAPS = {
+    "cell_in": (OF_CELLS, _CELL, 1),
+    "row_in": (OF_LINES, _LINE, 1),
+    "column_in": (OF_LINES, _LINE, 1),
+    "layer_table": (2 * _LINE, _TABLE + _CHANNELS, 0.5),
+    "layer_row_up": (_LINE + _CELL + _TABLE, 2 * _LINE, 1),
+    "layer_row_down": (_LINE, _LINE, 0.3),
+    "layer_row_out": (_LINE, _CHANNELS + 2 * _PRODUCTS, 0.4),
+    "layer_column_up": (_LINE + _CELL + _TABLE, 2 * _LINE, 1),
+    "layer_column_down": (_LINE, _LINE, 0.3),
+    "layer_column_out": (_LINE, _CHANNELS + 2 * _PRODUCTS, 0.4),
+    "layer_channels": (_CELL, _CHANNELS, 0.3),
+    "layer_cell_up": (_CELL + 3 * _CHANNELS, 2 * _PRODUCTS, 1),
+    "layer_cell_down": (_PRODUCTS, _CELL, 0.3),
+    "cell_out": (_CELL, 2, 0),
+    "row_out": (_LINE, 1, 0),
+    "column_out": (_LINE, 2, 0),
+}
+SHAPES = {
+    name: (*[LAYERS] * name.startswith("layer_"), inputs + 1, outputs)
+    for name, (inputs, outputs, _) in _MAPS.items()
+}
+
+
+def initial(key: Key) -> Params:
+    """Untrained parameters, which return the additive fit."""
+    keys = jax.random.split(key, len(_MAPS))
+    return {
+        name: (size / inputs**0.5 * jax.random.normal(own, SHAPES[name], jnp.float32))
+        for own, (name, (inputs, _, size)) in zip(keys, _MAPS.items(), strict=True)
+    }
+
+
+class _State(NamedTuple):
+    cells: Float[Array, "n p width"]
+    rows: Float[Array, "n width"]
+    columns: Float[Array, "p width"]
+
+
+def forward(params: Params, features: Features) -> tuple[Matrix, Matrix]:
+    """Each cell's correction to the additive fit, and the log of its standard error."""
+    precision = features.precision[..., None]
+    in_row, in_column = precision.sum(1), precision.sum(0)
+    has_row, has_column = ((count > 0).astype(count.dtype) for count in (in_row, in_column))
+    n, p = (jnp.maximum(has.sum(), 1) for has in (has_row, has_column))
+
+    def layer(state: _State, maps: Params) -> tuple[_State, None]:
+        cells, rows, columns = map(_unit, state)
+        means = (has_row * rows).sum(0) / n, (has_column * columns).sum(0) / p
+        table, penalties = jnp.split(_linear(maps["table"], *means), [_TABLE])
+
+        def update(side: str, old: Array, unit: Array, pooled: Array) -> tuple[Array, Array, Array]:
+            products = _products(_linear(maps[f"{side}_up"], unit, 2 * pooled, table))
+            new = old + _linear(maps[f"{side}_down"], products)
+            weights, message = jnp.split(_linear(maps[f"{side}_out"], _unit(new)), [_CHANNELS], -1)
+            return new, jnp.exp(_bounded(weights, 2)), message
+
+        row_means = (precision * cells).sum(1) / (in_row + 0.5)
+        column_means = (precision * cells).sum(0) / (in_column + 0.5)
+        rows, row_weights, from_row = update("row", state.rows, rows, row_means)
+        columns, column_weights, from_column = update(
+            "column", state.columns, columns, column_means
+        )
+
+        # Each channel is a table in which every cell is regressed on the others.
+        channels = features.residuals[..., None] + _linear(maps["channels"], state.cells)
+        weights = row_weights[:, None] * column_weights
+        z = has_row[:, None] * has_column * weights * channels
+        size = (jnp.square(z).sum((0, 1)) / (n * p) + 0.01) * (n + p)
+        scale = lax.rsqrt(size) * jnp.exp(-_bounded(penalties, 2))
+        regressed = ridge_errors(jnp.moveaxis(row_major(scale * z), -1, 0))
+        errors, free = (row_major(jnp.moveaxis(a, 0, -1)) for a in regressed)
+        errors /= scale * weights
+        found = (
+            _bounded(2 * (channels - errors), 8),
+            _bounded(features.trust[..., None] * errors, 4),
+        )
+
+        mixed = _linear(maps["cell_up"], cells, *found, 2 * (1 - free))
+        products = _products(mixed + from_row[:, None] + from_column)
+        return _State(state.cells + _linear(maps["cell_down"], products), rows, columns), None
+
+    first = _State(
+        _linear(params["cell_in"], features.cells),
+        _linear(params["row_in"], features.rows),
+        _linear(params["column_in"], features.columns),
+    )
+    layers = {k.removeprefix("layer_"): v for k, v in params.items() if k.startswith("layer_")}
+    last = lax.scan(layer, first, layers)[0]
+    cell = _linear(params["cell_out"], last.cells)
+    row = _linear(params["row_out"], _unit(last.rows))
+    column = _linear(params["column_out"], _unit(last.columns))
+    correction = cell[..., 0] * jnp.exp(_bounded(column[:, 0], 2))
+    return correction, _bounded(cell[..., 1] + row + column[:, 1], 4)
+
+
+def _linear(matrix: Array, *parts: Array) -> Array:
+    lead = parts[0].shape[:-1]
+    joined = jnp.concatenate([jnp.broadcast_to(a, (*lead, a.shape[-1])) for a in parts], -1)
+    return joined @ matrix[:-1] + matrix[-1]
+
+
+def _products(both: Array) -> Array:
+    """The only nonlinearity that is learned: one half of a vector times the other."""
+    return jnp.multiply(*jnp.split(both, 2, -1))
+
+
+def _unit(vectors: Array) -> Array:
+    """Shrunk to a mean square below 1."""
+    return vectors * lax.rsqrt(jnp.square(vectors).mean(-1, keepdims=True) + 1)
+
+
+def _bounded(values: Array, limit: float) -> Array:
+    """Unchanged near 0, and never past the limit."""
+    return values * lax.rsqrt(1 + jnp.square(values / limit))

@@ -1,0 +1,128 @@
+"""The network's parameters in a file: a versioned NumPy archive, with no pickle."""
+
+import functools
+import io
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxge.core import checks
+from jaxge.default.network.layers import SHAPES, Params
+from jaxge.errors import ArgumentError
+from jaxge.files.atomic import atomic_write
+
+FORMAT, VERSION = "jaxge-params", 1
+_MOST_BYTES = 2**24
+
+
+class ParamsError(ArgumentError):
+    """Parameters of the learned imputer cannot be read or used."""
+
+
+def checked(params: Any) -> Params:
+    """Refuse anything but the network's arrays. Values are checked unless they are traced."""
+    if not isinstance(params, Mapping):
+        raise ParamsError(
+            "params must come from load_params, or be the .params of train_imputer; "
+            f"not {type(params).__name__}"
+        )
+    for name in sorted(map(str, params.keys() ^ SHAPES.keys())):
+        raise ParamsError(
+            f"params {'lacks' if name in SHAPES else 'has the unknown'} array {name!r}"
+        )
+    for name, array in params.items():
+        if np.shape(array) != SHAPES[name] or array.dtype.kind != "f":
+            raise ParamsError(f"params[{name!r}] must be floats of shape {SHAPES[name]}")
+        if checks.known(array) and not np.isfinite(jax.device_get(array)).all():
+            raise ParamsError(f"params[{name!r}] is not finite")
+    return dict(params)
+
+
+def save_params(path: str | os.PathLike[str], params: Params) -> None:
+    """Write the learned imputer's parameters, whole or not at all.
+
+    Examples:
+        >>> import jaxge, os, tempfile
+        >>> path = os.path.join(tempfile.mkdtemp(), "own.params")
+        >>> jaxge.save_params(path, jaxge.load_params())
+        >>> jaxge.load_params(path)["row_out"].shape
+        (25, 1)
+    """
+    if isinstance(path, Mapping) and isinstance(params, str | os.PathLike):
+        path, params = params, path  # libraries differ in this order, and it cannot be mistaken
+    arrays: dict[str, Any] = jax.device_get(checked(params))
+    with atomic_write(Path(path)) as file:
+        np.savez(file, format=FORMAT, version=VERSION, **arrays)
+
+
+def load_params(path: str | os.PathLike[str] | None = None) -> Params:
+    """Read what `save_params` wrote, as NumPy arrays; without a path, the shipped parameters."""
+    if path is None:
+        return {name: array.copy() for name, array in shipped().items()}
+    try:
+        with open(path, "rb") as file:
+            return _parsed(file.read(_MOST_BYTES + 1), str(path))
+    except OSError as error:
+        raise ParamsError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def chosen(params: Params | None) -> Params:
+    """The caller's parameters, checked, or else the shipped ones."""
+    return shipped() if params is None else checked(params)
+
+
+@functools.cache
+def shipped() -> Params:
+    """The parameters that come with jaxge."""
+    return _parsed((resources.files(__package__) / "shipped.npz").read_bytes(), "shipped.npz")
+
+
+def _parsed(data: bytes, name: str) -> Params:
+    foreign = ParamsError(f"{name} is not a file of jaxge parameters; `jaxge train` writes one")
+    if not data.startswith(b"PK") or len(data) > _MOST_BYTES:
+        raise foreign
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            parts = archive.infolist()
+            if (
+                "format.npy" not in archive.namelist()
+                or sum(a.file_size for a in parts) > _MOST_BYTES
+            ):
+                raise foreign
+            # Reading each part whole checks its CRC.
+            stored = {
+                part.filename.removesuffix(".npy"): np.load(io.BytesIO(archive.read(part)))
+                for part in parts
+            }
+        kind, version = stored.pop("format").tolist(), stored.pop("version").tolist()
+    except ParamsError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ValueError,
+        KeyError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
+        raise ParamsError(f"{name} is damaged ({error}); copy or train it again") from error
+    if kind != FORMAT:
+        raise foreign
+    if version != VERSION:
+        raise ParamsError(
+            f"{name} is {FORMAT} version {version}, and this jaxge reads version {VERSION}; "
+            "upgrade jaxge"
+        )
+    try:
+        return checked(stored)
+    except ParamsError as error:
+        raise ParamsError(f"{name} is damaged: {error}") from None

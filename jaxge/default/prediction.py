@@ -1,0 +1,63 @@
+"""What a stage predicts, and the result that is made of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.arrays.shapes import Count, Flag, Matrix
+from jaxge.core.result import Status, checked_status
+from jaxge.default.problem import Problem
+
+
+class StackedResult(NamedTuple):
+    """A `Result` with standard errors.
+
+    Attributes:
+        completed: The table with its holes filled.
+        iterations: The network's layers, or the stack's sweeps; they are part of the method.
+        converged: True unless the status is `NON_FINITE` or `NOT_ESTIMABLE`.
+        status: A `Status` code.
+        std_error: For the value that would have been observed; 0 in observed cells.
+        member_weights: The weight of each of the stack's predictors, in the order of its
+            page. They sum to the stack's share: 0 where the network served alone.
+    """
+
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    std_error: Matrix
+    member_weights: Float[Array, " members"]
+
+
+class Prediction(NamedTuple):
+    """Every cell's prediction in the trait's units, and what the status depends on.
+
+    `errors[:, k]` are those of draw k in units of the standard errors, from a stage that
+    simulates them as it goes.
+    """
+
+    fit: Matrix
+    std_error: Matrix
+    finite: Flag
+    estimable: Flag
+    iterations: int
+    member_weights: Float[Array, " members"]
+    errors: Float[Array, "n draws p"] | None = None
+
+    def result(self, problem: Problem) -> StackedResult:
+        """The table with these in its holes."""
+        x, kept, bounds = problem.x, ~problem.holes, problem.bounds
+        sound = self.finite & (jnp.isfinite(self.fit) | kept).all() & jnp.less(*bounds).all()
+        status = checked_status(sound, self.estimable)
+        filled = jnp.where(sound, jnp.clip(self.fit, *bounds).astype(x.dtype), jnp.nan)
+        return StackedResult(
+            jnp.where(kept, x, filled),
+            jnp.where(kept.all(), 0, self.iterations).astype(jnp.int32),
+            status == Status.CONVERGED,
+            status,
+            jnp.where(kept, 0, jnp.where(sound, self.std_error, jnp.nan)),
+            self.member_weights,
+        )

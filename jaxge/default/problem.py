@@ -1,0 +1,213 @@
+"""`Problem`: a table with all that is known of it."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import numerics
+from jaxge.arrays.padding import grown
+from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.core import checks
+from jaxge.core.extent import Extent, Sizes
+from jaxge.core.table import masked_mean
+from jaxge.errors import ArgumentError
+from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel
+
+Bounds: TypeAlias = tuple[Number | None, Number | None]
+Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+UNBOUNDED = (-np.inf, np.inf)
+# Of `kernel_work`. A fit takes some thousand such products, and so many minutes at this size.
+_MOST_WORK = 5 * 10**9
+
+
+class Problem(NamedTuple):
+    """What every stage of the default method reads. Its arrays may be NumPy's or JAX's.
+
+    Attributes:
+        x: Genotypes by environments.
+        observed: True where observed.
+        weights: Replicate counts or inverse variances; only their ratios matter.
+        bounds: The least and greatest value that any cell can have.
+        limits: Those of each censored hole. A cell whose limits are both infinite has none.
+        kinship: A covariance between the genotypes.
+        environment_kernel: Covariances between the environments.
+        sizes: If the arrays are padded, the rows and columns that are the table.
+    """
+
+    x: Matrix
+    observed: Mask
+    weights: Matrix | None = None
+    bounds: tuple[Any, ...] = UNBOUNDED
+    limits: tuple[Matrix, Matrix] | None = None
+    kinship: Float[Array, "n n"] | None = None
+    environment_kernel: Float[Array, "kernels p p"] | None = None
+    sizes: Float[Array, " 2"] | None = None
+
+    @property
+    def extent(self) -> Extent:
+        """The part of the arrays that is the table."""
+        return Extent.of(self.x, self.sizes)
+
+    @property
+    def holes(self) -> Mask:
+        """True in the cells to fill."""
+        return self.extent.only(~self.observed)
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether any relationship is known."""
+        return self.kinship is not None or self.environment_kernel is not None
+
+    def relative_weights(self) -> tuple[Matrix, Flag]:
+        """Weights with a geometric mean of 1 and 0 in the holes, and whether they were valid."""
+        if self.weights is None:
+            return self.observed.astype(self.x.dtype), jnp.array(True)
+        weights = jnp.where(self.observed, self.weights.astype(self.x.dtype), 0)
+        valid = jnp.isfinite(weights) & (weights >= 0)
+        used = valid & (weights > 0)
+        logs = jnp.log(jnp.where(used, weights, 1))
+        return jnp.where(used, jnp.exp(logs - masked_mean(logs, used, (0, 1))), 0), valid.all()
+
+    def subset(self, rows: Any, columns: Any) -> "Problem":
+        """These genotypes and environments, by flags or by number. Bounds are numbers or tables."""
+        cells = jax.tree.map(lambda a: a[rows][:, columns] if np.ndim(a) else a, self[:5])
+        kinship = jax.tree.map(lambda a: a[rows][:, rows], self.kinship)
+        kernels = jax.tree.map(lambda a: a[:, columns][:, :, columns], self.environment_kernel)
+        return Problem(*cells)._replace(kinship=kinship, environment_kernel=kernels)
+
+    def padded(self, shape: tuple[int, int] | None) -> "Problem":
+        """In the corner of arrays of this shape, if there is one. It must have no kernels."""
+        if shape is None:
+            return self
+        blanks = np.nan, False, 0.0, UNBOUNDED, self.limits and UNBOUNDED
+        cells = jax.tree.map(
+            lambda blank, a: grown(a, shape, blank) if np.ndim(a) else a, blanks, self[:5]
+        )
+        sizes: Any = np.array(self.x.shape, float)
+        return Problem(*cells)._replace(sizes=sizes)
+
+    def options(self) -> dict[str, Any]:
+        """What is known, as the arguments of `impute`."""
+        given = {
+            "bounds": self.bounds if any(np.isfinite(side).any() for side in self.bounds) else None,
+            "censored": self.limits,
+            "kinship": self.kinship,
+            "environment_kernel": self.environment_kernel,
+        }
+        return {"weights": self.weights} | {k: v for k, v in given.items() if v is not None}
+
+
+def kernel_work(n: int, p: int, kinship: bool) -> int:
+    """The multiplications in one product with the covariance of all cells."""
+    return n * p * (2 * n + 3 * p if kinship else p)
+
+
+def check_kernel_work(n: int, p: int, kinship: bool) -> None:
+    """Refuse a table that is too large for kernels."""
+    if kernel_work(n, p, kinship) > _MOST_WORK or (kinship and n > MOST_GENOTYPES):
+        raise ArgumentError(
+            f"{n:,} genotypes in {p:,} environments are past the limit for kernels: a kinship "
+            f"takes up to {MOST_GENOTYPES:,} genotypes, and n p (2n + 3p), or n p p without one, "
+            f"may be {_MOST_WORK:.0e}"
+        )
+
+
+def crossed(limits: tuple[Any, ...], bounds: tuple[Any, ...]) -> Any:
+    """True where no value lies within both the limits and the bounds."""
+    (lower, upper), (least, most) = limits, bounds
+    beyond = (lower == np.inf) | (upper == -np.inf) | (lower > most) | (upper < least)
+    return (lower > upper) | beyond
+
+
+@numerics
+def checked_problem(
+    x: TableLike,
+    observed: MaskLike | None,
+    weights: TableLike | None,
+    bounds: Bounds | None,
+    sizes: Sizes | None,
+    censored: Limits | None = None,
+    kinship: ArrayLike | None = None,
+    environment_kernel: Any = None,
+) -> Problem:
+    """From the arguments of `impute`. Values that are traced are left to the status."""
+    x, observed = checks.masked_table(x, observed)
+    (n, p), bounds = x.shape, _checked_bounds(bounds, x.shape)
+    if weights is not None:
+        weights = checks.as_floats(checked_weights(weights, observed))
+    if kinship is not None or environment_kernel is not None:
+        check_kernel_work(n, p, kinship is not None)
+    if kinship is not None:
+        kinship = checked_kernel("kinship", kinship, n, "genotypes").astype(x.dtype)
+    if environment_kernel is not None:
+        several = environment_kernel if np.ndim(environment_kernel) == 3 else [environment_kernel]
+        checked = [checked_kernel("environment_kernel", a, p, "environments") for a in several]
+        environment_kernel = jnp.stack(checked).astype(x.dtype)
+    limits = _checked_limits(censored, x, observed, bounds)
+    extent = None if sizes is None else jnp.asarray(Extent.of(x, sizes))
+    return Problem(x, observed, weights, bounds, limits, kinship, environment_kernel, extent)  # type: ignore[arg-type]
+
+
+def checked_weights(weights: TableLike, observed: Any) -> Any:
+    """As an array of the table's shape."""
+    weights = checks.real_numbers(weights, "weights")
+    checks.same_shape("weights", weights, observed)
+    if checks.known(weights) and checks.known(observed):
+        used = np.asarray(weights)[np.asarray(observed)]
+        if not (np.isfinite(used) & (used >= 0)).all():
+            raise ArgumentError("weights must be finite and not negative in every observed cell")
+    return weights
+
+
+def _sides(name: str, pair: Any, shapes: set[tuple[int, ...]]) -> tuple[Any, ...]:
+    """A lower and an upper side, each a number or an array of one of these shapes."""
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ArgumentError(f"{name} must be a pair (lower, upper), of which either may be None")
+    lower, upper = (
+        none if side is None else checks.real_numbers(side, name)
+        for side, none in zip(pair, UNBOUNDED, strict=True)
+    )
+    for shape in {np.shape(lower), np.shape(upper)} - {(), *shapes}:
+        raise ArgumentError(
+            f"each side of {name} must be a number, one for each environment, or a table like x; "
+            f"x has shape {max(shapes, key=np.prod)} and the side {shape}"
+        )
+    return lower, upper
+
+
+def _checked_bounds(bounds: Bounds | None, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    n, p = shape
+    sides = UNBOUNDED if bounds is None else _sides("bounds", bounds, {(p,), (1, p), (n, 1), shape})
+    if all(map(checks.known, sides)) and not np.all(np.less(*sides)):
+        raise ArgumentError(f"bounds must have lower below upper, not {bounds!r}")
+    # A number is then of one type however it was given, and so shares one program.
+    return tuple(a.item() if isinstance(a, np.ndarray) and not a.ndim else a for a in sides)
+
+
+def _checked_limits(
+    censored: Any, x: Matrix, observed: Mask, bounds: tuple[Any, ...]
+) -> tuple[Matrix, Matrix] | None:
+    if censored is None:
+        return None
+    sides = _sides("censored", censored, {x.shape[1:], (1, x.shape[1]), x.shape})
+    if all(side is None for side in censored):
+        return None
+    lower, upper = (
+        jnp.where(jnp.isnan(side) | observed, none, checks.as_floats(side).astype(x.dtype))
+        for side, none in zip(sides, UNBOUNDED, strict=True)
+    )
+    if all(map(checks.known, (lower, upper, *bounds))):
+        read = (np.asarray(a, x.dtype) for a in jax.device_get((lower, upper, *bounds)))
+        low, high, least, most = np.broadcast_arrays(*read)
+        for i, j in np.argwhere(crossed((low, high), (least, most)))[:1]:
+            raise ArgumentError(
+                f"censored must have lower below upper, and reach within any bounds; "
+                f"[{i}, {j}] has {low[i, j]:g} and {high[i, j]:g}, "
+                f"and bounds of {least[i, j]:g} and {most[i, j]:g}"
+            )
+    return lower, upper

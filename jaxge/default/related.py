@@ -1,0 +1,245 @@
+"""Prediction from relationships, mixed with the table's own as far as held-out cells support."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.shapes import Count, Key, Mask, Matrix
+from jaxge.core.extent import Extent
+from jaxge.core.table import linked
+from jaxge.default import kronecker
+from jaxge.default.ordering import canonical_order
+from jaxge.default.prediction import Prediction
+from jaxge.default.problem import UNBOUNDED, Problem, kernel_work
+from jaxge.kernels.definite import cholesky
+from jaxge.mixed.kinship import JITTER
+
+# Up to six folds are left out in turn, or as many as hold about 4,000 of the table's cells.
+_FOLDS, _HELD_OUT_CELLS = 6, 4000
+# Beyond this work, the weights are estimated on the best-observed genotypes, with fewer probes.
+_MODERATE = 6 * 10**7
+# The constants of this module were chosen on the four trials of `experiments/kinship.py`.
+
+FromTable: TypeAlias = Callable[[Problem], Prediction]
+
+
+def predict(
+    problem: Problem, from_table: FromTable, by_position: bool, draws: tuple[Key, int] | None
+) -> Prediction:
+    """`fit_related`, in an order and with random numbers that do not depend on the caller's."""
+    if by_position:
+        return fit_related(problem, from_table, problem.x.dtype, draws)
+    weights = problem.relative_weights()[0]
+    rows, columns = canonical_order(_standardised(problem.x, weights > 0)[0], weights, problem)
+    ordered = problem._replace(bounds=UNBOUNDED).subset(rows, columns)
+    fitted = fit_related(ordered, from_table, jnp.float32, draws)
+    fit, std_error, errors = jax.tree.map(
+        lambda a: a[jnp.argsort(rows)][..., jnp.argsort(columns)],
+        (fitted.fit, fitted.std_error, fitted.errors),
+    )
+    return fitted._replace(fit=fit, std_error=std_error, errors=errors)
+
+
+def fit_related(
+    problem: Problem, from_table: FromTable, drawn_as: DTypeLike, draws: tuple[Key, int] | None
+) -> Prediction:
+    """Mix the table's own prediction t with k, the best linear one under the kernels.
+
+    With each environment standardised, the cells have a fixed mean for each environment and
+
+        Cov(y_ij, y_kl) = sum over a, b of theta_ab G^a_ik E^b_jl + [ij = kl] theta_0 / weight_ij
+
+    The G are the identity, the kinship and a Gaussian of its distances. The E are the identity,
+    all ones, the completed table's covariance, its square, and those given. The theta come from
+    `kronecker.estimate`. Both predictions are also made without each fold, and on its cells
+
+        share = (sum (y - t)(k - t) + prior / 2) / (sum (k - t)^2 + prior),   within [0, 1]
+        fit   = t + share (k - t)
+
+    where prior is 30 cells' worth of (k - t)^2. The standard errors are t's, times the root of
+    the share of the held-out squared error that is left. A genotype that the table says nothing
+    of gets k, with the error of simulated tables. Those are drawn in the dtype `drawn_as`.
+    """
+    x, kinship, extent = problem.x, problem.kinship, problem.extent
+    relative = problem.relative_weights()[0]
+    seen = relative > 0
+    # Number 0 is the table, and each other one lacks a fold of its cells.
+    folds = _folds(x.shape, 1 + min(_FOLDS, -(-_FOLDS * _HELD_OUT_CELLS // x.size)))
+    training = seen & ~folds
+    by_fold = lax.map(lambda kept: from_table(problem._replace(observed=kept)), training)
+    base = jax.tree.map(lambda a: a[0], by_fold)
+
+    y, centre, scale = _standardised(x, seen)
+    completed = jnp.where(training, y, (by_fold.fit - centre) / scale)
+    kernels = _environment_kernels(completed, training, problem.environment_kernel)
+    genotypes = _genotype_kernels(kinship, extent)
+    errors, large = (
+        safe_divide(1, relative) + ~seen,
+        kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE,
+    )
+    variances = _variances(y, seen, errors, genotypes, kernels[:, 0], drawn_as)
+    model = variances.model(
+        genotypes, kernels, errors, jnp.moveaxis(training, 0, 1).astype(x.dtype)
+    )
+    tolerance = 2e-3 if large else max(1e-9, 100 * epsilon(x))
+    fits, solved = model.predict(jnp.broadcast_to(y[:, None], model.seen.shape), tolerance)
+    fits = jnp.moveaxis(fits, 1, 0)
+
+    # The weight minimises the held-out error, and starts from a half worth a few dozen cells.
+    held = seen & folds & training.any(2, keepdims=True) & training.any(1, keepdims=True)
+    miss, gap = held * (y - completed), held * (fits - completed)
+    prior = 30 * safe_divide(jnp.square(gap).sum(), held.sum(dtype=x.dtype)) + 1e-6
+    share = jnp.clip(((miss * gap).sum() + prior / 2) / (jnp.square(gap).sum() + prior), 0, 1)
+    gain = (jnp.square(miss - share * gap).sum() + 5) / (jnp.square(miss).sum() + 5)
+    fit = base.fit + share * (centre + scale * fits[0] - base.fit)
+    std_error = base.std_error * jnp.sqrt(gain)
+
+    estimable, drawn = base.estimable, None
+    if genotypes or draws:
+        whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
+        variance, drawn, also = _simulated_errors(
+            whole, draws, 8 if large else 24, max(tolerance, 3e-3), drawn_as
+        )
+        solved &= also
+    if kinship is not None:
+        # The table says nothing of a genotype without values, or across a break in the design.
+        alone = ~seen.any(1, keepdims=True) | ~linked(seen)
+        fit = jnp.where(alone, centre + scale * fits[0], fit)
+        std_error = jnp.where(alone, scale * jnp.sqrt(variance), std_error)
+        estimable = (seen.any(0).sum() == extent.p) & _joined(seen, kinship, extent)
+    finite = base.finite & solved & jnp.isfinite(share)
+    return base._replace(
+        fit=fit, std_error=std_error, finite=finite, estimable=estimable, errors=drawn
+    )
+
+
+def _folds(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """Diagonals from a random start in each row, so that no fold takes much of any genotype."""
+    starts = np.random.default_rng(0).integers(_FOLDS, size=(shape[0], 1))
+    return (starts + np.arange(shape[1])) % _FOLDS + 1 == np.arange(count)[:, None, None]
+
+
+def _standardised(x: Matrix, seen: Mask) -> tuple[Matrix, Array, Array]:
+    """The table in z-scores, each environment's mean, and its sd shrunk toward the pooled one."""
+    counts = seen.sum(0, dtype=x.dtype)
+    centre = jnp.where(seen, x, 0).sum(0) / jnp.maximum(counts, 1)
+    deviations = jnp.where(seen, x - centre, 0)
+    unit = lax.stop_gradient(jnp.abs(deviations).max())
+    squares, df = jnp.square(deviations * safe_divide(1, unit)).sum(0), jnp.maximum(counts - 1, 0)
+    scale = unit * safe_sqrt((squares + 4 * safe_divide(squares.sum(), df.sum())) / (df + 4))
+    scale = jnp.where(scale > 0, scale, epsilon(x))
+    return deviations / scale, centre, scale
+
+
+def _environment_kernels(
+    completed: Float[Array, "tables n p"], seen: Array, given: Float[Array, "k p p"] | None
+) -> Float[Array, "kernels tables p p"]:
+    """The identity, all ones, the table's own covariance and its square, and the given ones."""
+    used = (seen.any(2, keepdims=True) & seen.any(1, keepdims=True)).astype(completed.dtype)
+    centred = used * (
+        completed
+        - (used * completed).sum(1, keepdims=True) / jnp.maximum(used.sum(1, keepdims=True), 1)
+    )
+    covariance = centred.mT @ centred
+    # Squaring fades the small eigenvalues, which in a wide table are mostly noise.
+    faded = covariance @ covariance
+    p, present = covariance.shape[-1], used.max(1).sum(1)[:, None, None]
+
+    def normalised(kernel: Array) -> Array:
+        return kernel * safe_divide(present, jnp.trace(kernel, 0, -2, -1)[..., None, None])
+
+    others = (
+        []
+        if given is None
+        else [normalised(k) + JITTER * jnp.eye(p, dtype=covariance.dtype) for k in given]
+    )
+    return jnp.stack(
+        jnp.broadcast_arrays(
+            jnp.eye(p, dtype=covariance.dtype),
+            jnp.ones_like(covariance),
+            normalised(covariance),
+            normalised(faded),
+            *others,
+        )
+    )
+
+
+def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tuple[Array, ...]:
+    """The kinship, and a Gaussian kernel of its distances, which allows for epistasis."""
+    if kinship is None:
+        return ()
+    inside = (jnp.arange(len(kinship)) < extent.n).astype(kinship.dtype)
+    jitter = JITTER * jnp.eye(len(kinship), dtype=kinship.dtype)
+    linear = (kinship + kinship.T) * safe_divide(
+        extent.n / 2, inside @ jnp.diagonal(kinship)
+    ) + jitter
+    distances = jnp.diagonal(linear)[:, None] + jnp.diagonal(linear) - 2 * linear
+    return linear, jnp.exp(-2 * distances * extent.n**2 / (inside @ distances @ inside)) + jitter
+
+
+def _variances(
+    y: Matrix,
+    seen: Mask,
+    errors: Matrix,
+    genotypes: tuple[Array, ...],
+    kernels: Array,
+    drawn_as: DTypeLike,
+) -> kronecker.Variances:
+    count = len(y)
+    while count > 200 and kernel_work(count, y.shape[1], bool(genotypes)) > _MODERATE:
+        count = count * 9 // 10
+    if count < len(y):
+        rows = jnp.argsort(-seen.sum(1))[:count]
+        y, seen, errors = y[rows], seen[rows], errors[rows]
+        genotypes = tuple(kernel[jnp.ix_(rows, rows)] for kernel in genotypes)
+    return kronecker.estimate(y, seen.astype(y.dtype), errors, genotypes, kernels, drawn_as)
+
+
+def _simulated_errors(
+    model: kronecker.Model,
+    draws: tuple[Key, int] | None,
+    probes: int,
+    tolerance: float,
+    drawn_as: DTypeLike,
+) -> tuple[Matrix, Float[Array, "n draws p"] | None, Array]:
+    """Each hole's error variance, from tables simulated and predicted afresh, and draws alike."""
+    like, dtype = model.seen, model.seen.dtype
+    roots = tuple(map(cholesky, model.genotypes))
+
+    def parts(key: Key, count: int) -> list[Array]:
+        def one(number: Count) -> list[Array]:
+            return kronecker.innovations(jax.random.fold_in(key, number), roots, like, drawn_as)
+
+        return [a[:, :, 0] for a in jax.vmap(one, out_axes=1)(jnp.arange(count))]
+
+    every = parts(jax.random.key(1), probes)
+    if draws:
+        every = [jnp.concatenate(pair, 1) for pair in zip(every, parts(*draws), strict=True)]
+    private, shared = kronecker.simulated(model, every)
+    fits, solved = model.predict(private + shared, tolerance)
+    # Where a genotype has no values, its own part is known exactly, and needs no simulating.
+    empty = model.seen.sum(2) == 0
+    exact = empty * (jnp.diagonal(model.environments[0, 0]) + model.noise[:, 0])
+    squares = jnp.square(shared - fits + ~empty[..., None] * private)[:, :probes].mean(1)
+    alike = jnp.concatenate([empty, ~empty], 1).astype(dtype)
+    holes = 1 - model.seen[:, 0]
+    # The probes are few, so each variance is a genotype's level times an environment's.
+    typical = alike @ safe_divide(alike.T @ (holes * squares), alike.T @ holes)
+    level = (safe_divide((holes * squares).sum(1), (holes * typical).sum(1)) * 2 + 1) / 3
+    variance = exact + level[:, None] * typical + epsilon(exact)
+    errors = (private + shared - fits)[:, probes:] * lax.rsqrt(variance)[:, None]
+    return variance, errors if draws else None, solved
+
+
+def _joined(seen: Mask, kinship: Float[Array, "n n"], extent: Extent) -> Array:
+    """Whether shared cells and relatives, together, link every environment to every other."""
+    related = (kinship != 0).astype(kinship.dtype)
+    through = (related @ seen.astype(kinship.dtype)) > 0
+    return linked(extent.only(seen | through))

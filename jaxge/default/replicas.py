@@ -1,0 +1,82 @@
+"""Simulated replicas of a trial, given the same holes and imputed afresh.
+
+Each function returns a way to draw a replica's errors in units of its own standard errors.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.sampling import by_row
+from jaxge.arrays.shapes import Key, Matrix
+from jaxge.default.network.layers import Params
+from jaxge.default.network.stage import predict
+from jaxge.default.prediction import Prediction
+from jaxge.default.problem import Problem
+from jaxge.default.stack.stacking import fit_stack
+from jaxge.default.stack.stage import in_trait_units, prepare
+from jaxge.kernels.definite import cholesky
+
+# Past this, a wide table's rows are a smaller root of its covariance than Cholesky's.
+_WIDE = 1024
+Replicas = tuple[Prediction, Callable[[Key], Matrix]]
+
+
+def of_stack(problem: Problem) -> Replicas:
+    """Replicas from the stack's five-factor model, with its real prediction."""
+    x, observed, table = problem.x, problem.observed, prepare(problem)
+    stack = fit_stack(table.y, table.precision, table.levels, table.extent)
+    model, precision = stack.model, table.precision
+
+    def error(key: Key) -> Matrix:
+        score_key, noise_key = jax.random.split(key)
+        scores = jax.random.normal(score_key, model.scores[1:].shape, x.dtype)
+        variance = model.noise * jnp.where(precision > 0, safe_divide(1, precision), 1)
+        noise = safe_sqrt(variance) * jax.random.normal(noise_key, x.shape, x.dtype)
+        truth = scores.T @ model.loadings[1:] + noise
+        again = fit_stack(jnp.where(observed, truth, 0), precision, table.levels, table.extent)
+        return (truth - again.fit) * lax.rsqrt(again.variance)
+
+    return in_trait_units(table, stack), error
+
+
+def of_network(params: Params, prediction: Prediction, problem: Problem) -> Callable[[Key], Matrix]:
+    """Replicas whose genotypes are normal, with the completed table's covariance, shrunk."""
+    x, relative = problem.x, problem.relative_weights()[0]
+    seen = relative > 0
+    has_row, has_column = seen.any(1, keepdims=True), seen.any(0)
+    n, p = (jnp.maximum(has.sum(dtype=x.dtype), 1) for has in (has_row, has_column))
+    inside = has_row & has_column
+
+    y = jnp.where(inside, jnp.where(seen, x, prediction.fit), 0)
+    levels = y.sum(0) / n
+    y = inside * (y - levels)
+    g = y.sum(1, keepdims=True) / p
+    residuals = inside * (y - g)
+    unknown = jnp.where(inside & ~seen, jnp.square(prediction.std_error), 0).sum(0)
+    # A floor keeps the replicas of an exactly additive table from being all rounding error.
+    floor = (
+        epsilon(x) ** 0.5 * (jnp.square(y).sum() / n + epsilon(x) * jnp.square(levels).sum()) / p
+    )
+    # Each genotype of a replica is a random mixture of the real ones; a share is noise instead.
+    share = p / (n + p)
+    noise_variance = (
+        share * jnp.square(residuals).sum(0) * p / jnp.maximum(p - 1, 1) + unknown
+    ) / n + floor
+    rows = jnp.concatenate([jnp.sqrt(1 - share) * y, jnp.sqrt(share) * g * has_column])
+    if x.shape[1] <= max(len(x), _WIDE):
+        ridge = (floor + jnp.finfo(x.dtype).tiny) * n * jnp.eye(x.shape[1], dtype=x.dtype)
+        rows = cholesky(rows.T @ rows + ridge).T
+    noise_sd = safe_sqrt(noise_variance * jnp.where(seen, (1 + safe_divide(1, relative)) / 2, 1))
+
+    def error(key: Key) -> Matrix:
+        normal = by_row(jax.random.normal, key, (len(x), max(len(rows), x.shape[1]), 2), x.dtype)
+        mixture, noise = normal[:, : len(rows), 0], normal[:, : x.shape[1], 1]
+        truth = levels - levels.sum() / p + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
+        again = predict(params, problem._replace(x=truth))
+        return safe_divide(truth - again.fit, again.std_error)
+
+    return error

@@ -1,0 +1,1 @@
+"""Whether what was read is data: summaries, copies, mixed units, and values wrongly pooled."""

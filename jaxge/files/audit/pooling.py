@@ -1,0 +1,229 @@
+"""Before values are averaged or compared: does the file tell them apart in another way?"""
+
+import numpy as np
+import pandas as pd
+
+from jaxge.files.errors import TrialError, counted, listed, quoted
+from jaxge.files.formats.numbers import is_value
+from jaxge.files.layout import names
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.roles import Layout, replicate_columns
+from jaxge.files.request import Request
+
+
+def check_environments(
+    table: Columns, layout: Layout, values: list[int], request: Request
+) -> list[str]:
+    """Refuse to pool over a column that is not a replicate; if that was asked for, warn."""
+    sheet, told = table.sheet, replicate_columns(table, request)
+    plots = [*told, *(j for j in table.all if names.is_plot(table.header[j]))]
+    plots = [j for j in plots if j not in values]
+    chosen = request.environment or (request.layout == "wide" and not request.across)
+    own = [sheet.name(j) for j in layout.environment]
+    messages = []
+    told_apart = _told_apart(table, layout.labels, plots)
+    if not chosen and not told_apart:
+        table.check_not_merged(layout.labels)
+    used = (*layout.labels, *values, *plots, *table.naming)
+    splitting = [
+        j for j in table.all if j not in used and _splits(table, j, layout, plots, told_apart)
+    ]
+    counters = [
+        j
+        for j in splitting
+        if table.counts_replicates(j)
+        and not names.mentions(sheet.name(j), names.ENVIRONMENT, names.YEAR, names.GENOTYPE)
+        and not told_apart
+    ]
+    for j in splitting:
+        name = sheet.name(j)
+        if j in counters:
+            messages.append(
+                f"{quoted(name)} was taken to count replicates, which are averaged; if it does "
+                "not, add it with --environment"
+            )
+            continue
+        if layout.genotype and table.within(layout.genotype[0], [j]):
+            choices: dict[str, dict[str, object]] = {
+                f"If {quoted(name)} is the genotype": {"genotype": name}
+            }
+        else:
+            across = {"across": "environment"} if layout.across and layout.genotype else {}
+            apart = [j]
+            for k in splitting:
+                if k not in counters and not table.within(k, [*layout.labels, *apart]):
+                    apart.append(k)
+            wanted = [*own, *map(sheet.name, apart)]
+            choices = {"To keep them apart": {"environment": wanted, **across}}
+        if chosen:
+            both = " ".join(f"--environment {quoted(column)}" for column in (*own, name))
+            messages.append(
+                f"values are pooled over {quoted(name)}; to keep them apart, use {both}"
+            )
+            continue
+        first = sheet.codes(j)[1][0]
+        raise TrialError(
+            f"{quoted(name)} tells apart values that would be pooled as one environment: it has "
+            f"{listed(sheet.codes(j)[1], 4)}",
+            choices
+            | {
+                "To average over it": {"replicate": [*request.replicate, name]},
+                f"To use only {quoted(first)}": {"where": {**(request.where or {}), name: first}},
+            },
+        )
+    return messages
+
+
+def _told_apart(table: Columns, labels: list[int], plots: list[int]) -> bool:
+    """Whether the replicates that the file names account for nearly all repeated cells."""
+    replicates = [j for j in plots if table.levels(j) <= table.rows / 3][:6]
+    repeats = table.rows - table.levels(*labels)
+    return bool(replicates) and table.rows - table.levels(*labels, *replicates) <= 0.02 * repeats
+
+
+def _splits(table: Columns, j: int, layout: Layout, plots: list[int], told_apart: bool) -> bool:
+    """Whether a column is a factor that varies within the environments."""
+    header, cell = table.header[j], layout.labels
+    if (
+        not (j in table.text or table.is_whole(j) or len(table.labels(j)) < 7)
+        or len(table.labels(j)) < 2
+    ):
+        return False
+    dated = names.is_one_of(header, names.YEAR) or (
+        table.is_years(j) and bool(layout.genotype) and not table.within(j, layout.genotype)
+    )
+    if layout.environment and (dated or names.is_one_of(header, names.ENVIRONMENT[1:2])):
+        # Even if no genotype is in both, two years at one site are not one environment.
+        return not table.within(j, layout.environment) and len(names.key(header)) > 1
+    if table.within(j, cell) or not table.is_full(j):
+        return False
+    if dated or names.mentions(header, names.ENVIRONMENT) or header == table.sheet.part_column:
+        return True
+    if table.levels(j, *layout.environment) > 0.9 * table.rows and not names.mentions(
+        header, names.GENOTYPE
+    ):
+        # Each plot has its own label, unless those recur with the same genotype everywhere.
+        return (
+            j in table.text
+            and bool(layout.genotype)
+            and table.within(layout.genotype[0], [j])
+            and table.levels(j) < table.rows / 1.9
+            and not told_apart
+            and table.levels(j) > table.levels(*layout.genotype)
+        )
+    cells = table.sheet.joint(cell)
+    pairs = pd.DataFrame({"cell": cells, "level": table.sheet.codes(j)[0]}).value_counts()
+    counts = pairs.groupby("cell").agg(["size", "min", "max", "sum"])
+    repeated = counts[counts["sum"] > 1]
+    split = repeated["size"] > 1
+    # A treatment meets every genotype equally often; a score that varies by plot does not.
+    per_environment = table.levels(j, *layout.environment) / table.levels(*layout.environment)
+    balanced = (
+        split & (repeated["min"] == repeated["max"]) & (repeated["size"] >= 0.7 * per_environment)
+    )
+    if told_apart:
+        # Only if whole replicates go with one level, as when each has its own treatment.
+        whole = [k for k in plots if names.is_one_of(table.header[k], names.REPLICATE)]
+        coarser = table.within(j, [*layout.environment, *whole]) and table.levels(
+            j, *layout.environment
+        ) < table.levels(*layout.environment, *whole[:1])
+        return bool(whole and coarser and balanced.mean() > 0.7)
+    if j not in table.text:
+        return bool(balanced.mean() > 0.85 and len(repeated) > 3 and not names.names_trait(header))
+    replicates = [k for k in plots if table.levels(k) <= table.rows / 3][:6]
+    before, after = (table.rows - table.levels(*cell, *replicates, *more) for more in ([], [j]))
+    return bool(after <= 0.2 * before or balanced.mean() > 0.7)
+
+
+def check_genotypes(table: Columns, layout: Layout, values: np.ndarray, request: Request) -> None:
+    """Refuse a genotype column that may only number the entries of each trial afresh."""
+    if request.genotype or not layout.genotype or not layout.environment:
+        return
+    (own,), places = layout.genotype, layout.environment
+    entries = table.levels(own, *places)
+    numbered = own not in table.text or all(
+        len(names.words(label)) == 2 and label[-1].isdigit() for label in table.labels(own)
+    )
+    for j in table.text:
+        if j in layout.labels or names.is_plot(table.header[j]) or not table.is_full(j):
+            continue
+        # A rival names the same entries within each environment, but joins them up otherwise.
+        same_entries = (
+            table.levels(j, own, *places) == entries and table.levels(j, *places) > 0.8 * entries
+        )
+        if not same_entries or table.within(j, [own]) or table.levels(j) > 0.8 * entries:
+            continue
+        if table.levels(j, own) < 1.1 * table.levels(own) and not numbered:
+            continue  # a few spellings differ
+        ours, theirs = (_consistency(table, k, places, values) for k in (own, j))
+        named = names.mentions(table.header[j], names.GENOTYPE, names.ANCESTRY)
+        suspect = numbered and (named or not names.is_one_of(table.header[own], names.GENOTYPE[:2]))
+        if theirs > 2 * max(ours, 1) or (suspect and not ours > 2 * max(theirs, 1)):
+            first, second = table.sheet.name(j), table.sheet.name(own)
+            raise TrialError(
+                f"{quoted(second)} and {quoted(first)} may each name the genotype, and they "
+                "disagree between environments, as when entries are numbered afresh",
+                {f"For {quoted(name)}": {"genotype": name} for name in (first, second)},
+            )
+
+
+def _consistency(table: Columns, column: int, places: list[int], values: np.ndarray) -> float:
+    """The F ratio of a column's labels, from one value for each in each environment."""
+    frame = pd.DataFrame(
+        {"label": table.sheet.codes(column)[0], "place": table.sheet.joint(places), "y": values}
+    )
+    means = frame.dropna().groupby(["place", "label"])["y"].mean()
+    centred = means - means.groupby("place").transform("mean")
+    fitted = centred.groupby("label").transform("mean")
+    labels = fitted.index.get_level_values("label").nunique()
+    between = (fitted**2).sum() / max(labels - 1, 1)
+    within = ((centred - fitted) ** 2).sum() / max(len(means) - labels, 1)
+    return float(between / within) if within > 0 else float("inf")
+
+
+def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+    """Which rows are copies of earlier ones, and a warning that names them."""
+    sheet = table.sheet
+    none: tuple[np.ndarray, list[str]] = np.zeros(table.rows, bool), []
+    if table.levels(*layout.labels) == table.rows:
+        return none
+    replicates = [j for j in table.all if j not in columns and names.is_plot(table.header[j])]
+    replicates = [j for j in replicates if table.levels(j) <= table.rows / 3]
+    # Row numbers and files differ between copies, and tell plots apart only if nothing else does.
+    compared = [
+        j
+        for j in table.all
+        if not (replicates and (table.counts_rows(j) or table.header[j] == sheet.part_column))
+    ]
+    whole = np.zeros(table.rows, np.int64)
+    for j in compared:
+        whole = pd.factorize(whole * table.rows + pd.factorize(sheet.cells[:, j])[0])[0]
+    original = np.unique(whole, return_index=True)[1][whole]
+    valued = (sheet.cells[:, columns] != "").any(1) & np.array(
+        [any(map(is_value, row)) for row in sheet.cells[:, columns]]
+        if (original != np.arange(table.rows)).any()
+        else False
+    )
+    copies = (original != np.arange(table.rows)) & valued
+    if not copies.any():
+        return none
+    # Equal scores happen. Copies are nearly all of the repeats, or come as a run in order.
+    repeats = pd.Series(sheet.joint([*layout.labels, *replicates])[valued]).duplicated().sum()
+    varied = len(pd.unique(sheet.cells[:, columns].ravel())) > max(table.rows / 10, 9)
+    if copies.sum() < 0.8 * repeats or not (varied or replicates):
+        follows = np.diff(original, prepend=-2) == 1
+        runs = np.cumsum(~(copies & follows & np.roll(copies, 1)))
+        copies &= (np.bincount(runs)[runs] >= 4) & varied
+    if not copies.any():
+        return none
+    rows = np.flatnonzero(copies)
+    named = [
+        ", ".join(sheet.grid.label(cell) for cell in sheet.cells[k, layout.labels])
+        for k in rows[:10]
+    ]
+    message = (
+        f"{counted(len(rows), 'row')} that copied earlier ones counted only once, from "
+        f"{sheet.line(rows[0])} to {sheet.line(rows[-1])}: {listed(named, 10)}"
+        f"{' and more' * (len(rows) > 10)}; to count them again, pass --keep-duplicates"
+    )
+    return copies, [message]

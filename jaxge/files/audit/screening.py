@@ -1,0 +1,94 @@
+"""Leaving out what is not data: unlabelled rows, summaries and pasted copies."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxge.files.audit.pooling import pasted_rows
+from jaxge.files.audit.summaries import Summary, find_summaries
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.layout import names
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.records import Records, find_records, labelled_rows
+from jaxge.files.layout.roles import Layout
+from jaxge.files.layout.traits import Trait
+from jaxge.files.request import Request
+
+
+def screened(trait: Trait, layout: Layout, request: Request) -> Records:
+    """The trait's records. What was left out is added to its grid's notes and warnings."""
+    grid = trait.sheet.grid
+    rows, notes, warnings = labelled_rows(trait, layout, request)
+    grid.notes += notes
+    grid.warnings += warnings
+    if not rows.any():
+        raise TrialError("no row has all of its labels")
+    trait = replace(trait, sheet=trait.sheet.only(rows))
+    if not request.keep_duplicates:
+        copies, warnings = pasted_rows(Columns(trait.sheet, request), layout, trait.columns)
+        grid.warnings += warnings
+        trait = replace(trait, sheet=trait.sheet.only(~copies))
+    records = find_records(trait, layout, request)
+
+    table = records.table(records.parsed.values)
+    sides = records.genotypes, records.environments
+    # A mean of the environments may be called so in one piece of its label only.
+    labels = [
+        [
+            next(filter(names.is_summary, piece), label) if len(piece) > 1 else label
+            for label, piece in zip(side.labels, side.pieces, strict=True)
+        ]
+        for side in sides
+    ]
+    printed = any(trait.heads)
+    plain = np.array([not names.is_summary(label) for label in labels[0]])
+    across = find_summaries(
+        (table if plain.all() else table[plain]).T,
+        labels[1],
+        request.kept,
+        one_scale=False,
+        printed=printed,
+    )
+    usual = np.ones(table.shape[1], bool)
+    usual[[summary.row for summary in across]] = False
+    down = find_summaries(
+        table if usual.all() else table[:, usual],
+        labels[0],
+        request.kept,
+        one_scale=True,
+        printed=printed,
+    )
+    if not across and not down:
+        return records
+
+    dropped: Any = np.zeros(len(records.cells), bool)
+    in_header = not layout.genotype, bool(layout.genotype and any(trait.heads))
+    for side, own, found, header in zip(sides, labels, (down, across), in_header, strict=True):
+        grid.warnings += _told(found, own, "column" if header else "row", request)
+        dropped |= np.isin(side.codes, [summary.row for summary in found])
+    dropped = dropped.reshape(-1, len(trait.columns))
+    if dropped.all():
+        raise TrialError("nothing is left once the summaries are taken out")
+    trait = replace(trait, sheet=trait.sheet.only(~dropped.all(1))).only(list(~dropped.all(0)))
+    return find_records(trait, layout, request)
+
+
+def _told(found: list[Summary], labels: list[str], kind: str, request: Request) -> list[str]:
+    """A warning for each summary, or a refusal if one is in doubt."""
+    if doubtful := [summary for summary in found if not summary.certain]:
+        own = [labels[summary.row] for summary in doubtful]
+        drop, keep = f"drop_{kind}s", f"keep_{kind}s"
+        raise TrialError(
+            f"{listed(own)} may be statistics rather than data, being {doubtful[0].reason}",
+            {
+                "To leave that out": {drop: [*getattr(request, drop), *own]},
+                "To keep it": {keep: [*getattr(request, keep), *own]},
+            },
+        )
+    return list(
+        dict.fromkeys(
+            f"a {kind}, {quoted(labels[index])}, was left out as {reason} (--keep-{kind} keeps it)"
+            for index, reason, _ in found
+        )
+    )

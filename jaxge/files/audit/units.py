@@ -1,0 +1,132 @@
+"""Whether the columns of a table hold one trait in one unit."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.formats.numbers import parse
+from jaxge.files.layout import names
+from jaxge.files.layout.sheet import Sheet
+from jaxge.files.request import Request
+
+# Ratios of columns' typical values. A drought can cut a yield tenfold, but then the values
+# scatter widely for their size, and such columns are not compared.
+_ALIKE, _SUSPECT, _APART, _OTHER_UNIT = 4, 5, 12, 60
+_STEADY, _MOST_TRAITS = 0.35, 15
+
+
+def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
+    """Whether neither the names nor the sizes of these columns say that they are traits."""
+    if len(columns) < 2 or _named_as_traits([sheet.header[j] for j in columns]):
+        return False
+    cells = sheet.cells[:500, columns[:100]]
+    values = parse(cells.ravel(), str, sheet.grid.separator, request).values.reshape(cells.shape)
+    sizes = [np.median(np.abs(own[own == own])) for own in values.T if (own == own).any()]
+    return (
+        bool(sizes)
+        and max(sizes) <= _ALIKE * min(sizes)
+        and len(columns) + len(cells) > 8 - len(columns)
+    )
+
+
+def check_units(
+    values: Float[np.ndarray, "n p"], labels: list[str], guessed: str | None, request: Request
+) -> list[str]:
+    """Warnings of environments in another unit.
+
+    `guessed` is the option that drops one, if it was only a guess that these are environments.
+    Then a doubt is a refusal.
+    """
+    sizes = _sizes(values)
+    doubted = [j for j in sizes if labels[j] not in request.kept]
+    as_traits = TrialError(
+        f"{listed(labels)} look like traits of one trial, not environments: they are not in one "
+        "unit. jaxge needs one trait in several environments",
+        {
+            "If they are environments": {"across": "environment"}
+            if guessed == "drop_columns"
+            else {"keep_rows": labels}
+        },
+    )
+    guessed = None if set(labels) <= request.kept else guessed
+    if guessed and _named_as_traits(labels):
+        raise as_traits
+    if len(doubted) < 2:
+        return []
+    middle = np.median([sizes[j] for j in doubted])
+    ratios = {j: max(sizes[j] / middle, middle / sizes[j]) for j in doubted}
+    spread = max(sizes[j] for j in doubted) / min(sizes[j] for j in doubted)
+    placed = _named_as_places(labels)
+    odd = [j for j, ratio in ratios.items() if ratio > (_APART if guessed else _OTHER_UNIT)]
+    odd += [
+        j
+        for j in set(ratios) - set(odd)
+        if guessed and names.names_trait(labels[j]) and ratios[j] > 2
+    ]
+    if guessed and np.mean(placed) < 0.5 and len(labels) <= _MOST_TRAITS:
+        alike_ones = sum(ratio < 2 for j, ratio in ratios.items() if j not in odd)
+        scattered = not odd or alike_ones < max(3, 0.7 * len(doubted))
+        # Genotypes that do well in one environment tend to in the next.
+        pairs = pd.DataFrame(values).corr().to_numpy()[np.triu_indices(len(labels), 1)]
+        unrelated = not pd.Series(pairs).mean() > 0.3
+        if scattered and spread > (_APART if unrelated else _OTHER_UNIT):
+            raise as_traits
+        if scattered and spread > _SUSPECT:
+            return [
+                f"{listed(labels)} differ {spread:.0f}-fold in size; check that they are "
+                "environments, not traits"
+            ]
+    if not odd:
+        return []
+    own = [labels[j] for j in odd]
+    problem = (
+        f"the values of {quoted(own[0])} are near {sizes[odd[0]]:.3g} and most others near "
+        f"{middle:.3g}, so {listed(own)} may be another trait or in another unit"
+    )
+    plain = all(ratios[j] < 20 and not names.names_trait(labels[j]) for j in odd)
+    if not guessed or plain or all(placed[j] for j in odd):
+        return [problem]
+    keep = guessed.replace("drop", "keep")
+    raise TrialError(
+        problem,
+        {
+            "To leave that out": {guessed: [*getattr(request, guessed), *own]},
+            "To keep it": {keep: [*getattr(request, keep), *own]},
+        },
+    )
+
+
+def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:
+    """The typical value of each column whose values are positive and steady."""
+    sizes = {}
+    for j, column in enumerate(values.T):
+        own = column[column == column]
+        if len(own) > 2 and own.min() > 0 and own.std() < _STEADY * own.mean():
+            sizes[j] = float(own.mean())
+    return sizes
+
+
+def _named_as_traits(labels: list[str]) -> bool:
+    own = [names.trait_words(label) for label in labels[:100]]
+    named = [words for words in own if words]
+    return (
+        len(named) >= len(own) / 2
+        and len(set(named)) > 1
+        and not frozenset.intersection(*named) - {"%"}
+        and any(map(names.names_trait, labels))
+    )
+
+
+def _named_as_places(labels: list[str]) -> list[bool]:
+    """Which labels have a year or a word for a place, or are numbered as most others are."""
+    stems = [re.sub(r"\d+", "0", label) for label in labels]
+    numbered = sum("0" in stem for stem in stems)
+    return [
+        ("0" in stem and numbered > len(labels) / 2)
+        or re.search(names.YEAR_PATTERN, label) is not None
+        or names.mentions(label, names.ENVIRONMENT)
+        for label, stem in zip(labels, stems, strict=True)
+    ]

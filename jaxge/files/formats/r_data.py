@@ -1,0 +1,60 @@
+"""The data frames and matrices in R's .rds and .RData files."""
+
+import functools
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxge.files.errors import MAX_CELLS, TrialError
+from jaxge.files.formats.grid import Part, frame_grid
+
+
+def is_r_data(data: bytes) -> bool:
+    """Whether these bytes, once unzipped, were saved by R."""
+    return re.match(rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]|A\n[23]\n\d{6}\n", data) is not None
+
+
+def r_parts(data: bytes) -> list[Part]:
+    """Each table, by its name in R."""
+    try:
+        import rdata
+    except ImportError:
+        raise TrialError(
+            "this is a file of R data, and reading it needs the package rdata; "
+            "install it with `pip install rdata`, or save the table with write.csv"
+        ) from None
+    try:
+        with warnings.catch_warnings():
+            # It warns of every class that it treats as a plain data frame, such as a tibble.
+            warnings.simplefilter("ignore")
+            extension = ".rda" if data.startswith(b"RD") else ".rds"
+            stored = rdata.conversion.convert(rdata.parser.parse_data(data, extension=extension))
+    except Exception as error:  # as with workbooks
+        raise TrialError(
+            f"the R data cannot be read ({error}); save the table with write.csv"
+        ) from error
+    objects = stored if isinstance(stored, dict) else {"data": stored}
+    frames = {str(name): _frame(value) for name, value in objects.items()}
+    parts = [
+        Part(name, functools.partial(frame_grid, frame))
+        for name, frame in frames.items()
+        if frame is not None
+    ]
+    if not parts:
+        raise TrialError("the R data holds no data frame or matrix")
+    return parts
+
+
+def _frame(value: Any) -> pd.DataFrame | None:
+    if getattr(value, "ndim", 0) != 2:
+        return None
+    if value.size > 2 * MAX_CELLS:
+        raise TrialError("the R data has more fields than jaxge reads; split it by trial or trait")
+    if isinstance(value, np.ndarray):
+        rows, columns = (range(1, size + 1) for size in value.shape)
+        return pd.DataFrame(value, list(map(str, rows)), [f"V{j}" for j in columns])
+    frame = value if isinstance(value, pd.DataFrame) else value.to_pandas()
+    return frame.rename_axis(index=None, columns=None)

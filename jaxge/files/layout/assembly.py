@@ -1,0 +1,221 @@
+"""From the records of one trait to a table of cell means."""
+
+import collections
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from jaxge.files.errors import TrialError, counted, listed, quoted
+from jaxge.files.formats.numbers import is_missing
+from jaxge.files.layout import names
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.records import Records, parsed
+from jaxge.files.layout.replicates import plot_errors
+from jaxge.files.layout.roles import Layout
+from jaxge.files.plots import Plots
+from jaxge.files.request import Request
+from jaxge.files.trial_table import TrialTable
+
+
+def assemble(records: Records, table: Columns, layout: Layout, request: Request) -> TrialTable:
+    """Average the values that share a cell."""
+    sheet, trait = table.sheet, records.trait
+    grid, signs = sheet.grid, records.parsed.signs
+    grid.notes += records.parsed.notes
+    grid.warnings += records.parsed.warnings
+    limits = _limits(records) if signs.any() else None
+    # A cell with a censored plot has no mean, only a limit.
+    values = np.where(
+        np.isin(records.cells, records.cells[signs != 0]), np.nan, records.parsed.values
+    )
+    seen = ~np.isnan(values)
+    if not seen.any():
+        raise TrialError(f"{quoted(trait.name)} has no values")
+    if signs.any():
+        grid.notes.append(f"{counted(len(set(records.cells[signs != 0])), 'cell')} censored")
+    for kind, side in (("genotypes", records.genotypes), ("environments", records.environments)):
+        grid.warnings += _lookalikes(kind, side.labels)
+
+    means = records.table(values)
+    counts = np.bincount(records.cells[seen], minlength=means.size).reshape(means.shape)
+    plots, errors = None, {}
+    if counts.max() > 1 or request.block:
+        plots = _plots(records, seen, table, layout, request)
+        found, notes, warnings = plot_errors(plots, records.environments.labels)
+        errors = found.pooled()
+        grid.notes += [] if request.block else notes
+        grid.warnings += warnings
+    weights = None
+    if request.std_error is not None:
+        weights = np.nan_to_num(
+            counts / records.table(np.where(seen, _errors(records, seen, request), np.nan) ** 2)
+        )
+    grid.warnings += _copied(means, records.environments.labels)
+    locations, years = _locations_and_years(records, table, layout)
+    return TrialTable(
+        means,
+        tuple(records.genotypes.labels),
+        tuple(records.environments.labels),
+        trait.name,
+        replicates=counts.astype(np.int32),
+        weights=weights,
+        notes=(_described(records, layout), *dict.fromkeys(grid.notes)),
+        warnings=tuple(dict.fromkeys(grid.warnings)),
+        limits=limits,
+        locations=locations,
+        years=years,
+        plots=plots,
+        **errors,
+    )
+
+
+def _errors(records: Records, seen: np.ndarray, request: Request) -> np.ndarray:
+    sheet = records.trait.sheet
+    if len(records.trait.columns) > 1:
+        raise TrialError("--std-error needs a long table, with one row for each value")
+    column = sheet.column(str(request.std_error), "--std-error")
+    errors = parsed(sheet, [column], request)
+    if errors.error:
+        raise errors.error
+    if len(bad := np.flatnonzero(seen & ~(errors.values > 0))):
+        raise TrialError(f"{sheet.place(bad[0], column)}: a standard error must be above 0")
+    return errors.values
+
+
+def _limits(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a cell's values and limits bounds it, if all the limits are on one side."""
+    means, signs = records.table(records.parsed.values), records.parsed.signs
+    below, above = (records.table((signs == sign).astype(float)) > 0 for sign in (-1, 1))
+    return np.where(above & ~below, means, -np.inf), np.where(below & ~above, means, np.inf)
+
+
+def _plots(
+    records: Records, seen: np.ndarray, table: Columns, layout: Layout, request: Request
+) -> Plots:
+    sheet, trait = table.sheet, records.trait
+    width = len(trait.columns)
+    # Replicates that stand side by side are called "replicate".
+    given = [name for name in request.block if not (trait.replicates and name == "replicate")]
+    asked = [sheet.column(name, "--block") for name in given]
+    if set(asked) & {*layout.labels, *trait.columns}:
+        raise TrialError("--block names the column of the genotype, the environment or the trait")
+    named = [
+        j
+        for j in table.all
+        if j not in (*layout.labels, *trait.columns) and names.is_blocking(sheet.header[j])
+    ]
+    blocks = {
+        sheet.name(j): np.repeat(sheet.codes(j)[0], width)
+        for j in (asked if request.block else named)
+    }
+    for j in asked:
+        valued = seen.reshape(-1, width).any(1)
+        if len(
+            blank := np.flatnonzero(
+                valued & np.array([is_missing(c) for c in sheet.codes(j)[1]])[sheet.codes(j)[0]]
+            )
+        ):
+            raise TrialError(
+                f"{sheet.place(blank[0], j)} is empty, and --block needs it for every plot"
+            )
+    whole = [j for j in named if names.mentions(sheet.header[j], names.REPLICATE)]
+    # Of several such columns, the replicate is the coarsest.
+    whole = asked or sorted(
+        whole,
+        key=lambda j: (
+            not names.key(sheet.header[j]).startswith("rep"),
+            table.levels(j, *layout.environment),
+        ),
+    )
+    replicate = sheet.name(whole[0]) if whole else None
+    if trait.replicates:
+        replicate = "replicate"
+        side_by_side = pd.factorize(np.array(trait.replicates, object))[0]
+        blocks = {"replicate": np.tile(side_by_side, len(sheet.cells))} | blocks
+    return Plots(
+        records.genotypes.codes[seen],
+        records.environments.codes[seen],
+        records.parsed.values[seen],
+        np.repeat(sheet.lines, width)[seen],
+        np.repeat(sheet.origins, width)[seen],
+        tuple(part.name for part in sheet.parts),
+        {name: codes[seen] for name, codes in blocks.items()},
+        replicate,
+        adjusted=bool(request.block),
+    )
+
+
+def _locations_and_years(
+    records: Records, table: Columns, layout: Layout
+) -> tuple[tuple[str, ...], tuple[str, ...]] | tuple[None, None]:
+    """From the pieces of the labels, from other columns, or from labels such as `North 2021`."""
+    side = records.environments
+    first = np.unique(side.codes, return_index=True)[1] // len(records.trait.columns)
+
+    def beside(role: tuple[str, ...]) -> list[tuple[str, ...]]:
+        found = names.matching(table.header, role) if layout.environment else []
+        return [
+            tuple(np.array(table.sheet.codes(j)[1], object)[table.sheet.codes(j)[0][first]])
+            for j in found
+            if table.within(j, layout.environment) and j not in records.trait.columns
+        ]
+
+    ways = []
+    for years in beside(names.YEAR):
+        rest = tuple(
+            " ".join(own for own in piece if own != year)
+            for piece, year in zip(side.pieces, years, strict=True)
+        )
+        ways += [(places, years) for places in (*beside(names.ENVIRONMENT[1:2]), rest)]
+    split = [names.place_and_year(label) for label in side.labels]
+    if all(split):
+        ways.append(tuple(zip(*split, strict=True)))  # type: ignore[arg-type]
+    for places, years in ways:
+        if len(set(years)) > 1 and 1 < len(set(places)) < len(places):
+            return places, years
+    return None, None
+
+
+def _described(records: Records, layout: Layout) -> str:
+    trait = records.trait
+    header = ["the header"] * any(trait.heads)
+    genotypes, environments = (
+        [
+            quoted(trait.sheet.header[j]) if trait.sheet.header[j] else f"column {j + 1}"
+            for j in side
+        ]
+        for side in (layout.genotype, layout.environment)
+    )
+    (environments if genotypes else genotypes).extend(header)
+    kind = "wide" if len(trait.columns) > 1 else "long"
+    return (
+        f"{kind} table, genotypes in {' and '.join(genotypes)}, "
+        f"environments in {' and '.join(environments)}"
+        + ", replicates side by side"
+        * bool(trait.replicates)
+    )
+
+
+def _copied(means: np.ndarray, labels: list[str]) -> list[str]:
+    groups = collections.defaultdict(list)
+    # Only columns with equal sums can be equal.
+    sums = pd.Series(np.nansum(means, 0))
+    for j in np.flatnonzero(sums.duplicated(keep=False)):
+        if len(pd.unique(means[:, j])) > 5:
+            groups[means[:, j].tobytes()].append(labels[j])
+    return [f"{listed(group)} hold the same values" for group in groups.values() if len(group) > 1][
+        :5
+    ]
+
+
+def _lookalikes(kind: str, labels: list[str]) -> list[str]:
+    groups = collections.defaultdict(list)
+    for label in labels:
+        groups[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+    alike = [group for group in groups.values() if len(group) > 1]
+    more = f" (and {len(alike) - 5} more such groups)" if len(alike) > 5 else ""
+    shown = "; ".join(map(listed, alike[:5]))
+    return [
+        f"these {kind} differ only in case or spacing, and are kept apart: {shown}{more}"
+    ] * bool(alike)

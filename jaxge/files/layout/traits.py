@@ -1,0 +1,343 @@
+"""Which columns hold each trait's values, and what their header says of them."""
+
+import collections
+import re
+from dataclasses import dataclass, replace
+
+from jaxge.files.audit import units
+from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.formats.numbers import numeric_share
+from jaxge.files.layout import names
+from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.roles import Layout, replicate_columns
+from jaxge.files.layout.sheet import Sheet
+from jaxge.files.request import Request
+
+_COUNTED = re.compile(
+    rf"(?i)(?P<stem>.*?)[\W_]*(?P<count>(?<!\d)\d\d?|(?<![a-z])(?:{names.ROMAN}|[a-h]))"
+)
+_DATED = re.compile(rf"(?P<before>\D*?)[\W_]*(?P<year>{names.YEAR_PATTERN})[\W_]*(?P<after>\D*)")
+
+
+@dataclass(frozen=True)
+class Trait:
+    """Where one trait's values are.
+
+    Attributes:
+        name: What it is called.
+        sheet: Its rows.
+        columns: Its columns.
+        heads: What each column adds to the label of the environment, or is the genotype's.
+        replicates: Each column's replicate, where they stand side by side.
+    """
+
+    name: str
+    sheet: Sheet
+    columns: list[int]
+    heads: list[tuple[str, ...]]
+    replicates: list[str] | None = None
+
+    def only(self, kept: list[bool]) -> "Trait":
+        """The flagged columns."""
+
+        def flagged(items: list) -> list:
+            return [item for item, keep in zip(items, kept, strict=True) if keep]
+
+        return replace(
+            self,
+            columns=flagged(self.columns),
+            heads=flagged(self.heads),
+            replicates=self.replicates and flagged(self.replicates),
+        )
+
+
+def find_traits(table: Columns, layout: Layout, request: Request) -> list[Trait]:
+    """The traits that were asked for, or else the only one."""
+    search = _Search(table, layout, request)
+    if request.traits:
+        return [search.asked(name) for name in dict.fromkeys(request.traits)]
+    found = search.offered()
+    if len(found) == 1:
+        return found
+    if not found:
+        raise TrialError(
+            f"no column of numbers was found among {listed(search.header(search.free), 30)}; "
+            "name it with --trait"
+        )
+    raise search.several([trait.name for trait in found])
+
+
+class _Search:
+    def __init__(self, table: Columns, layout: Layout, request: Request) -> None:
+        self.table, self.sheet, self.layout, self.request = table, table.sheet, layout, request
+        errors = self.sheet.lookup(request.std_error) if request.std_error else []
+        used = {*layout.labels, *replicate_columns(table, request), *errors}
+        self.free = [j for j in table.all if j not in used]
+        self.numeric = layout.across or [
+            j for j in table.numeric if j in self.free and not self._is_design(j)
+        ]
+
+    def header(self, columns: list[int]) -> list[str]:
+        return [self.sheet.header[j] for j in columns]
+
+    def _is_design(self, j: int) -> bool:
+        table, name = self.table, self.sheet.header[j]
+        if name in self.request.kept:
+            return False
+        if names.describes_design(name):
+            return True
+        if len(table.numeric) < 2 or not table.is_whole(j) or names.names_trait(name):
+            return False
+        if names.is_plot(name) or names.mentions(
+            name, names.GENOTYPE, names.ENVIRONMENT, names.YEAR
+        ):
+            return table.levels(j) <= table.rows / 2 or table.counts_rows(j)
+        tells_apart = (
+            table.levels(*self.layout.labels) < table.levels(j, *self.layout.labels) == table.rows
+        )
+        return (
+            table.counts_rows(j)
+            or (table.is_years(j) and table.is_crossed(j, self.layout.genotype))
+            or (table.counts_replicates(j) and tells_apart)
+        )
+
+    def offered(self) -> list[Trait]:
+        for column in self.table.naming:
+            every = [self._by_rows(column, label) for label in self.sheet.codes(column)[1][:200]]
+            return [
+                trait
+                for trait in every
+                if numeric_share(trait.sheet.cells[:, trait.columns].ravel(), self.request.missing)
+                >= 0.5
+            ]
+        if self.layout.across:
+            return self._by_level() or [self._wide("value", self.sheet, self.numeric)]
+        return self._columns(self.sheet)
+
+    def asked(self, name: str) -> Trait:
+        sheet, naming, wide = self.sheet, self.table.naming, bool(self.layout.across)
+        if not wide and (found := sheet.lookup(name)):
+            if found[0] in self.layout.labels:
+                raise TrialError(
+                    f"--trait {quoted(name)} is the column of the genotype or the environment"
+                )
+            if not naming or self.table.levels(naming[0]) == 1:
+                return Trait(sheet.header[found[0]], sheet, [sheet.column(name, "--trait")], [()])
+        for column in naming or ([] if wide else [j for j in self.free if j in self.table.text]):
+            if label := _meant(name, sheet.codes(column)[1], loosely=bool(naming)):
+                return self._by_rows(column, label)
+        offered = (
+            {}
+            if naming
+            else {t.name: t for t in (self._by_level() if wide else self._columns(sheet))}
+        )
+        if label := _meant(name, list(offered)):
+            return offered[label]
+        # The trait of a wide table has no name in the file, so any will do.
+        unnamed = list(offered) == ["value"] or (wide and not offered and not naming)
+        if (
+            unnamed
+            and not sheet.lookup(name)
+            and len(self.request.traits) == 1
+            and (wide or len(offered["value"].columns) > 1)
+        ):
+            return replace(self.offered()[0], name=name)
+        there = (
+            sheet.codes(naming[0])[1]
+            if naming
+            else list(offered) or self.header(self.numeric or self.free)
+        )
+        hint = "; a long table also needs --environment" if wide else ""
+        raise TrialError(
+            f"--trait {quoted(name)} is not a trait here; there are {listed(there, 30)}{hint}"
+        )
+
+    def several(self, traits: list[str]) -> TrialError:
+        """Columns that share a unit may be environments or replicates after all."""
+        choices: dict[str, dict[str, object]] = {
+            f"For {quoted(name)}": {"traits": [name]} for name in traits[:4]
+        }
+        cause = f"there are several traits, {listed(traits, 30)}; choose with --trait"
+        in_columns = not self.table.naming and not self.layout.across
+        if not in_columns or not units.alike(self.sheet, self.numeric, self.request):
+            return TrialError(cause, choices)
+        places = self.header(self.layout.environment)
+        given = {} if self.request.environment else {"environment": places}
+        across: dict[str, dict[str, object]] = {
+            f"If they are environments, split by {listed(places)}": {
+                "across": "environment",
+                **given,
+            },
+            "If they are replicates": {"across": "replicate", **given},
+        }
+        if self.request.environment or any(map(names.names_trait, traits)):
+            return TrialError(cause, choices | across)
+        return TrialError(
+            f"each genotype has a row for each {listed(places)}, and the columns "
+            f"{listed(traits, 30)} may be environments, replicates or several traits",
+            across | choices,
+        )
+
+    def _by_rows(self, column: int, label: str) -> Trait:
+        rows = self.sheet.only(self.sheet.has(column, label))
+        if self.layout.across:
+            return self._wide(label, rows, self.numeric)
+        if named := names.matching(self.sheet.header, names.TRAIT_VALUE):
+            return Trait(label, rows, named[:1], [()])
+        found = self._columns(rows)
+        if len(found) != 1:
+            raise TrialError(
+                f"the values of {quoted(label)} may be in "
+                f"{listed(self.header(self.numeric or self.free))}; name that column 'value', "
+                "or leave the others out with --drop-column"
+            )
+        return replace(found[0], name=label)
+
+    def _columns(self, sheet: Sheet) -> list[Trait]:
+        """A long table's traits: its columns, or series of them such as R1, R2 or 2021, 2022."""
+        series = collections.defaultdict(list)
+        empty = [j for j in self.free if self.table.shares[j] != self.table.shares[j]]
+        for j in sorted({*self.numeric, *empty}):
+            name = sheet.header[j]
+            if dated := _DATED.fullmatch(name):
+                stem = f"{dated['before']} {dated['after']}".strip(" ()")
+                series["" if len(stem) < 2 else stem, "years"].append((j, dated["year"]))
+            elif parts := _replicate_of(name):
+                series[parts[0], "replicates"].append((j, parts[1]))
+        found = []
+        for (stem, kind), members in series.items():
+            columns, levels = map(list, zip(*members, strict=True))
+            if len(set(levels)) == len(levels) > 1:
+                trait = Trait(stem or "value", sheet, columns, [(year,) for year in levels])
+                found.append(
+                    trait
+                    if kind == "years"
+                    else replace(trait, heads=[()] * len(levels), replicates=levels)
+                )
+        rest = [j for j in self.numeric if not any(j in trait.columns for trait in found)]
+        if found and (summaries := [j for j in rest if names.may_be_summary(sheet.header[j])]):
+            sheet.grid.notes.append(f"not used as values: {listed(self.header(summaries))}")
+            rest = [j for j in rest if j not in summaries]
+        return found + [Trait(sheet.header[j], sheet, [j], [()]) for j in rest]
+
+    def _by_level(self) -> list[Trait]:
+        """The traits of a wide table in which one row of the header names them."""
+        levels = [self.sheet.levels[j] for j in self.numeric]
+        if len(set(map(len, levels))) > 1 or len(levels[0]) < 2:
+            return []
+        for k in range(len(levels[0])):
+            own = list(dict.fromkeys(level[k] for level in levels))
+            asked = any(name in own for name in self.request.traits)
+            if asked or (len(own) > 1 and sum(map(names.names_trait, own)) > len(own) / 2):
+                return [
+                    self._wide(
+                        name,
+                        self.sheet,
+                        [
+                            j
+                            for j, level in zip(self.numeric, levels, strict=True)
+                            if level[k] == name
+                        ],
+                        k,
+                    )
+                    for name in own
+                ]
+        return []
+
+    def _wide(
+        self, name: str, sheet: Sheet, columns: list[int], without: int | None = None
+    ) -> Trait:
+        """The header labels the values, though a part of it may only count replicates."""
+        heads = [
+            tuple(text for k, text in enumerate(sheet.levels[j]) if text and k != without)
+            for j in columns
+        ]
+        asked = self.request.across == "replicate"
+        if asked and self.layout.environment:
+            return Trait(
+                name, sheet, columns, [()] * len(columns), [sheet.name(j) for j in columns]
+            )
+        split = [_replicate_of(" ".join(head), bare=asked) for head in heads]
+        places = collections.Counter(parts[0] for parts in split if parts)
+        counts = {parts[1].casefold().lstrip("0") for parts in split if parts}
+        plain = [head for head, parts in zip(heads, split, strict=True) if not parts]
+        evident = (
+            self.request.across is None
+            and self.request.layout is None
+            and places
+            and min(places.values()) > 1
+            and counts & {"1", "i", "a"}
+            and all(names.may_be_summary(" ".join(head)) for head in plain)
+        )
+        if not (asked or evident):
+            self._check_not_counted(heads)
+            return Trait(name, sheet, columns, heads)
+        if len(places) == 1 and evident:
+            raise TrialError(
+                f"the columns {listed(self.header(columns))} look like the replicates of one "
+                "environment, and jaxge needs at least two environments",
+                {"If they are environments": {"across": "environment"}},
+            )
+        seen: collections.Counter[tuple[str, ...]] = collections.Counter()
+        replicates = []
+        for k, parts in enumerate(split):
+            twice = heads.count(heads[k]) > 1 or seen[heads[k]]
+            if parts and not twice:
+                heads[k] = (parts[0],)
+            seen[heads[k]] += 1
+            replicates.append(parts[1] if parts and not twice else str(seen[heads[k]]))
+        return Trait(name, sheet, columns, heads, replicates)
+
+    def _check_not_counted(self, heads: list[tuple[str, ...]]) -> None:
+        """A lower row of 1, 2, 3 under each site may count replicates, or years."""
+        lower = [head[-1] for head in heads if len(head) > 1]
+        if self.request.across or len(lower) < len(heads) or len(set(lower)) == len(lower):
+            return
+        if all(
+            re.fullmatch(rf"(?i)\D{{0,12}}\d|{names.ROMAN}|[a-h]", own) and not names.is_year(own)
+            for own in lower
+        ):
+            raise TrialError(
+                f"the header's last row, {listed(dict.fromkeys(lower))}, may count replicates",
+                {
+                    "If it does": {"across": "replicate"},
+                    "If each column is an environment": {"across": "environment"},
+                },
+            )
+
+
+def _replicate_of(header: str, bare: bool = False) -> tuple[str, str] | None:
+    """`North Rep 2` as `North` and `2`. A `bare` number needs no word for replicate before it."""
+    found = _COUNTED.fullmatch(header[:200])
+    if not found:
+        return None
+    stem, count = found["stem"], found["count"]
+    before, word = re.fullmatch(r"(?s)(.*?)[\W_]*([^\W_]*)", stem).groups()  # type: ignore[union-attr]
+    if names.is_replicate_stem(word):
+        return before, count
+    unnamed = not stem and re.fullmatch(rf"(?i){names.ROMAN}", count)
+    return (stem, count) if unnamed or (bare and stem) else None
+
+
+def _meant(name: str, offered: list[str], loosely: bool = True) -> str | None:
+    """The label that a name stands for: itself, or a longer one with a unit or a code."""
+    wanted = names.words(name)
+
+    def pieces(label: str) -> list[list[str]]:
+        return [names.words(piece) for piece in re.split(r"\||\s-\s|[(\[,]", label)]
+
+    rules = [
+        lambda label: label == name,
+        lambda label: label.casefold() == name.casefold(),
+        lambda label: wanted in (pieces(label)[0], *map(names.words, label.split("|"))),
+        lambda label: names.words(label)[: len(wanted)] == wanted,
+    ]
+    for rule in rules[: 4 if loosely and wanted else 2]:
+        if len(found := [label for label in offered if rule(label)]) > 1:
+            raise TrialError(
+                f"--trait {quoted(name)} fits more than one trait; give one in its place: "
+                f"{listed(found)}"
+            )
+        if found:
+            return found[0]
+    return None

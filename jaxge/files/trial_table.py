@@ -1,0 +1,152 @@
+"""The end of reading: a table of genotypes by environments, with its labels."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxge.errors import ArgumentError
+from jaxge.files.errors import TrialError, counted, quoted
+from jaxge.files.plots import Errors, Plots
+
+
+@dataclass(frozen=True, eq=False)
+class TrialTable:
+    """One trait of a trial.
+
+    Attributes:
+        values: Cell means in float64; NaN marks a hole.
+        genotypes: Row labels.
+        environments: Column labels.
+        trait: The trait's name.
+        replicates: The number of values behind each cell.
+        error_variance: The pooled variance between a cell's replicates, if it has any.
+        error_df: Its degrees of freedom.
+        weights: Inverse variances of the cells, if standard errors were given.
+        notes: How the source was understood.
+        warnings: What in the source deserves a look.
+        limits: The least and greatest possible value of each cell, if any is censored.
+        locations: Each environment's location, if they are locations and years.
+        years: And its year.
+        plots: The values behind the means, if there are replicates.
+        errors: The error in each environment, likewise.
+    """
+
+    values: Float[np.ndarray, "n p"]
+    genotypes: tuple[str, ...]
+    environments: tuple[str, ...]
+    trait: str = "value"
+    _: KW_ONLY
+    replicates: Int[np.ndarray, "n p"] | None = None
+    error_variance: float | None = None
+    error_df: int = 0
+    weights: Float[np.ndarray, "n p"] | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    limits: tuple[Float[np.ndarray, "n p"], Float[np.ndarray, "n p"]] | None = None
+    locations: tuple[str, ...] | None = None
+    years: tuple[str, ...] | None = None
+    plots: Plots | None = None
+    errors: Errors | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", np.ma.filled(np.ma.asarray(self.values, float), np.nan))
+        for side in ("genotypes", "environments"):
+            labels = tuple(map(str, getattr(self, side)))
+            if len(set(labels)) < len(labels):
+                raise TrialError(f"{side} must all have different labels")
+            object.__setattr__(self, side, labels)
+        shape = (len(self.genotypes), len(self.environments))
+        for name in ("values", "replicates", "weights"):
+            if getattr(self, name) is not None and np.shape(getattr(self, name)) != shape:
+                raise TrialError(
+                    f"{name} has shape {np.shape(getattr(self, name))}, but the labels give {shape}"
+                )
+        if self.locations is not None or self.years is not None:
+            for name in ("locations", "years"):
+                own = getattr(self, name)
+                if own is None or len(own) != shape[1]:
+                    raise TrialError("locations and years need one label for each environment")
+                object.__setattr__(self, name, tuple(map(str, own)))
+
+    @property
+    def observed(self) -> Bool[np.ndarray, "n p"]:
+        """True where a cell has a value."""
+        return ~np.isnan(self.values)
+
+    @property
+    def mean_replicates(self) -> float:
+        """The harmonic mean of the observed cells' replicate counts."""
+        return (
+            1.0
+            if self.replicates is None
+            else float(1 / np.mean(1 / self.replicates[self.observed]))
+        )
+
+    @property
+    def cell_error_variance(self) -> float:
+        """The error variance of a cell mean, as `gabriel_mi` takes it; 0 without replicates."""
+        return (self.error_variance or 0.0) / self.mean_replicates
+
+    @property
+    def cell_weights(self) -> Float[np.ndarray, "n p"] | None:
+        """`weights`, or else the replicate counts; None if all cells count alike."""
+        weights = self.replicates if self.weights is None else self.weights
+        return (
+            None
+            if weights is None or len(set(weights[self.observed])) < 2
+            else weights.astype(float)
+        )
+
+    def describe(self) -> str:
+        """The size and the share missing, in a sentence."""
+        holes = int((~self.observed).sum())
+        how = "in adjusted means" if self.plots and self.plots.adjusted else "averaged"
+        averaged = (
+            f"; up to {self.replicates.max()} replicates {how}"
+            if self.error_df and self.replicates is not None
+            else ""
+        )
+        return (
+            f"{quoted(self.trait)}: {counted(len(self.genotypes), 'genotype')} x "
+            f"{counted(len(self.environments), 'environment')}, {counted(holes, 'cell')} missing "
+            f"({holes / max(self.values.size, 1):.1%}){averaged}"
+        )
+
+    def to_frame(self, layout: str = "wide") -> pd.DataFrame:
+        """A `"wide"` frame indexed by genotype, or a `"long"` one with a row for each cell."""
+        if layout not in ("wide", "long"):
+            raise ArgumentError(f"layout must be wide or long, not {layout!r}")
+        if layout == "wide":
+            return pd.DataFrame(
+                self.values, pd.Index(self.genotypes, name="genotype"), self.environments, copy=True
+            )
+        keys = pd.MultiIndex.from_product(
+            [self.genotypes, self.environments], names=["genotype", "environment"]
+        )
+        taken = self.trait in (*keys.names, "imputed", "std_error")
+        return pd.Series(
+            self.values.ravel(), keys, name="value" if taken else self.trait
+        ).reset_index()
+
+    def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> Self:
+        """The flagged genotypes and environments."""
+        rows, columns = np.asarray(rows), np.asarray(columns)
+        cells = np.ix_(rows, columns)
+        tables = {name: getattr(self, name) for name in ("values", "replicates", "weights")}
+        return replace(
+            self,
+            genotypes=tuple(np.array(self.genotypes, object)[rows]),
+            environments=tuple(np.array(self.environments, object)[columns]),
+            locations=self.locations and tuple(np.array(self.locations, object)[columns]),
+            years=self.years and tuple(np.array(self.years, object)[columns]),
+            limits=self.limits and (self.limits[0][cells], self.limits[1][cells]),
+            plots=self.plots and self.plots.subset(rows, columns),
+            **(Errors(*np.array(self.errors)[:, columns]).pooled() if self.errors else {}),
+            **{name: a[cells] for name, a in tables.items() if a is not None},
+        )
+
+
+Labelled = TrialTable  # its released name

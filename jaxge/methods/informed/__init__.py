@@ -1,1 +1,0 @@
-"""What `impute` can be told besides the table: limits of holes, and relationships."""

@@ -1,0 +1,103 @@
+"""Covariances between a trial's genotypes, and between its environments, from labelled tables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxge.files.errors import TrialError, counted
+from jaxge.files.formats import numbers
+from jaxge.files.related import markers, matching
+from jaxge.files.related.relationships import relationships
+from jaxge.files.trial_table import TrialTable
+from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel, kinship
+
+
+class Kernel(NamedTuple):
+    """A covariance between `labels`, what it was made from, and what matched nothing."""
+
+    labels: tuple[str, ...]
+    values: Float[np.ndarray, "m m"]
+    note: str
+    warnings: list[str]
+
+
+def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -> Kernel:
+    """From `"markers"`, a `"kinship"` or a `"pedigree"`. With `untested`, for all their labels."""
+    table = markers.marker_table(source, trial.genotypes) if what == "markers" else None
+    given = None if table else relationships(matching.described(source), trial.genotypes)
+    names = table.rows if table else given.labels if given else []
+    matching.positions(trial.genotypes, names, "genotype")
+    labels = (*trial.genotypes, *(matching.others(names, trial.genotypes) if untested else ()))
+    if len(labels) > MOST_GENOTYPES:
+        raise TrialError(f"{len(labels):,} genotypes are past the limit of {MOST_GENOTYPES:,}")
+    places = matching.positions(labels, names, "genotype")
+    found = places >= 0
+    with jax.enable_x64():
+        if table:
+            values = kinship(markers.dosages(table.only(places[found])))
+            note = f"{counted(len(table.columns), 'marker')} of"
+        elif given:
+            own = [labels[k] for k in np.flatnonzero(found)]
+            values = checked_kernel("the matrix", given.among(own), len(own), "genotypes", own)
+            note = "the relationships of"
+    return Kernel(
+        labels,
+        matching.spread(np.asarray(values), found),
+        f"{note} {counted(int(found.sum()), 'genotype')}",
+        matching.unmatched(labels, names, "genotype", what),
+    )
+
+
+def given_environment_kernel(trial: TrialTable, source: Any) -> Kernel:
+    """From a labelled matrix."""
+    table, labels = matching.described(source), trial.environments
+    rows, columns = (matching.positions(labels, own, "environment") for own in table[:2])
+    found = (rows >= 0) & (columns >= 0)
+    values = table.values()[np.ix_(rows[found], columns[found])]
+    lacking = matching.unmatched(labels, table.rows, "environment", "kernel")
+    return Kernel(labels, matching.spread(values, found), "a kernel of environments", lacking)
+
+
+def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
+    """Products of standardised covariates, by environment or by location. Text is a factor."""
+    table = matching.described(source).facing((*trial.environments, *(trial.locations or ())))
+    labels = trial.environments
+    if trial.locations and len(matching.others(labels, table.rows)) == len(labels):
+        labels = trial.locations
+    places = matching.positions(labels, table.rows, "environment")
+    own = table.only(places[places >= 0])
+    terms = [
+        term / np.diagonal(term).mean()
+        for j, name in enumerate(own.columns)
+        if (term := _products(own._replace(columns=[name], cells=own.cells[:, [j]]))).any()
+    ]
+    if not terms:
+        raise TrialError("no column differs between the trial's environments")
+    return Kernel(
+        trial.environments,
+        matching.spread(np.mean(terms, 0), places >= 0),
+        f"{counted(len(terms), 'covariate')} of {counted(len(own.rows), 'environment')}",
+        matching.unmatched(labels, table.rows, "environment", "covariates"),
+    )
+
+
+def _products(column: matching.Described) -> Float[np.ndarray, "p p"]:
+    """A missing value is taken to be the mean."""
+    cells = column.cells[:, 0].astype(object)
+    if numbers.numeric_share(cells) < 0.5:
+        absent = np.array(list(map(numbers.is_missing, cells)))
+        values = pd.get_dummies(cells[~absent], dtype=float).set_axis(np.flatnonzero(~absent))
+        values = values.reindex(range(len(cells)))
+    else:
+        values = pd.DataFrame(column.values())
+    centred = (values - values.mean()).fillna(0).to_numpy() * (values.nunique() > 1).to_numpy()
+    return centred @ centred.T
+
+
+def locations_and_years(trial: TrialTable) -> list[Float[np.ndarray, "p p"]]:
+    """Which environments share a location, and which a year, where some do and some do not."""
+    sides = (np.array(own) for own in (trial.locations, trial.years) if own)
+    return [(own[:, None] == own).astype(float) for own in sides if 1 < len(set(own)) < len(own)]

@@ -1,0 +1,247 @@
+"""Building a trial's `Problem` from what is known besides its values."""
+
+import functools
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxge.arrays.padding import grown
+from jaxge.default.problem import UNBOUNDED, checked_weights, crossed
+from jaxge.errors import ArgumentError
+from jaxge.files.errors import TrialError, counted, listed, quoted
+from jaxge.files.related import matching
+from jaxge.files.trial_table import TrialTable
+from jaxge.methods import catalogue
+from jaxge.mixed.kinship import checked_kernel
+from jaxge.posing import kernels
+from jaxge.posing.posed import Posed, T
+
+Cells = Float[np.ndarray, "n p"]
+_RELATING = ("markers", "kinship", "pedigree")
+_KNOWLEDGE = (
+    *_RELATING,
+    "predict_untested",
+    "covariates",
+    "environment_kernel",
+    "holes",
+    "censored",
+)
+# Of n p p. Beyond it, locations and years would cost minutes that nobody asked for.
+_STRUCTURE_UP_TO = 10**8
+
+
+def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
+    """Read, match and check all that the options and the trial tell the method of this name."""
+    rest = dict(options)
+    given = {k: v for k in _KNOWLEDGE if (v := rest.pop(k, None)) is not None and v is not False}
+    if given and name != catalogue.DEFAULT:
+        raise ArgumentError(
+            f"{name} does not take {next(iter(given))}; that needs the default method"
+        )
+    posed = _with_kinship(trial, given)
+    if name in catalogue.SHRINKAGE:
+        posed = _with_weights_and_bounds(posed, rest)
+        for unknown in rest.keys() - ({"params"} if name != catalogue.STACK else set()):
+            raise TypeError(f"{name} got an unexpected keyword argument {unknown!r}")
+    posed = posed._replace(options=rest)
+    if name == catalogue.DEFAULT:
+        structure = options.get("environment_kernel", True) is not None
+        posed = _with_environment_kernels(posed, given, structure)
+        return _with_limits(posed, given, len(trial.genotypes))
+    count = int(censored_cells(trial.limits).sum()) if trial.limits else 0
+    ignored = (
+        f"{name} takes no limits, so it treats {counted(count, 'censored cell')} as plainly "
+        "missing, and may fill them beyond their limits; the default method uses them"
+    )
+    return _told(posed, warnings=[ignored] * bool(count), limits=None)
+
+
+def _told(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any) -> Posed[T]:
+    """With more in its problem, and what to say of that."""
+    return posed._replace(
+        problem=posed.problem._replace(**known),
+        notes=(*posed.notes, *notes),
+        warnings=(*posed.warnings, *warnings),
+    )
+
+
+def _with_weights_and_bounds(posed: Posed[T], options: dict[str, Any]) -> Posed[T]:
+    """They are taken out of the options."""
+    weights, bounds = options.pop("weights", posed.problem.weights), options.pop("bounds", None)
+    if weights is not None:
+        weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
+    bounds = UNBOUNDED if bounds is None else _pair("bounds", bounds, posed.trial)
+    return _told(posed, weights=weights, bounds=bounds)
+
+
+def censored_cells(limits: tuple[Cells, Cells]) -> np.ndarray:
+    """True where there is a limit on either side."""
+    return np.isfinite(limits[0]) | np.isfinite(limits[1])
+
+
+def extreme_limits(values: Cells | jax.Array, holes: str) -> tuple[Cells, Cells]:
+    """For holes that are the `"lowest"` or `"highest"` values of their environments."""
+    xp: Any = values.__array_namespace__()
+    seen, none = ~xp.isnan(values), xp.full(values.shape, np.inf, values.dtype)
+    sign = 1 if holes == "lowest" else -1
+    limit = sign * xp.where(seen, np.inf, xp.where(seen, sign * values, np.inf).min(0))
+    return (-none, limit) if holes == "lowest" else (limit, none)
+
+
+def _is_labelled(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or any(
+        hasattr(source, name) for name in ("read", "columns")
+    )
+
+
+def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
+    sources, n = [key for key in _RELATING if key in given], len(trial.genotypes)
+    if len(sources) > 1:
+        raise ArgumentError(f"give only one of {' and '.join(sources)}")
+    if not sources:
+        if "predict_untested" in given:
+            raise ArgumentError("untested genotypes need markers, a kinship or a pedigree")
+        return Posed.plain(trial)
+    (what,), source = sources, given[sources[0]]
+    if what == "kinship" and not _is_labelled(source):
+        with jax.enable_x64():
+            matrix = np.asarray(checked_kernel(what, source, n, "genotypes"), float)
+        note = f"the relationships of {counted(n, 'genotype')}"
+        return _told(Posed.plain(trial), [note], kinship=matrix)
+    if not _is_labelled(source):
+        if what == "pedigree" or np.ndim(source) != 2 or len(source) != n:
+            raise ArgumentError(f"{what} must be a file or a data frame, with labels")
+        source = pd.DataFrame(np.asarray(source), trial.genotypes)
+    untested = "predict_untested" in given
+    kernel = matching.naming(
+        what, source, lambda: kernels.genotype_kernel(trial, what, source, untested)
+    )
+    posed = Posed.plain(_with_rows(trial, kernel.labels))
+    return _told(posed, [kernel.note], kernel.warnings, kinship=kernel.values)
+
+
+def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
+    def longer(table: Any, blank: float) -> Any:
+        return (
+            None
+            if table is None
+            else grown(np.asarray(table), (len(labels), len(trial.environments)), blank)
+        )
+
+    return replace(
+        trial,
+        genotypes=labels,
+        values=longer(trial.values, np.nan),
+        replicates=longer(trial.replicates, 0),
+        weights=longer(trial.weights, 0),
+        limits=trial.limits and tuple(map(longer, trial.limits, UNBOUNDED)),
+    )
+
+
+def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure: bool) -> Posed[T]:
+    """With `structure`, also those that say which environments share a location or a year."""
+    trial, matrices = posed.trial, []
+    n, p = trial.values.shape
+    for key, read in (
+        ("covariates", kernels.covariate_kernel),
+        ("environment_kernel", kernels.given_environment_kernel),
+    ):
+        source: Any = given.get(key)
+        if _is_labelled(source):
+            kernel = matching.naming(key, source, functools.partial(read, trial, source))
+            matrices.append(kernel.values)
+            posed = _told(posed, [kernel.note], kernel.warnings)
+        elif source is not None and key == "covariates":
+            raise ArgumentError(f"{key} must be a file or a data frame, with labels")
+        elif source is not None:
+            matrices += list(source) if np.ndim(source) == 3 else [source]
+            posed = _told(posed, ["a kernel of environments"])
+    if structure and (shared := kernels.locations_and_years(trial)):
+        what = "which environments share a location or a year"
+        if n * p * p <= _STRUCTURE_UP_TO:
+            matrices, posed = matrices + shared, _told(posed, [what])
+        else:
+            posed = _told(posed, warnings=[f"the table is too large to use {what}"])
+    if not matrices:
+        return posed
+    with jax.enable_x64():
+        checked = [checked_kernel("environment_kernel", a, p, "environments") for a in matrices]
+    return _told(posed, environment_kernel=np.array(jax.device_get(checked), float))
+
+
+def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T]:
+    """A cell's own limit in the file comes first, then `censored`, then `holes`."""
+    trial, holes, bounds = posed.trial, given.get("holes"), posed.problem.bounds
+    if holes not in (None, "lowest", "highest", "bounded"):
+        raise ArgumentError(f"holes must be lowest, highest or bounded, not {holes!r}")
+    if holes == "bounded" and not any(np.isfinite(side).any() for side in bounds):
+        raise ArgumentError("holes that are bounded need a lower or an upper bound")
+    sources = [
+        trial.limits,
+        _pair("censored", given["censored"], trial) if "censored" in given else None,
+        bounds if holes == "bounded" else holes and extreme_limits(trial.values, holes),
+    ]
+    lower, upper = (np.full(trial.values.shape, none) for none in UNBOUNDED)
+    for pair in filter(None, sources):
+        free = ~trial.observed & ~censored_cells((lower, upper))
+        free[tested:] = False
+        for table, limit in zip((lower, upper), pair, strict=True):
+            np.copyto(table, limit, where=free & ~np.isnan(limit))
+    for i, j in np.argwhere(crossed((lower, upper), bounds))[:1]:
+        raise ArgumentError(
+            f"{quoted(trial.genotypes[i])} in {quoted(trial.environments[j])} is said to lie "
+            f"between {lower[i, j]:g} and {upper[i, j]:g}, which the bounds rule out"
+        )
+    if count := int(censored_cells((lower, upper)).sum()):
+        note = f"the limits of {counted(count, 'censored cell')}"
+        return _told(posed, [note], limits=(lower, upper))
+    return _told(posed, limits=None)
+
+
+def _pair(name: str, pair: Any, trial: TrialTable) -> tuple[Any, Any]:
+    """Each side as a number or a table, which is infinite where there is none."""
+    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ArgumentError(f"{name} must be a pair (lower, upper), not {pair!r}")
+    lower, upper = (_side(name, *side, trial) for side in zip(pair, UNBOUNDED, strict=True))
+    empty = ~np.less(lower, upper) if name == "bounds" else np.greater(lower, upper)
+    if np.any(empty):
+        places = np.array(trial.environments, object)[
+            np.broadcast_to(empty, trial.values.shape).any(0)
+        ]
+        raise ArgumentError(f"{name} must have lower below upper, but not so in {listed(places)}")
+    return lower, upper
+
+
+def _side(name: str, given: Any, none: float, trial: TrialTable) -> Any:
+    if isinstance(given, Mapping | pd.Series):
+        named = {str(label): value for label, value in given.items() if label is not None}
+        for label in matching.others(list(named), trial.environments)[:1]:
+            raise TrialError(
+                f"there is a limit for {quoted(label)}, but the environments are "
+                f"{listed(trial.environments, 30)}"
+            )
+        rest = given.get(None, none) if isinstance(given, Mapping) else none
+        places = {matching.spelling(label): value for label, value in named.items()}
+        given = [places.get(matching.spelling(label), rest) for label in trial.environments]
+    elif isinstance(given, pd.DataFrame):
+        labelled = given.rename(index=str, columns=str)
+        matching.positions(trial.genotypes, list(labelled.index), "genotype")
+        given = labelled.reindex(index=trial.genotypes, columns=trial.environments)
+    if given is None or np.ndim(given) == 0:
+        return none if given is None else float(given)
+    try:
+        table: np.ndarray = np.broadcast_to(
+            np.ma.filled(np.ma.asarray(given, float), np.nan), trial.values.shape
+        )
+    except ValueError:
+        raise ArgumentError(
+            f"each side of {name} must be a number, one for each environment, or a table of shape "
+            f"{trial.values.shape}; not of shape {np.shape(given)}"
+        ) from None
+    return np.where(np.isnan(table), none, table)

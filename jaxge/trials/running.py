@@ -1,0 +1,83 @@
+"""Running a built-in method on a posed trial, at a shape whose program is probably compiled."""
+
+import functools
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxge
+from jaxge.arrays.padding import table_shape
+from jaxge.core import checks
+from jaxge.default import draws as proper
+from jaxge.default import stages
+from jaxge.default.plan import Plan
+from jaxge.default.problem import Problem
+from jaxge.errors import ArgumentError
+from jaxge.methods import catalogue
+from jaxge.posing.posed import Posed
+
+
+class Run(NamedTuple):
+    """A method that is ready for its problem.
+
+    Attributes:
+        name: Of the method that it comes to.
+        method: It takes `problem=`. Its other keywords key the commands' cache.
+        problem: Padded, where that leaves the result the same.
+    """
+
+    name: str
+    method: functools.partial[Any]
+    problem: Problem
+
+    @classmethod
+    def of(cls, posed: Posed, name: str, draws: int = 0, seed: int = 0) -> "Run":
+        """For the method of this name, or for its multiple imputation."""
+        problem, options = posed.problem, posed.options
+        key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
+        if name in catalogue.SHRINKAGE:
+            tuned = options.get("params") is not None
+            plan = Plan.of(problem, name, own_params=tuned, draws=bool(draws), pad=True)
+            method: Any = functools.partial(stages.complete, plan=plan, **options)
+            if draws:
+                count = checks.size("draws", draws, 2)
+                method = functools.partial(proper.draw, key=key, count=count, **method.keywords)
+            return cls(plan.method, method, problem.padded(plan.padded_to))
+        function, shape = catalogue.function(name), table_shape(*problem.x.shape)
+        if draws and name == "gabriel":
+            given = {"error_variance": posed.trial.cell_error_variance, "key": key, "draws": draws}
+            function, options = jaxge.gabriel_mi, given | options
+        elif draws and (name, draws) != ("dfmi", 5):
+            raise no_draws(name, draws)
+        # A function or an array among the options may be made for the table's own shape.
+        plain = all(value is None or np.isscalar(value) for value in options.values())
+        method = functools.partial(_on_the_table, function=function, **options)
+        return cls(name, method, Problem(*problem[:2]).padded(shape if plain else None))
+
+    def result(self, call: Callable[..., Any]) -> SimpleNamespace:
+        """The fields of `call(method, problem=problem)` in NumPy, at the table's own shape."""
+        result = jax.device_get(call(self.method, problem=self.problem))
+        fields = vars(result) if isinstance(result, SimpleNamespace) else result._asdict()
+        n, p = self.problem.x.shape if self.problem.sizes is None else map(int, self.problem.sizes)
+        tables = fields.keys() & {"completed", "std_error", "draws"}
+        return SimpleNamespace(**fields | {name: fields[name][..., :n, :p] for name in tables})
+
+    def under_mask(self, x: Any, observed: Any, sizes: Any = None) -> Any:
+        """The method on other cells of the same problem, for cross-validation."""
+        return self.method(problem=self.problem._replace(x=x, observed=observed))
+
+
+def _on_the_table(function: Callable[..., Any], problem: Problem, **options: Any) -> Any:
+    padding = {} if problem.sizes is None else {"sizes": problem.sizes}
+    return function(x=problem.x, observed=problem.observed, **padding, **options)
+
+
+def no_draws(name: str, draws: int) -> ArgumentError:
+    """The error for a method that has none."""
+    return ArgumentError(
+        "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
+        f"dfmi (always 5), not {draws} from {name}"
+    )
