@@ -34,17 +34,17 @@ def path(name: str) -> Path:
     """
     source, file = _source(name), f"{name}.txt"
     if folder := os.environ.get("JAXGE_DATA"):
-        found = next(
+        local = next(
             (p for p in (Path(folder, "agridat", file), Path(folder, file)) if p.is_file()), None
         )
-        if found is None:
+        if local is None:
             raise TrialError(
                 f"{file} is not in JAXGE_DATA ({folder}); add it, or "
                 "unset JAXGE_DATA to download it"
             )
-        if hashlib.sha256(found.read_bytes()).hexdigest() != source.sha256:
-            raise TrialError(f"{found} is not the published file: its SHA-256 differs")
-        return found
+        if hashlib.sha256(local.read_bytes()).hexdigest() != source.sha256:
+            raise TrialError(f"{local} is not the published file: its SHA-256 differs")
+        return local
     import pooch
 
     url = sources.BASE_URL + file

@@ -115,57 +115,59 @@ def _units(posed: Posed) -> _Units:
 
 
 def _fit(units: _Units) -> Reml:
-    spare = (0, rounded_up(len(units.y)) - len(units.y))
+    padding = (0, rounded_up(len(units.y)) - len(units.y))
     fixed, random = (
-        {name: np.pad(codes, spare, "edge") for name, codes in terms.items()}
+        {name: np.pad(codes, padding, "edge") for name, codes in terms.items()}
         for terms in ({"environment": units.environment}, units.terms)
     )
     try:
         design = mixed_design(fixed, random, padded=len(units.y) < 2000)
     except ArgumentError as error:
         raise TrialError(f"the trial is too large for variance components: {error}") from None
-    _, groups, each, dense = design.sizes
-    if (groups * each**2 + 30 * len(units.y)) * (dense + groups / 30) > _MOST_WORK:
+    _, groups, group_size, dense = design.sizes
+    if (groups * group_size**2 + 30 * len(units.y)) * (dense + groups / 30) > _MOST_WORK:
         raise TrialError(
             f"the trial is too large for variance components, with {len(units.y):,} values and "
             f"{dense:,} environments, replicates and blocks; analyse a few years at a time"
         )
     with jax.enable_x64():
-        y = np.pad(units.y, spare, constant_values=np.nan)
+        y = np.pad(units.y, padding, constant_values=np.nan)
         return jax.device_get(reml(y, design, errors_of=GENOTYPE))
 
 
 def _plans(trial: TrialTable, units: _Units, variances: pd.Series, residual: str) -> pd.DataFrame:
     """Each variance is divided by the harmonic mean of how many of its levels a genotype has."""
 
-    def typical(codes: np.ndarray) -> float:
+    def levels_per_genotype(codes: np.ndarray) -> float:
         return float(1 / (1 / pd.Series(codes).groupby(units.genotype).nunique()).mean())
 
     counts = {
-        name: typical(codes)
+        name: levels_per_genotype(codes)
         for name, codes in units.terms.items()
         if name.startswith(f"{GENOTYPE} x")
     }
-    counts[residual] = typical(np.arange(len(units.y)))
+    counts[residual] = levels_per_genotype(np.arange(len(units.y)))
 
-    def heritability(**more: float) -> float:
-        noise = sum(variances[name] / (count * more.get(name, 1)) for name, count in counts.items())
+    def heritability(**factors: float) -> float:
+        noise = sum(
+            variances[name] / (count * factors.get(name, 1)) for name, count in counts.items()
+        )
         return variances[GENOTYPE] / (variances[GENOTYPE] + noise) if variances[GENOTYPE] else 0.0
 
-    def another(count: float, *names: str) -> float:
+    def with_another(count: float, *names: str) -> float:
         return heritability(**dict.fromkeys([*names, residual], (count + 1) / count))
 
-    places = typical(units.environment)
+    places = levels_per_genotype(units.environment)
     plans = {"as tested": heritability()}
     if trial.years:
-        plans["another location"] = another(counts[BY_LOCATION], BY_LOCATION, BY_BOTH)
-        plans["another year"] = another(counts[BY_YEAR], BY_YEAR, BY_BOTH)
+        plans["another location"] = with_another(counts[BY_LOCATION], BY_LOCATION, BY_BOTH)
+        plans["another year"] = with_another(counts[BY_YEAR], BY_YEAR, BY_BOTH)
     else:
-        plans["another environment"] = another(places, BY_ENVIRONMENT)
+        plans["another environment"] = with_another(places, BY_ENVIRONMENT)
     if residual == "error":
-        plans["another replicate"] = another(counts[residual] / places)
-    found = pd.Series(plans).rename_axis("plan")
-    return pd.DataFrame({"heritability": found, "gain": found - found.iloc[0]})
+        plans["another replicate"] = with_another(counts[residual] / places)
+    h2 = pd.Series(plans).rename_axis("plan")
+    return pd.DataFrame({"heritability": h2, "gain": h2 - h2.iloc[0]})
 
 
 def _genotypes(
@@ -174,7 +176,7 @@ def _genotypes(
     n, p = trial.values.shape
     blup = np.asarray(fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n])
     std_error = np.sqrt(fit.error_variances[:n]) * (fit.variances[GENOTYPE] > 0)  # type: ignore[index]
-    half = special.stdtrit(max(n - 1, 1), 0.975) * std_error
+    half_width = special.stdtrit(max(n - 1, 1), 0.975) * std_error
     # Without replicates, the last of the interaction cannot be told from the error.
     effects = 0 if trial.error_df and trial.plots else fit.residuals[: len(units.y)]
     effects = effects + sum(
@@ -185,7 +187,7 @@ def _genotypes(
     interaction = np.zeros((n, p))
     interaction[units.genotype, units.environment] = effects
     waasb = _waas(interaction * np.sqrt(p / trial.observed.sum(1, keepdims=True)))
-    index = yield_weight * _rescaled(-blup if lower_is_better else blup) + (
+    waasby = yield_weight * _rescaled(-blup if lower_is_better else blup) + (
         1 - yield_weight
     ) * _rescaled(-waasb)
     frame = pd.DataFrame(
@@ -193,10 +195,10 @@ def _genotypes(
             "environments": trial.observed.sum(1),
             "blup": blup,
             "std_error": std_error,
-            "low": blup - half,
-            "high": blup + half,
+            "low": blup - half_width,
+            "high": blup + half_width,
             "waasb": waasb,
-            "waasby": index,
+            "waasby": waasby,
         },
         pd.Index(trial.genotypes, name="genotype"),
     )

@@ -14,21 +14,21 @@ def index_of(models: Mapping[str, MixedModel], weights: Mapping[str, float]) -> 
     for name, weight in weights.items():
         if not math.isfinite(weight):
             raise TrialError(f"the weight of {quoted(name)} must be a finite number")
-    total = sum(map(abs, weights.values()))
-    if not total:
+    weight_sum = sum(map(abs, weights.values()))
+    if not weight_sum:
         raise TrialError("a selection index needs a weight that is not 0")
     blups, errors = (
         pd.concat({name: models[name].genotypes[column] for name in weights}, axis=1)
         for column in ("blup", "std_error")
     )
-    spread = pd.Series(
+    genetic_sd = pd.Series(
         {name: models[name].components["variance"]["genotype"] ** 0.5 for name in weights}
     )
-    shares = (pd.Series(weights) / total / spread).where(spread > 0, 0)
+    coefficients = (pd.Series(weights) / weight_sum / genetic_sd).where(genetic_sd > 0, 0)
     frame = pd.DataFrame(
         {
-            "index": (blups - blups.mean()).fillna(0) @ shares,
-            "std_error": (errors.fillna(spread) ** 2 @ shares**2) ** 0.5,
+            "index": (blups - blups.mean()).fillna(0) @ coefficients,
+            "std_error": (errors.fillna(genetic_sd) ** 2 @ coefficients**2) ** 0.5,
         }
     )
     return pd.concat([frame, blups], axis=1).iloc[(-frame["index"].to_numpy()).argsort(stable=True)]

@@ -24,20 +24,27 @@ def intrablock(trial: TrialTable) -> Intrablock | None:
     plots, n = trial.plots, len(trial.genotypes)
     if plots is None or n > _MOST_GENOTYPES:
         return None
-    information, totals, cells, left = np.zeros((n, n)), np.zeros(n), np.zeros(2), np.zeros(2)
-    for _, own in plots.by_environment():
-        rows, genotype = np.unique(plots.genotype[own], return_inverse=True)
-        blocks = np.hstack([_indicators(codes) for codes in block_factors(plots, own).values()])
-        both = np.column_stack([plots.value[own] - plots.value[own].mean(), _indicators(genotype)])
-        effects, _, rank, _ = np.linalg.lstsq(blocks, both, rcond=1e-9)
-        within = both - blocks @ effects
+    information, totals, cells, total_within = (
+        np.zeros((n, n)),
+        np.zeros(n),
+        np.zeros(2),
+        np.zeros(2),
+    )
+    for _, members in plots.by_environment():
+        rows, genotype = np.unique(plots.genotype[members], return_inverse=True)
+        blocks = np.hstack([_indicators(codes) for codes in block_factors(plots, members).values()])
+        columns = np.column_stack(
+            [plots.value[members] - plots.value[members].mean(), _indicators(genotype)]
+        )
+        effects, _, rank, _ = np.linalg.lstsq(blocks, columns, rcond=1e-9)
+        within = columns - blocks @ effects
         products = within.T @ within
         information[np.ix_(rows, rows)] += products[1:, 1:]
         totals[rows] += products[0, 1:]
         cells += _explained(products[1:, 1:], products[0, 1:])
-        left += products[0, 0], len(own) - rank
-    genotypes, error = _explained(information, totals), left - cells
-    usable = error[1] > 0 and error[0] > 1e-12 * left[0]
+        total_within += products[0, 0], len(members) - rank
+    genotypes, error = _explained(information, totals), total_within - cells
+    usable = error[1] > 0 and error[0] > 1e-12 * total_within[0]
     return Intrablock(genotypes, cells - genotypes, error) if usable else None
 
 

@@ -39,16 +39,17 @@ def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
             "groups of locations need environments that are locations in several years"
         )
     (year, years), (place, places) = (
-        pd.factorize(np.array(own, object), sort=True) for own in (trial.years, trial.locations)
+        pd.factorize(np.array(labels, object), sort=True)
+        for labels in (trial.years, trial.locations)
     )
     winners = np.full((len(years), len(places)), -1)
     for k in range(len(years)):
-        own = np.flatnonzero(year == k)
-        rows = np.flatnonzero(trial.observed[:, own].mean(1) >= _LEAST_SHARE)
-        if len(own) > 1 and len(rows) > 2:
-            table = completed[np.ix_(rows, own)]
+        columns = np.flatnonzero(year == k)
+        rows = np.flatnonzero(trial.observed[:, columns].mean(1) >= _LEAST_SHARE)
+        if len(columns) > 1 and len(rows) > 2:
+            table = completed[np.ix_(rows, columns)]
             u, d, vt = np.linalg.svd(table - table.mean(0), full_matrices=False)
-            winners[k, place[own]] = rows[(u[:, :2] * d[:2] @ vt[:2]).argmax(0)]
+            winners[k, place[columns]] = rows[(u[:, :2] * d[:2] @ vt[:2]).argmax(0)]
     shared, common = _pairs(winners)
     if not (common > 1).any():
         raise TrialError(
@@ -64,7 +65,7 @@ def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
         return other
 
     repeats = _repeats(shared, common)
-    chance = np.array(
+    shuffled_repeats = np.array(
         [_repeats(*_pairs(shuffled())) for _ in range(_SHUFFLES if len(places) < 50 else 199)]
     )
     together = pd.DataFrame(
@@ -80,13 +81,13 @@ def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
     )
     locations = locations.sort_values("group", kind="stable")
     order = locations.index
-    p_value = (1 + (chance >= repeats - 1e-12).sum()) / (1 + len(chance))
+    p_value = (1 + (shuffled_repeats >= repeats - 1e-12).sum()) / (1 + len(shuffled_repeats))
     return LocationGroups(
         named.loc[order],
         locations,
         together.loc[order, order],
         repeats,
-        float(chance.mean()),
+        float(shuffled_repeats.mean()),
         float(p_value),
     )
 

@@ -30,20 +30,22 @@ def adjusted(trial: T) -> T:
     values, variances = trial.values.copy(), np.full(trial.values.shape, np.nan)
     errors = np.zeros((4, len(trial.environments)))
     remarks: dict[str, list[str]] = {}
-    for (j, own), fit in zip(plots.by_environment(), _fits(plots, random=False), strict=True):
+    for (j, members), fit in zip(
+        plots.by_environment(), _reml_fits(plots, random=False), strict=True
+    ):
         y, genotype, (replicate, *blocks) = (
-            plots.value[own],
-            plots.genotype[own],
-            block_factors(plots, own).values(),
+            plots.value[members],
+            plots.genotype[members],
+            block_factors(plots, members).values(),
         )
-        alone, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
+        genotypes_only, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
         df = fixed_fit(y, genotype, replicate, *blocks).df or with_replicates.df
-        said = []
-        if alone.df - with_replicates.df < replicate.max():
-            said = [
+        phrases = []
+        if genotypes_only.df - with_replicates.df < replicate.max():
+            phrases = [
                 "the replicates share too few genotypes to be compared, so the means are plain, in"
             ]
-            errors[:2, j] = alone[:2]
+            errors[:2, j] = genotypes_only[:2]
         elif df and not fit.converged:
             raise TrialError(
                 f"the model with blocks did not converge in "
@@ -56,23 +58,23 @@ def adjusted(trial: T) -> T:
             errors[:, j] = (
                 df * np.nan_to_num(fit.residual_variance),
                 df,
-                alone.squares - with_replicates.squares,
+                genotypes_only.squares - with_replicates.squares,
                 replicate.max(),
             )
             for name, variance in fit.variances.items():
                 what = f"the variance of {quoted(name.removeprefix('block '))}"
-                said += [f"{what} is 0, on the boundary, in"] * bool(variance == 0)
-                said += [f"{what} cannot be estimated, so it is left out, in"] * bool(
+                phrases += [f"{what} is 0, on the boundary, in"] * bool(variance == 0)
+                phrases += [f"{what} cannot be estimated, so it is left out, in"] * bool(
                     np.isnan(variance)
                 )
-        for sentence in said:
+        for sentence in phrases:
             remarks.setdefault(sentence, []).append(trial.environments[j])
     pooled = Errors(*errors).pooled()
     assert trial.replicates is not None
     # Where an environment has no error of its own, the pooled one stands in.
-    own = variances > 1e-12 * (pooled["error_variance"] or 1)
+    has_variance = variances > 1e-12 * (pooled["error_variance"] or 1)
     variances = np.where(
-        own, variances, (pooled["error_variance"] or 1) / np.maximum(trial.replicates, 1)
+        has_variance, variances, (pooled["error_variance"] or 1) / np.maximum(trial.replicates, 1)
     )
     sentences = [f"{what} {listed(places)}" for what, places in remarks.items()]
     return replace(
@@ -99,7 +101,7 @@ def environment_table(trial: TrialTable) -> pd.DataFrame:
         return frame
     errors, genetic, heritability = trial.errors, *np.full((2, len(frame)), np.nan)
     for (j, _), fit in zip(
-        trial.plots.by_environment(), _fits(trial.plots, random=True), strict=True
+        trial.plots.by_environment(), _reml_fits(trial.plots, random=True), strict=True
     ):
         if fit.converged and errors.df[j]:
             genetic[j] = fit.variances["genotype"]
@@ -121,19 +123,19 @@ def environment_table(trial: TrialTable) -> pd.DataFrame:
 def outlier_table(trial: TrialTable) -> pd.DataFrame:
     """Plots whose studentised residual is significant at 5%, by Bonferroni in its environment."""
     plots, rows = trial.plots, []
-    for j, own in plots.by_environment() if plots else ():
+    for j, members in plots.by_environment() if plots else ():
         assert plots
-        factors = list(block_factors(plots, own).values())
-        fit = fixed_fit(plots.value[own], plots.genotype[own], *factors)
-        if fit.df < 3 or not fit.squares > 1e-20 * np.square(plots.value[own]).sum():
+        factors = list(block_factors(plots, members).values())
+        fit = fixed_fit(plots.value[members], plots.genotype[members], *factors)
+        if fit.df < 3 or not fit.squares > 1e-20 * np.square(plots.value[members]).sum():
             continue
         free = np.where(fit.leverages < 1 - 1e-8, 1 - fit.leverages, np.inf)
-        others = np.maximum(fit.squares - fit.residuals**2 / free, 1e-12 * fit.squares) / (
+        variance = np.maximum(fit.squares - fit.residuals**2 / free, 1e-12 * fit.squares) / (
             fit.df - 1
         )
-        t = fit.residuals / np.sqrt(others * free)
-        for k in np.flatnonzero(2 * special.stdtr(fit.df - 1, -np.abs(t)) * len(own) < 0.05):
-            i = own[k]
+        t = fit.residuals / np.sqrt(variance * free)
+        for k in np.flatnonzero(2 * special.stdtr(fit.df - 1, -np.abs(t)) * len(members) < 0.05):
+            i = members[k]
             place = (
                 plots.files[plots.origin[i]],
                 plots.line[i],
@@ -148,46 +150,48 @@ def outlier_table(trial: TrialTable) -> pd.DataFrame:
     return frame if plots and len(plots.files) > 1 else frame.drop(columns="file")
 
 
-def block_factors(plots: Plots, own: np.ndarray) -> dict[str, np.ndarray]:
+def block_factors(plots: Plots, members: np.ndarray) -> dict[str, np.ndarray]:
     """The replicate, and the blocks within it if they were asked for, numbered from 0."""
-    replicate = pd.factorize(plots.blocks[plots.replicate][own])[0] if plots.replicate else 0 * own
+    replicate = (
+        pd.factorize(plots.blocks[plots.replicate][members])[0] if plots.replicate else 0 * members
+    )
     within = [name for name in plots.blocks if plots.adjusted and name != plots.replicate]
     return {"replicate": replicate} | {
-        f"block {name}": pd.factorize(plots.blocks[name][own] * len(own) + replicate)[0]
+        f"block {name}": pd.factorize(plots.blocks[name][members] * len(members) + replicate)[0]
         for name in within
     }
 
 
-def _fits(plots: Plots, random: bool) -> list[Reml]:
+def _reml_fits(plots: Plots, random: bool) -> list[Reml]:
     """One fit for each environment, with genotypes fixed or random. Like sizes run together."""
-    members = [own for _, own in plots.by_environment()]
-    longest = max(map(len, members))
+    groups = [group for _, group in plots.by_environment()]
+    longest = max(map(len, groups))
     # A few large environments should not make all the others as large.
     classes = [
-        len(own) * 4 <= longest and len(members) * longest > _PLOTS_AT_ONCE for own in members
+        len(group) * 4 <= longest and len(groups) * longest > _PLOTS_AT_ONCE for group in groups
     ]
     fits: dict[int, Reml] = {}
     for small in set(classes):
-        numbers = [k for k, own in enumerate(classes) if own == small]
-        found = _together(plots, [members[k] for k in numbers], random)
-        fits |= {k: jax.tree.map(lambda a, at=at: a[at], found) for at, k in enumerate(numbers)}
-    return [fits[k] for k in range(len(members))]
+        numbers = [k for k, is_small in enumerate(classes) if is_small == small]
+        batch = _fit_batch(plots, [groups[k] for k in numbers], random)
+        fits |= {k: jax.tree.map(lambda a, at=at: a[at], batch) for at, k in enumerate(numbers)}
+    return [fits[k] for k in range(len(groups))]
 
 
-def _together(plots: Plots, members: list[np.ndarray], random: bool) -> Reml:
-    members = members + members[-1:] * (rounded_up(len(members)) - len(members))
-    length = rounded_up(max(map(len, members)))
+def _fit_batch(plots: Plots, groups: list[np.ndarray], random: bool) -> Reml:
+    groups = groups + groups[-1:] * (rounded_up(len(groups)) - len(groups))
+    length = rounded_up(max(map(len, groups)))
 
     def stacked(rows: list[np.ndarray], **padding: object) -> np.ndarray:
         return np.stack([np.pad(row, (0, length - len(row)), **padding) for row in rows])  # type: ignore[call-overload]
 
-    each = [
-        {"genotype": pd.factorize(plots.genotype[own])[0]} | block_factors(plots, own)
-        for own in members
+    factors = [
+        {"genotype": pd.factorize(plots.genotype[group])[0]} | block_factors(plots, group)
+        for group in groups
     ]
-    terms = {name: stacked([own[name] for own in each], mode="edge") for name in each[0]}
+    terms = {name: stacked([term[name] for term in factors], mode="edge") for name in factors[0]}
     fixed = {name: terms.pop(name) for name in ["genotype", "replicate"][random:]}
-    y = stacked([plots.value[own] for own in members], constant_values=np.nan)
+    y = stacked([plots.value[group] for group in groups], constant_values=np.nan)
     try:
         design = mixed_design(fixed, terms, padded=True)
     except ArgumentError as error:
@@ -198,4 +202,4 @@ def _together(plots: Plots, members: list[np.ndarray], random: bool) -> Reml:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _fit_each(problems: tuple, chunk: int) -> Reml:
-    return map_batch(lambda _, own: reml(*own, errors_of="genotype"), None, problems, chunk, None)
+    return map_batch(lambda _, pair: reml(*pair, errors_of="genotype"), None, problems, chunk, None)

@@ -76,7 +76,7 @@ def _holes(table: TrialTable) -> list[str]:
     starts = [np.arange(0, size, step) for size, step in zip(seen.shape, steps, strict=True)]
     counts = np.add.reduceat(np.add.reduceat(seen, starts[0], 0, int), starts[1], 1)
     sizes = np.outer(
-        *(np.diff(own, append=size) for own, size in zip(starts, seen.shape, strict=True))
+        *(np.diff(first, append=size) for first, size in zip(starts, seen.shape, strict=True))
     )
     marks = np.select([counts == sizes, counts > 0], ["#", "+"], ".")
     legend = "# observed, . missing"
@@ -86,14 +86,15 @@ def _holes(table: TrialTable) -> list[str]:
         [_text(table.genotypes[k]), "".join(row)] for k, row in zip(starts[0], marks, strict=True)
     ]
     lines = [f"Holes ({legend}):", _aligned(rows, right=False)]
-    for kind, labels, own in (
+    for kind, labels, tested in (
         ("genotype", table.genotypes, seen.sum(1)),
         ("environment", table.environments, seen.sum(0)),
     ):
-        fewest = [label for label, count in zip(labels, own, strict=True) if count == own.min()]
-        lines.append(
-            f"Values for each {kind}: {own.min()} to {own.max()}; fewest in {listed(fewest, 4)}."
-        )
+        fewest = [
+            label for label, count in zip(labels, tested, strict=True) if count == tested.min()
+        ]
+        span = f"{tested.min()} to {tested.max()}"
+        lines.append(f"Values for each {kind}: {span}; fewest in {listed(fewest, 4)}.")
     return lines
 
 

@@ -44,15 +44,15 @@ def load(source: Any, request: Request) -> Sheet:
     if len(sources) == 1:
         return editing.edited(_together(find_parts(sources[0], request), request), request)
     paths = [
-        os.fspath(own) if isinstance(own, str | os.PathLike) else f"table {k}"
-        for k, own in enumerate(sources, 1)
+        os.fspath(file) if isinstance(file, str | os.PathLike) else f"table {k}"
+        for k, file in enumerate(sources, 1)
     ]
     if len({os.path.realpath(path) for path in paths}) < len(paths):
         raise TrialError("the same file is given twice")
     sheets = []
-    for own, path, name in zip(sources, paths, distinct_names(paths), strict=True):
+    for file, path, name in zip(sources, paths, distinct_names(paths), strict=True):
         try:
-            parts = find_parts(own, request)
+            parts = find_parts(file, request)
             if len(parts) > 1:
                 _together(parts, request)
             sheets += [
@@ -143,17 +143,17 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
     table = Columns(trait.sheet, request)
     valued = ~np.isnan(values).all(1)
     if valued.any():
-        rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
-        pooling.check_genotypes(rows, layout, np.nanmean(values[valued], 1), request)
+        valued_rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
+        pooling.check_genotypes(valued_rows, layout, np.nanmean(values[valued], 1), request)
         if records.shares_cells or layout.environment:
-            grid.warnings += pooling.check_environments(rows, layout, trait.columns, request)
-    labelled = assemble(records, table, layout, request)
+            grid.warnings += pooling.check_environments(valued_rows, layout, trait.columns, request)
+    trial = assemble(records, table, layout, request)
     doubts = units.check_units(
-        labelled.values, list(labelled.environments), _guessed(trait, layout, request), request
+        trial.values, list(trial.environments), _guessed(trait, layout, request), request
     )
     if not (request.across or request.layout or request.genotype or layout.environment):
-        doubts += _maybe_turned(labelled, trait.sheet.header[layout.genotype[0]])
-    return Reading(replace(labelled, warnings=(*labelled.warnings, *doubts)), layout, trait.columns)
+        doubts += _maybe_turned(trial, trait.sheet.header[layout.genotype[0]])
+    return Reading(replace(trial, warnings=(*trial.warnings, *doubts)), layout, trait.columns)
 
 
 def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:

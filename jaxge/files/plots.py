@@ -47,7 +47,7 @@ class Plots:
     replicate: str | None = None
     adjusted: bool = False
 
-    def by_environment(self) -> Iterator[tuple[int, Int[np.ndarray, " own"]]]:
+    def by_environment(self) -> Iterator[tuple[int, Int[np.ndarray, " members"]]]:
         """Each environment that has plots, with their positions."""
         order = np.argsort(self.environment, stable=True)
         places, starts = np.unique(self.environment[order], return_index=True)

@@ -63,7 +63,7 @@ class Request:
                 raise TrialError(f"{name} must be a whole number from 0 up, not {quoted(value)}")
         if options.get("std_error") and _as_list(options.get("block")):
             raise TrialError("--block is for plots and --std-error for means; give only one")
-        lists = [own.name for own in fields(cls) if own.default_factory is list]
+        lists = [option.name for option in fields(cls) if option.default_factory is list]
         options |= {name: _as_list(options.get(name)) for name in lists}
         for name in ("drop_rows", "drop_columns", "keep_rows", "keep_columns"):
             options[name] = list(map(str, options[name]))

@@ -66,10 +66,10 @@ class TrialTable:
                 )
         if self.locations is not None or self.years is not None:
             for name in ("locations", "years"):
-                own = getattr(self, name)
-                if own is None or len(own) != shape[1]:
+                per_environment = getattr(self, name)
+                if per_environment is None or len(per_environment) != shape[1]:
                     raise TrialError("locations and years need one label for each environment")
-                object.__setattr__(self, name, tuple(map(str, own)))
+                object.__setattr__(self, name, tuple(map(str, per_environment)))
 
     @property
     def observed(self) -> Bool[np.ndarray, "n p"]:

@@ -38,7 +38,7 @@ def csv_bytes(
 
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    careful = csv.writer(
+    quoting = csv.writer(
         text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
     )
     heading = [tuple(frame.columns)] * header
@@ -46,7 +46,7 @@ def csv_bytes(
         fields = [field(value) for value in row]
         # A spreadsheet in another locale would split a bare label at its own separator.
         risky = any(isinstance(value, str) and re.search(r"[;\t\r]", value) for value in fields)
-        (careful if risky else writer).writerow(fields)
+        (quoting if risky else writer).writerow(fields)
     return text.getvalue().encode()
 
 
@@ -68,19 +68,19 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
 
     def cell(sheet: Any, value: Any, font: Font | None = None) -> Any:
         if isinstance(value, str):
-            made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-            made.data_type, made.number_format = "s", "@"
+            sheet_cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+            sheet_cell.data_type, sheet_cell.number_format = "s", "@"
         elif isinstance(value, float) and value == value:
             # openpyxl would round to 16 digits, one short of an exact round trip.
-            made = WriteOnlyCell(sheet, repr(value))
-            made.data_type = "n"
+            sheet_cell = WriteOnlyCell(sheet, repr(value))
+            sheet_cell.data_type = "n"
         else:
-            made = WriteOnlyCell(sheet, None if value != value else value)
+            sheet_cell = WriteOnlyCell(sheet, None if value != value else value)
         if font:
-            made.font = font
+            sheet_cell.font = font
         if font is italic:
-            made.fill = fill
-        return made
+            sheet_cell.fill = fill
+        return sheet_cell
 
     for page in pages:
         sheet = book.create_sheet(

@@ -34,19 +34,21 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
     if len(labels) > MOST_GENOTYPES:
         raise TrialError(f"{len(labels):,} genotypes are past the limit of {MOST_GENOTYPES:,}")
     places = matching.positions(labels, names, "genotype")
-    found = places >= 0
+    matched = places >= 0
     with jax.enable_x64():
         if table:
-            values = kinship(markers.dosages(table.only(places[found])))
+            values = kinship(markers.dosages(table.only(places[matched])))
             note = f"{counted(len(table.columns), 'marker')} of"
         elif given:
-            own = [labels[k] for k in np.flatnonzero(found)]
-            values = checked_kernel("the matrix", given.among(own), len(own), "genotypes", own)
+            related = [labels[k] for k in np.flatnonzero(matched)]
+            values = checked_kernel(
+                "the matrix", given.among(related), len(related), "genotypes", related
+            )
             note = "the relationships of"
     return Kernel(
         labels,
-        matching.spread(np.asarray(values), found),
-        f"{note} {counted(int(found.sum()), 'genotype')}",
+        matching.spread(np.asarray(values), matched),
+        f"{note} {counted(int(matched.sum()), 'genotype')}",
         matching.unmatched(labels, names, "genotype", what),
     )
 
@@ -54,11 +56,11 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
 def given_environment_kernel(trial: TrialTable, source: Any) -> Kernel:
     """From a labelled matrix."""
     table, labels = matching.described(source), trial.environments
-    rows, columns = (matching.positions(labels, own, "environment") for own in table[:2])
-    found = (rows >= 0) & (columns >= 0)
-    values = table.values()[np.ix_(rows[found], columns[found])]
+    rows, columns = (matching.positions(labels, side, "environment") for side in table[:2])
+    matched = (rows >= 0) & (columns >= 0)
+    values = table.values()[np.ix_(rows[matched], columns[matched])]
     lacking = matching.unmatched(labels, table.rows, "environment", "kernel")
-    return Kernel(labels, matching.spread(values, found), "a kernel of environments", lacking)
+    return Kernel(labels, matching.spread(values, matched), "a kernel of environments", lacking)
 
 
 def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
@@ -68,18 +70,20 @@ def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
     if trial.locations and len(matching.others(labels, table.rows)) == len(labels):
         labels = trial.locations
     places = matching.positions(labels, table.rows, "environment")
-    own = table.only(places[places >= 0])
+    covariates = table.only(places[places >= 0])
     terms = [
         term / np.diagonal(term).mean()
-        for j, name in enumerate(own.columns)
-        if (term := _products(own._replace(columns=[name], cells=own.cells[:, [j]]))).any()
+        for j, name in enumerate(covariates.columns)
+        if (
+            term := _products(covariates._replace(columns=[name], cells=covariates.cells[:, [j]]))
+        ).any()
     ]
     if not terms:
         raise TrialError("no column differs between the trial's environments")
     return Kernel(
         trial.environments,
         matching.spread(np.mean(terms, 0), places >= 0),
-        f"{counted(len(terms), 'covariate')} of {counted(len(own.rows), 'environment')}",
+        f"{counted(len(terms), 'covariate')} of {counted(len(covariates.rows), 'environment')}",
         matching.unmatched(labels, table.rows, "environment", "covariates"),
     )
 
@@ -99,5 +103,9 @@ def _products(column: matching.Described) -> Float[np.ndarray, "p p"]:
 
 def locations_and_years(trial: TrialTable) -> list[Float[np.ndarray, "p p"]]:
     """Which environments share a location, and which a year, where some do and some do not."""
-    sides = (np.array(own) for own in (trial.locations, trial.years) if own)
-    return [(own[:, None] == own).astype(float) for own in sides if 1 < len(set(own)) < len(own)]
+    sides = (np.array(labels) for labels in (trial.locations, trial.years) if labels)
+    return [
+        (labels[:, None] == labels).astype(float)
+        for labels in sides
+        if 1 < len(set(labels)) < len(labels)
+    ]

@@ -59,10 +59,10 @@ def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
         f"{name} takes no limits, so it treats {counted(count, 'censored cell')} as plainly "
         "missing, and may fill them beyond their limits; the default method uses them"
     )
-    return _told(posed, warnings=[ignored] * bool(count), limits=None)
+    return _extended(posed, warnings=[ignored] * bool(count), limits=None)
 
 
-def _told(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any) -> Posed[T]:
+def _extended(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any) -> Posed[T]:
     """With more in its problem, and what to say of that."""
     return posed._replace(
         problem=posed.problem._replace(**known),
@@ -77,7 +77,7 @@ def _with_weights_and_bounds(posed: Posed[T], options: dict[str, Any]) -> Posed[
     if weights is not None:
         weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
     bounds = UNBOUNDED if bounds is None else _pair("bounds", bounds, posed.trial)
-    return _told(posed, weights=weights, bounds=bounds)
+    return _extended(posed, weights=weights, bounds=bounds)
 
 
 def censored_cells(limits: tuple[Cells, Cells]) -> np.ndarray:
@@ -113,7 +113,7 @@ def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
         with jax.enable_x64():
             matrix = np.asarray(checked_kernel(what, source, n, "genotypes"), float)
         note = f"the relationships of {counted(n, 'genotype')}"
-        return _told(Posed.plain(trial), [note], kinship=matrix)
+        return _extended(Posed.plain(trial), [note], kinship=matrix)
     if not _is_labelled(source):
         if what == "pedigree" or np.ndim(source) != 2 or len(source) != n:
             raise ArgumentError(f"{what} must be a file or a data frame, with labels")
@@ -123,7 +123,7 @@ def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
         what, source, lambda: kernels.genotype_kernel(trial, what, source, untested)
     )
     posed = Posed.plain(_with_rows(trial, kernel.labels))
-    return _told(posed, [kernel.note], kernel.warnings, kinship=kernel.values)
+    return _extended(posed, [kernel.note], kernel.warnings, kinship=kernel.values)
 
 
 def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
@@ -156,23 +156,23 @@ def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure:
         if _is_labelled(source):
             kernel = matching.naming(key, source, functools.partial(read, trial, source))
             matrices.append(kernel.values)
-            posed = _told(posed, [kernel.note], kernel.warnings)
+            posed = _extended(posed, [kernel.note], kernel.warnings)
         elif source is not None and key == "covariates":
             raise ArgumentError(f"{key} must be a file or a data frame, with labels")
         elif source is not None:
             matrices += list(source) if np.ndim(source) == 3 else [source]
-            posed = _told(posed, ["a kernel of environments"])
+            posed = _extended(posed, ["a kernel of environments"])
     if structure and (shared := kernels.locations_and_years(trial)):
         what = "which environments share a location or a year"
         if n * p * p <= _STRUCTURE_UP_TO:
-            matrices, posed = matrices + shared, _told(posed, [what])
+            matrices, posed = matrices + shared, _extended(posed, [what])
         else:
-            posed = _told(posed, warnings=[f"the table is too large to use {what}"])
+            posed = _extended(posed, warnings=[f"the table is too large to use {what}"])
     if not matrices:
         return posed
     with jax.enable_x64():
         checked = [checked_kernel("environment_kernel", a, p, "environments") for a in matrices]
-    return _told(posed, environment_kernel=np.array(jax.device_get(checked), float))
+    return _extended(posed, environment_kernel=np.array(jax.device_get(checked), float))
 
 
 def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T]:
@@ -200,8 +200,8 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
         )
     if count := int(censored_cells((lower, upper)).sum()):
         note = f"the limits of {counted(count, 'censored cell')}"
-        return _told(posed, [note], limits=(lower, upper))
-    return _told(posed, limits=None)
+        return _extended(posed, [note], limits=(lower, upper))
+    return _extended(posed, limits=None)
 
 
 def _pair(name: str, pair: Any, trial: TrialTable) -> tuple[Any, Any]:

@@ -32,7 +32,7 @@ def _two(scores: Any) -> np.ndarray:
     return np.pad(np.asarray(scores, float), ((0, 0), (0, 1)))[:, :2]
 
 
-def _term(fit: Ammi | Gge, k: int) -> str:
+def _term_label(fit: Ammi | Gge, k: int) -> str:
     share = float(fit.shares[k]) if k < len(fit.shares) else 0
     return (
         f"Term {k + 1} ({share:.1%} of {'the interaction' if isinstance(fit, Ammi) else 'G + GE'})"
@@ -49,7 +49,7 @@ def _frame(ax: Axes, fit: Ammi | Gge, *points: np.ndarray) -> None:
         xlim=(centre[0] - half[0], centre[0] + half[0]),
         ylim=(centre[1] - half[1], centre[1] + half[1]),
     )
-    ax.set(xlabel=_term(fit, 0), ylabel=_term(fit, 1))
+    ax.set(xlabel=_term_label(fit, 0), ylabel=_term_label(fit, 1))
     ax.set_aspect("equal", "box")
     for line in (ax.axhline, ax.axvline):
         line(0, color=FAINT, linewidth=0.6, zorder=0)
@@ -156,7 +156,7 @@ def ammi1(
     e = np.column_stack([fit.mean + fit.environment_effects, fit.environment_scores[:, 0]])
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0)
     ax.axvline(float(fit.mean), color=FAINT, linewidth=0.6, zorder=0)
-    ax.set(xlabel="Mean", ylabel=_term(fit, 0))
+    ax.set(xlabel="Mean", ylabel=_term_label(fit, 0))
     ax.margins(0.12)
     return _points(ax, g, e, genotypes, environments)
 

@@ -77,7 +77,9 @@ def with_remarks(environments: pd.DataFrame, trial: TrialTable) -> pd.DataFrame:
             (noisy, (error / error.median()).map("{:.0f} times the usual error".format)),
         ]
     texts = [np.where(flags, text, "") for flags, text in reasons]
-    return frame.assign(poor=[", ".join(filter(None, own)) for own in zip(*texts, strict=True)])
+    return frame.assign(
+        poor=[", ".join(filter(None, remarks)) for remarks in zip(*texts, strict=True)]
+    )
 
 
 def _agreement(trial: TrialTable) -> np.ndarray:

@@ -51,8 +51,14 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
     figure.draw_without_rendering()
     frame, unit = ax.get_window_extent(), figure.dpi / 72
     anchors = ax.transData.transform([point for point, _, _ in labels])
-    drawn = [own.get_offsets() for own in ax.collections if isinstance(own, PathCollection)]
-    marks = np.vstack([anchors, *(ax.transData.transform(own)[:_MOST_MARKS] for own in drawn)])
+    drawn = [
+        collection.get_offsets()
+        for collection in ax.collections
+        if isinstance(collection, PathCollection)
+    ]
+    marks = np.vstack(
+        [anchors, *(ax.transData.transform(points)[:_MOST_MARKS] for points in drawn)]
+    )
     taken: list[Any] = list(np.hstack([marks - 2.5 * unit, marks + 2.5 * unit]))
     if legend := ax.get_legend():
         taken.append(legend.get_window_extent().extents)

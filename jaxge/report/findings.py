@@ -81,15 +81,17 @@ def analyse(
     # Compiling takes most of the time, and XLA lets go of the interpreter while it does.
     with ThreadPoolExecutor(2) as threads:
         jobs = [
-            threads.submit(tried, "validation", _validated, posed, method, seed),
+            threads.submit(tried, "validation", _cross_validated, posed, method, seed),
             threads.submit(tried, "model", _model, posed, lower_is_better),
             threads.submit(tried, "trials", trial.environment_table),
         ]
-        imputation, drawn = _imputed(posed, method, count, seed)
+        imputation, drawn = _imputation_and_draws(posed, method, count, seed)
         progress(1)
-        other = None
+        other_completion = None
         if holes:
-            other = _as_ordinary(posed) if assumed else as_poor(posed.problem, lower_is_better)
+            other_completion = (
+                _without_limits(posed) if assumed else as_poor(posed.problem, lower_is_better)
+            )
         rng = np.random.default_rng(seed)
         summaries = summarise(imputation, drawn, top, lower_is_better, rng)
         progress(1)
@@ -116,14 +118,18 @@ def analyse(
         trial.outliers(),
         model,
         locations,
-        None if other is None else sensitivity(part, means, other, assumed, lower_is_better),
+        None
+        if other_completion is None
+        else sensitivity(part, means, other_completion, assumed, lower_is_better),
         index,
         left_out,
         list(dict.fromkeys([*messages, *(model.warnings if model else ())])),
     )
 
 
-def _imputed(posed: Posed, method: str, count: int, seed: int) -> tuple[Imputation, Any]:
+def _imputation_and_draws(
+    posed: Posed, method: str, count: int, seed: int
+) -> tuple[Imputation, Any]:
     if method in catalogue.SHRINKAGE or not count:
         imputation = impute_posed(posed, method, count, seed)
         return imputation, imputation.draws if count else None
@@ -138,7 +144,7 @@ def _model(posed: Posed, lower_is_better: bool) -> MixedModel:
     return mixed_model(tested, lower_is_better, 0.5)
 
 
-def _validated(posed: Posed, method: str, seed: int) -> list[Standing]:
+def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
     """The seed's own key deals the folds, so the errors are those that `jaxge compare` prints."""
     try:
         usable = usable_part(posed.trial)
@@ -156,7 +162,7 @@ def _validated(posed: Posed, method: str, seed: int) -> list[Standing]:
         return compare_methods(jax.random.key(seed), x, methods, folds=folds, sizes=sizes)
 
 
-def _as_ordinary(posed: Posed) -> np.ndarray:
+def _without_limits(posed: Posed) -> np.ndarray:
     unlimited = posed._replace(problem=posed.problem._replace(limits=None))
     try:
         return impute_posed(unlimited, catalogue.DEFAULT, 0, 0).completed

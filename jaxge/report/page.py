@@ -48,8 +48,8 @@ def html_report(
         **options: As in `Trial.impute`.
     """
     name = catalogue.canonical(method)
-    found = analyse(trial, name, options, lower_is_better, draws, seed, progress, top, index)
-    return render(trial, found, options, lower_is_better, seed, source)
+    findings = analyse(trial, name, options, lower_is_better, draws, seed, progress, top, index)
+    return render(trial, findings, options, lower_is_better, seed, source)
 
 
 def report_tables(
@@ -68,26 +68,28 @@ def report_tables(
     A table that the trial cannot support is absent. Warnings are raised as `TrialWarning`.
     """
     name = catalogue.canonical(method)
-    found = analyse(trial, name, options, lower_is_better, draws, seed, lambda _: None, top, index)
-    for message in (own for own in found.warnings if own not in trial.warnings):
+    findings = analyse(
+        trial, name, options, lower_is_better, draws, seed, lambda _: None, top, index
+    )
+    for message in (warning for warning in findings.warnings if warning not in trial.warnings):
         warnings.warn(message, TrialWarning, stacklevel=2)
-    return tables.frames(found)
+    return tables.frames(findings)
 
 
 def render(
     trial: Trial,
-    found: Findings,
+    findings: Findings,
     options: dict[str, Any],
     lower_is_better: bool,
     seed: int,
     source: str | None,
 ) -> str:
     """Fill the template. Escaping is on, so a label is never markup."""
-    imputation = found.imputation
-    part, own = imputation.trial, found.summaries
+    imputation = findings.imputation
+    part, summaries = imputation.trial, findings.summaries
     n, p = part.values.shape
-    order = np.argsort(own.means.estimate * (1 if lower_is_better else -1), stable=True)
-    low, high = own.means.interval()
+    order = np.argsort(summaries.means.estimate * (1 if lower_is_better else -1), stable=True)
+    low, high = summaries.means.interval()
     digits = int(np.clip(2 - np.floor(np.log10(np.nanstd(part.values) or 1) + 0.3), 0, 12))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxge.report"),
@@ -104,17 +106,17 @@ def render(
         probability=lambda v: "-" if np.isnan(v) else "< 0.001" if v < 0.001 else f"{v:.3f}",
     )
     rivals = (
-        np.abs(own.means.estimate - own.means.estimate[order[0]])
+        np.abs(summaries.means.estimate - summaries.means.estimate[order[0]])
         < np.hypot(high - low, (high - low)[order[0]]) / 2
     )
     return environment.get_template("report.html").render(
         trial=trial,
-        own=own,
+        summaries=summaries,
         rules=decision,
-        anova=tables.anova(found),
-        winners=tables.winners(found),
+        anova=tables.anova(findings),
+        winners=tables.winners(findings),
         part=part,
-        found=found,
+        findings=findings,
         imputation=imputation,
         imputed=imputation.imputed,
         holes=int(imputation.imputed.sum()),
@@ -127,9 +129,9 @@ def render(
         low=low,
         high=high,
         rivals=int(rivals.sum()) - int(rivals[order[0]]),
-        standing={row.method: row for row in found.standings}.get(imputation.method),
-        groups=_mega_environments(found),
-        pictures=pictures(found),
+        standing={row.method: row for row in findings.standings}.get(imputation.method),
+        groups=_mega_environments(findings),
+        pictures=pictures(findings),
         crowded=max(n, p) > 30,
         lower_is_better=lower_is_better,
         options={name: _shown(value) for name, value in options.items()},
@@ -167,11 +169,11 @@ def _percent(share: float) -> str:
     )
 
 
-def _mega_environments(found: Findings) -> list[tuple[int, list[str]]]:
+def _mega_environments(findings: Findings) -> list[tuple[int, list[str]]]:
     """Each winner with its environments, the largest group first."""
     groups: dict[int, list[str]] = {}
     for winner, name in zip(
-        found.summaries.gge.winners.tolist(), found.imputation.trial.environments, strict=True
+        findings.summaries.gge.winners.tolist(), findings.imputation.trial.environments, strict=True
     ):
         groups.setdefault(winner, []).append(name)
     return sorted(groups.items(), key=lambda group: -len(group[1]))

@@ -21,42 +21,43 @@ Plot: TypeAlias = tuple[Callable[..., object], float]
 MOST_INTERVALS = 30
 
 
-def pictures(found: Findings) -> dict[str, str]:
+def pictures(findings: Findings) -> dict[str, str]:
     """Each plot that the findings support, as an address that holds it."""
-    part, own, holes = found.imputation.trial, found.summaries, int(found.imputation.imputed.sum())
+    part, summaries = findings.imputation.trial, findings.summaries
+    holes = int(findings.imputation.imputed.sum())
     labels = part.genotypes, part.environments
     plots: dict[str, Plot] = {
-        "decision": _leaders(found),
+        "decision": _leaders(findings),
         "holes": (partial(charts.holes, part), min(5.5, 2.5 + 0.12 * len(part.genotypes))),
-        "ammi1": (partial(biplots.ammi1, own.ammi, *labels), 5),
-        "ammi2": (partial(biplots.ammi2, own.ammi, *labels, regions=own.regions), 5.5),
-        "winners": (partial(biplots.which_won_where, own.gge, *labels), 5.5),
-        "stable": (partial(biplots.mean_vs_stability, own.gge, *labels), 5.5),
-        "environments": (partial(biplots.discriminativeness, own.gge, part.environments), 5),
+        "ammi1": (partial(biplots.ammi1, summaries.ammi, *labels), 5),
+        "ammi2": (partial(biplots.ammi2, summaries.ammi, *labels, regions=summaries.regions), 5.5),
+        "winners": (partial(biplots.which_won_where, summaries.gge, *labels), 5.5),
+        "stable": (partial(biplots.mean_vs_stability, summaries.gge, *labels), 5.5),
+        "environments": (partial(biplots.discriminativeness, summaries.gge, part.environments), 5),
     }
     if holes:
-        plots["imputed"] = (partial(charts.imputed, found.imputation), 1 + 0.17 * min(holes, 30))
-    if found.environments.get("heritability", pd.Series()).notna().any():
-        plots["trials"] = (partial(model_charts.trial_quality, found.environments), 4)
-    if found.model and found.model.heritability > 0:
-        plots["waasb"] = (partial(model_charts.yield_and_stability, found.model.genotypes), 4.5)
-    if found.model and len(found.model.components) > 2:
-        height = 0.8 + 0.3 * len(found.model.components)
-        plots["components"] = (partial(model_charts.components, found.model.components), height)
-    if found.locations:
-        height = min(6.5, 2.5 + 0.2 * len(found.locations.together))
-        plots["locations"] = (partial(model_charts.together, found.locations.together), height)
+        plots["imputed"] = (partial(charts.imputed, findings.imputation), 1 + 0.17 * min(holes, 30))
+    if findings.environments.get("heritability", pd.Series()).notna().any():
+        plots["trials"] = (partial(model_charts.trial_quality, findings.environments), 4)
+    if findings.model and findings.model.heritability > 0:
+        plots["waasb"] = (partial(model_charts.yield_and_stability, findings.model.genotypes), 4.5)
+    if findings.model and len(findings.model.components) > 2:
+        height = 0.8 + 0.3 * len(findings.model.components)
+        plots["components"] = (partial(model_charts.components, findings.model.components), height)
+    if findings.locations:
+        height = min(6.5, 2.5 + 0.2 * len(findings.locations.together))
+        plots["locations"] = (partial(model_charts.together, findings.locations.together), height)
     return {name: _picture(draw, height) for name, (draw, height) in plots.items()}
 
 
-def _leaders(found: Findings) -> Plot:
-    basis, table = found.decision.basis, found.decision.table[:MOST_INTERVALS]
-    trait = shortened(found.imputation.trial.trait, 60)
+def _leaders(findings: Findings) -> Plot:
+    basis, table = findings.decision.basis, findings.decision.table[:MOST_INTERVALS]
+    trait = shortened(findings.imputation.trial.trait, 60)
 
     def draw(ax: Axes) -> None:
         half = (table["high"] - table["low"]) / 2
         charts.intervals(list(table.index), table["estimate"].to_numpy(), half.to_numpy(), ax=ax)
-        ax.axhspan(-0.6, found.top - 0.5, color="#009E73", alpha=0.12, linewidth=0)
+        ax.axhspan(-0.6, findings.top - 0.5, color="#009E73", alpha=0.12, linewidth=0)
         names = {"index": "Selection index", "BLUP": f"BLUP of {trait}", "mean": f"Mean {trait}"}
         ax.set_xlabel(names[basis], parse_math=False)
 

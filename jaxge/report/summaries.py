@@ -26,7 +26,7 @@ from jaxge.trials.imputation import Imputation
 
 TERMS = 4
 # An environment with fewer degrees of freedom than this gets the pooled error.
-_OWN_ERROR_DF = 6
+_LEAST_ERROR_DF = 6
 
 
 class Summaries(NamedTuple):
@@ -84,13 +84,15 @@ def _anova(imputation: Imputation) -> Anova | BlockedAnova:
         return plain
     exact = intrablock(part)
     if exact is None:
-        worth = part.error_variance / np.mean(1 / part.weights[part.observed])
-        lines = of_table(*error, worth, None)._asdict()
+        effective_replicates = part.error_variance / np.mean(1 / part.weights[part.observed])
+        lines = of_table(*error, effective_replicates, None)._asdict()
     else:
         # The terms share the plots' interaction as they share the table's.
         error = exact.error[0] / exact.error[1], exact.error[1]
-        worth = part.mean_replicates * exact.interaction[0] / plain.interaction.sum_of_squares
-        lines = of_table(*error, worth, None)._asdict()
+        effective_replicates = (
+            part.mean_replicates * exact.interaction[0] / plain.interaction.sum_of_squares
+        )
+        lines = of_table(*error, effective_replicates, None)._asdict()
         for name in ("genotypes", "interaction"):
             squares, df = getattr(exact, name)
             lines[name] = Source(squares, df, squares / df, squares / df / error[0], error[1])  # type: ignore[arg-type]
@@ -105,8 +107,8 @@ def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
         return None
     variance = np.full(len(trial.environments), trial.error_variance)
     if trial.errors:
-        own = trial.errors.df >= _OWN_ERROR_DF
-        variance[own] = trial.errors.squares[own] / trial.errors.df[own]
+        enough_df = trial.errors.df >= _LEAST_ERROR_DF
+        variance[enough_df] = trial.errors.squares[enough_df] / trial.errors.df[enough_df]
     return np.sqrt(trial.observed * variance / np.maximum(trial.replicates, 1))
 
 
@@ -117,14 +119,14 @@ def _bootstrap(tables: Any, rng: np.random.Generator) -> Float[np.ndarray, " ter
     if not terms:
         return np.zeros(0)
     squares = np.linalg.svd(each(interaction, tables), compute_uv=False) ** 2
-    found = np.stack([squares[:, k] / squares[:, k:].sum(1) for k in terms], 1)
+    statistics = np.stack([squares[:, k] / squares[:, k:].sum(1) for k in terms], 1)
 
     def of_noise() -> list[float]:
         noise = rng.standard_normal((long, short))
         products = (noise[k:, k:].T @ noise[k:, k:] for k in terms)
-        return [np.linalg.eigvalsh(own)[-1] / np.trace(own) for own in products]
+        return [np.linalg.eigvalsh(product)[-1] / np.trace(product) for product in products]
 
     null = np.array([of_noise() for _ in range(100 if long * short > 5000 else 1000)])
     # A term that is only rounding error is no evidence.
     empty = squares[:, terms] <= 1e-24 * np.square(tables).sum((1, 2))[:, None]
-    return np.median(np.where(empty, 1, (null[:, None] > found).mean(0)), 0)
+    return np.median(np.where(empty, 1, (null[:, None] > statistics).mean(0)), 0)

@@ -100,18 +100,18 @@ class Trial(TrialTable):
         from jaxge.posing.posed import Posed
 
         usable = usable_part(self)
-        found = mixed_model(Posed.plain(usable.trial), lower_is_better, yield_weight)
-        for message in (*usable.warnings, *found.warnings):
+        model = mixed_model(Posed.plain(usable.trial), lower_is_better, yield_weight)
+        for message in (*usable.warnings, *model.warnings):
             warnings.warn(message, TrialWarning, stacklevel=2)
-        return found
+        return model
 
 
 def read_all(source: Any, options: dict[str, Any]) -> dict[str, Trial]:
     """Each trait that the options ask for. What deserves a look is raised as a warning."""
-    found = list(map(analysed, unanalysed(source, options)))
-    for message in dict.fromkeys(message for table in found for message in table.warnings):
+    trials = list(map(analysed, unanalysed(source, options)))
+    for message in dict.fromkeys(message for table in trials for message in table.warnings):
         warnings.warn(message, TrialWarning, stacklevel=3)
-    return {table.trait: table for table in found}
+    return {table.trait: table for table in trials}
 
 
 def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:

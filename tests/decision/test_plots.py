@@ -26,8 +26,10 @@ def lines(name):
     if not os.environ.get("JAXGE_DATA"):
         pytest.skip("needs the agridat trials: set JAXGE_DATA to the folder that holds them")
     path = Path(os.environ["JAXGE_DATA"], "agridat", name.removesuffix(".thinned") + ".txt")
-    found = path.read_text().splitlines()
-    return [line for k, line in enumerate(found) if not (name.endswith("thinned") and k % 10 == 3)]
+    all_lines = path.read_text().splitlines()
+    return [
+        line for k, line in enumerate(all_lines) if not (name.endswith("thinned") and k % 10 == 3)
+    ]
 
 
 @functools.cache
@@ -52,9 +54,9 @@ def test_adjusted_means_and_each_environments_figures(name, block):
     )
     assert (np.abs(trial.values[cells] - means["mean"]) / means["se"]).max() < 1e-3
     assert_allclose(trial.weights[cells] ** -0.5, means["se"], 1e-4)
-    found, expected = trial.environment_table(), VARIANCES.loc[name]
+    actual, expected = trial.environment_table(), VARIANCES.loc[name]
     assert_allclose(
-        found.loc[
+        actual.loc[
             expected.index, ["error_variance", "error_df", "genotype_variance", "heritability"]
         ],
         expected[["residual_variance", "residual_df", "genotype_variance", "h2_cullis"]],
@@ -68,7 +70,7 @@ def test_adjusted_means_and_each_environments_figures(name, block):
 @pytest.mark.parametrize("name", ["omer.sorghum", "dasilva.maize"])
 def test_complete_replicates_leave_the_error_unasked(name):
     trial, expected = read(name), ANOVA.loc[name]
-    found = jaxge.ammi_anova(
+    anova = jaxge.ammi_anova(
         trial.values,
         error_variance=trial.error_variance,
         error_df=trial.error_df,
@@ -82,9 +84,9 @@ def test_complete_replicates_leave_the_error_unasked(name):
         "GEN:ENV": "interaction",
     }
     for source, field in names.items():
-        line = getattr(found, field)
-        own = line.df, line.sum_of_squares, line.f, line.error_df, line.p_value
-        assert_allclose(own, expected.loc[source, ["df", "ss", "f", "error_df", "p"]], 1e-5)
+        line = getattr(anova, field)
+        actual = line.df, line.sum_of_squares, line.f, line.error_df, line.p_value
+        assert_allclose(actual, expected.loc[source, ["df", "ss", "f", "error_df", "p"]], 1e-5)
 
 
 def test_what_is_ignored_or_unequal_is_said():
@@ -101,7 +103,7 @@ def test_what_is_ignored_or_unequal_is_said():
     ("name", "environment"), [("omer.sorghum", ()), ("edwards.oats", ("loc", "year"))]
 )
 def test_variance_components(name, environment):
-    found = read(name, environment=environment).mixed_model()
+    model = read(name, environment=environment).mixed_model()
     order = [
         "gen",
         "gen:loc",
@@ -113,7 +115,7 @@ def test_variance_components(name, environment):
         "Residual",
     ]
     expected = COMPONENTS.loc[name, "variance"].reindex(order).dropna()
-    assert_allclose(found.components["variance"], expected, 1e-4)
+    assert_allclose(model.components["variance"], expected, 1e-4)
     if environment:
         return
     # The trial is balanced, so everything has a closed form.
@@ -123,20 +125,20 @@ def test_variance_components(name, environment):
         return genetic / (genetic + interaction / places + error / (places * plots))
 
     assert_allclose(
-        found.plans["heritability"],
+        model.plans["heritability"],
         [heritability(6, 4), heritability(7, 4), heritability(6, 5)],
         1e-4,
     )
     table = read(name).to_frame()
     means, h = table.mean(axis=1), heritability(6, 4)
-    own = found.genotypes.loc[table.index]
-    assert_allclose(own["blup"], means.mean() + h * (means - means.mean()), 1e-5)
-    assert_allclose(own["std_error"], np.sqrt(genetic * (1 - h * 17 / 18)), 1e-4)
+    genotypes = model.genotypes.loc[table.index]
+    assert_allclose(genotypes["blup"], means.mean() + h * (means - means.mean()), 1e-5)
+    assert_allclose(genotypes["std_error"], np.sqrt(genetic * (1 - h * 17 / 18)), 1e-4)
     # The interaction's BLUPs: its estimates, and what the genotype's BLUP left of its mean.
     centred = table - table.mean()
     rest = centred.sub(h * centred.mean(axis=1), axis=0) * interaction / (interaction + error / 4)
     u, d, _ = np.linalg.svd(rest, full_matrices=False)
-    assert_allclose(own["waasb"], np.abs(u * d**0.5) @ d**2 / (d @ d), 1e-4)
+    assert_allclose(genotypes["waasb"], np.abs(u * d**0.5) @ d**2 / (d @ d), 1e-4)
 
 
 def test_a_wild_plot_is_listed_by_its_line_and_kept():
@@ -150,14 +152,14 @@ def test_a_wild_plot_is_listed_by_its_line_and_kept():
 def test_an_index_follows_its_weights_and_directions():
     trial = read("omer.sorghum")
     other = jaxge.Trial(**vars(trial) | {"genotypes": trial.genotypes[::-1]})
-    found = jaxge.selection_index({"a": trial, "b": other}, {"a": 3, "b": -1})
+    ranking = jaxge.selection_index({"a": trial, "b": other}, {"a": 3, "b": -1})
     model = trial.mixed_model()
     blup = model.genotypes.loc[list(trial.genotypes), "blup"].to_numpy()
     score = (blup - blup.mean()) / model.components["variance"]["genotype"] ** 0.5
     assert_allclose(
-        found.loc[list(trial.genotypes), "index"], (3 * score - score[::-1]) / 4, atol=1e-9
+        ranking.loc[list(trial.genotypes), "index"], (3 * score - score[::-1]) / 4, atol=1e-9
     )
-    assert found["index"].is_monotonic_decreasing
+    assert ranking["index"].is_monotonic_decreasing
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,8 @@ class Writer:
         means = np.nanmean(self.table, 0)
         lsd = means * self.rng.uniform(0.04, 0.12, len(means))
         rows = [
-            [self.name[role], *map(self.text, own)] for role, own in (("mean", means), ("lsd", lsd))
+            [self.name[role], *map(self.text, figures)]
+            for role, figures in (("mean", means), ("lsd", lsd))
         ]
         return self.wide() + rows[self.rng.integers(2) :]
 
@@ -225,8 +226,8 @@ class Writer:
             or trial.values.shape != self.table.shape
         ):
             return False
-        found = trial.to_frame().loc[self.genotypes].fillna(0).to_numpy().round(6)
-        return sorted(map(tuple, found.T)) == sorted(
+        actual = trial.to_frame().loc[self.genotypes].fillna(0).to_numpy().round(6)
+        return sorted(map(tuple, actual.T)) == sorted(
             map(tuple, np.nan_to_num(self.table.T).round(6))
         )
 

@@ -28,11 +28,11 @@ def labelled(table):
 
 
 def holds(trial, expected=CLEAN):
-    found = trial.to_frame().set_axis([g.partition("|")[0] for g in trial.genotypes])
+    actual = trial.to_frame().set_axis([g.partition("|")[0] for g in trial.genotypes])
     columns = (
-        sorted(map(tuple, t.loc[expected.index].fillna(0).T.values)) for t in (found, expected)
+        sorted(map(tuple, t.loc[expected.index].fillna(0).T.values)) for t in (actual, expected)
     )
-    assert found.shape == expected.shape
+    assert actual.shape == expected.shape
     assert_allclose(*columns)
 
 
@@ -98,9 +98,11 @@ def test_sheets_years_and_traits():
 def test_random_files_give_the_right_table_or_a_refusal_that_leads_to_it(layout):
     for seed in range(4):
         writer = Writer([seed, len(layout)])
-        found = readings(writer.saved(getattr(writer, layout)()))
-        typed, trial = next(found)
-        assert writer.is_right(trial) or (typed and any(writer.is_right(t) for _, t in found)), seed
+        attempts = readings(writer.saved(getattr(writer, layout)()))
+        typed, trial = next(attempts)
+        assert writer.is_right(trial) or (typed and any(writer.is_right(t) for _, t in attempts)), (
+            seed
+        )
 
 
 @pytest.mark.parametrize(

@@ -41,9 +41,9 @@ def known(trial=TRIAL, **options):
     ],
 )
 def test_relationships_are_matched_by_label_in_any_form(options):
-    found = known(**options)
-    assert_allclose(found.problem.kinship, KINSHIP, atol=1e-9)
-    assert not found.warnings
+    posed = known(**options)
+    assert_allclose(posed.problem.kinship, KINSHIP, atol=1e-9)
+    assert not posed.warnings
 
 
 def test_vcf_of_any_ploidy(tmp_path):
@@ -52,8 +52,8 @@ def test_vcf_of_any_ploidy(tmp_path):
     calls.iloc[0, :2] = "./././.", "0/1/0/0"
     head = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT".split() + LABELS  # noqa: SIM905
     rows = [
-        ["1", str(k + 1), *".ACG"[:2], "C,G", *"...", "GT", *own]
-        for k, own in enumerate(calls.values)
+        ["1", str(k + 1), *".ACG"[:2], "C,G", *"...", "GT", *marker_calls]
+        for k, marker_calls in enumerate(calls.values)
     ]
     path = tmp_path / "calls.vcf"
     meta = "##fileformat=VCFv4.2\n##contig=<ID=1>\n"
@@ -71,9 +71,9 @@ def test_vcf_of_any_ploidy(tmp_path):
 def test_a_pedigree_gives_the_textbook_relationships(header):
     # Half sibs 4 and 3 make 5, which is then crossed with its own grandparent.
     trial = jaxge.Trial(table((4, 3)), "3456", "XYZ")
-    found = known(trial, pedigree=header + "6,5,2\n3,1,2\n4,1,NA\n5,4,3\n")
+    posed = known(trial, pedigree=header + "6,5,2\n3,1,2\n4,1,NA\n5,4,3\n")
     expected = [[16, 4, 10, 9], [4, 16, 10, 5], [10, 10, 18, 11], [9, 5, 11, 18]]
-    assert_allclose(16 * found.problem.kinship, expected)
+    assert_allclose(16 * posed.problem.kinship, expected)
 
 
 @pytest.mark.parametrize(
@@ -97,9 +97,9 @@ def test_what_cannot_be_used_is_named(options, words):
 
 def test_unmatched_labels_are_listed_and_untested_genotypes_predicted():
     markers = MARKERS.rename(index={"001": "extra"})
-    found = known(markers=markers)
-    assert ["'001'" in found.warnings[0], "'extra'" in found.warnings[1]] == [True, True]
-    assert np.count_nonzero(found.problem.kinship[1]) == 1
+    posed = known(markers=markers)
+    assert ["'001'" in posed.warnings[0], "'extra'" in posed.warnings[1]] == [True, True]
+    assert np.count_nonzero(posed.problem.kinship[1]) == 1
     tested = TRIAL.subset(TRIAL.observed.any(1), np.ones(4, bool))
     with pytest.warns(TrialWarning, match="relatives alone"):
         added = tested.impute(markers=MARKERS, predict_untested=True)
@@ -123,9 +123,9 @@ def test_limits_come_from_the_file_and_from_the_options():
     written.iloc[0] = "<5"
     trial = jaxge.read_trial(io.StringIO(written.to_csv(index_label="genotype")))
     with pytest.warns(TrialWarning, match="known only from their limits are: 'A'"):
-        found = trial.impute(holes="lowest", bounds=({"V": 4.9, None: 0}, None), draws=3)
-    assert 4.9 <= found.draws[:, 0, 0].min() <= found.draws[:, 0].max() <= 5
-    assert (trial.observed | (found.draws <= np.nanmin(trial.values, 0))).all()
+        imputation = trial.impute(holes="lowest", bounds=({"V": 4.9, None: 0}, None), draws=3)
+    assert 4.9 <= imputation.draws[:, 0, 0].min() <= imputation.draws[:, 0].max() <= 5
+    assert (trial.observed | (imputation.draws <= np.nanmin(trial.values, 0))).all()
     with pytest.warns(TrialWarning) as said:
         trial.impute("additive")
     assert "treats 5 censored cells as plainly missing" in str(said[0].message)

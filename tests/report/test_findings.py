@@ -21,8 +21,8 @@ def findings(trial):
 @pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
 def test_a_replicated_trial_has_rs_anova_all_its_groups_and_its_poor_trials():
     trial = real("omer.sorghum")
-    found = findings(trial)
-    frames, text = tables.frames(found), page.render(trial, found, {}, False, 0, None)
+    report = findings(trial)
+    frames, text = tables.frames(report), page.render(trial, report, {}, False, 0, None)
     expected = pd.read_csv(FIXTURES / "expected/ammi_anova.csv", index_col=[0, 1]).loc[
         "omer.sorghum"
     ]
@@ -34,16 +34,16 @@ def test_a_replicated_trial_has_rs_anova_all_its_groups_and_its_poor_trials():
     assert frames["decision"]["chance_top"].sum() == pytest.approx(5)
     assert frames["winners"]["chance"].min() < 0.8
     assert "Left out, because groups of locations need" in text
-    for ours, jitted in ((found.summaries.gge, jaxge.gge), (found.summaries.ammi, jaxge.ammi)):
+    for ours, jitted in ((report.summaries.gge, jaxge.gge), (report.summaries.ammi, jaxge.ammi)):
         assert_allclose(ours.genotype_scores, jitted(trial.values).genotype_scores, atol=1e-8)
     jitted = jaxge.ammi_bootstrap(jax.random.key(0), trial.values, terms=4).p_value
-    assert_allclose(found.summaries.bootstrap, jitted, atol=0.07)
+    assert_allclose(report.summaries.bootstrap, jitted, atol=0.07)
 
 
 def test_plot_error_gives_the_normal_chance_of_winning():
     draws = np.array([[[1.0, 0], [0, 0]]] * 2)
-    found = jaxge.rank_chances(draws, key=jax.random.key(0), std_error=np.ones((2, 2)))
-    assert_allclose(found.best_in_environment[0], [stats.norm.cdf(0.5**0.5), 0.5], atol=0.03)
+    chances = jaxge.rank_chances(draws, key=jax.random.key(0), std_error=np.ones((2, 2)))
+    assert_allclose(chances.best_in_environment[0], [stats.norm.cdf(0.5**0.5), 0.5], atol=0.03)
 
 
 def test_holes_on_poor_genotypes_are_noticed():
@@ -51,9 +51,9 @@ def test_holes_on_poor_genotypes_are_noticed():
     trial = jaxge.Trial(
         np.where(jaxge.masks.below_quantile(x, 0.2), x, np.nan), range(20), range(7)
     )
-    found = findings(trial).sensitivity
-    assert found.on_poor > 0.8
-    means = found.table
+    sensitivity = findings(trial).sensitivity
+    assert sensitivity.on_poor > 0.8
+    means = sensitivity.table
     truth = x.mean(1)[means.index.astype(int)]
     assert np.abs(means["other_mean"] - truth).sum() < 0.6 * np.abs(means["mean"] - truth).sum()
 
@@ -64,6 +64,6 @@ def test_groups_of_locations_are_said_to_repeat_only_if_they_do(lasting):
     sides = sides if lasting else rng.permuted(sides, axis=1)
     x = np.outer(rng.normal(size=12), sides.ravel()) + 0.05 * rng.normal(size=(12, 40))
     trial = jaxge.Trial(x, range(12), range(40), locations="ABCDEFGH" * 5, years=np.arange(40) // 8)
-    found = location_groups(trial, x)
-    assert (found.p_value < 0.05) == lasting
-    assert not lasting or "".join(found.locations.query("group == 1").index) == "ACEG"
+    groups = location_groups(trial, x)
+    assert (groups.p_value < 0.05) == lasting
+    assert not lasting or "".join(groups.locations.query("group == 1").index) == "ACEG"

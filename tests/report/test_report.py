@@ -125,6 +125,6 @@ def test_a_complete_table_where_lower_is_better(shape):
 
 def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed():
     trial = jaxge.Trial(table(), "ABCDEFGHI", "VWXYZ")
-    found = analyse(trial, "additive", {}, False, None, 3, lambda _: None)
+    findings = analyse(trial, "additive", {}, False, None, 3, lambda _: None)
     compared = jaxge.compare_methods(jax.random.key(3), trial.values, {})
-    assert found.standings[0].rmse == pytest.approx(compared[0].rmse)
+    assert findings.standings[0].rmse == pytest.approx(compared[0].rmse)

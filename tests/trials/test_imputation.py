@@ -62,10 +62,10 @@ def test_the_transformer_imputes_new_genotypes_from_what_it_learned():
     )
     holed = whole.mask(np.arange(180).reshape(60, 3) % 11 == 0)
     imputer = TrialImputer().set_output(transform="pandas").fit(holed[:40])
-    found = imputer.transform(holed)
-    assert list(found.columns) == list("abc")
-    assert_allclose(found[:40], jaxge.impute(holed[:40].to_numpy()).completed)
-    assert_allclose(found[40:], whole[40:], atol=0.5)
+    completed = imputer.transform(holed)
+    assert list(completed.columns) == list("abc")
+    assert_allclose(completed[:40], jaxge.impute(holed[:40].to_numpy()).completed)
+    assert_allclose(completed[40:], whole[40:], atol=0.5)
 
 
 def test_every_data_set_has_its_documented_size():
@@ -124,8 +124,8 @@ def test_a_failed_trial_keeps_its_constant_and_bends_nothing(method):
     dry = np.where(np.arange(len(x)) == 1, np.nan, 0)
     whole = jaxge.Trial(np.column_stack([dry, x]), "ABCDEFGHI", ["Dry", *"VWXYZ"])
     with pytest.warns(jaxge.TrialWarning, match="failed trial, in: 'Dry'"):
-        found = whole.impute(method)
-    assert_array_equal(found.completed[:, 0], 0)
+        imputation = whole.impute(method)
+    assert_array_equal(imputation.completed[:, 0], 0)
     assert_array_equal(
-        found.completed[:, 1:], jaxge.Trial(x, "ABCDEFGHI", "VWXYZ").impute(method).completed
+        imputation.completed[:, 1:], jaxge.Trial(x, "ABCDEFGHI", "VWXYZ").impute(method).completed
     )

@@ -16,17 +16,17 @@ def trial(shape):
 def test_a_new_shape_compiles_nothing_and_has_its_own_result(name):
     trial((20, 7)).impute(name)
     with compilations() as compiled:
-        found = trial((9, 5)).impute(name)
+        imputation = trial((9, 5)).impute(name)
     assert not compiled
-    assert_allclose(found.completed, getattr(jaxge, name)(table(), mask()).completed, 1e-9)
+    assert_allclose(imputation.completed, getattr(jaxge, name)(table(), mask()).completed, 1e-9)
 
 
 def test_draws_and_folds_are_those_of_the_table_alone():
-    own, key = trial((9, 5)), jax.random.key(3)
+    small, key = trial((9, 5)), jax.random.key(3)
     assert_allclose(
-        own.impute(draws=5, seed=3).draws, jaxge.multiple_impute(key, own.values, draws=5).draws
+        small.impute(draws=5, seed=3).draws, jaxge.multiple_impute(key, small.values, draws=5).draws
     )
-    stack, sizes = jaxge.pad_tables([own.values], (12, 8))
+    stack, sizes = jaxge.pad_tables([small.values], (12, 8))
     padded = jaxge.cross_validate(jaxge.additive, stack[0], folds=3, key=key, sizes=sizes[0])
-    alone = jaxge.cross_validate(jaxge.additive, own.values, folds=3, key=key)
+    alone = jaxge.cross_validate(jaxge.additive, small.values, folds=3, key=key)
     assert_allclose(padded.predicted[:9, :5], alone.predicted)

@@ -25,9 +25,9 @@ def statistic_of_others(
     others = np.flatnonzero(data & (np.arange(len(table)) != k))
     if len(entries) < 3 or len(others) < 2:
         return None
-    own_entries, their_entries = table[k, entries], table[np.ix_(others[:WHOLE], entries)]
-    if _is_rank(own_entries, their_entries, named):
-        certain = named or not _may_be_scores(own_entries, their_entries)
+    whole_row, whole_rest = table[k, entries], table[np.ix_(others[:WHOLE], entries)]
+    if _is_rank(whole_row, whole_rest, named):
+        certain = named or not _may_be_scores(whole_row, whole_rest)
         if certain or late:
             return "a rank or a count", certain
     row, rest = table[k, entries[:ENTRIES]], table[np.ix_(others, entries[:ENTRIES])]
@@ -42,21 +42,21 @@ def statistic_of_others(
         # Invented rows that rise in equal steps are all means of others.
         bends = np.diff(table[-WHOLE:, entries[:ENTRIES]], 2, 0)
         scatter = np.where(np.nanmedian(np.abs(bends)) <= 1e-9 * np.abs(row).max(), 0, scatter)
-    own, theirs = _rounding(row), _rounding(rest[:WHOLE])
+    row_rounding, rest_rounding = _rounding(row), _rounding(rest[:WHOLE])
     before = rest[others < k]
     counts = ((~np.isnan(part)).sum(0) for part in (rest, before))
-    unlike = theirs < 0.5 or np.nanmedian(rest) > 3 * len(rest)
-    if len(row) > 4 and unlike and any((row == count).all() for count in counts):
+    rest_are_not_counts = rest_rounding < 0.5 or np.nanmedian(rest) > 3 * len(rest)
+    if len(row) > 4 and rest_are_not_counts and any((row == count).all() for count in counts):
         return "a rank or a count", True
     limit = _LIKELY if named else _CERTAIN
     chance, reason = min(
         (_chance(np.abs(expected - row), tolerance, scatter), reason)
         for reason, expected in _statistics(row, rest, before, named, late)
-        for tolerance in (own, own + theirs)
+        for tolerance in (row_rounding, row_rounding + rest_rounding)
     )
     if chance < limit:
         return reason, True
-    if _is_rescaled_mean(row, rest, own, limit):
+    if _is_rescaled_mean(row, rest, row_rounding, limit):
         return "the mean of the others, rescaled", True
     return (reason, False) if late and chance < _SUSPECT else None
 
@@ -169,14 +169,16 @@ def _is_rank(row: np.ndarray, rest: np.ndarray, named: bool) -> bool:
     def ranks_itself(values: np.ndarray) -> bool:
         if np.nanmin(values) not in (1, 1.5):
             return False
-        own = pd.Series(values).dropna()
-        if len(own) < 3 or own.nunique() < 0.6 * len(own):
+        present = pd.Series(values).dropna()
+        if len(present) < 3 or present.nunique() < 0.6 * len(present):
             return False
-        return any((own.rank(method=ties) == own).all() for ties in ("min", "average", "dense"))
+        return any(
+            (present.rank(method=ties) == present).all() for ties in ("min", "average", "dense")
+        )
 
     if len(row) < 5 - 2 * named or not ranks_itself(row):
         return False
-    scores = [own for own in rest if not ranks_itself(own)]
+    scores = [other_row for other_row in rest if not ranks_itself(other_row)]
     if len(scores) < len(rest) / 3:  # the data are ranks themselves
         return False
     follows = abs(pd.Series(np.nanmean(scores, 0)).rank().corr(pd.Series(row))) > 0.98

@@ -15,11 +15,11 @@ def check_environments(
     table: Columns, layout: Layout, values: list[int], request: Request
 ) -> list[str]:
     """Refuse to pool over a column that is not a replicate; if that was asked for, warn."""
-    sheet, told = table.sheet, replicate_columns(table, request)
-    plots = [*told, *(j for j in table.all if names.is_plot(table.header[j]))]
+    sheet, asked_replicates = table.sheet, replicate_columns(table, request)
+    plots = [*asked_replicates, *(j for j in table.all if names.is_plot(table.header[j]))]
     plots = [j for j in plots if j not in values]
     chosen = request.environment or (request.layout == "wide" and not request.across)
-    own = [sheet.name(j) for j in layout.environment]
+    place_names = [sheet.name(j) for j in layout.environment]
     messages = []
     told_apart = _told_apart(table, layout.labels, plots)
     if not chosen and not told_apart:
@@ -53,10 +53,10 @@ def check_environments(
             for k in splitting:
                 if k not in counters and not table.within(k, [*layout.labels, *apart]):
                     apart.append(k)
-            wanted = [*own, *map(sheet.name, apart)]
+            wanted = [*place_names, *map(sheet.name, apart)]
             choices = {"To keep them apart": {"environment": wanted, **across}}
         if chosen:
-            both = " ".join(f"--environment {quoted(column)}" for column in (*own, name))
+            both = " ".join(f"--environment {quoted(column)}" for column in (*place_names, name))
             messages.append(
                 f"values are pooled over {quoted(name)}; to keep them apart, use {both}"
             )
@@ -123,11 +123,11 @@ def _splits(table: Columns, j: int, layout: Layout, plots: list[int], told_apart
     )
     if told_apart:
         # Only if whole replicates go with one level, as when each has its own treatment.
-        whole = [k for k in plots if names.is_one_of(table.header[k], names.REPLICATE)]
-        coarser = table.within(j, [*layout.environment, *whole]) and table.levels(
+        complete = [k for k in plots if names.is_one_of(table.header[k], names.REPLICATE)]
+        coarser = table.within(j, [*layout.environment, *complete]) and table.levels(
             j, *layout.environment
-        ) < table.levels(*layout.environment, *whole[:1])
-        return bool(whole and coarser and balanced.mean() > 0.7)
+        ) < table.levels(*layout.environment, *complete[:1])
+        return bool(complete and coarser and balanced.mean() > 0.7)
     if j not in table.text:
         return bool(balanced.mean() > 0.85 and len(repeated) > 3 and not names.names_trait(header))
     replicates = [k for k in plots if table.levels(k) <= table.rows / 3][:6]
@@ -139,27 +139,30 @@ def check_genotypes(table: Columns, layout: Layout, values: np.ndarray, request:
     """Refuse a genotype column that may only number the entries of each trial afresh."""
     if request.genotype or not layout.genotype or not layout.environment:
         return
-    (own,), places = layout.genotype, layout.environment
-    entries = table.levels(own, *places)
-    numbered = own not in table.text or all(
-        len(names.words(label)) == 2 and label[-1].isdigit() for label in table.labels(own)
+    (genotype,), places = layout.genotype, layout.environment
+    entries = table.levels(genotype, *places)
+    numbered = genotype not in table.text or all(
+        len(names.words(label)) == 2 and label[-1].isdigit() for label in table.labels(genotype)
     )
     for j in table.text:
         if j in layout.labels or names.is_plot(table.header[j]) or not table.is_full(j):
             continue
         # A rival names the same entries within each environment, but joins them up otherwise.
         same_entries = (
-            table.levels(j, own, *places) == entries and table.levels(j, *places) > 0.8 * entries
+            table.levels(j, genotype, *places) == entries
+            and table.levels(j, *places) > 0.8 * entries
         )
-        if not same_entries or table.within(j, [own]) or table.levels(j) > 0.8 * entries:
+        if not same_entries or table.within(j, [genotype]) or table.levels(j) > 0.8 * entries:
             continue
-        if table.levels(j, own) < 1.1 * table.levels(own) and not numbered:
+        if table.levels(j, genotype) < 1.1 * table.levels(genotype) and not numbered:
             continue  # a few spellings differ
-        ours, theirs = (_consistency(table, k, places, values) for k in (own, j))
+        genotype_f, rival_f = (_consistency(table, k, places, values) for k in (genotype, j))
         named = names.mentions(table.header[j], names.GENOTYPE, names.ANCESTRY)
-        suspect = numbered and (named or not names.is_one_of(table.header[own], names.GENOTYPE[:2]))
-        if theirs > 2 * max(ours, 1) or (suspect and not ours > 2 * max(theirs, 1)):
-            first, second = table.sheet.name(j), table.sheet.name(own)
+        suspect = numbered and (
+            named or not names.is_one_of(table.header[genotype], names.GENOTYPE[:2])
+        )
+        if rival_f > 2 * max(genotype_f, 1) or (suspect and not genotype_f > 2 * max(rival_f, 1)):
+            first, second = table.sheet.name(j), table.sheet.name(genotype)
             raise TrialError(
                 f"{quoted(second)} and {quoted(first)} may each name the genotype, and they "
                 "disagree between environments, as when entries are numbered afresh",
@@ -184,9 +187,9 @@ def _consistency(table: Columns, column: int, places: list[int], values: np.ndar
 def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.ndarray, list[str]]:
     """Which rows are copies of earlier ones, and a warning that names them."""
     sheet = table.sheet
-    none: tuple[np.ndarray, list[str]] = np.zeros(table.rows, bool), []
+    no_copies: tuple[np.ndarray, list[str]] = np.zeros(table.rows, bool), []
     if table.levels(*layout.labels) == table.rows:
-        return none
+        return no_copies
     replicates = [j for j in table.all if j not in columns and names.is_plot(table.header[j])]
     replicates = [j for j in replicates if table.levels(j) <= table.rows / 3]
     # Row numbers and files differ between copies, and tell plots apart only if nothing else does.
@@ -195,10 +198,10 @@ def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.
         for j in table.all
         if not (replicates and (table.counts_rows(j) or table.header[j] == sheet.part_column))
     ]
-    whole = np.zeros(table.rows, np.int64)
+    row_codes = np.zeros(table.rows, np.int64)
     for j in compared:
-        whole = pd.factorize(whole * table.rows + pd.factorize(sheet.cells[:, j])[0])[0]
-    original = np.unique(whole, return_index=True)[1][whole]
+        row_codes = pd.factorize(row_codes * table.rows + pd.factorize(sheet.cells[:, j])[0])[0]
+    original = np.unique(row_codes, return_index=True)[1][row_codes]
     valued = (sheet.cells[:, columns] != "").any(1) & np.array(
         [any(map(is_value, row)) for row in sheet.cells[:, columns]]
         if (original != np.arange(table.rows)).any()
@@ -206,7 +209,7 @@ def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.
     )
     copies = (original != np.arange(table.rows)) & valued
     if not copies.any():
-        return none
+        return no_copies
     # Equal scores happen. Copies are nearly all of the repeats, or come as a run in order.
     repeats = pd.Series(sheet.joint([*layout.labels, *replicates])[valued]).duplicated().sum()
     varied = len(pd.unique(sheet.cells[:, columns].ravel())) > max(table.rows / 10, 9)
@@ -215,7 +218,7 @@ def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.
         runs = np.cumsum(~(copies & follows & np.roll(copies, 1)))
         copies &= (np.bincount(runs)[runs] >= 4) & varied
     if not copies.any():
-        return none
+        return no_copies
     rows = np.flatnonzero(copies)
     named = [
         ", ".join(sheet.grid.label(cell) for cell in sheet.cells[k, layout.labels])

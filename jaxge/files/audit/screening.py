@@ -64,9 +64,11 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
 
     dropped: Any = np.zeros(len(records.cells), bool)
     in_header = not layout.genotype, bool(layout.genotype and any(trait.heads))
-    for side, own, found, header in zip(sides, labels, (down, across), in_header, strict=True):
-        grid.warnings += _told(found, own, "column" if header else "row", request)
-        dropped |= np.isin(side.codes, [summary.row for summary in found])
+    for side, texts, summaries, header in zip(
+        sides, labels, (down, across), in_header, strict=True
+    ):
+        grid.warnings += _warn_or_refuse(summaries, texts, "column" if header else "row", request)
+        dropped |= np.isin(side.codes, [summary.row for summary in summaries])
     dropped = dropped.reshape(-1, len(trait.columns))
     if dropped.all():
         raise TrialError("nothing is left once the summaries are taken out")
@@ -74,21 +76,23 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
     return find_records(trait, layout, request)
 
 
-def _told(found: list[Summary], labels: list[str], kind: str, request: Request) -> list[str]:
+def _warn_or_refuse(
+    summaries: list[Summary], labels: list[str], kind: str, request: Request
+) -> list[str]:
     """A warning for each summary, or a refusal if one is in doubt."""
-    if doubtful := [summary for summary in found if not summary.certain]:
-        own = [labels[summary.row] for summary in doubtful]
+    if doubtful := [summary for summary in summaries if not summary.certain]:
+        suspects = [labels[summary.row] for summary in doubtful]
         drop, keep = f"drop_{kind}s", f"keep_{kind}s"
         raise TrialError(
-            f"{listed(own)} may be statistics rather than data, being {doubtful[0].reason}",
+            f"{listed(suspects)} may be statistics rather than data, being {doubtful[0].reason}",
             {
-                "To leave that out": {drop: [*getattr(request, drop), *own]},
-                "To keep it": {keep: [*getattr(request, keep), *own]},
+                "To leave that out": {drop: [*getattr(request, drop), *suspects]},
+                "To keep it": {keep: [*getattr(request, keep), *suspects]},
             },
         )
     return list(
         dict.fromkeys(
             f"a {kind}, {quoted(labels[index])}, was left out as {reason} (--keep-{kind} keeps it)"
-            for index, reason, _ in found
+            for index, reason, _ in summaries
         )
     )

@@ -46,7 +46,7 @@ def find_summaries(
     data = np.ones(len(labels), bool)
     data[[k for k in named if names.is_summary(labels[k]) and labels[k] not in kept]] = False
     coded = _coded(labels[-_ROWS:])
-    found: dict[int, str] = {}
+    reasons: dict[int, str] = {}
     doubts: dict[int, Summary] = {}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # of rows with no values
@@ -54,22 +54,22 @@ def find_summaries(
             late = printed and k >= max(len(labels) - _EDGE, len(labels) / 2)
             match = labels[k] not in kept and statistic_of_others(table, k, data, k in named, late)
             if match and match[1]:
-                found[k], data[k] = match[0], False
+                reasons[k], data[k] = match[0], False
             elif match:
                 doubts[k] = Summary(k, f"like {match[0]}", False)
         for k in named:
-            if k not in found and labels[k] not in kept:
+            if k not in reasons and labels[k] not in kept:
                 data[k] = labels[k] in coded or not _earns_name(table, k, data, labels[k], printed)
-                found |= {} if data[k] else {k: "a summary"}
+                reasons |= {} if data[k] else {k: "a summary"}
         first = max(0, len(labels) - _ROWS)
-        last = {k - first for k in found if k >= first}
+        last = {k - first for k in reasons if k >= first}
         closing = (
-            _closing(table[first:], labels[first:], last, kept | coded, printed)
+            _trailing_summaries(table[first:], labels[first:], last, kept | coded, printed)
             if one_scale
             else []
         )
     closing = [summary._replace(row=summary.row + first) for summary in closing]
-    certain = [Summary(k, why, True) for k, why in found.items()]
+    certain = [Summary(k, why, True) for k, why in reasons.items()]
     return sorted((doubts | {each.row: each for each in (*closing, *certain)}).values())
 
 
@@ -77,7 +77,7 @@ def _coded(labels: list[str]) -> set[str]:
     """The labels that are numbered like several others, as G01 and G02 are."""
     shapes = [re.sub(r"\d+", "0", label) for label in labels]
     counts = collections.Counter(shapes)
-    return {own for own, shape in zip(labels, shapes, strict=True) if counts[shape] > 3}
+    return {written for written, shape in zip(labels, shapes, strict=True) if counts[shape] > 3}
 
 
 def _distances(
@@ -99,33 +99,38 @@ def _earns_name(
         return False
     table = table[:, np.flatnonzero(~np.isnan(table[k]))[:ENTRIES]]
     centred = table - np.nanmean(table[others], 0)
-    own, scale = centred[k], np.nanstd(table[others], 0, ddof=1)
-    off_scale = np.nanmedian(np.abs(own) / scale) > 4
+    deviations, scale = centred[k], np.nanstd(table[others], 0, ddof=1)
+    off_scale = np.nanmedian(np.abs(deviations) / scale) > 4
     small = np.nanmedian(np.abs(table[k] / np.nanmean(table[others], 0))) < 0.35
     if not names.is_summary(label):
         only_statistics = all(map(names.may_be_summary, re.findall(r"[^\W\d_]+\d?", label)))
         after_one = k > 1 and not data[k - 1]
         return bool(only_statistics and (after_one or (off_scale and small)))
     scatter = np.nanstd(centred[others] - np.nanmean(centred[others], 1, keepdims=True))
-    near_mean = np.sqrt(np.nanmean(own**2)) < 0.4 * scatter
+    near_mean = np.sqrt(np.nanmean(deviations**2)) < 0.4 * scatter
     at_end = printed and not data[k + 1 :].any()
     return bool(
-        at_end or off_scale or small or near_mean or not label.isalpha() or np.isnan(own).all()
+        at_end
+        or off_scale
+        or small
+        or near_mean
+        or not label.isalpha()
+        or np.isnan(deviations).all()
     )
 
 
-def _closing(
+def _trailing_summaries(
     table: Float[np.ndarray, "rows entries"],
     labels: list[str],
-    found: set[int],
+    summary_rows: set[int],
     kept: set[str],
     printed: bool,
 ) -> list[Summary]:
     """Last rows that are not on the scale of those above, or that follow a summary."""
     count = len(labels)
     for start in range(max(3, count - _EDGE), count):
-        data = np.array([k < start and k not in found for k in range(count)])
-        last = [k for k in range(start, count) if k not in found and labels[k] not in kept]
+        data = np.array([k < start and k not in summary_rows for k in range(count)])
+        last = [k for k in range(start, count) if k not in summary_rows and labels[k] not in kept]
         last = [k for k in last if np.nan_to_num(table[k]).any()]
         if not last or data.sum() < 3:
             continue
@@ -134,7 +139,7 @@ def _closing(
         off = (far[last] > max(4, 1.5 * np.nanmax(far[data], initial=0))) | (
             (sizes < 0.25) & (far[last] > 2.5)
         )
-        if start in found and len(last) <= max(4, data.sum() / 2):
+        if start in summary_rows and len(last) <= max(4, data.sum() / 2):
             below = "a statistic, being below a summary and off the scale of the rest"
             return [
                 Summary(k, below if far_off else "after a summary", bool(far_off))
@@ -146,11 +151,11 @@ def _closing(
             off.all()
             and data.sum() > 4
             and ((sizes < 0.25) | (far[last] > 12)).all()
-            and all(k in last or k in found for k in range(start, count))
+            and all(k in last or k in summary_rows for k in range(start, count))
             and start in last
         ):
             beside_one = any(
-                k in found or names.may_be_summary(labels[k]) for k in range(start, count)
+                k in summary_rows or names.may_be_summary(labels[k]) for k in range(start, count)
             )
             off_scale = "off the scale of the rest"
             reason = f"a statistic, being {off_scale}" if beside_one else off_scale

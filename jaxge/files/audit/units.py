@@ -24,7 +24,11 @@ def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
         return False
     cells = sheet.cells[:500, columns[:100]]
     values = parse(cells.ravel(), str, sheet.grid.separator, request).values.reshape(cells.shape)
-    sizes = [np.median(np.abs(own[own == own])) for own in values.T if (own == own).any()]
+    sizes = [
+        np.median(np.abs(column[column == column]))
+        for column in values.T
+        if (column == column).any()
+    ]
     return (
         bool(sizes)
         and max(sizes) <= _ALIKE * min(sizes)
@@ -81,10 +85,10 @@ def check_units(
             ]
     if not odd:
         return []
-    own = [labels[j] for j in odd]
+    odd_labels = [labels[j] for j in odd]
     problem = (
-        f"the values of {quoted(own[0])} are near {sizes[odd[0]]:.3g} and most others near "
-        f"{middle:.3g}, so {listed(own)} may be another trait or in another unit"
+        f"the values of {quoted(odd_labels[0])} are near {sizes[odd[0]]:.3g} and most others near "
+        f"{middle:.3g}, so {listed(odd_labels)} may be another trait or in another unit"
     )
     plain = all(ratios[j] < 20 and not names.names_trait(labels[j]) for j in odd)
     if not guessed or plain or all(placed[j] for j in odd):
@@ -93,8 +97,8 @@ def check_units(
     raise TrialError(
         problem,
         {
-            "To leave that out": {guessed: [*getattr(request, guessed), *own]},
-            "To keep it": {keep: [*getattr(request, keep), *own]},
+            "To leave that out": {guessed: [*getattr(request, guessed), *odd_labels]},
+            "To keep it": {keep: [*getattr(request, keep), *odd_labels]},
         },
     )
 
@@ -103,17 +107,17 @@ def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:
     """The typical value of each column whose values are positive and steady."""
     sizes = {}
     for j, column in enumerate(values.T):
-        own = column[column == column]
-        if len(own) > 2 and own.min() > 0 and own.std() < _STEADY * own.mean():
-            sizes[j] = float(own.mean())
+        present = column[column == column]
+        if len(present) > 2 and present.min() > 0 and present.std() < _STEADY * present.mean():
+            sizes[j] = float(present.mean())
     return sizes
 
 
 def _named_as_traits(labels: list[str]) -> bool:
-    own = [names.trait_words(label) for label in labels[:100]]
-    named = [words for words in own if words]
+    label_words = [names.trait_words(label) for label in labels[:100]]
+    named = [words for words in label_words if words]
     return (
-        len(named) >= len(own) / 2
+        len(named) >= len(label_words) / 2
         and len(set(named)) > 1
         and not frozenset.intersection(*named) - {"%"}
         and any(map(names.names_trait, labels))

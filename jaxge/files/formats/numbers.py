@@ -111,9 +111,11 @@ def is_value(cell: Cell) -> bool:
     """Whether a cell is a number, be it marked or censored. A short one such as 12a is a label."""
     if is_number(cell):
         return True
-    found = _CENSORED.fullmatch(str(cell)) or _MARKED.fullmatch(str(cell))
+    decorated = _CENSORED.fullmatch(str(cell)) or _MARKED.fullmatch(str(cell))
     return bool(
-        found and is_number(found["number"]) and not re.fullmatch(r"\d\d?[A-Za-z]+", found[0])
+        decorated
+        and is_number(decorated["number"])
+        and not re.fullmatch(r"\d\d?[A-Za-z]+", decorated[0])
     )
 
 
@@ -132,8 +134,8 @@ def parse(
     def read(cells: np.ndarray, mark: str) -> np.ndarray:
         return np.array([_read(c, mark) if isinstance(c, str) else c for c in cells], float)
 
-    own_codes = {str(code).strip().casefold() for code in request.missing}
-    absent = np.array([is_missing(c) or str(c).casefold() in own_codes for c in written], bool)
+    missing_codes = {str(code).strip().casefold() for code in request.missing}
+    absent = np.array([is_missing(c) or str(c).casefold() in missing_codes for c in written], bool)
     readings = {mark: read(written, mark) for mark in ".,"}
     odd = np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","]) & ~absent)
     signs = np.zeros(len(written), np.int8)
@@ -145,7 +147,7 @@ def parse(
             f"dropped the marks {listed(marks, 12)} after numbers, as significance marks"
         )
 
-    valid = {mark: np.isfinite(found) | absent for mark, found in readings.items()}
+    valid = {mark: np.isfinite(reading) | absent for mark, reading in readings.items()}
     if len(bad := np.flatnonzero(~valid["."] & ~valid[","])):
         more = f" ({len(bad) - 1} other texts are not either)" if len(bad) > 1 else ""
         errors.append(
@@ -167,7 +169,7 @@ def parse(
             )
         )
 
-    numeric_codes = [_read(code, mark) or _read(code, ".") for code in own_codes]
+    numeric_codes = [_read(code, mark) or _read(code, ".") for code in missing_codes]
     absent |= np.isin(readings[mark], [code for code in numeric_codes if code is not None])
     values = np.where(absent | ~valid[mark], np.nan, readings[mark])
     if len(bad := np.flatnonzero(np.abs(values) > _LARGEST)):
@@ -198,7 +200,7 @@ def _undecorated(texts: np.ndarray) -> tuple[np.ndarray, list[int], list[str]]:
     ):
         marked = [None if letters else m for m, letters in zip(marked, lettered, strict=True)]
     bare = [
-        found["number"] if (found := c or m) else text
+        match["number"] if (match := c or m) else text
         for c, m, text in zip(censored, marked, texts, strict=True)
     ]
     signs = [0 if not c else -1 if c["sign"] in "<≤" else 1 for c in censored]
@@ -207,7 +209,7 @@ def _undecorated(texts: np.ndarray) -> tuple[np.ndarray, list[int], list[str]]:
 
 def _compare_means(marked: list[re.Match[str]]) -> bool:
     """Whether letters run up from a, as a test of means gives them, unlike a unit or a slip."""
-    marks = {found["mark"].lower().replace("-", "") for found in marked}
+    marks = {match["mark"].lower().replace("-", "") for match in marked}
     used = {ord(letter) - ord("a") for mark in marks for letter in mark}
     in_order = all(list(mark) == sorted(set(mark)) for mark in marks)
     lone_slip = len(marked) == 1 and " " not in marked[0][0]

@@ -56,9 +56,9 @@ def _parts(data: bytes | str, request: Request, in_archive: bool) -> list[Part]:
         if (
             data.startswith((ZIP_MARK, b"PK\5\6"))
             and not in_archive
-            and (found := _zip(data, request))
+            and (members := _zip(data, request))
         ):
-            return found
+            return members
         if data.startswith((ZIP_MARK, XLS_MARK)):
             return workbook_parts(data)
     return [Part("", functools.partial(text_grid, data, request.encoding, request.separator))]
@@ -125,11 +125,11 @@ def _from_member(part: Part, name: str) -> Grid:
 
 def distinct_names(paths: list[str]) -> list[str]:
     """The shortest way to call these files that tells them apart."""
-    own = [PurePosixPath(path.replace("\\", "/")) for path in paths]
+    files = [PurePosixPath(path.replace("\\", "/")) for path in paths]
     for names in (
-        [p.stem for p in own],
-        [p.name for p in own],
-        [str(p.with_suffix("")) for p in own if p.name],
+        [p.stem for p in files],
+        [p.name for p in files],
+        [str(p.with_suffix("")) for p in files if p.name],
     ):
         if len(set(names)) == len(paths):
             return names

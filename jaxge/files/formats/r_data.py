@@ -31,12 +31,12 @@ def r_parts(data: bytes) -> list[Part]:
             # It warns of every class that it treats as a plain data frame, such as a tibble.
             warnings.simplefilter("ignore")
             extension = ".rda" if data.startswith(b"RD") else ".rds"
-            stored = rdata.conversion.convert(rdata.parser.parse_data(data, extension=extension))
+            r_objects = rdata.conversion.convert(rdata.parser.parse_data(data, extension=extension))
     except Exception as error:  # as with workbooks
         raise TrialError(
             f"the R data cannot be read ({error}); save the table with write.csv"
         ) from error
-    objects = stored if isinstance(stored, dict) else {"data": stored}
+    objects = r_objects if isinstance(r_objects, dict) else {"data": r_objects}
     frames = {str(name): _frame(value) for name, value in objects.items()}
     parts = [
         Part(name, functools.partial(frame_grid, frame))

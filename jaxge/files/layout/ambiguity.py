@@ -21,15 +21,15 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
         for j in sorted(others, key=lambda j: (j in table.text, table.levels(j)), reverse=True):
             if not table.within(j, needed) and not (table.counts_replicates(j) and needed[1:]):
                 needed.append(j)
-        choices = _either_way(table, *needed)
+        choices = _role_choices(table, *needed)
         cause = (
             "no column is called the genotype or the environment; "
             "say which they are with --genotype and --environment"
         )
     elif others:
         role = "environment" if genotype else "genotype"
-        own = [sheet.name(j) for j in others[:6] if genotype or not table.is_years(j)]
-        choices = {f"If it is {quoted(name)}": _naming(role, [name]) for name in own}
+        candidates = [sheet.name(j) for j in others[:6] if genotype or not table.is_years(j)]
+        choices = {f"If it is {quoted(name)}": _naming(role, [name]) for name in candidates}
         cause = f"no column is called the {role}, and the table does not show which it is"
         if wide and not genotype:
             places = [sheet.name(j) for j in (*labels, *others) if not table.counts_replicates(j)]
@@ -62,13 +62,13 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
     return TrialError(cause, choices)
 
 
-def several_named(table: Columns, found: list[int], flag: str) -> TrialError:
+def several_named(table: Columns, columns: list[int], flag: str) -> TrialError:
     """More than one column is named for the role that this flag gives."""
-    own = [table.sheet.name(j) for j in found]
-    choices = {f"For {quoted(name)}": _naming(flag[2:], [name]) for name in own}
+    headers = [table.sheet.name(j) for j in columns]
+    choices = {f"For {quoted(name)}": _naming(flag[2:], [name]) for name in headers}
     if flag == "--environment":
-        choices["For them together"] = {"environment": own}
-    return TrialError(f"{listed(own)} could each be the {flag[2:]}", choices)
+        choices["For them together"] = {"environment": headers}
+    return TrialError(f"{listed(headers)} could each be the {flag[2:]}", choices)
 
 
 def check_not_long(table: Columns, labels: list[int]) -> None:
@@ -82,19 +82,19 @@ def check_not_long(table: Columns, labels: list[int]) -> None:
         ):
             raise TrialError(
                 f"the table may be long, since {listed(map(table.sheet.name, pair))} are crossed",
-                _either_way(table, *pair) | {"If it is wide": {"layout": "wide"}},
+                _role_choices(table, *pair) | {"If it is wide": {"layout": "wide"}},
             )
 
 
-def _either_way(table: Columns, *factors: int) -> dict[str, dict[str, object]]:
+def _role_choices(table: Columns, *factors: int) -> dict[str, dict[str, object]]:
     """Each of these columns as the genotype, with the others as the environment."""
-    own = sorted(factors, key=table.levels, reverse=True)[:3]
+    finest = sorted(factors, key=table.levels, reverse=True)[:3]
     return {
         f"If {quoted(table.sheet.name(j))} holds the genotypes": {
             "genotype": table.sheet.name(j),
-            "environment": [table.sheet.name(k) for k in own if k != j],
+            "environment": [table.sheet.name(k) for k in finest if k != j],
         }
-        for j in own
+        for j in finest
         if not table.is_years(j)
     }
 

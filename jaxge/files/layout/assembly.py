@@ -42,16 +42,17 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
     plots, errors = None, {}
     if counts.max() > 1 or request.block:
         plots = _plots(records, seen, table, layout, request)
-        found, notes, warnings = plot_errors(plots, records.environments.labels)
-        errors = found.pooled()
+        environment_errors, notes, warnings = plot_errors(plots, records.environments.labels)
+        errors = environment_errors.pooled()
         grid.notes += [] if request.block else notes
         grid.warnings += warnings
     weights = None
     if request.std_error is not None:
         weights = np.nan_to_num(
-            counts / records.table(np.where(seen, _errors(records, seen, request), np.nan) ** 2)
+            counts
+            / records.table(np.where(seen, _standard_errors(records, seen, request), np.nan) ** 2)
         )
-    grid.warnings += _copied(means, records.environments.labels)
+    grid.warnings += _identical_environments(means, records.environments.labels)
     locations, years = _locations_and_years(records, table, layout)
     return TrialTable(
         means,
@@ -60,7 +61,7 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
         trait.name,
         replicates=counts.astype(np.int32),
         weights=weights,
-        notes=(_described(records, layout), *dict.fromkeys(grid.notes)),
+        notes=(_layout_note(records, layout), *dict.fromkeys(grid.notes)),
         warnings=tuple(dict.fromkeys(grid.warnings)),
         limits=limits,
         locations=locations,
@@ -70,7 +71,7 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
     )
 
 
-def _errors(records: Records, seen: np.ndarray, request: Request) -> np.ndarray:
+def _standard_errors(records: Records, seen: np.ndarray, request: Request) -> np.ndarray:
     sheet = records.trait.sheet
     if len(records.trait.columns) > 1:
         raise TrialError("--std-error needs a long table, with one row for each value")
@@ -119,16 +120,16 @@ def _plots(
             raise TrialError(
                 f"{sheet.place(blank[0], j)} is empty, and --block needs it for every plot"
             )
-    whole = [j for j in named if names.mentions(sheet.header[j], names.REPLICATE)]
+    replicate_columns = [j for j in named if names.mentions(sheet.header[j], names.REPLICATE)]
     # Of several such columns, the replicate is the coarsest.
-    whole = asked or sorted(
-        whole,
+    replicate_columns = asked or sorted(
+        replicate_columns,
         key=lambda j: (
             not names.key(sheet.header[j]).startswith("rep"),
             table.levels(j, *layout.environment),
         ),
     )
-    replicate = sheet.name(whole[0]) if whole else None
+    replicate = sheet.name(replicate_columns[0]) if replicate_columns else None
     if trait.replicates:
         replicate = "replicate"
         side_by_side = pd.factorize(np.array(trait.replicates, object))[0]
@@ -154,30 +155,30 @@ def _locations_and_years(
     first = np.unique(side.codes, return_index=True)[1] // len(records.trait.columns)
 
     def beside(role: tuple[str, ...]) -> list[tuple[str, ...]]:
-        found = names.matching(table.header, role) if layout.environment else []
+        columns = names.matching(table.header, role) if layout.environment else []
         return [
             tuple(np.array(table.sheet.codes(j)[1], object)[table.sheet.codes(j)[0][first]])
-            for j in found
+            for j in columns
             if table.within(j, layout.environment) and j not in records.trait.columns
         ]
 
-    ways = []
+    candidates = []
     for years in beside(names.YEAR):
         rest = tuple(
-            " ".join(own for own in piece if own != year)
+            " ".join(text for text in piece if text != year)
             for piece, year in zip(side.pieces, years, strict=True)
         )
-        ways += [(places, years) for places in (*beside(names.ENVIRONMENT[1:2]), rest)]
+        candidates += [(places, years) for places in (*beside(names.ENVIRONMENT[1:2]), rest)]
     split = [names.place_and_year(label) for label in side.labels]
     if all(split):
-        ways.append(tuple(zip(*split, strict=True)))  # type: ignore[arg-type]
-    for places, years in ways:
+        candidates.append(tuple(zip(*split, strict=True)))  # type: ignore[arg-type]
+    for places, years in candidates:
         if len(set(years)) > 1 and 1 < len(set(places)) < len(places):
             return places, years
     return None, None
 
 
-def _described(records: Records, layout: Layout) -> str:
+def _layout_note(records: Records, layout: Layout) -> str:
     trait = records.trait
     header = ["the header"] * any(trait.heads)
     genotypes, environments = (
@@ -197,7 +198,7 @@ def _described(records: Records, layout: Layout) -> str:
     )
 
 
-def _copied(means: np.ndarray, labels: list[str]) -> list[str]:
+def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
     groups = collections.defaultdict(list)
     # Only columns with equal sums can be equal.
     sums = pd.Series(np.nansum(means, 0))

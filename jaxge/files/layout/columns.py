@@ -69,13 +69,13 @@ class Columns:
 
     def is_whole(self, j: int) -> bool:
         """Whether it holds only whole numbers."""
-        own = [label for label in self.labels(j) if not is_missing(label)]
-        return bool(own) and all(label.removesuffix(".0").isdecimal() for label in own)
+        present = [label for label in self.labels(j) if not is_missing(label)]
+        return bool(present) and all(label.removesuffix(".0").isdecimal() for label in present)
 
     def is_years(self, j: int) -> bool:
         """Whether a few years recur in it."""
-        own = self.labels(j)
-        return 0 < len(own) <= min(self.rows / 2, 130) and all(map(names.is_year, own))
+        labels = self.labels(j)
+        return 0 < len(labels) <= min(self.rows / 2, 130) and all(map(names.is_year, labels))
 
     def is_full(self, j: int) -> bool:
         """Whether nearly every row has a label in it, as a column of remarks does not."""
@@ -90,10 +90,12 @@ class Columns:
 
     def counts_replicates(self, j: int) -> bool:
         """Whether its labels are 1, 2, 3 or R1, R2, R3 or the like."""
-        own = self.labels(j)
-        if not 1 < len(own) <= 12 or not all(map(names.is_replicate_label, own)):
+        labels = self.labels(j)
+        if not 1 < len(labels) <= 12 or not all(map(names.is_replicate_label, labels)):
             return False
-        return not self.is_whole(j) or {int(float(n)) for n in own} == set(range(1, len(own) + 1))
+        return not self.is_whole(j) or {int(float(n)) for n in labels} == set(
+            range(1, len(labels) + 1)
+        )
 
     def within(self, j: int, others: list[int]) -> bool:
         """Whether it is constant within each combination of the others."""

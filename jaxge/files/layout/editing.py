@@ -20,16 +20,16 @@ def stacked(sheets: list[Sheet], kind: str) -> Sheet:
         return sheets[0]
     keys = [column_keys(sheet) for sheet in sheets]
     levels: dict[tuple[str, int], tuple[str, ...]] = {}
-    for sheet, own in zip(sheets, keys, strict=True):
-        for key, level in zip(own, sheet.levels, strict=True):
+    for sheet, sheet_keys in zip(sheets, keys, strict=True):
+        for key, level in zip(sheet_keys, sheet.levels, strict=True):
             levels.setdefault(key, level)
     places = {key: j for j, key in enumerate(levels)}
     origins = np.repeat(np.arange(len(sheets)), [len(sheet.cells) for sheet in sheets])
     if len(origins) * len(places) > 2 * MAX_CELLS:
         raise TrialError(f"together, the {kind}s have more than {2 * MAX_CELLS:,} fields")
     cells = np.full((len(origins), len(places) + 1), "", object)
-    for k, (sheet, own) in enumerate(zip(sheets, keys, strict=True)):
-        cells[np.ix_(origins == k, [places[key] for key in own])] = sheet.cells
+    for k, (sheet, sheet_keys) in enumerate(zip(sheets, keys, strict=True)):
+        cells[np.ix_(origins == k, [places[key] for key in sheet_keys])] = sheet.cells
         cells[origins == k, -1] = sheet.grid.name
     parts = [sheet.grid for sheet in sheets]
     column = f"{kind} name" if (kind, 0) in places else kind
@@ -45,8 +45,8 @@ def column_keys(sheet: Sheet) -> list[tuple[str, int]]:
     """What columns share when they hold the same thing: `Variety` and `gen` do."""
     keys = [" ".join(header.casefold().split()) for header in sheet.header]
     for role in _ROLES:
-        found = [j for j in names.matching(sheet.header, role) if len(keys[j]) > 1]
-        for j in found[:1]:
+        role_columns = [j for j in names.matching(sheet.header, role) if len(keys[j]) > 1]
+        for j in role_columns[:1]:
             keys[j] = role[0]
     seen: dict[str, int] = {}
     numbered = []
@@ -71,7 +71,7 @@ def edited(sheet: Sheet, request: Request) -> Sheet:
         sheet = sheet.only(rows)
     dropped = _on_lines(sheet, request.drop_lines)
     for label in request.drop_rows:
-        dropped |= _labelled(sheet, label, request)
+        dropped |= _rows_with_label(sheet, label, request)
     if dropped.all():
         raise TrialError("no row is left")
     if dropped.any():
@@ -87,7 +87,7 @@ def _on_lines(sheet: Sheet, lines: list[int]) -> np.ndarray:
     return np.isin(sheet.lines, lines)
 
 
-def _labelled(sheet: Sheet, label: str, request: Request) -> np.ndarray:
+def _rows_with_label(sheet: Sheet, label: str, request: Request) -> np.ndarray:
     """The rows with this label in the first column of labels that has it."""
     given = [
         j for name in (request.genotype, *request.environment) if name for j in sheet.lookup(name)

@@ -206,7 +206,7 @@ def _spans(grid: Grid, k: int, below: int) -> bool:
 def _tells_more(grid: Grid, rows: list[int], fewer: list[int]) -> bool:
     width = max(len(grid.rows[k]) for k in rows)
     more, less = (
-        {level for level in header_levels(grid, own, width)[1:] if any(level)}
-        for own in (rows, fewer)
+        {level for level in header_levels(grid, heading, width)[1:] if any(level)}
+        for heading in (rows, fewer)
     )
     return len(more) > len(less)

@@ -152,8 +152,8 @@ def key(header: str) -> str:
 def matching(headers: list[str], groups: tuple[str, ...]) -> list[int]:
     """The columns named by the first group that names any."""
     keys = [key(header) for header in headers]
-    found = ([j for j, name in enumerate(keys) if name in group.split()] for group in groups)
-    return next((columns for columns in found if columns), [])
+    by_group = ([j for j, name in enumerate(keys) if name in group.split()] for group in groups)
+    return next((columns for columns in by_group if columns), [])
 
 
 def is_one_of(header: str, *roles: tuple[str, ...]) -> bool:
@@ -184,8 +184,8 @@ def words(text: str) -> list[str]:
 def mentions(header: str, *roles: tuple[str, ...]) -> bool:
     """Whether any word of a header, longer than a letter, names one of these roles."""
     known = {word for role in roles for group in role for word in group.split() if len(word) > 1}
-    own = {form for word in words(header) for form in (word, word.removesuffix("s"))}
-    return bool(own & (known - {"name"}))
+    word_forms = {form for word in words(header) for form in (word, word.removesuffix("s"))}
+    return bool(word_forms & (known - {"name"}))
 
 
 def is_plot(header: str) -> bool:
@@ -211,8 +211,8 @@ def is_blocking(header: str) -> bool:
 
 def place_and_year(label: str) -> tuple[str, str] | None:
     """`North 2021` or `2021_North` as its two pieces."""
-    found = re.fullmatch(rf"(.*?)[\W_]*(?<!\d)({YEAR_PATTERN})(?!\d)[\W_]*(.*)", label[:200])
-    return found and (f"{found[1]} {found[3]}".strip(), found[2])
+    match = re.fullmatch(rf"(.*?)[\W_]*(?<!\d)({YEAR_PATTERN})(?!\d)[\W_]*(.*)", label[:200])
+    return match and (f"{match[1]} {match[3]}".strip(), match[2])
 
 
 def is_year(label: str) -> bool:
@@ -239,8 +239,8 @@ def names_trait(header: str) -> bool:
 
 def trait_words(header: str) -> frozenset[str]:
     """The words of a header that name a trait or its unit."""
-    own = [word for word in words(header) if word in _TRAITS[0].split() or word in _UNITS]
-    return frozenset(own + ["%"] * ("%" in header))
+    telling = [word for word in words(header) if word in _TRAITS[0].split() or word in _UNITS]
+    return frozenset(telling + ["%"] * ("%" in header))
 
 
 def is_summary(label: str) -> bool:
@@ -249,11 +249,11 @@ def is_summary(label: str) -> bool:
         return False
     # A level of significance or a span of years, but not the number of a line such as DMS 204.
     levels = r"\b(0?[.,]\d\d?|0?[15]|10)\b|(?<=[a-z])0?0?[15]$|\b\d\d?\W*(?=[a-z])"
-    own = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", label)))
+    label_words = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", label)))
     joined = re.fullmatch(rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})", key(label))
     numbered_cultivar = re.fullmatch(r"(?i)cv\W*\d+", label)
     return not numbered_cultivar and bool(
-        joined or (own & _SUMMARIES and own <= _SUMMARIES | _STATISTICS | _FILLERS)
+        joined or (label_words & _SUMMARIES and label_words <= _SUMMARIES | _STATISTICS | _FILLERS)
     )
 
 
@@ -261,6 +261,6 @@ def may_be_summary(label: str) -> bool:
     """Whether a label has a word of statistics, as the variety Max does too."""
     if label.isascii() and not _STATISTIC.search(label):
         return False
-    own = {*words(label), re.sub("^(grand|overall|trial|site)", "", key(label))}
+    label_words = {*words(label), re.sub("^(grand|overall|trial|site)", "", key(label))}
     coded = re.search(r"\d\d", re.sub(r"0[.,]\d+", "", label))
-    return bool(own & _SUMMARIES or (own & _STATISTICS and not coded))
+    return bool(label_words & _SUMMARIES or (label_words & _STATISTICS and not coded))

@@ -72,20 +72,22 @@ def find_records(trait: Trait, layout: Layout, request: Request) -> Records:
 
 def parsed(sheet: Sheet, columns: list[int], request: Request) -> Parsed:
     """These columns as numbers. Each file has its own decimal mark."""
-    found = []
+    by_part = []
     for number, part in enumerate(sheet.parts):
-        own = sheet.only(sheet.origins == number)
+        rows = sheet.only(sheet.origins == number)
 
-        def place(k: int, own: Sheet = own) -> str:
-            return own.place(k // len(columns), columns[k % len(columns)])
+        def place(k: int, rows: Sheet = rows) -> str:
+            return rows.place(k // len(columns), columns[k % len(columns)])
 
-        found.append(numbers.parse(own.cells[:, columns].ravel(), place, part.separator, request))
-    values, signs, notes, warnings, errors = zip(*found, strict=True)
+        by_part.append(
+            numbers.parse(rows.cells[:, columns].ravel(), place, part.separator, request)
+        )
+    values, signs, notes, warnings, errors = zip(*by_part, strict=True)
     return Parsed(
         np.concatenate(values),
         np.concatenate(signs),
-        [note for own in notes for note in own],
-        [warning for own in warnings for warning in own],
+        [note for part_notes in notes for note in part_notes],
+        [warning for part_warnings in warnings for warning in part_warnings],
         next(filter(None, errors), None),
     )
 
@@ -160,8 +162,8 @@ def _side(trait: Trait, columns: list[int], heads: list[tuple[str, ...]]) -> Sid
         raise TrialError(f"the table has more than the limit of {MAX_CELLS:,} cells")
     named = [heads[k] for k in np.unique(along, return_index=True)[1]]
     # The year comes last, whether it is in the header or in a column.
-    dated = bool(down[0]) and all(names.is_year(own[-1]) for own in down)
-    pieces = [(*head, *own) if dated else (*own, *head) for own in down for head in named]
+    dated = bool(down[0]) and all(names.is_year(key[-1]) for key in down)
+    pieces = [(*head, *key) if dated else (*key, *head) for key in down for head in named]
     labels = [" ".join(piece) for piece in pieces]
     if len(set(labels)) < len(set(pieces)):
         labels = [" ".join(map(repr, piece)) for piece in pieces]

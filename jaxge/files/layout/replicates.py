@@ -22,44 +22,49 @@ class Fit(NamedTuple):
 
 def fixed_fit(y: Float[np.ndarray, " plots"], genotype: np.ndarray, *factors: np.ndarray) -> Fit:
     """With genotypes and these factors all fixed."""
-    own = pd.factorize(genotype)[0]
+    codes = pd.factorize(genotype)[0]
     columns = np.column_stack([y, *(np.equal.outer(f, np.unique(f)) for f in factors)])
-    sums = np.zeros((own.max() + 1, columns.shape[1]))
-    np.add.at(sums, own, columns)
-    centred = columns - (sums / np.bincount(own)[:, None])[own]
-    left, rest = centred[:, 0], centred[:, 1:]
-    sizes, directions = np.linalg.eigh(rest.T @ rest)
-    basis = rest @ (directions[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8]))
-    left = left - basis @ (left @ basis)
-    leverages = 1 / np.bincount(own)[own] + np.square(basis).sum(1)
-    return Fit(float(left @ left), len(y) - len(sums) - basis.shape[1], left, leverages)
+    sums = np.zeros((codes.max() + 1, columns.shape[1]))
+    np.add.at(sums, codes, columns)
+    centred = columns - (sums / np.bincount(codes)[:, None])[codes]
+    residuals, design = centred[:, 0], centred[:, 1:]
+    eigenvalues, directions = np.linalg.eigh(design.T @ design)
+    basis = design @ (directions[:, eigenvalues > 1e-8] / np.sqrt(eigenvalues[eigenvalues > 1e-8]))
+    residuals = residuals - basis @ (residuals @ basis)
+    leverages = 1 / np.bincount(codes)[codes] + np.square(basis).sum(1)
+    return Fit(
+        float(residuals @ residuals), len(y) - len(sums) - basis.shape[1], residuals, leverages
+    )
 
 
 def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str], list[str]]:
     """The errors of plain means, with notes and warnings on the replicates and blocks."""
-    found, ignored = np.zeros((4, len(environments))), []
+    errors, ignored = np.zeros((4, len(environments))), []
     replicate = plots.replicate
     cell = pd.factorize(
         plots.environment.astype(np.int64) * (plots.genotype.max() + 1) + plots.genotype
     )[0]
-    left = plots.value - (np.bincount(cell, plots.value) / np.bincount(cell))[cell]
-    for j, own in plots.by_environment():
-        found[:2, j] = left[own] @ left[own], len(own) - len(np.unique(cell[own]))
-        if replicate is None or not found[1, j]:
+    within = plots.value - (np.bincount(cell, plots.value) / np.bincount(cell))[cell]
+    for j, members in plots.by_environment():
+        errors[:2, j] = (
+            within[members] @ within[members],
+            len(members) - len(np.unique(cell[members])),
+        )
+        if replicate is None or not errors[1, j]:
             continue
-        genotypes, codes = (pd.factorize(a[own])[0] for a in (cell, plots.blocks[replicate]))
+        genotypes, codes = (pd.factorize(a[members])[0] for a in (cell, plots.blocks[replicate]))
         if codes.max() and _is_complete(genotypes, codes):
-            squares = np.square(np.bincount(codes, left[own])) @ (1 / np.bincount(codes))
-            found[:, j] += -min(squares, found[0, j]), -codes.max(), squares, codes.max()
+            squares = np.square(np.bincount(codes, within[members])) @ (1 / np.bincount(codes))
+            errors[:, j] += -min(squares, errors[0, j]), -codes.max(), squares, codes.max()
         elif codes.max():
             ignored.append(environments[j])
     # Invented plots may differ by nothing but their replicate; no error at all is no estimate.
-    if not found[0].sum() > 1e-20 * found[2].sum():
-        found = np.vstack([found[:2] + found[2:], 0 * found[2:]])
-    notes = [f"{listed([replicate])} taken out of the error"] * bool(found[3].any())
+    if not errors[0].sum() > 1e-20 * errors[2].sum():
+        errors = np.vstack([errors[:2] + errors[2:], 0 * errors[2:]])
+    notes = [f"{listed([replicate])} taken out of the error"] * bool(errors[3].any())
     others = [name for name in plots.blocks if name != replicate and _varies(plots, name)]
     if plots.adjusted or not (ignored or others):
-        return Errors(*found), notes, []
+        return Errors(*errors), notes, []
     blocks = [name for name in others if names.mentions(name, names.REPLICATE)] or others
     where = f"the incomplete replicates in {listed(ignored, 4)}"
     what = " and ".join(
@@ -67,7 +72,7 @@ def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str
     )
     flags = as_flags({"block": [replicate, *blocks] if replicate else blocks})
     return (
-        Errors(*found),
+        Errors(*errors),
         notes,
         [f"{what} were ignored; to adjust the means for them, pass {flags}"],
     )

@@ -78,7 +78,7 @@ def find_layout(table: Columns, request: Request) -> Layout:
 def replicate_columns(table: Columns, request: Request) -> list[int]:
     """The columns that the user called replicates or blocks."""
     asked = [("--replicate", request.replicate), ("--block", request.block)]
-    return [table.sheet.column(name, flag) for flag, own in asked for name in own]
+    return [table.sheet.column(name, flag) for flag, headers in asked for name in headers]
 
 
 def _identify(table: Columns, labels: list[int]) -> bool:
@@ -102,24 +102,24 @@ def _replicated(table: Columns, request: Request, labels: list[int]) -> bool:
 
 
 def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) -> list[int]:
-    found = names.matching(["" if j in taken else table.header[j] for j in table.all], role)
+    columns = names.matching(["" if j in taken else table.header[j] for j in table.all], role)
     # A single letter is as likely to be an environment of a wide table.
-    found = [
+    columns = [
         j
-        for j in found
+        for j in columns
         if j in table.text
         or j == 0
         or len(names.key(table.header[j])) > 1
         or table.levels(j) < table.rows / 2 + 1
     ]
-    if len(found) > 1 and any(table.levels(j) != table.levels(*found) for j in found):
-        raise several_named(table, found, flag)
-    return sorted(found, key=lambda j: j not in table.text)[:1]
+    if len(columns) > 1 and any(table.levels(j) != table.levels(*columns) for j in columns):
+        raise several_named(table, columns, flag)
+    return sorted(columns, key=lambda j: j not in table.text)[:1]
 
 
 def _by_words(table: Columns, roles: tuple[tuple[str, ...], ...], taken: set[int]) -> list[int]:
     """The finest column of labels with such a word in a longer name, as `Test location` has."""
-    found = [
+    candidates = [
         j
         for j in table.all
         if j not in taken
@@ -136,7 +136,7 @@ def _by_words(table: Columns, roles: tuple[tuple[str, ...], ...], taken: set[int
             )
         )
     ]
-    return sorted(found, key=lambda j: (j not in table.text, -table.levels(j)))[:1]
+    return sorted(candidates, key=lambda j: (j not in table.text, -table.levels(j)))[:1]
 
 
 def _environments(
@@ -148,18 +148,18 @@ def _environments(
         named_text = set(names.matching(table.header, names.ENVIRONMENT)) & set(table.text)
         if not named_text or len(table.numeric) > 1:
             return []
-    found = _by_name(table, names.ENVIRONMENT, taken, "--environment")
-    found = found or _by_words(table, (names.ENVIRONMENT,), taken)
+    columns = _by_name(table, names.ENVIRONMENT, taken, "--environment")
+    columns = columns or _by_words(table, (names.ENVIRONMENT,), taken)
     years = [j for j in names.matching(table.header, names.YEAR) if j not in taken][:1]
-    if genotype and found and not years and table.levels(*found) == 1:
+    if genotype and columns and not years and table.levels(*columns) == 1:
         # One site, whose trials something else tells apart.
-        return _by_design(table, genotype, taken) or found
-    return found or (years if genotype else [])
+        return _by_design(table, genotype, taken) or columns
+    return columns or (years if genotype else [])
 
 
 def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int]:
     """The column that best tells each genotype's rows apart, without numbering them."""
-    found = [
+    candidates = [
         j
         for j in table.factors(genotype)
         if j not in taken
@@ -175,14 +175,14 @@ def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int
         pairs = table.levels(j, *genotype)
         return j in table.text, pairs > table.levels(j) * table.levels(*genotype) / 2, pairs
 
-    return sorted(found, key=fit, reverse=True)[:1]
+    return sorted(candidates, key=fit, reverse=True)[:1]
 
 
 def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> list[int]:
     """The one column of names that runs through the environments."""
-    found = table.crossing(environment, taken)
-    finest = sorted(found, key=table.levels, reverse=True)[:1]
-    plain = all(table.within(j, finest) for j in found) and set(finest) <= set(table.text)
+    factors = table.crossing(environment, taken)
+    finest = sorted(factors, key=table.levels, reverse=True)[:1]
+    plain = all(table.within(j, finest) for j in factors) and set(finest) <= set(table.text)
     return (
         finest
         if plain

@@ -40,8 +40,8 @@ class Sheet:
 
     def name(self, column: int) -> str:
         """What a flag can call a column."""
-        own = self.header[column]
-        return own if own and self.header.count(own) == 1 else f"column {column + 1}"
+        header = self.header[column]
+        return header if header and self.header.count(header) == 1 else f"column {column + 1}"
 
     def line(self, row: int) -> str:
         """A row's place, in words."""
@@ -70,7 +70,7 @@ class Sheet:
             merged = pd.factorize(np.array(list(map(spelling, written)), object))[0]
             labels = [written[k] for k in np.unique(merged, return_index=True)[1]]
             if twins := set(map(spelling, set(written) - set(labels))):
-                labels = [spelling(own) if spelling(own) in twins else own for own in labels]
+                labels = [spelling(text) if spelling(text) in twins else text for text in labels]
                 self.grid.notes.append(f"two Unicode forms of {listed(sorted(twins))} as one")
             self._codes[column] = merged[codes], labels
         return self._codes[column]
@@ -90,7 +90,7 @@ class Sheet:
     def has(self, column: int, label: str) -> np.ndarray:
         """Which rows have this label in this column."""
         codes, labels = self.codes(column)
-        return np.array([spelling(own) == spelling(label) for own in labels], bool)[codes]
+        return np.array([spelling(written) == spelling(label) for written in labels], bool)[codes]
 
     def lookup(self, name: str) -> list[int]:
         """The columns of this name: exactly, apart from case and punctuation, or by number."""
@@ -103,10 +103,10 @@ class Sheet:
 
     def column(self, name: str, flag: str) -> int:
         """The one column that a flag names."""
-        found = self.lookup(name)
-        if len(found) != 1:
-            problem = "fits more than one column" if found else "is not a column"
+        matches = self.lookup(name)
+        if len(matches) != 1:
+            problem = "fits more than one column" if matches else "is not a column"
             raise TrialError(
                 f"{flag} {quoted(name)} {problem}; the columns are {listed(self.header, 30)}"
             )
-        return found[0]
+        return matches[0]

@@ -56,15 +56,15 @@ def find_traits(table: Columns, layout: Layout, request: Request) -> list[Trait]
     search = _Search(table, layout, request)
     if request.traits:
         return [search.asked(name) for name in dict.fromkeys(request.traits)]
-    found = search.offered()
-    if len(found) == 1:
-        return found
-    if not found:
+    traits = search.offered()
+    if len(traits) == 1:
+        return traits
+    if not traits:
         raise TrialError(
             f"no column of numbers was found among {listed(search.header(search.free), 30)}; "
             "name it with --trait"
         )
-    raise search.several([trait.name for trait in found])
+    raise search.several([trait.name for trait in traits])
 
 
 class _Search:
@@ -116,13 +116,13 @@ class _Search:
 
     def asked(self, name: str) -> Trait:
         sheet, naming, wide = self.sheet, self.table.naming, bool(self.layout.across)
-        if not wide and (found := sheet.lookup(name)):
-            if found[0] in self.layout.labels:
+        if not wide and (columns := sheet.lookup(name)):
+            if columns[0] in self.layout.labels:
                 raise TrialError(
                     f"--trait {quoted(name)} is the column of the genotype or the environment"
                 )
             if not naming or self.table.levels(naming[0]) == 1:
-                return Trait(sheet.header[found[0]], sheet, [sheet.column(name, "--trait")], [()])
+                return Trait(sheet.header[columns[0]], sheet, [sheet.column(name, "--trait")], [()])
         for column in naming or ([] if wide else [j for j in self.free if j in self.table.text]):
             if label := _meant(name, sheet.codes(column)[1], loosely=bool(naming)):
                 return self._by_rows(column, label)
@@ -142,14 +142,14 @@ class _Search:
             and (wide or len(offered["value"].columns) > 1)
         ):
             return replace(self.offered()[0], name=name)
-        there = (
+        available = (
             sheet.codes(naming[0])[1]
             if naming
             else list(offered) or self.header(self.numeric or self.free)
         )
         hint = "; a long table also needs --environment" if wide else ""
         raise TrialError(
-            f"--trait {quoted(name)} is not a trait here; there are {listed(there, 30)}{hint}"
+            f"--trait {quoted(name)} is not a trait here; there are {listed(available, 30)}{hint}"
         )
 
     def several(self, traits: list[str]) -> TrialError:
@@ -184,14 +184,14 @@ class _Search:
             return self._wide(label, rows, self.numeric)
         if named := names.matching(self.sheet.header, names.TRAIT_VALUE):
             return Trait(label, rows, named[:1], [()])
-        found = self._columns(rows)
-        if len(found) != 1:
+        traits = self._columns(rows)
+        if len(traits) != 1:
             raise TrialError(
                 f"the values of {quoted(label)} may be in "
                 f"{listed(self.header(self.numeric or self.free))}; name that column 'value', "
                 "or leave the others out with --drop-column"
             )
-        return replace(found[0], name=label)
+        return replace(traits[0], name=label)
 
     def _columns(self, sheet: Sheet) -> list[Trait]:
         """A long table's traits: its columns, or series of them such as R1, R2 or 2021, 2022."""
@@ -204,21 +204,21 @@ class _Search:
                 series["" if len(stem) < 2 else stem, "years"].append((j, dated["year"]))
             elif parts := _replicate_of(name):
                 series[parts[0], "replicates"].append((j, parts[1]))
-        found = []
+        traits = []
         for (stem, kind), members in series.items():
             columns, levels = map(list, zip(*members, strict=True))
             if len(set(levels)) == len(levels) > 1:
                 trait = Trait(stem or "value", sheet, columns, [(year,) for year in levels])
-                found.append(
+                traits.append(
                     trait
                     if kind == "years"
                     else replace(trait, heads=[()] * len(levels), replicates=levels)
                 )
-        rest = [j for j in self.numeric if not any(j in trait.columns for trait in found)]
-        if found and (summaries := [j for j in rest if names.may_be_summary(sheet.header[j])]):
+        rest = [j for j in self.numeric if not any(j in trait.columns for trait in traits)]
+        if traits and (summaries := [j for j in rest if names.may_be_summary(sheet.header[j])]):
             sheet.grid.notes.append(f"not used as values: {listed(self.header(summaries))}")
             rest = [j for j in rest if j not in summaries]
-        return found + [Trait(sheet.header[j], sheet, [j], [()]) for j in rest]
+        return traits + [Trait(sheet.header[j], sheet, [j], [()]) for j in rest]
 
     def _by_level(self) -> list[Trait]:
         """The traits of a wide table in which one row of the header names them."""
@@ -226,9 +226,9 @@ class _Search:
         if len(set(map(len, levels))) > 1 or len(levels[0]) < 2:
             return []
         for k in range(len(levels[0])):
-            own = list(dict.fromkeys(level[k] for level in levels))
-            asked = any(name in own for name in self.request.traits)
-            if asked or (len(own) > 1 and sum(map(names.names_trait, own)) > len(own) / 2):
+            titles = list(dict.fromkeys(level[k] for level in levels))
+            asked = any(name in titles for name in self.request.traits)
+            if asked or (len(titles) > 1 and sum(map(names.names_trait, titles)) > len(titles) / 2):
                 return [
                     self._wide(
                         name,
@@ -240,7 +240,7 @@ class _Search:
                         ],
                         k,
                     )
-                    for name in own
+                    for name in titles
                 ]
         return []
 
@@ -294,8 +294,8 @@ class _Search:
         if self.request.across or len(lower) < len(heads) or len(set(lower)) == len(lower):
             return
         if all(
-            re.fullmatch(rf"(?i)\D{{0,12}}\d|{names.ROMAN}|[a-h]", own) and not names.is_year(own)
-            for own in lower
+            re.fullmatch(rf"(?i)\D{{0,12}}\d|{names.ROMAN}|[a-h]", text) and not names.is_year(text)
+            for text in lower
         ):
             raise TrialError(
                 f"the header's last row, {listed(dict.fromkeys(lower))}, may count replicates",
@@ -308,10 +308,10 @@ class _Search:
 
 def _replicate_of(header: str, bare: bool = False) -> tuple[str, str] | None:
     """`North Rep 2` as `North` and `2`. A `bare` number needs no word for replicate before it."""
-    found = _COUNTED.fullmatch(header[:200])
-    if not found:
+    match = _COUNTED.fullmatch(header[:200])
+    if not match:
         return None
-    stem, count = found["stem"], found["count"]
+    stem, count = match["stem"], match["count"]
     before, word = re.fullmatch(r"(?s)(.*?)[\W_]*([^\W_]*)", stem).groups()  # type: ignore[union-attr]
     if names.is_replicate_stem(word):
         return before, count
@@ -333,11 +333,11 @@ def _meant(name: str, offered: list[str], loosely: bool = True) -> str | None:
         lambda label: names.words(label)[: len(wanted)] == wanted,
     ]
     for rule in rules[: 4 if loosely and wanted else 2]:
-        if len(found := [label for label in offered if rule(label)]) > 1:
+        if len(matches := [label for label in offered if rule(label)]) > 1:
             raise TrialError(
                 f"--trait {quoted(name)} fits more than one trait; give one in its place: "
-                f"{listed(found)}"
+                f"{listed(matches)}"
             )
-        if found:
-            return found[0]
+        if matches:
+            return matches[0]
     return None

@@ -28,8 +28,8 @@ def marker_table(source: Any, genotypes: tuple[str, ...]) -> Described:
     if is_path and os.fspath(source).lower().endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
         return _vcf(os.fspath(source))
     table = described(source).facing(genotypes)
-    of_map = [own not in genotypes and _MAP_COLUMNS.fullmatch(own) for own in table.rows]
-    return table.only(np.flatnonzero([not own for own in of_map])) if any(of_map) else table
+    of_map = [label not in genotypes and _MAP_COLUMNS.fullmatch(label) for label in table.rows]
+    return table.only(np.flatnonzero([not is_map for is_map in of_map])) if any(of_map) else table
 
 
 def dosages(table: Described) -> Float[np.ndarray, "genotypes markers"]:
@@ -39,16 +39,17 @@ def dosages(table: Described) -> Float[np.ndarray, "genotypes markers"]:
     codes, calls = pd.factorize(table.cells.ravel())
     codes = codes.reshape(table.cells.shape)
     alleles = [_alleles(str(call)) for call in calls]
-    for k in [k for k, own in enumerate(alleles) if own is None][:1]:
+    for k in [k for k, call_alleles in enumerate(alleles) if call_alleles is None][:1]:
         i, j = np.argwhere(codes == k)[0]
         raise TrialError(
             f"{quoted(table.rows[i])} at {quoted(table.columns[j])}: {quoted(calls[k])} is no "
             "call; write dosages such as 0, 1 and 2, or alleles such as AG or A/G"
         )
-    called = np.array([bool(own) for own in alleles])[codes]
+    called = np.array([bool(call_alleles) for call_alleles in alleles])[codes]
     counted = codes[called.argmax(0), np.arange(codes.shape[1])]
     copies = [
-        [own.count(first[0]) if own and first else np.nan for first in alleles] for own in alleles
+        [call_alleles.count(first[0]) if call_alleles and first else np.nan for first in alleles]
+        for call_alleles in alleles
     ]
     return np.array(copies)[codes, counted]
 

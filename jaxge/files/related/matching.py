@@ -57,9 +57,9 @@ class Described(NamedTuple):
     def values(self) -> Float[np.ndarray, "rows columns"]:
         """The cells as numbers; NaN where one is missing."""
         try:
-            found = self.cells.astype(float)
-            if not np.isinf(found).any():
-                return found
+            floats = self.cells.astype(float)
+            if not np.isinf(floats).any():
+                return floats
         except (TypeError, ValueError):
             pass
 
@@ -80,7 +80,7 @@ def described(source: Any) -> Described:
         counting = source.index.equals(pd.RangeIndex(len(source))) and source.index.name is None
         frame = source.set_index(source.columns[0]) if counting else source
         label, cells = Grid([], []).label, frame.to_numpy()
-        rows, columns = ([label(as_cell(own)) for own in side] for side in frame.axes)
+        rows, columns = ([label(as_cell(name)) for name in side] for side in frame.axes)
         if cells.dtype.kind not in "fiu":
             cells = np.frompyfunc(as_cell, 1, 1)(cells.astype(object))
         return Described(rows, columns, cells, str(frame.index.name or ""))
@@ -103,13 +103,13 @@ def positions(labels: Sequence[str], given: Sequence[str], kind: str) -> Int[np.
         if label in places and label in wanted:
             raise TrialError(f"{quoted(label)} is there twice")
         places[label] = k
-    found = np.array([places.get(spelling(label), -1) for label in labels])
-    if (found < 0).all():
+    indices = np.array([places.get(spelling(label), -1) for label in labels])
+    if (indices < 0).all():
         raise TrialError(
             f"no label matches one of the trial's {kind}s: these are {listed(given, 4)}, and the "
             f"trial has {listed(labels, 4)}"
         )
-    return found
+    return indices
 
 
 def others(given: Sequence[str], labels: Sequence[str]) -> list[str]:
@@ -131,12 +131,12 @@ def unmatched(labels: Sequence[str], given: Sequence[str], kind: str, what: str)
     ] * bool(spare)
 
 
-def spread(kernel: Float[np.ndarray, "m m"], found: np.ndarray) -> Float[np.ndarray, "n n"]:
+def spread(kernel: Float[np.ndarray, "m m"], matched: np.ndarray) -> Float[np.ndarray, "n n"]:
     """A kernel between the flagged labels, for all of them. The others are unrelated."""
-    if found.all():
+    if matched.all():
         return kernel
-    whole = np.eye(len(found)) * np.diagonal(kernel).mean()
-    whole[np.ix_(found, found)] = kernel
+    whole = np.eye(len(matched)) * np.diagonal(kernel).mean()
+    whole[np.ix_(matched, matched)] = kernel
     return whole
 
 

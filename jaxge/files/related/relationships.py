@@ -38,9 +38,9 @@ class Pedigree(NamedTuple):
         """The numerator relationship matrix, by the tabular method."""
         needed, waiting = {}, list(map(spelling, labels))
         while waiting:
-            if (own := waiting.pop()) not in needed:
-                needed[own] = self.parents.get(own, ())
-                waiting += needed[own]
+            if (name := waiting.pop()) not in needed:
+                needed[name] = self.parents.get(name, ())
+                waiting += needed[name]
         if len(needed) > MOST_ANCESTORS:
             raise TrialError(
                 f"the genotypes and their ancestors number {len(needed):,}, and the limit is "
@@ -48,13 +48,13 @@ class Pedigree(NamedTuple):
             )
         try:
             order = graphlib.TopologicalSorter(needed).static_order()
-            place = {own: k for k, own in enumerate(order)}
+            place = {name: k for k, name in enumerate(order)}
         except graphlib.CycleError as error:
             circle = error.args[1]
             raise TrialError(f"{quoted(circle[0])} is its own ancestor: {listed(circle)}") from None
         a = np.zeros((len(place), len(place)))
-        for own, k in place.items():
-            parents = [place[parent] for parent in needed[own]]
+        for name, k in place.items():
+            parents = [place[parent] for parent in needed[name]]
             a[k, :k] = a[:k, k] = a[parents, :k].sum(0) / 2
             a[k, k] = 1 + (a[tuple(parents)] / 2 if len(parents) == 2 else 0)
         rows = [place[spelling(label)] for label in labels]
@@ -68,8 +68,8 @@ def relationships(table: Described, genotypes: Sequence[str]) -> Matrix | Pedigr
         return Matrix(table.rows, table.values()[:, positions(table.rows, table.columns, "row")])
     if len(table.columns) == 2:
         lines = [[table.corner, *table.columns]] + [
-            [own, *map(Grid([], []).label, rest)]
-            for own, rest in zip(table.rows, table.cells.tolist(), strict=True)
+            [label, *map(Grid([], []).label, rest)]
+            for label, rest in zip(table.rows, table.cells.tolist(), strict=True)
         ]
         below = {cell for line in lines[1:] for cell in line}
         headed = not (below | {*genotypes, "0"}) & (set(lines[0]) - {""})
@@ -108,13 +108,13 @@ def _pedigree(lines: list[list[str]], genotypes: Sequence[str]) -> Pedigree:
 
     grown = set(map(spelling, genotypes))
     parents: dict[str, tuple[str, ...]] = {}
-    for own, *both in lines:
+    for name, *both in lines:
         known = tuple(sorted(filter(is_known, both)))
-        if parents.setdefault(own, known) != known:
+        if parents.setdefault(name, known) != known:
             raise TrialError(
-                f"{quoted(own)} is there twice, with other parents; the columns must be the "
+                f"{quoted(name)} is there twice, with other parents; the columns must be the "
                 "genotype and then its two parents"
             )
     ancestors = dict.fromkeys(parent for known in parents.values() for parent in known)
     every = dict.fromkeys([*parents, *ancestors])
-    return Pedigree([own for own in every if own in grown or own not in ancestors], parents)
+    return Pedigree([name for name in every if name in grown or name not in ancestors], parents)
