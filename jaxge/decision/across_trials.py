@@ -187,9 +187,8 @@ def _genotypes(
     interaction = np.zeros((n, p))
     interaction[units.genotype, units.environment] = effects
     waasb = _waas(interaction * np.sqrt(p / trial.observed.sum(1, keepdims=True)))
-    waasby = yield_weight * _rescaled(-blup if lower_is_better else blup) + (
-        1 - yield_weight
-    ) * _rescaled(-waasb)
+    performance, stability = _rescaled(-blup if lower_is_better else blup), _rescaled(-waasb)
+    waasby = yield_weight * performance + (1 - yield_weight) * stability
     frame = pd.DataFrame(
         {
             "environments": trial.observed.sum(1),
@@ -213,8 +212,6 @@ def _waas(interaction: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
 
 def _rescaled(values: np.ndarray) -> np.ndarray:
     spread = np.ptp(values)
-    return (
-        100 * (values - values.min()) / spread
-        if spread > 1e-9 * np.abs(values).max()
-        else np.full(len(values), 100.0)
-    )
+    if spread > 1e-9 * np.abs(values).max():
+        return 100 * (values - values.min()) / spread
+    return np.full(len(values), 100.0)

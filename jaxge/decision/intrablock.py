@@ -24,12 +24,8 @@ def intrablock(trial: TrialTable) -> Intrablock | None:
     plots, n = trial.plots, len(trial.genotypes)
     if plots is None or n > _MOST_GENOTYPES:
         return None
-    information, totals, cells, total_within = (
-        np.zeros((n, n)),
-        np.zeros(n),
-        np.zeros(2),
-        np.zeros(2),
-    )
+    information, totals = np.zeros((n, n)), np.zeros(n)
+    cells, total_within = np.zeros(2), np.zeros(2)
     for _, members in plots.by_environment():
         rows, genotype = np.unique(plots.genotype[members], return_inverse=True)
         blocks = np.hstack([_indicators(codes) for codes in block_factors(plots, members).values()])

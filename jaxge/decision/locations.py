@@ -71,11 +71,8 @@ def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
     together = pd.DataFrame(
         shared / np.where(common > 0, common, np.nan), pd.Index(places, name="location"), places
     )
-    named = pd.DataFrame(
-        np.array([*trial.genotypes, None], object)[winners].T,
-        together.index,
-        years,
-    )
+    labels = np.array([*trial.genotypes, None], object)
+    named = pd.DataFrame(labels[winners].T, together.index, years)
     locations = pd.DataFrame(
         {"group": _groups(together.to_numpy()), "years": (winners >= 0).sum(0)}, together.index
     )
@@ -109,7 +106,5 @@ def _groups(together: np.ndarray) -> np.ndarray:
     from scipy.cluster import hierarchy
 
     apart = 1 - np.nan_to_num(together[np.triu_indices(len(together), 1)])
-    return (
-        pd.factorize(hierarchy.fcluster(hierarchy.linkage(apart, "average"), 0.499, "distance"))[0]
-        + 1
-    )
+    clusters = hierarchy.fcluster(hierarchy.linkage(apart, "average"), 0.499, "distance")
+    return pd.factorize(clusters)[0] + 1

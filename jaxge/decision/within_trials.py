@@ -33,11 +33,8 @@ def adjusted(trial: T) -> T:
     for (j, members), fit in zip(
         plots.by_environment(), _reml_fits(plots, random=False), strict=True
     ):
-        y, genotype, (replicate, *blocks) = (
-            plots.value[members],
-            plots.genotype[members],
-            block_factors(plots, members).values(),
-        )
+        y, genotype = plots.value[members], plots.genotype[members]
+        replicate, *blocks = block_factors(plots, members).values()
         genotypes_only, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
         df = fixed_fit(y, genotype, replicate, *blocks).df or with_replicates.df
         phrases = []
@@ -105,7 +102,6 @@ def environment_table(trial: TrialTable) -> pd.DataFrame:
     ):
         if fit.converged and errors.df[j]:
             genetic[j] = fit.variances["genotype"]
-            # Cullis, Smith and Coombes (2006).
             heritability[j] = (
                 1 - fit.difference_variance / (2 * genetic[j]) if genetic[j] > 0 else genetic[j]
             )  # type: ignore[operator]
@@ -136,13 +132,10 @@ def outlier_table(trial: TrialTable) -> pd.DataFrame:
         t = fit.residuals / np.sqrt(variance * free)
         for k in np.flatnonzero(2 * special.stdtr(fit.df - 1, -np.abs(t)) * len(members) < 0.05):
             i = members[k]
-            place = (
-                plots.files[plots.origin[i]],
-                plots.line[i],
-                trial.genotypes[plots.genotype[i]],
-                trial.environments[j],
-            )
-            rows.append((*place, plots.value[i], plots.value[i] - fit.residuals[k] / free[k], t[k]))
+            place = plots.files[plots.origin[i]], plots.line[i]
+            cell = trial.genotypes[plots.genotype[i]], trial.environments[j]
+            expected = plots.value[i] - fit.residuals[k] / free[k]
+            rows.append((*place, *cell, plots.value[i], expected, t[k]))
     names = ["file", "line", "genotype", "environment", "value", "expected", "studentised"]
     frame = pd.DataFrame(rows, columns=names).sort_values(
         "studentised", key=abs, ascending=False, ignore_index=True

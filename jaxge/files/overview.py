@@ -22,9 +22,8 @@ def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
     roles = dict.fromkeys(table.naming, "names of traits")
     roles |= {j: "replicate or plot" for j in table.all if names.is_plot(sheet.header[j])}
     roles |= dict.fromkeys(replicate_columns(table, request), "replicate or block")
-    roles |= dict.fromkeys(
-        sheet.lookup(request.std_error or "\0") if request.std_error else [], "standard error"
-    )
+    if request.std_error:
+        roles |= dict.fromkeys(sheet.lookup(request.std_error), "standard error")
     for _, layout, values in readings:
         roles |= dict.fromkeys(layout.across, "left out")
         roles |= dict.fromkeys(values, "values")
@@ -42,13 +41,8 @@ def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
         kind = "number" if j in table.numeric else "label"
         first = ", ".join(map(quoted, table.labels(j)[:3]))
         holds = f"{counted(table.levels(j), 'different ' + kind)}: {first}"
-        rows.append(
-            [
-                _text(sheet.name(j)),
-                roles.get(j, "not used") if readings else "?",
-                holds if table.labels(j) else "nothing",
-            ]
-        )
+        role = roles.get(j, "not used") if readings else "?"
+        rows.append([_text(sheet.name(j)), role, holds if table.labels(j) else "nothing"])
     more = f"\n  and {counted(len(shown) - len(brief), 'more column')}" * (len(shown) > len(brief))
     return f"\n{_aligned(rows, right=False)}{more}"
 

@@ -79,6 +79,19 @@ class Request:
         """The labels that hold values, whatever they look like."""
         return {*self.keep_rows, *self.keep_columns}
 
+    @property
+    def label_columns(self) -> list[str]:
+        """The names that were given for the columns of genotypes and environments."""
+        return [name for name in (self.genotype, *self.environment) if name]
+
+    def drop_or_keep(self, drop: str, labels: list[str]) -> dict[str, dict[str, Any]]:
+        """The two ways to settle doubtful labels. `drop` is `drop_rows` or `drop_columns`."""
+        keep = drop.replace("drop", "keep")
+        return {
+            "To leave that out": {drop: [*getattr(self, drop), *labels]},
+            "To keep it": {keep: [*getattr(self, keep), *labels]},
+        }
+
 
 def _as_list(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.ndim(value) == 0 else list(value)

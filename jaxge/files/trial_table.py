@@ -79,11 +79,9 @@ class TrialTable:
     @property
     def mean_replicates(self) -> float:
         """The harmonic mean of the observed cells' replicate counts."""
-        return (
-            1.0
-            if self.replicates is None
-            else float(1 / np.mean(1 / self.replicates[self.observed]))
-        )
+        if self.replicates is None:
+            return 1.0
+        return float(1 / np.mean(1 / self.replicates[self.observed]))
 
     @property
     def cell_error_variance(self) -> float:
@@ -94,11 +92,9 @@ class TrialTable:
     def cell_weights(self) -> Float[np.ndarray, "n p"] | None:
         """`weights`, or else the replicate counts; None if all cells count alike."""
         weights = self.replicates if self.weights is None else self.weights
-        return (
-            None
-            if weights is None or len(set(weights[self.observed])) < 2
-            else weights.astype(float)
-        )
+        if weights is None or len(set(weights[self.observed])) < 2:
+            return None
+        return weights.astype(float)
 
     def describe(self) -> str:
         """The size and the share missing, in a sentence."""
@@ -149,4 +145,4 @@ class TrialTable:
         )
 
 
-Labelled = TrialTable  # its released name
+Labelled = TrialTable  # the name under which it was released

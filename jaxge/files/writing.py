@@ -91,12 +91,8 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
         sheet.append([cell(sheet, name, bold) for name in page.frame.columns])
         marks = np.zeros(page.frame.shape, bool) if page.highlighted is None else page.highlighted
         for row, marked in zip(page.frame.itertuples(index=False, name=None), marks, strict=True):
-            sheet.append(
-                [
-                    cell(sheet, value, italic if mark else None)
-                    for value, mark in zip(row, marked, strict=True)
-                ]
-            )
+            fonts = [italic if mark else None for mark in marked]
+            sheet.append([cell(sheet, value, font) for value, font in zip(row, fonts, strict=True)])
     sheet = book.create_sheet("notes")
     for note in notes:
         sheet.append([cell(sheet, note)])

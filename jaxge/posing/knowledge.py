@@ -24,14 +24,8 @@ from jaxge.posing.posed import Posed, T
 
 Cells = Float[np.ndarray, "n p"]
 _RELATING = ("markers", "kinship", "pedigree")
-_KNOWLEDGE = (
-    *_RELATING,
-    "predict_untested",
-    "covariates",
-    "environment_kernel",
-    "holes",
-    "censored",
-)
+_OF_ENVIRONMENTS = ("covariates", "environment_kernel")
+_KNOWLEDGE = (*_RELATING, "predict_untested", *_OF_ENVIRONMENTS, "holes", "censored")
 # Of n p p. Beyond it, locations and years would cost minutes that nobody asked for.
 _STRUCTURE_UP_TO = 10**8
 
@@ -128,11 +122,8 @@ def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
 
 def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
     def longer(table: Any, blank: float) -> Any:
-        return (
-            None
-            if table is None
-            else grown(np.asarray(table), (len(labels), len(trial.environments)), blank)
-        )
+        shape = len(labels), len(trial.environments)
+        return None if table is None else grown(np.asarray(table), shape, blank)
 
     return replace(
         trial,

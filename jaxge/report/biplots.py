@@ -91,13 +91,8 @@ def _points(
             zorder=3,
         )
         for k in dict.fromkeys([*first, *outermost(points)]):
-            labels.append(
-                (
-                    points[k],
-                    names[k],
-                    {"color": colour, "fontweight": "bold" if k in first else "normal"},
-                )
-            )
+            style = {"color": colour, "fontweight": "bold" if k in first else "normal"}
+            labels.append((points[k], names[k], style))
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
@@ -134,15 +129,9 @@ def _average_axis(ax: Axes, environments: np.ndarray) -> np.ndarray:
     mean = environments.mean(0)
     direction = mean / np.linalg.norm(mean) if mean.any() else np.array([1.0, 0])
     ax.axline((0, 0), tuple(direction), color=ACCENT, linewidth=1, zorder=2)
-    tip = (
-        direction
-        * 0.98
-        * min(
-            abs(limits[int(c > 0)] / c)
-            for c, limits in zip(direction, (ax.get_xlim(), ax.get_ylim()), strict=True)
-            if c
-        )
-    )
+    limits = zip(direction, (ax.get_xlim(), ax.get_ylim()), strict=True)
+    to_edge = min(abs(ends[int(c > 0)] / c) for c, ends in limits if c)
+    tip = direction * 0.98 * to_edge
     ax.annotate("", tuple(tip), tuple(0.9 * tip), arrowprops={"arrowstyle": "-|>", "color": ACCENT})
     return direction
 
@@ -176,20 +165,11 @@ def ammi2(
     if regions is not None:
         variances, directions = np.linalg.eigh(np.asarray(regions.genotypes.covariance))
         for k in outermost(g):
+            # 5.991 is the 95% point of chi-squared with two degrees of freedom.
             height, width = 2 * np.sqrt(5.991 * np.maximum(variances[k], 0))
             angle = np.degrees(np.arctan2(directions[k, 1, 1], directions[k, 0, 1]))
-            ax.add_patch(
-                Ellipse(
-                    tuple(g[k]),
-                    width,
-                    height,
-                    angle=angle,
-                    color=GENOTYPE,
-                    alpha=0.08,
-                    linewidth=0,
-                    zorder=0,
-                )
-            )
+            style: dict[str, Any] = {"color": GENOTYPE, "alpha": 0.08, "linewidth": 0, "zorder": 0}
+            ax.add_patch(Ellipse(tuple(g[k]), width, height, angle=angle, **style))
     return _points(ax, g, e, genotypes, environments)
 
 
@@ -206,12 +186,8 @@ def which_won_where(
     ax.add_patch(Polygon(corners, fill=False, color=GENOTYPE, linewidth=0.8))
     normals = (np.roll(corners, -1, 0) - corners) @ [[0, -1], [1, 0]]
     reach = 4 * np.abs(np.concatenate([g, e])).max()
-    _rays(
-        ax,
-        reach * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300),
-        color=INK,
-        alpha=0.6,
-    )
+    lengths = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    _rays(ax, reach * normals / lengths, color=INK, alpha=0.6)
     return _points(ax, g, e, genotypes, environments, np.unique(fit.winners).tolist())
 
 

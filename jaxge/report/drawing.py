@@ -84,12 +84,8 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
             1, keepdims=True
         )
         low, high, others = anchor + offsets - half, anchor + offsets + half, np.array(taken)
-        overlap = np.clip(
-            np.minimum(high[:, None], others[:, 2:]) - np.maximum(low[:, None], others[:, :2]),
-            0,
-            None,
-        )
-        areas = overlap.prod(2)
+        sides = np.minimum(high[:, None], others[:, 2:]) - np.maximum(low[:, None], others[:, :2])
+        areas = np.clip(sides, 0, None).prod(2)
         barred = (low < frame.min).any(1) | (high > frame.max).any(1)
         barred |= areas[:, len(marks) :].any(1)
         if barred.all():
@@ -100,11 +96,5 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
         taken.append(np.concatenate([low[best], high[best]]))
         if gaps[best] > 8:
             end = ax.transData.inverted().transform(anchor + directions[best] * gaps[best] * unit)
-            ax.plot(
-                *np.array([point, end]).T,
-                color=FAINT,
-                linewidth=0.5,
-                zorder=1,
-                scalex=False,
-                scaley=False,
-            )
+            x, y = np.array([point, end]).T
+            ax.plot(x, y, color=FAINT, linewidth=0.5, zorder=1, scalex=False, scaley=False)

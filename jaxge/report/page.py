@@ -148,25 +148,17 @@ def render(
 def _figure(value: float) -> str:
     if not np.isfinite(value):
         return "-"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 100
-        else f"{value:#.3g}"
-        if abs(value) >= 1e-3
-        else f"{value:.2g}"
-    )
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:#.3g}" if abs(value) >= 1e-3 else f"{value:.2g}"
 
 
 def _percent(share: float) -> str:
-    return (
-        "-"
-        if np.isnan(share)
-        else "< 1%"
-        if 0 < share < 0.005
-        else "> 99%"
-        if 0.995 < share < 1
-        else f"{share:.0%}"
-    )
+    if np.isnan(share):
+        return "-"
+    if 0 < share < 0.005:
+        return "< 1%"
+    return "> 99%" if 0.995 < share < 1 else f"{share:.0%}"
 
 
 def _mega_environments(findings: Findings) -> list[tuple[int, list[str]]]:

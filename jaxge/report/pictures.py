@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxge.report import biplots, charts, model_charts
-from jaxge.report.drawing import shortened
+from jaxge.report.drawing import ACCENT, shortened
 from jaxge.report.findings import Findings
 
 # How to draw it, and its height in inches.
@@ -57,7 +57,7 @@ def _leaders(findings: Findings) -> Plot:
     def draw(ax: Axes) -> None:
         half = (table["high"] - table["low"]) / 2
         charts.intervals(list(table.index), table["estimate"].to_numpy(), half.to_numpy(), ax=ax)
-        ax.axhspan(-0.6, findings.top - 0.5, color="#009E73", alpha=0.12, linewidth=0)
+        ax.axhspan(-0.6, findings.top - 0.5, color=ACCENT, alpha=0.12, linewidth=0)
         names = {"index": "Selection index", "BLUP": f"BLUP of {trait}", "mean": f"Mean {trait}"}
         ax.set_xlabel(names[basis], parse_math=False)
 

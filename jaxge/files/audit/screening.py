@@ -43,22 +43,14 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
     ]
     printed = any(trait.heads)
     plain = np.array([not names.is_summary(label) for label in labels[0]])
+    by_environment = (table if plain.all() else table[plain]).T
     across = find_summaries(
-        (table if plain.all() else table[plain]).T,
-        labels[1],
-        request.kept,
-        one_scale=False,
-        printed=printed,
+        by_environment, labels[1], request.kept, one_scale=False, printed=printed
     )
     usual = np.ones(table.shape[1], bool)
     usual[[summary.row for summary in across]] = False
-    down = find_summaries(
-        table if usual.all() else table[:, usual],
-        labels[0],
-        request.kept,
-        one_scale=True,
-        printed=printed,
-    )
+    by_genotype = table if usual.all() else table[:, usual]
+    down = find_summaries(by_genotype, labels[0], request.kept, one_scale=True, printed=printed)
     if not across and not down:
         return records
 
@@ -82,13 +74,9 @@ def _warn_or_refuse(
     """A warning for each summary, or a refusal if one is in doubt."""
     if doubtful := [summary for summary in summaries if not summary.certain]:
         suspects = [labels[summary.row] for summary in doubtful]
-        drop, keep = f"drop_{kind}s", f"keep_{kind}s"
         raise TrialError(
             f"{listed(suspects)} may be statistics rather than data, being {doubtful[0].reason}",
-            {
-                "To leave that out": {drop: [*getattr(request, drop), *suspects]},
-                "To keep it": {keep: [*getattr(request, keep), *suspects]},
-            },
+            request.drop_or_keep(f"drop_{kind}s", suspects),
         )
     return list(
         dict.fromkeys(

@@ -24,11 +24,8 @@ def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
         return False
     cells = sheet.cells[:500, columns[:100]]
     values = parse(cells.ravel(), str, sheet.grid.separator, request).values.reshape(cells.shape)
-    sizes = [
-        np.median(np.abs(column[column == column]))
-        for column in values.T
-        if (column == column).any()
-    ]
+    present = (column[column == column] for column in values.T)
+    sizes = [np.median(np.abs(column)) for column in present if len(column)]
     return (
         bool(sizes)
         and max(sizes) <= _ALIKE * min(sizes)
@@ -93,14 +90,7 @@ def check_units(
     plain = all(ratios[j] < 20 and not names.names_trait(labels[j]) for j in odd)
     if not guessed or plain or all(placed[j] for j in odd):
         return [problem]
-    keep = guessed.replace("drop", "keep")
-    raise TrialError(
-        problem,
-        {
-            "To leave that out": {guessed: [*getattr(request, guessed), *odd_labels]},
-            "To keep it": {keep: [*getattr(request, keep), *odd_labels]},
-        },
-    )
+    raise TrialError(problem, request.drop_or_keep(guessed, odd_labels))
 
 
 def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:

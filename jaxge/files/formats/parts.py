@@ -15,19 +15,8 @@ from jaxge.files.formats.text import text_grid
 from jaxge.files.formats.workbook import XLS_MARK, ZIP_MARK, workbook_parts
 from jaxge.files.request import Request
 
-_TABLES = {
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".txt",
-    ".dat",
-    ".xlsx",
-    ".xlsm",
-    ".xls",
-    ".rds",
-    ".rda",
-    ".rdata",
-}
+_R_SUFFIXES = (".rds", ".rda", ".rdata")
+_TABLES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", *_R_SUFFIXES}
 _MAX_MEMBERS = 2000
 
 
@@ -53,11 +42,8 @@ def _parts(data: bytes | str, request: Request, in_archive: bool) -> list[Part]:
     if isinstance(data, bytes):
         if r_data.is_r_data(data):
             return r_data.r_parts(data)
-        if (
-            data.startswith((ZIP_MARK, b"PK\5\6"))
-            and not in_archive
-            and (members := _zip(data, request))
-        ):
+        is_zip = data.startswith((ZIP_MARK, b"PK\5\6"))
+        if is_zip and not in_archive and (members := _zip(data, request)):
             return members
         if data.startswith((ZIP_MARK, XLS_MARK)):
             return workbook_parts(data)
@@ -98,7 +84,7 @@ def _zip(data: bytes, request: Request) -> list[Part]:
             raise TrialError(
                 f"{quoted(info.filename)} in the zip file cannot be unpacked ({error})"
             ) from error
-        if info.filename.lower().endswith((".rds", ".rda", ".rdata")) and len(members) == 1:
+        if info.filename.lower().endswith(_R_SUFFIXES) and len(members) == 1:
             contents = source.contents(io.BytesIO(contents))  # type: ignore[assignment]
         inner = _parts(contents, request, in_archive=True)
         parts += [

@@ -89,11 +89,9 @@ def _xls(data: bytes) -> Sheets:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return (
-            xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return cell.value
 
     def rows(page: Any) -> Iterator[Sequence[Any]]:
         return ([value(cell) for cell in row] for row in page.get_rows())

@@ -112,11 +112,8 @@ def _plots(
     }
     for j in asked:
         valued = seen.reshape(-1, width).any(1)
-        if len(
-            blank := np.flatnonzero(
-                valued & np.array([is_missing(c) for c in sheet.codes(j)[1]])[sheet.codes(j)[0]]
-            )
-        ):
+        codes, labels = sheet.codes(j)
+        if len(blank := np.flatnonzero(valued & np.array(list(map(is_missing, labels)))[codes])):
             raise TrialError(
                 f"{sheet.place(blank[0], j)} is empty, and --block needs it for every plot"
             )
@@ -205,9 +202,8 @@ def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
     for j in np.flatnonzero(sums.duplicated(keep=False)):
         if len(pd.unique(means[:, j])) > 5:
             groups[means[:, j].tobytes()].append(labels[j])
-    return [f"{listed(group)} hold the same values" for group in groups.values() if len(group) > 1][
-        :5
-    ]
+    identical = [group for group in groups.values() if len(group) > 1]
+    return [f"{listed(group)} hold the same values" for group in identical[:5]]
 
 
 def _lookalikes(kind: str, labels: list[str]) -> list[str]:

@@ -37,9 +37,8 @@ class Columns:
     @functools.cached_property
     def naming(self) -> list[int]:
         """The column that names each row's trait, if there is one."""
-        return [j for j in names.matching(self.header, names.TRAIT_NAME) if self.shares[j] < 0.5][
-            :1
-        ]
+        named = names.matching(self.header, names.TRAIT_NAME)
+        return [j for j in named if self.shares[j] < 0.5][:1]
 
     @functools.cached_property
     def text(self) -> list[int]:

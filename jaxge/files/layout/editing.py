@@ -89,9 +89,7 @@ def _on_lines(sheet: Sheet, lines: list[int]) -> np.ndarray:
 
 def _rows_with_label(sheet: Sheet, label: str, request: Request) -> np.ndarray:
     """The rows with this label in the first column of labels that has it."""
-    given = [
-        j for name in (request.genotype, *request.environment) if name for j in sheet.lookup(name)
-    ]
+    given = [j for name in request.label_columns for j in sheet.lookup(name)]
     roles = (names.GENOTYPE, names.ENVIRONMENT, names.YEAR)
     named = [j for role in roles for j in names.matching(sheet.header, role)]
     text = (j for j, cells in enumerate(sheet.cells.T) if numeric_share(cells) < 0.5)
@@ -119,9 +117,7 @@ def _without_columns(sheet: Sheet, asked: list[str]) -> Sheet:
 def _filled_down(sheet: Sheet, request: Request) -> Sheet:
     """A blank in a column of labels repeats the label above it, as in merged cells."""
     cells = sheet.cells.copy()
-    given = [
-        j for name in (request.genotype, *request.environment) if name for j in sheet.lookup(name)
-    ]
+    given = [j for name in request.label_columns for j in sheet.lookup(name)]
     roles = (names.GENOTYPE, names.ENVIRONMENT, names.YEAR, names.REPLICATE)
     starts = np.diff(sheet.origins, prepend=-1) != 0
     for j, header in enumerate(sheet.header):

@@ -37,7 +37,7 @@ def header_rows(grid: Grid, sizes: list[int], request: Request) -> tuple[list[in
     at = filled.index(top)
     if count is None:
         _check_is_header(grid, top, filled[at + 1 :], request)
-        rows = _with_further_rows(grid, filled, at, request)
+        rows = _with_further_rows(grid, filled, at)
     else:
         while (
             filled.index(top) - at < count - 1 and at and _spans(grid, filled[at - 1], filled[at])
@@ -66,7 +66,7 @@ def header_levels(grid: Grid, rows: list[int], width: int) -> list[tuple[str, ..
 
 
 def _top(grid: Grid, sizes: list[int], wide_enough: list[int], usual: int, request: Request) -> int:
-    wanted = {names.key(name) for name in (request.genotype, *request.environment) if name}
+    wanted = {names.key(name) for name in request.label_columns}
 
     def names_labels(k: int) -> bool:
         texts = [cell for cell in grid.rows[k] if isinstance(cell, str) and cell]
@@ -116,8 +116,7 @@ def _check_is_header(grid: Grid, top: int, below: list[int], request: Request) -
     row = grid.rows[top]
     texts = [cell for cell in row if isinstance(cell, str) and cell and not is_value(cell)]
     roles = (names.GENOTYPE, names.ENVIRONMENT, names.YEAR)
-    given = [request.genotype, *request.environment]
-    named = any(names.is_one_of(text, *roles) or text in given for text in texts)
+    named = any(names.is_one_of(text, *roles) or text in request.label_columns for text in texts)
     if named or (row[0] == "" and not any(map(_has_decimals, row))):
         return
     columns = [
@@ -159,7 +158,7 @@ def _on_scale(columns: list[np.ndarray]) -> bool:
     return bool(near) and np.mean(near) > 0.5
 
 
-def _with_further_rows(grid: Grid, filled: list[int], at: int, request: Request) -> list[int]:
+def _with_further_rows(grid: Grid, filled: list[int], at: int) -> list[int]:
     """A header whose names repeat or have gaps goes on in the row below or above it."""
     rows = [filled[at]]
     for _ in range(2):

@@ -3,6 +3,11 @@
 import re
 import unicodedata
 
+
+def _word_set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
 # Earlier groups win over later ones.
 GENOTYPE = (
     "genotype genotypes gen geno genname genotypename germplasmname germplasm genotipo genotyp",
@@ -39,101 +44,18 @@ _TRAITS = (
     "umidade humidite peso poids dias jours",
 )
 _UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
-_SUMMARIES = frozenset(
-    [
-        "mean",
-        "means",
-        "average",
-        "avg",
-        "total",
-        "media",
-        "promedio",
-        "moyenne",
-        "mittel",
-        "mittelwert",
-        "durchschnitt",
-        "median",
-        "lsd",
-        "hsd",
-        "dms",
-        "ppds",
-        "cv",
-        "sed",
-        "sem",
-        "rank",
-        "ranking",
-        "rang",
-        "heritability",
-        "repeatability",
-    ]
+_SUMMARIES = _word_set(
+    "mean means average avg total media promedio moyenne mittel mittelwert durchschnitt median "
+    "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability"
 )
-_STATISTICS = frozenset(
-    [
-        "min",
-        "max",
-        "minimum",
-        "maximum",
-        "sd",
-        "se",
-        "std",
-        "stdev",
-        "dev",
-        "deviation",
-        "error",
-        "variance",
-        "range",
-        "sum",
-        "count",
-        "n",
-        "p",
-        "f",
-        "prob",
-        "probability",
-        "value",
-        "significance",
-        "mse",
-        "rmse",
-        "gd",
-        "h2",
-        "r2",
-        "relative",
-        "rel",
-    ]
+_STATISTICS = _word_set(
+    "min max minimum maximum sd se std stdev dev deviation error variance range sum count n p f "
+    "prob probability value significance mse rmse gd h2 r2 relative rel"
 )
-_FILLERS = frozenset(
-    [
-        "of",
-        "the",
-        "all",
-        "at",
-        "across",
-        "over",
-        "grand",
-        "overall",
-        "general",
-        "geral",
-        "trial",
-        "test",
-        "site",
-        "sites",
-        "location",
-        "locations",
-        "loc",
-        "env",
-        "year",
-        "years",
-        "yr",
-        "check",
-        "checks",
-        "entry",
-        "entries",
-        "genotype",
-        "genotypes",
-        "variety",
-        "standard",
-        "yield",
-        "tukey",
-    ]
+_FILLERS = _word_set(
+    "of the all at across over grand overall general geral trial test site sites location "
+    "locations loc env year years yr check checks entry entries genotype genotypes variety "
+    "standard yield tukey"
 )
 _STATISTIC = re.compile(
     "|".join(word if len(word) > 2 else rf"\b{word}\b" for word in _SUMMARIES | _STATISTICS)

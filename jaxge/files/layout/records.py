@@ -124,18 +124,10 @@ def check_header(trait: Trait) -> None:
     if trait.replicates or len(trait.columns) == 1:
         return
     if () in trait.heads:
-        column = trait.columns[trait.heads.index(())]
+        unnamed = [j for j, head in zip(trait.columns, trait.heads, strict=True) if not head]
         raise TrialError(
-            f"column {column + 1} has values but no header",
-            {
-                "To leave it out": {
-                    "drop_columns": [
-                        f"column {j + 1}"
-                        for j, head in zip(trait.columns, trait.heads, strict=True)
-                        if not head
-                    ]
-                }
-            },
+            f"column {unnamed[0] + 1} has values but no header",
+            {"To leave it out": {"drop_columns": [f"column {j + 1}" for j in unnamed]}},
         )
     counts = collections.Counter(spelling(" ".join(head)) for head in trait.heads)
     if twice := [label for label, count in counts.items() if count > 1]:

@@ -71,11 +71,8 @@ def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str
         [f"the blocks in {listed(others)}"] * bool(others) + [where] * bool(ignored)
     )
     flags = as_flags({"block": [replicate, *blocks] if replicate else blocks})
-    return (
-        Errors(*errors),
-        notes,
-        [f"{what} were ignored; to adjust the means for them, pass {flags}"],
-    )
+    warning = f"{what} were ignored; to adjust the means for them, pass {flags}"
+    return Errors(*errors), notes, [warning]
 
 
 def _is_complete(genotypes: np.ndarray, replicates: np.ndarray) -> bool:

@@ -161,10 +161,8 @@ def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int
     """The column that best tells each genotype's rows apart, without numbering them."""
     candidates = [
         j
-        for j in table.factors(genotype)
-        if j not in taken
-        and not table.within(j, genotype)
-        and table.levels(j) <= table.rows / 2
+        for j in table.crossing(genotype, taken)
+        if table.levels(j) <= table.rows / 2
         and not table.counts_replicates(j)
         and table.levels(j, *genotype) > 1.2 * table.levels(*genotype)
     ]
@@ -183,14 +181,9 @@ def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> lis
     factors = table.crossing(environment, taken)
     finest = sorted(factors, key=table.levels, reverse=True)[:1]
     plain = all(table.within(j, finest) for j in factors) and set(finest) <= set(table.text)
-    return (
-        finest
-        if plain
-        and finest
-        and not table.is_years(finest[0])
-        and not table.counts_replicates(finest[0])
-        else []
-    )
+    if not (plain and finest) or table.is_years(finest[0]) or table.counts_replicates(finest[0]):
+        return []
+    return finest
 
 
 def _turned(table: Columns, column: int) -> bool:
@@ -204,22 +197,11 @@ def _turned(table: Columns, column: int) -> bool:
         return True
 
     def share(labels: list[str], role: tuple[tuple[str, ...], ...], letter: str) -> float:
-        dated = letter == "e"
-        return float(
-            np.mean(
-                [
-                    names.mentions(label, *role)
-                    or re.fullmatch(rf"(?i){letter}\W?\d+", label) is not None
-                    or (
-                        dated
-                        and re.fullmatch(rf"(\D+[ _])?{names.YEAR_PATTERN}([ _]\D+)?", label)
-                        is not None
-                    )
-                    for label in labels
-                ]
-                or [False]
-            )
-        )
+        pattern = rf"(?i:{letter}\W?\d+)"
+        if letter == "e":
+            pattern += rf"|(\D+[ _])?{names.YEAR_PATTERN}([ _]\D+)?"
+        hits = [names.mentions(text, *role) or bool(re.fullmatch(pattern, text)) for text in labels]
+        return float(np.mean(hits or [False]))
 
     rows, heads = table.labels(column), [table.header[j] for j in table.numeric if j != column]
     genotypes = (names.GENOTYPE,)

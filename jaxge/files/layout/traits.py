@@ -229,19 +229,10 @@ class _Search:
             titles = list(dict.fromkeys(level[k] for level in levels))
             asked = any(name in titles for name in self.request.traits)
             if asked or (len(titles) > 1 and sum(map(names.names_trait, titles)) > len(titles) / 2):
-                return [
-                    self._wide(
-                        name,
-                        self.sheet,
-                        [
-                            j
-                            for j, level in zip(self.numeric, levels, strict=True)
-                            if level[k] == name
-                        ],
-                        k,
-                    )
-                    for name in titles
-                ]
+                under = collections.defaultdict(list)
+                for j, level in zip(self.numeric, levels, strict=True):
+                    under[level[k]].append(j)
+                return [self._wide(name, self.sheet, under[name], k) for name in titles]
         return []
 
     def _wide(

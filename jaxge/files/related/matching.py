@@ -27,7 +27,7 @@ class Described(NamedTuple):
     separator: str | None = None
 
     def facing(self, labels: Sequence[str]) -> "Described":
-        """TrialTable by the first column, the header or another column: whichever has most."""
+        """With the row labels taken from wherever most of `labels` are: a column, or the header."""
         wanted, label = set(map(spelling, labels)), Grid([], []).label
 
         def matches(table: Described) -> int:
