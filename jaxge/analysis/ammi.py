@@ -188,22 +188,24 @@ def anova_of(
             xp.full_like(df, error_df),
         )
 
-    squares, before = xp.square(fit.singular_values), xp.arange(min(x.shape) - 1)
-    left = (n - 1 - before) * (p - 1 - before) - imputed
-    residuals = source(xp.cumsum(squares[::-1])[::-1], left)
-    found = Anova(
+    squares, earlier_terms = xp.square(fit.singular_values), xp.arange(min(x.shape) - 1)
+    residual_df = (n - 1 - earlier_terms) * (p - 1 - earlier_terms) - imputed
+    residuals = source(xp.cumsum(squares[::-1])[::-1], residual_df)
+    anova = Anova(
         source(p * xp.square(fit.genotype_effects).sum(), n - 1),
         source(n * xp.square(fit.environment_effects).sum(), p - 1),
         jax.tree.map(lambda a: a[0], residuals),
-        source(squares, xp.minimum(n + p - 3 - 2 * before, left)),
+        source(squares, xp.minimum(n + p - 3 - 2 * earlier_terms, residual_df)),
         residuals,
     )
     if blocking is None:
-        return found
-    line = source(xp.asarray(blocking[0], x.dtype) / replicates, blocking[1])
-    places = found.environments
-    places = places._replace(f=places.mean_square / line.mean_square, error_df=line.df)
-    return BlockedAnova(*found._replace(environments=places), line)
+        return anova
+    blocks = source(xp.asarray(blocking[0], x.dtype) / replicates, blocking[1])
+    environments = anova.environments
+    environments = environments._replace(
+        f=environments.mean_square / blocks.mean_square, error_df=blocks.df
+    )
+    return BlockedAnova(*anova._replace(environments=environments), blocks)
 
 
 _anova = compiled()(anova_of)
@@ -246,9 +248,9 @@ def _bootstrap(key: Key, x: Matrix, samples: int, terms: int, model: str) -> Boo
             noise = jnp.where(inside, jax.random.normal(key, inside.shape, x.dtype), 0)
             return shares(lapack.singular_values(noise))[0]
 
-        found = chunks.map_batch(
+        null_shares = chunks.map_batch(
             null, None, jax.random.split(key, samples), chunks.fitting(x.size), None
         )
-        return (found > statistic[k]).mean(dtype=x.dtype)
+        return (null_shares > statistic[k]).mean(dtype=x.dtype)
 
     return Bootstrap(statistic, lax.map(p_value, tested) if len(tested) else statistic)

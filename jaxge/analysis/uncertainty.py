@@ -124,8 +124,8 @@ def _rank_chances(
 ) -> RankChances:
     def normal(shape: tuple[int, ...]) -> Array:
         assert key is not None
-        own = key if len(shape) == 3 else jax.random.fold_in(key, 1)
-        return jax.random.normal(own, shape, draws.dtype)
+        stream = key if len(shape) == 3 else jax.random.fold_in(key, 1)
+        return jax.random.normal(stream, shape, draws.dtype)
 
     signed = -draws if lower_is_better else draws
     return rank_chances_of(signed, top, None if key is None else normal, std_error)
@@ -140,8 +140,8 @@ def rank_chances_of(
     """`rank_chances` where higher is better, on either kind of array."""
     means, (count, n, p) = draws.mean(2), draws.shape
     if normal:
-        spread = each(_mean_variance, draws)[:, None] ** 0.5
-        means = (means + spread * normal((-(-_SAMPLES // count), count, n))).reshape(-1, n)
+        mean_sd = each(_mean_variance, draws)[:, None] ** 0.5
+        means = (means + mean_sd * normal((-(-_SAMPLES // count), count, n))).reshape(-1, n)
     if normal and std_error is not None:
         repeats = max(1, min(_SAMPLES, _MOST_NUMBERS // (n * p)) // count)
         draws = (draws + std_error * normal((repeats, count, n, p))).reshape(-1, n, p)
@@ -152,14 +152,14 @@ def leading_shares(values: Float[Array, "samples n *p"], top: int) -> list[Float
     """The shares of the samples in which each genotype is the highest, and among the top."""
     xp = values.__array_namespace__()
     # Ties are judged on the sorted copy alone: XLA may round a recomputed value otherwise.
-    ordered, back = xp.sort(-values, 1), xp.argsort(xp.argsort(-values, 1), 1)
+    ordered, position = xp.sort(-values, 1), xp.argsort(xp.argsort(-values, 1), 1)
 
     def within(places: Array | int) -> Array:
         cut = xp.expand_dims(ordered[:, xp.minimum(places, values.shape[1]) - 1], 1)
         above, tied = ordered < cut, ordered == cut
-        left = (places - above.sum(1, keepdims=True)).astype(values.dtype)
-        share = above + tied * xp.minimum(left / tied.sum(1, keepdims=True), 1)
-        return xp.take_along_axis(share, back, 1).mean(0)
+        places_left = (places - above.sum(1, keepdims=True)).astype(values.dtype)
+        share = above + tied * xp.minimum(places_left / tied.sum(1, keepdims=True), 1)
+        return xp.take_along_axis(share, position, 1).mean(0)
 
     return [within(1), within(top)]
 
@@ -185,9 +185,9 @@ def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
         )[:, :2]
 
     def aligned(x: Matrix) -> Array:
-        own = points(x)
-        u, _, vt = svd(own.T @ target)
-        return own @ u @ vt
+        unrotated = points(x)
+        u, _, vt = svd(unrotated.T @ target)
+        return unrotated @ u @ vt
 
     def cloud(scores: Array) -> Cloud:
         centred = scores - scores.mean(0)

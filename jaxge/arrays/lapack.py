@@ -48,8 +48,8 @@ def serial_with_derivative(function: Callable[..., list[Array]]) -> Callable[...
     def linearised(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
         at_point = functools.partial(jax.linearize, function)
         program, outline = jax.make_jaxpr(at_point, return_shape=True)(*primals)
-        found = serial_with_derivative(jaxpr_as_fun(program))(*primals)
-        value, push = jax.tree.unflatten(jax.tree.structure(outline), found)
+        leaves = serial_with_derivative(jaxpr_as_fun(program))(*primals)
+        value, push = jax.tree.unflatten(jax.tree.structure(outline), leaves)
         return value, push(*tangents)
 
     return looped

@@ -98,7 +98,7 @@ def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
 
             return lax.map(one, jax.tree.map(lambda flag, a: a if flag else None, flags, given))
 
-        found = partwise(each, flags, arrays, guess=False)
-        return found, jax.tree.map(lambda _: True, found)
+        outputs = partwise(each, flags, arrays, guess=False)
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     return looped

@@ -77,12 +77,12 @@ def bind(
     `keep` turns its result into a pytree. `free` are examples of the options that the caller
     will vary, with `given`.
     """
-    function, own = unwrapped(method)
+    function, preset = unwrapped(method)
     for name in free.keys() & options.keys():
         raise ArgumentError(f"{name} is what this function chooses, so it cannot be given")
 
     def run(x: Matrix, observed: Mask, free: dict[str, PyTree]) -> PyTree:
-        return keep(function(x, observed, **(own | options | free)))
+        return keep(function(x, observed, **(preset | options | free)))
 
     table, mask = (jax.ShapeDtypeStruct(x.shape[-2:], dtype) for dtype in (x.dtype, bool))
     return Bound(closure(run, table, mask, free), free, is_pooled(function))

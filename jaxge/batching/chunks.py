@@ -25,8 +25,8 @@ _BYTES_A_CELL = 128
 
 def fitting(cells: int, program: Jaxpr | Recording | None = None) -> int:
     """How many tables of this size one device holds in flight, while it runs `program` on each."""
-    each = _BYTES_A_CELL * cells + (0 if program is None else memory.needed(program))
-    return max(1, min(tuning.current().chunk_cells // cells, memory.budget() // each))
+    table_bytes = _BYTES_A_CELL * cells + (0 if program is None else memory.needed(program))
+    return max(1, min(tuning.current().chunk_cells // cells, memory.budget() // table_bytes))
 
 
 def map_batch(
@@ -68,17 +68,19 @@ def map_padded(
     """`map_batch` with surplus results at the end, and so no traffic between devices."""
     count = len(jax.tree.leaves(items)[0])
     if mesh is not None:
-        each = -(-count // mesh.size)
+        per_device = -(-count // mesh.size)
 
-        def own_part(shared: PyTree, items: PyTree) -> PyTree:
-            start = lax.axis_index(mesh.axis_names) * each
-            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, each), items)
-            return map_batch(function, shared, own, chunk, None)
+        def on_this_device(shared: PyTree, items: PyTree) -> PyTree:
+            start = lax.axis_index(mesh.axis_names) * per_device
+            local_items = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, start, per_device), items
+            )
+            return map_batch(function, shared, local_items, chunk, None)
 
         split = PartitionSpec(mesh.axis_names)
         return jax.shard_map(
-            own_part, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
-        )(shared, _padded(items, each * mesh.size))
+            on_this_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False
+        )(shared, _padded(items, per_device * mesh.size))
 
     each_item, chunks = functools.partial(function, shared), -(-count // chunk)
     if chunks == 1:

@@ -88,9 +88,9 @@ def impute_batch(
                 "outside jit, and each shape is then run by itself"
             ) from None
         values, masks = (jnp.broadcast_to(a, (stacked[0], *a.shape[-2:])) for a in (values, masks))
-        function, own = unwrapped(method)
+        function, preset = unwrapped(method)
         run = functools.partial(impute_batch, function, mesh=mesh)
-        return shape_by_shape(run, values, masks, jax.device_get(sizes), own | options)
+        return shape_by_shape(run, values, masks, jax.device_get(sizes), preset | options)
     return _run(bound, values, masks, sizes, mesh)
 
 

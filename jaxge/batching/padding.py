@@ -76,18 +76,18 @@ def shape_by_shape(
     shapes, groups = np.unique(sizes, axis=0, return_inverse=True)
     places = [np.flatnonzero(groups.ravel() == k) for k in range(len(shapes))]
 
-    def at_shape(own: np.ndarray, n: int, p: int) -> PyTree:
+    def at_shape(members: np.ndarray, n: int, p: int) -> PyTree:
         cut = {name: _cut(name, value, x.shape[1:], n, p) for name, value in options.items()}
-        found = run(x[own, :n, :p], observed[own, :n, :p], **cut)
+        imputed = run(x[members, :n, :p], observed[members, :n, :p], **cut)
 
         def pad(a: Array) -> Array:
             if a.ndim < 3 or a.shape[-2:] != (n, p):
                 return a
-            if a is getattr(found, "completed", found):
-                return x[own].astype(a.dtype).at[:, :n, :p].set(a)
+            if a is getattr(imputed, "completed", imputed):
+                return x[members].astype(a.dtype).at[:, :n, :p].set(a)
             return grown(a, (*a.shape[:-2], *x.shape[1:]))
 
-        return jax.tree.map(pad, found)
+        return jax.tree.map(pad, imputed)
 
     def joined(*parts: Array) -> Array:
         widest = np.max([part.shape for part in parts], 0)[1:].tolist()
@@ -95,7 +95,11 @@ def shape_by_shape(
         return together[np.argsort(np.concatenate(places))]
 
     return jax.tree.map(
-        joined, *(at_shape(own, *shape) for own, shape in zip(places, shapes.tolist(), strict=True))
+        joined,
+        *(
+            at_shape(members, *shape)
+            for members, shape in zip(places, shapes.tolist(), strict=True)
+        ),
     )
 
 

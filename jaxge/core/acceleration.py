@@ -83,12 +83,12 @@ def extrapolated(
     """Where to go on from, given that a sweep took `y` to `fit`."""
     move = fit - y
     moves = (move - past.move, *past.moves[:-1])
-    size, *found = _dots((move, move), *((a, b) for a in (move, moves[0]) for b in moves))
+    size, *dots = _dots((move, move), *((a, b) for a in (move, moves[0]) for b in moves))
     trusted = size <= _SURPRISE * past.size
     keep = trusted.astype(y.dtype)
     fits = (fit - past.fit, *past.fits[:-1])
     # A history is thrown away by zeroing its products, which gives its terms no weight.
-    newest = [keep * each for each in found[_MEMORY:]]
+    newest = [keep * each for each in dots[_MEMORY:]]
     products = (
         (newest[0],),
         *(
@@ -96,7 +96,7 @@ def extrapolated(
             for k, row in enumerate(past.products[:-1])
         ),
     )
-    weights = computed_once(_least_squares(products, found[:_MEMORY]))
+    weights = computed_once(_least_squares(products, dots[:_MEMORY]))
     jump = computed_once(-functools.reduce(jnp.add, map(jnp.multiply, weights, fits)))
 
     surprises = past.surprises + (~trusted & (past.size > 0))
@@ -129,5 +129,7 @@ def _least_squares(products: tuple[tuple[PerLane, ...], ...], right: list[PerLan
         pivot = safe_divide(1, jnp.maximum(a[k][k], 0))
         a[k] = [entry * pivot for entry in a[k]]
         for i in set(range(count)) - {k}:
-            a[i] = [entry - a[i][k] * own for entry, own in zip(a[i], a[k], strict=True)]
+            a[i] = [
+                entry - a[i][k] * pivot_entry for entry, pivot_entry in zip(a[i], a[k], strict=True)
+            ]
     return [row[-1] for row in a]

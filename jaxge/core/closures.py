@@ -71,8 +71,8 @@ class Closure:
         run: Callable[..., list[Array]] = self.program.run
         if self.program.fingerprint.primitives & lapack.DECOMPOSITIONS:
             run = lapack.serial_with_derivative(run)
-        found = map(jnp.asarray, run(*self.numbers, *flat))
-        return self.program.outputs.unflatten(found)
+        leaves = map(jnp.asarray, run(*self.numbers, *flat))
+        return self.program.outputs.unflatten(leaves)
 
 
 def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
@@ -84,15 +84,19 @@ def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
         )
         return record(function, *shapes)
 
-    on_mesh, more = None, list[Any]()
+    on_mesh, mesh_numbers = None, list[Any]()
     if varying.under_explicit_axes():
-        on_mesh, more, _ = traced(jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P()))
+        on_mesh, mesh_numbers, _ = traced(
+            jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+        )
     with varying.off_the_mesh():
         jaxpr, numbers, outputs = traced(None)
-    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers + more)
+    varies = tuple(
+        not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers + mesh_numbers
+    )
     structure = jax.tree.structure(outputs)
     program = Program(jaxpr, on_mesh, fingerprint(jaxpr), len(numbers), varies, structure)
-    return Closure(numbers + more, program)
+    return Closure(numbers + mesh_numbers, program)
 
 
 def as_dtype(tree: PyTree, dtype: Any) -> PyTree:

@@ -122,7 +122,7 @@ class _System(NamedTuple):
 
 
 class _Series(NamedTuple):
-    total: Tables
+    partial_sum: Tables
     ahead: Tables
     iterations: Array
     met: LaneFlags
@@ -201,7 +201,7 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
         return *sums[1:], source + apply(sums[2])
 
     def advance(state: _Series) -> _Series:
-        older, old, new = lax.fori_loop(0, _ROUND, add_term, (state.total + state.ahead,) * 3)
+        older, old, new = lax.fori_loop(0, _ROUND, add_term, (state.partial_sum + state.ahead,) * 3)
         count, size = state.iterations + _ROUND, fused_max(jnp.abs(new))
         met = (fused_max(jnp.abs(new - old)) <= bound * size) & jnp.isfinite(size)
         spent = count >= jnp.maximum(4 * group.limits.max_iter, 1000)
@@ -213,9 +213,9 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
             return jnp.where(idle, 0, jnp.where(state.met, a, jnp.nan))
 
         if not transpose:
-            return right_inputs, guard(state.total)
-        pulled = jax.tree.map(guard, pull(state.total)[0])
-        return jax.tree.map(jnp.add, right_inputs, pulled), guard(state.total)
+            return right_inputs, guard(state.partial_sum)
+        pulled = jax.tree.map(guard, pull(state.partial_sum)[0])
+        return jax.tree.map(jnp.add, right_inputs, pulled), guard(state.partial_sum)
 
     unmet = jnp.zeros_like(converged)
     count = jnp.zeros_like(outcome.iterations)

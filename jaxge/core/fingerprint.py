@@ -52,12 +52,12 @@ def fingerprint(program: Recording) -> Fingerprint:
 
 def _of_jitted(program: Jaxpr) -> Fingerprint:
     """JAX fixes the rules inside a jitted function with its trace, so that stands for them."""
-    if (found := _jitted.get(program)) is None:
-        found = _Reader(None).read(program)
-        found = found._replace(rules=(object(),) * bool(found.rules))
-        if not found.opaque:
-            _jitted[program] = found
-    return found
+    if (reading := _jitted.get(program)) is None:
+        reading = _Reader(None).read(program)
+        reading = reading._replace(rules=(object(),) * bool(reading.rules))
+        if not reading.opaque:
+            _jitted[program] = reading
+    return reading
 
 
 def array_text(array: Any) -> str:

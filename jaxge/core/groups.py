@@ -42,7 +42,7 @@ def standard_group(
     n, p = extent = extent or Extent.of(x)
     covered = ((in_rows > 0).sum(0) == n) & ((in_columns > 0).sum(0) == p)
     # A column that shares a row with every other links them all.
-    plainly = ((in_columns + in_columns.max(0) > n) | (in_columns == 0)).all(0)
-    joined = lax.cond(plainly.all(), lambda: plainly, lambda: linked(observed))
+    overlapping = ((in_columns + in_columns.max(0) > n) | (in_columns == 0)).all(0)
+    joined = lax.cond(overlapping.all(), lambda: overlapping, lambda: linked(observed))
     table.extent, table.holes = extent, once(extent.only(1 - seen))
     return table, finite, covered & joined

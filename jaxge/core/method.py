@@ -69,6 +69,8 @@ def on_the_loop(method: F, any_option: bool = False) -> F:
 
     run.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
     shared = inspect.cleandoc(LoopOptions.__doc__ or "").partition("Attributes:\n")[2]
-    own = inspect.cleandoc(method.__doc__ or "")
-    run.__doc__ = f"{own}\n\nOther Parameters:\n{textwrap.indent(textwrap.dedent(shared), '    ')}"
+    description = inspect.cleandoc(method.__doc__ or "")
+    run.__doc__ = (
+        f"{description}\n\nOther Parameters:\n{textwrap.indent(textwrap.dedent(shared), '    ')}"
+    )
     return cast(F, pooled(run))

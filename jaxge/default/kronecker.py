@@ -55,10 +55,10 @@ class Model(NamedTuple):
 
     def roughly_solved(self, v: Stack) -> Stack:
         """As if genotypes were unrelated, and all environments equally correlated."""
-        total, p = self.environments.sum(0), v.shape[2]
-        variances = jnp.diagonal(total, 0, 1, 2)
+        covariance, p = self.environments.sum(0), v.shape[2]
+        variances = jnp.diagonal(covariance, 0, 1, 2)
         shared = jnp.clip(
-            (total.sum((1, 2)) - variances.sum(1)) / (p * p - p), 0, 0.9 * variances.min(1)
+            (covariance.sum((1, 2)) - variances.sum(1)) / (p * p - p), 0, 0.9 * variances.min(1)
         )[:, None]
         precision = self.seen / (variances - shared + self.noise)
         pull = (precision * v).sum(2, keepdims=True) / (
@@ -82,8 +82,8 @@ class Model(NamedTuple):
             operator, right, tol=tolerance, maxiter=300, M=preconditioner
         )[0]
         fit = self.times(self.contrasts(weights))
-        left = jnp.square(self.contrasts(y - fit)).sum()
-        return fit + self.means(y - fit), left <= 1e-3 * jnp.square(right).sum()
+        residual_squares = jnp.square(self.contrasts(y - fit)).sum()
+        return fit + self.means(y - fit), residual_squares <= 1e-3 * jnp.square(right).sum()
 
 
 def _down(kernel: GenotypeKernel, v: Stack) -> Stack:
@@ -181,9 +181,9 @@ def _nearly_solved(model: Model, tables: Stack) -> Stack:
 
     def step(state: tuple, _: None) -> tuple[tuple, None]:
         solved, residual, direction, old = state
-        pulled = model.roughly_solved(residual)
-        size = dot(residual, pulled)
-        direction = pulled + size / (old + 1e-12) * direction
+        preconditioned = model.roughly_solved(residual)
+        size = dot(residual, preconditioned)
+        direction = preconditioned + size / (old + 1e-12) * direction
         product = model.contrasts(model.times(direction))
         length = size / (dot(direction, product) + 1e-12)
         return (solved + length * direction, residual - length * product, direction, size), None

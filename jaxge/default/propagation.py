@@ -131,16 +131,19 @@ def fit_censored(
         return centre + sd * mean, variance * share
 
     def sweep(state: _State, _: None) -> tuple[_State, None]:
-        score, doubt = cavity(state)
-        centre, common = state.means + state.loadings * score, state.loadings**2 * doubt
-        total = common + state.noise / relative
-        mean, variance = given_limits(centre, total)
+        score, cavity_variance = cavity(state)
+        centre, common = state.means + state.loadings * score, state.loadings**2 * cavity_variance
+        predictive = common + state.noise / relative
+        mean, variance = given_limits(centre, predictive)
         mean, variance = jnp.where(seen, y, mean), jnp.where(seen, 0, variance)
-        slope, curvature = used * (mean - centre) / total, used * (total - variance) / total**2
-        link = state.loadings * doubt
+        slope, curvature = (
+            used * (mean - centre) / predictive,
+            used * (predictive - variance) / predictive**2,
+        )
+        covariance = state.loadings * cavity_variance
         score_mean, score_variance = (
-            score + link * slope,
-            jnp.maximum(doubt - link**2 * curvature, 0),
+            score + covariance * slope,
+            jnp.maximum(cavity_variance - covariance**2 * curvature, 0),
         )
 
         def summed(values: Matrix) -> PerEnvironment:
@@ -150,7 +153,7 @@ def fit_censored(
         y_mean, z_mean = summed(mean) / size, summed(score_mean) / size
         dy, dz = mean - y_mean, score_mean - z_mean
         yy, zz = summed(dy * dy + variance), summed(dz * dz + score_variance)
-        yz = summed(dy * dz + link * variance / total)
+        yz = summed(dy * dz + covariance * variance / predictive)
         # A noisier environment is expected to spread the genotypes more.
         growth = (state.noise / jnp.exp(typical(jnp.log(state.noise)))) ** priors.loading_growth
         expected = growth * safe_divide(
@@ -167,9 +170,9 @@ def fit_censored(
         # An environment with nothing but limits would drift without end.
         means = (y_mean - loadings * z_mean) * size / (size + noise / 10)
 
-        left = 1 - curvature * common
-        precision = curvature / left
-        pull = (slope + curvature * state.loadings * score) / left + precision * (
+        retained = 1 - curvature * common
+        precision = curvature / retained
+        pull = (slope + curvature * state.loadings * score) / retained + precision * (
             state.means - means
         )
         return _State(means, loadings, noise, precision, pull), None

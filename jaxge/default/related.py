@@ -97,17 +97,17 @@ def fit_related(
     miss, gap = held * (y - completed), held * (fits - completed)
     prior = 30 * safe_divide(jnp.square(gap).sum(), held.sum(dtype=x.dtype)) + 1e-6
     share = jnp.clip(((miss * gap).sum() + prior / 2) / (jnp.square(gap).sum() + prior), 0, 1)
-    gain = (jnp.square(miss - share * gap).sum() + 5) / (jnp.square(miss).sum() + 5)
+    error_left = (jnp.square(miss - share * gap).sum() + 5) / (jnp.square(miss).sum() + 5)
     fit = base.fit + share * (centre + scale * fits[0] - base.fit)
-    std_error = base.std_error * jnp.sqrt(gain)
+    std_error = base.std_error * jnp.sqrt(error_left)
 
     estimable, drawn = base.estimable, None
     if genotypes or draws:
         whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
-        variance, drawn, also = _simulated_errors(
+        variance, drawn, probes_solved = _simulated_errors(
             whole, draws, 8 if large else 24, max(tolerance, 3e-3), drawn_as
         )
-        solved &= also
+        solved &= probes_solved
     if kinship is not None:
         # The table says nothing of a genotype without values, or across a break in the design.
         alone = ~seen.any(1, keepdims=True) | ~linked(seen)

@@ -119,10 +119,10 @@ def _on_lanes(matrix: Squares, near: Squares | None, with_vectors: bool) -> tupl
         padded = jnp.pad(a, ((0, 0), (0, 0), (0, blocks * width - lanes)))
         return jnp.moveaxis(padded.reshape(size, size, blocks, width), 2, 0)
 
-    found = lax.map(rotated, jax.tree.map(split, (matrix, near)))
+    by_block = lax.map(rotated, jax.tree.map(split, (matrix, near)))
     return jax.tree.map(
         lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], blocks * width)[..., :lanes],
-        found,
+        by_block,
     )
 
 

@@ -33,9 +33,9 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
             )
 
         def spread(a: Array, like: Array) -> Array:
-            own = jnp.maximum(place, 0)
-            found = _singly(a, like.shape, own // block * like.size + own % block)
-            return jnp.where(flags, found.reshape(*like.shape[:-1], *flags.shape), 0)
+            number = jnp.maximum(place, 0)
+            gathered = _singly(a, like.shape, number // block * like.size + number % block)
+            return jnp.where(flags, gathered.reshape(*like.shape[:-1], *flags.shape), 0)
 
         out = jax.tree.map(lambda a: jnp.zeros(length // block * a.size, a.dtype), shapes)
         return jax.tree.map(spread, lax.fori_loop(jnp.int32(0), blocks, store, out), shapes)
@@ -50,8 +50,8 @@ def map_flagged(compute: Callable[..., PyTree], flags: Array, block: int) -> Cal
 
         def spread(a: Array) -> Array:
             listed = jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], length)
-            found = listed.at[..., jnp.maximum(place, 0)].get(mode="promise_in_bounds")
-            return jnp.where(flags, found.reshape(*a.shape[1:-1], *flags.shape), 0)
+            gathered = listed.at[..., jnp.maximum(place, 0)].get(mode="promise_in_bounds")
+            return jnp.where(flags, gathered.reshape(*a.shape[1:-1], *flags.shape), 0)
 
         shapes = jax.eval_shape(at_block, jnp.int32(0))
         if tuning.tiled():

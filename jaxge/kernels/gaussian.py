@@ -75,9 +75,11 @@ def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -
         rows = order[jnp.minimum(place, n - 1)]
         columns = lax.top_k(observed[rows].astype(jnp.float32), size)[1].T
         real = observed[rows, columns] & (place < end)
-        found = _precisions(covariance[columns[:, None], columns[None]], real, noise[rows, columns])
-        weighted = weighted.at[rows, columns].add((found * y[rows, columns][:, None]).sum(0))
-        return start + width, weighted, precision.at[columns[:, None], columns[None]].add(found)
+        inverses = _precisions(
+            covariance[columns[:, None], columns[None]], real, noise[rows, columns]
+        )
+        weighted = weighted.at[rows, columns].add((inverses * y[rows, columns][:, None]).sum(0))
+        return start + width, weighted, precision.at[columns[:, None], columns[None]].add(inverses)
 
     totals, start = (jnp.zeros_like(y), jnp.zeros_like(covariance)), (counts == 0).sum()
     for size in [*(2**k for k in range(3, (p - 1).bit_length())), p]:
@@ -94,8 +96,8 @@ def _by_size_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditio
     def row_by_row(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
         @jax.checkpoint
         def add_row(precision: Covariance, row: tuple) -> tuple[Covariance, Array]:
-            found = _all_at_once(covariance, *(a[None] for a in row))
-            return precision + found.precision, found.weighted[0]
+            of_row = _all_at_once(covariance, *(a[None] for a in row))
+            return precision + of_row.precision, of_row.weighted[0]
 
         precision, weighted = lax.scan(add_row, jnp.zeros_like(covariance), (y, observed, noise))
         return Conditioned(weighted, precision)

@@ -100,8 +100,11 @@ def diagonalise(matrix: Squares, basis: Squares) -> tuple[Vectors, Squares]:
         a, v, tangent, cosine = state
 
         def mix(row: np.ndarray) -> Array:
-            own, other = _pick(a, slot[row, source[columns]]), _pick(a, slot[row, partner[columns]])
-            return own + sign[columns] * _pick(tangent, pair[columns]) * other
+            entry, other = (
+                _pick(a, slot[row, source[columns]]),
+                _pick(a, slot[row, partner[columns]]),
+            )
+            return entry + sign[columns] * _pick(tangent, pair[columns]) * other
 
         scale = survives * _pick(cosine, pair[rows]) * _pick(cosine, pair[columns])
         other = sign[rows] * _pick(tangent, pair[rows]) * mix(partner[rows])

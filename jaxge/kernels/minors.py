@@ -42,10 +42,10 @@ def predict_all(z: Tables, rule: Rule, of_ones: bool = False) -> Tables:
     def column(j: Array) -> Array:
         rest = others(p, j)
         block, cross = products[rest][:, rest][:, :, None], products[rest, j][:, None]
-        own = z[:, j]
+        cell = z[:, j]
         if of_ones:
-            cross, own = jnp.zeros_like(cross), jnp.ones_like(own)
-        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), own, n, rule)
+            cross, cell = jnp.zeros_like(cross), jnp.ones_like(cell)
+        return _predict(block, cross, jnp.swapaxes(z[:, rest], 0, 1), cell, n, rule)
 
     columns = jnp.arange(p)
     if n * p**3 * lanes <= 64 * tuning.current().chunk_cells:
@@ -63,18 +63,18 @@ def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
         _gather(products, rest[:, None], rest[None], lane),
         _gather(products, rest, j, lane),
     )
-    found = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
+    predicted = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
     return (
         jnp.zeros_like(z)
         .at[i, j, lane]
-        .add(found * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
+        .add(predicted * jnp.where(holes.sum((0, 1)) > most, jnp.nan, 1))
     )
 
 
-def _predict(block: Squares, cross: Vectors, r: Vectors, own: Array, n: int, rule: Rule) -> Array:
-    again = _standardised_again(block, r, _rows(rule, n)) if rule.restandardise else None
-    params = (again, jax.tree.map(lambda a: _repeat(a, len(own)), rule))
-    return bilinear(_coefficients, block - outer(r), r, cross - r * own, params)
+def _predict(block: Squares, cross: Vectors, r: Vectors, cell: Array, n: int, rule: Rule) -> Array:
+    restandardised = _standardised_again(block, r, _rows(rule, n)) if rule.restandardise else None
+    params = (restandardised, jax.tree.map(lambda a: _repeat(a, len(cell)), rule))
+    return bilinear(_coefficients, block - outer(r), r, cross - r * cell, params)
 
 
 def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[Tables, Bases]]:
@@ -93,8 +93,8 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         return along_last(a, j * lanes + lane)
 
     def decompose(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
-        own = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
-        values, vectors = eigh_near(block_of(products, j, lane), own)
+        last_vectors = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
+        values, vectors = eigh_near(block_of(products, j, lane), last_vectors)
         cross = _gather(products, others(p, j), j, lane)
         return jnp.maximum(values, 0), vectors, fused_sum(vectors * cross[:, None], 0)
 
@@ -104,15 +104,15 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         values, vectors, cross = (of_column(a, j, lane) for a in bases)
         r = _gather(z, i, others(p, j), lane)
         w = fused_sum(vectors * r[:, None], 0)
-        own = jax.tree.map(lambda a: a[..., lane], rule)
-        again = (
-            _standardised_again(block_of(products, j, lane), r, _rows(own, n), vectors)
+        lane_rule = jax.tree.map(lambda a: a[..., lane], rule)
+        restandardised = (
+            _standardised_again(block_of(products, j, lane), r, _rows(lane_rule, n), vectors)
             if rule.restandardise
             else None
         )
         cross -= w * _gather(z, i, j, lane)
-        squares, terms = downdate(values, w, cross, *_demand(own, p - 1, again))
-        return fused_sum(terms * _coefficients(squares, (again, own)), 0)
+        squares, terms = downdate(values, w, cross, *_demand(lane_rule, p - 1, restandardised))
+        return fused_sum(terms * _coefficients(squares, (restandardised, lane_rule)), 0)
 
     size = (p - 1) ** 2
     by_column = map_flagged(
@@ -134,7 +134,7 @@ def _rows(rule: Rule, n: int) -> Any:
     return n if rule.rows is None else rule.rows
 
 
-def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]:
+def _demand(rule: Rule, size: int, restandardised: Vectors | None) -> tuple[Array, Array]:
     """A share of the squares and a count; terms past either have no bearing."""
     share, count = jnp.ones_like(rule.weight), jnp.full_like(rule.weight, size)
     if not filters.is_named(rule.filter):
@@ -143,8 +143,8 @@ def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]
         return share, rule.rank
     if rule.smoothing is not None or rule.rule == "max":
         return share, count
-    if again is not None:
-        return share, rule.kept(rule.sizes(again)).sum(0)
+    if restandardised is not None:
+        return share, rule.kept(rule.sizes(restandardised)).sum(0)
     if rule.rule == "eigen":
         shrunk = rule.filter is filters.paper and rule.params > 0
         share = jnp.where(shrunk, 1, rule.threshold + 1e-4)
@@ -152,8 +152,8 @@ def _demand(rule: Rule, size: int, again: Vectors | None) -> tuple[Array, Array]
 
 
 def _coefficients(squares: Vectors, params: tuple[Vectors | None, Rule]) -> Vectors:
-    again, rule = params
-    return rule.coefficients(squares, again)
+    restandardised, rule = params
+    return rule.coefficients(squares, restandardised)
 
 
 def _standardised_again(block: Squares, r: Vectors, n: Any, near: Squares | None = None) -> Vectors:

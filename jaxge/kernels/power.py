@@ -51,12 +51,13 @@ def alternate(
         if extent.padded:
             squares = jnp.where(axis_index(on, axis) < extent[axis], squares, 0)
         misses = values - seen * now.fit(level)
-        pull, own = computed_once(
+        cross, seen_squares = computed_once(
             (weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis))
         )
         return computed_once(
             safe_divide(
-                pull, hole_weight * fused_sum(squares, axis, True) + (1 - hole_weight) * own
+                cross,
+                hole_weight * fused_sum(squares, axis, True) + (1 - hole_weight) * seen_squares,
             )
         )
 

@@ -26,8 +26,8 @@ def _inverse(matrices: Float[Array, "channels m m"]) -> Float[Array, "channels m
 @_inverse.defjvp
 @numerics
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = _inverse(*primals)
-    return found, -found @ tangents[0] @ found
+    precision = _inverse(*primals)
+    return precision, -precision @ tangents[0] @ precision
 
 
 def ridge_errors(z: Stack) -> tuple[Stack, Stack]:
@@ -64,5 +64,7 @@ def _inverse_on_lanes(matrix: Squares) -> Squares:
 @_inverse_on_lanes.defjvp
 @numerics
 def _inverse_on_lanes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = _inverse_on_lanes(*primals)
-    return found, -linear(lambda moved: matmul(found, matmul(moved, found)), tangents[0])
+    precision = _inverse_on_lanes(*primals)
+    return precision, -linear(
+        lambda moved: matmul(precision, matmul(moved, precision)), tangents[0]
+    )

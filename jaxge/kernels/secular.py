@@ -31,21 +31,21 @@ def downdate(
         return (k < count) & ((fused_sum(values, 0) < share * trace) | (share >= 1))
 
     def next_root(state: tuple) -> tuple:
-        k, values, terms, found = state
+        k, values, terms, solved = state
         needed = wanted(k, values)
         up, inverse = _root(k, poles, w * w, gaps[k], needed)
         direction = w * inverse
         term = fused_sum(direction * b, 0) / fused_sum(direction * direction, 0)
         here = (index == k) & needed
         values = jnp.where(here, jnp.maximum(poles[k] - up, 0), values)
-        return k + 1, values, jnp.where(here, term, terms), found + needed
+        return k + 1, values, jnp.where(here, term, terms), solved + needed
 
     start = (jnp.int32(0), jnp.zeros_like(poles), jnp.zeros_like(poles), jnp.zeros_like(norm))
-    _, values, terms, found = lax.while_loop(
+    _, values, terms, solved = lax.while_loop(
         lambda state: (state[0] < size) & wanted(*state[:2]).any(), next_root, start
     )
-    rest = jnp.maximum(trace - fused_sum(values, 0), 0) / jnp.maximum(size - found, 1)
-    return jnp.where(index < found, values, rest) * norm, terms * jnp.sqrt(norm)
+    rest = jnp.maximum(trace - fused_sum(values, 0), 0) / jnp.maximum(size - solved, 1)
+    return jnp.where(index < solved, values, rest) * norm, terms * jnp.sqrt(norm)
 
 
 def _root(

@@ -50,8 +50,8 @@ def _matrix_function_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[S
     (matrix, params), (moved, moved_params) = primals, tangents
     values, vectors = eigh(matrix)
     rotated = sandwich(vectors, moved)
-    weights, own = jax.jvp(gain, (values, params), (diagonal(rotated), moved_params))
-    inner = _divided_differences(gain, values, params) * rotated + _as_diagonal(own)
+    weights, d_weights = jax.jvp(gain, (values, params), (diagonal(rotated), moved_params))
+    inner = _divided_differences(gain, values, params) * rotated + _as_diagonal(d_weights)
     value = matmul(vectors * weights[None], transpose(vectors))
     return value, sandwich(transpose(vectors), inner)
 

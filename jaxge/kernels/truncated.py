@@ -29,11 +29,11 @@ def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
     mass = weights * jnp.exp(
         -beyond * (start[..., None] + beyond / 2) - jnp.minimum(start, 0)[..., None] ** 2 / 2
     )
-    total, first, second = (mass @ np.stack([nodes**0, nodes, nodes**2], 1)).transpose(
+    zeroth, first, second = (mass @ np.stack([nodes**0, nodes, nodes**2], 1)).transpose(
         -1, *range(start.ndim)
     )
-    mean = first / total
-    return sign * (start + width * mean), width**2 * jnp.maximum(second / total - mean**2, 0)
+    mean = first / zeroth
+    return sign * (start + width * mean), width**2 * jnp.maximum(second / zeroth - mean**2, 0)
 
 
 def quantile(lower: Array, upper: Array, share: Array) -> Array:

@@ -40,9 +40,9 @@ def about(name: str) -> "About":
     """What the method of this name says of itself."""
     from jaxge.core import method
 
-    found = method.about(function(name))
-    assert found, f"{name} is listed as a method, but lacks @built_in"
-    return found
+    entry = method.about(function(name))
+    assert entry, f"{name} is listed as a method, but lacks @built_in"
+    return entry
 
 
 def seconds(name: str, shape: tuple[int, int], holes: int, max_iter: int | None = None) -> float:

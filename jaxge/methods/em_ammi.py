@@ -210,6 +210,6 @@ def _sums_of_squares(
             StandardTable(jnp.where(observed, main, 0), observed, centre, jnp.ones_like(centre)),
             options,
         )
-    rest = extent.only(y - centre - additive_part(main, extent))
-    squares = eigvalsh(gram(rest if n >= p else rest.T))[:-1]
+    interaction = extent.only(y - centre - additive_part(main, extent))
+    squares = eigvalsh(gram(interaction if n >= p else interaction.T))[:-1]
     return (leading(squares, options.interaction.rank) * jnp.maximum(squares, 0)).astype(y.dtype)

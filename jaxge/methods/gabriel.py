@@ -66,7 +66,7 @@ class Predictor:
         compared = self.decomposition(standardise(a).z)[1] if self.restandardise else d
         return self.weight * (self.kept(compared) * safe_divide((vt @ r) * (c @ u), d)).sum()
 
-    def coefficients(self, squares: Vectors, again: Vectors | None) -> Vectors:
+    def coefficients(self, squares: Vectors, restandardised: Vectors | None) -> Vectors:
         """The same regression from A'A alone. Since u_k = A v_k / d_k, it is as follows.
 
             sum over k of (r.v_k)(v_k.A'c) coefficient_k,
@@ -77,7 +77,7 @@ class Predictor:
         """
         squares = jnp.where(above_rounding(squares), squares, 0)
         gains = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
-        kept = self.kept(self.sizes(squares if again is None else again))
+        kept = self.kept(self.sizes(squares if restandardised is None else restandardised))
         return safe_divide(self.weight * kept * gains, squares)
 
     def kept(self, d: Vectors) -> Vectors:
@@ -127,10 +127,10 @@ def _predictor(
     if rank is not None:
         rank, lowered = capped(rank, extent.short - 1)
     by_shares = bool(restandardise) and rank is None and rule != "max"
-    own = decomposition and decomposed.traced(decomposition, params, x, extent)
+    traced_svd = decomposition and decomposed.traced(decomposition, params, x, extent)
     used, rows = (extent.short - 1, extent.long) if extent.padded else (None, None)
     filter, params = filters.traced(filter, params, min(x.shape) - 1, x.dtype, used)
-    numbers: PyTree = (threshold, rank, smoothing, weight, params, own, rows)
+    numbers: PyTree = (threshold, rank, smoothing, weight, params, traced_svd, rows)
     return Predictor(*numbers, filter, rule, by_shares), lowered  # type: ignore[call-arg]
 
 

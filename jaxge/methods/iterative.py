@@ -26,7 +26,7 @@ from jaxge.errors import ArgumentError
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 
-class _Own(NamedTuple):
+class _UserFunctions(NamedTuple):
     step: Closure
     start: Closure | None
 
@@ -37,13 +37,17 @@ def _on_each_table(function: Closure, y: Tables, table: StandardTable) -> Tables
     return (fit - table.offset) * (1 / table.scale)
 
 
-def _start(table: StandardTable, own: _Own) -> Step:
-    means = column_means(table, own)
-    return Step(_on_each_table(own.start, table.fill(means.fit), table)) if own.start else means
+def _start(table: StandardTable, functions: _UserFunctions) -> Step:
+    means = column_means(table, functions)
+    return (
+        Step(_on_each_table(functions.start, table.fill(means.fit), table))
+        if functions.start
+        else means
+    )
 
 
-def _step(y: Tables, memo: PyTree, table: StandardTable, own: _Own) -> Step:
-    fit = _on_each_table(own.step, y, table)
+def _step(y: Tables, memo: PyTree, table: StandardTable, functions: _UserFunctions) -> Step:
+    fit = _on_each_table(functions.step, y, table)
     # The trait's units cannot show a change below the rounding of their mean.
     rounding = 2 * epsilon(y) * jnp.abs(table.level)
     return Step(fit, distance=largest_change(y, fit, table) - rounding)
@@ -71,8 +75,8 @@ def iterative(
         >>> import jaxge, numpy as np
         >>> def step(y, observed, *, shrinkage):
         ...     return y.mean(0) + shrinkage * (y.mean(1, keepdims=True) - y.mean())
-        >>> own = jaxge.iterative(step, shrinkage=1.0)
-        >>> round(float(own([[1, 2], [3, np.nan]]).completed[1, 1]), 3)
+        >>> shrunk = jaxge.iterative(step, shrinkage=1.0)
+        >>> round(float(shrunk([[1, 2], [3, np.nan]]).completed[1, 1]), 3)
         4.0
     """
     for name, function in (("step", step), ("start", start or step)):
@@ -87,11 +91,11 @@ def iterative(
         if limits["sizes"] is not None:
             raise PaddingError("a step sees its whole table, so it cannot leave padding out")
         rule = stopping(x, **limits)
-        own = _Own(
+        functions = _UserFunctions(
             _traced("step", step, options, x, observed),
             start and _traced("start", start, options, x, observed),
         )
-        return iterate(Iteration(_step, _start), x, observed, own, rule)[0]
+        return iterate(Iteration(_step, _start), x, observed, functions, rule)[0]
 
     x, observed, limits = inspect.signature(method).parameters.values()
     options = [inspect.Parameter(n, _KEYWORD, default=default) for n, default in names.items()]
@@ -126,13 +130,13 @@ def _option_names(
         raise TypeError(
             f"{name} is an argument of every method, so a step's option needs another name"
         )
-    own = {
+    option_defaults = {
         name: value for name, value in defaults.items() if name not in LoopOptions.__annotations__
     }
-    for name in own:
+    for name in option_defaults:
         if not any(_takes(function, name) for function in functions):
             raise TypeError(f"{name} has a default, but neither step nor start takes it")
-    return named | own
+    return named | option_defaults
 
 
 def _traced(
@@ -141,13 +145,13 @@ def _traced(
     taken = {name: value for name, value in options.items() if _takes(function, name)}
 
     def fit(y: Matrix, observed: Mask) -> Array:
-        found = function(y, observed, **taken)
-        if not isinstance(found, Array | np.ndarray | np.generic | float | int):
-            raise TypeError(f"{role} must return a table, not {type(found).__name__}")
-        shape = jnp.shape(found)
+        returned = function(y, observed, **taken)
+        if not isinstance(returned, Array | np.ndarray | np.generic | float | int):
+            raise TypeError(f"{role} must return a table, not {type(returned).__name__}")
+        shape = jnp.shape(returned)
         fits = all(a in (1, b) for a, b in zip(shape[::-1], y.shape[::-1], strict=False))
         if shape != y.shape and not (role == "start" and fits and len(shape) <= 2):
             raise ArgumentError(f"{role} must return a table of shape {y.shape}, not shape {shape}")
-        return jnp.broadcast_to(jnp.asarray(found, y.dtype), y.shape)
+        return jnp.broadcast_to(jnp.asarray(returned, y.dtype), y.shape)
 
     return closure(fit, x, observed)

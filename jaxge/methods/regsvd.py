@@ -154,7 +154,7 @@ def _by_descent(
         0.3 * jax.random.normal(part, (side, rank), a.dtype) / (side + rank) ** 0.5
         for part, side in zip(jax.random.split(key), a.shape, strict=True)
     )
-    found = descend(
+    descent = descend(
         lambda factors: _objective(factors, a / size, penalty / size), (u, v), optimiser, steps
     )
-    return _from_factors(jax.tree.map(lambda f: f * jnp.sqrt(size), found.last), a, penalty)
+    return _from_factors(jax.tree.map(lambda f: f * jnp.sqrt(size), descent.last), a, penalty)

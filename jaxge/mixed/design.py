@@ -78,7 +78,7 @@ def mixed_design(
     if both := set(fixed) & set(random):
         raise ArgumentError(f"{sorted(both)} cannot be both fixed and random")
     codes = {name: _codes(name, labels) for name, labels in {**fixed, **random}.items()}
-    shapes = {own.shape for own in codes.values()}
+    shapes = {numbers.shape for numbers in codes.values()}
     if len(shapes) != 1 or not min(shapes) or 0 in min(shapes):
         raise ArgumentError(
             f"the factors must have one label for each plot; their shapes are {shapes}"
@@ -86,9 +86,9 @@ def mixed_design(
     (shape,) = shapes
     if not fixed:
         codes["mean" if "mean" not in codes else "grand mean"] = np.zeros(shape, int)
-    codes = {name: own.reshape(-1, shape[-1]) for name, own in codes.items()}
+    codes = {name: numbers.reshape(-1, shape[-1]) for name, numbers in codes.items()}
     size = rounded_up if padded else int
-    levels = {name: size(own.max() + 1) for name, own in codes.items()}
+    levels = {name: size(numbers.max() + 1) for name, numbers in codes.items()}
     first, nested = _stages(codes, list(random))
     rest = [name for name in codes if name != first and name not in nested]
 
@@ -116,7 +116,7 @@ def mixed_design(
     slots = np.stack([np.take_along_axis(places[name], codes[name], 1) for name in places], 1)
     return Design(
         slots.reshape(*shape[:-1], len(places), -1).astype(np.int32),
-        tuple(own.reshape(*shape[:-1], -1).astype(np.int32) for own in places.values()),
+        tuple(numbers.reshape(*shape[:-1], -1).astype(np.int32) for numbers in places.values()),
         tuple(Term(name, levels[name], name in random) for name in places),
         tuple(random),
         len(nested),
@@ -127,12 +127,17 @@ def mixed_design(
 def _codes(name: str, labels: ArrayLike) -> np.ndarray:
     if isinstance(labels, jax.core.Tracer):
         raise ArgumentError(f"{name} is traced; make the design outside jit, and pass it in")
-    own = np.asarray(labels)
-    if own.dtype.kind in "iu" and own.size and own.min() >= 0 and own.max() < 2 * own.size + 100:
-        return own
-    if (own != own).any():
+    array = np.asarray(labels)
+    if (
+        array.dtype.kind in "iu"
+        and array.size
+        and array.min() >= 0
+        and array.max() < 2 * array.size + 100
+    ):
+        return array
+    if (array != array).any():
         raise ArgumentError(f"{name} lacks a label for some plots")
-    return np.unique(own, return_inverse=True)[1].reshape(own.shape)
+    return np.unique(array, return_inverse=True)[1].reshape(array.shape)
 
 
 def _stages(codes: dict[str, np.ndarray], random: list[str]) -> tuple[str, list[str]]:
@@ -148,7 +153,7 @@ def _stages(codes: dict[str, np.ndarray], random: list[str]) -> tuple[str, list[
     first = max(codes, key=counts.__getitem__)
     others = [name for name in random if name != first]
     families = [
-        [group, *(own for own in others if own != group and count(own, group) == counts[own])]
+        [group, *(term for term in others if term != group and count(term, group) == counts[term])]
         for group in others
         if count(first, group) == counts[first]
     ]
@@ -159,9 +164,9 @@ def _within(
     codes: np.ndarray, groups: np.ndarray, levels: int
 ) -> Int[np.ndarray, "2 batch levels"]:
     """Each level's group, or -1 if it is unused, and its number within that group."""
-    found = np.zeros((2, len(codes), levels), int)
-    found[0] = -1
-    for k, (own, group) in enumerate(zip(codes, groups, strict=True)):
-        owners, used = np.unique([group, own], axis=1)
-        found[:, k, used] = owners, np.arange(len(used)) - np.searchsorted(owners, owners)
-    return found
+    location = np.zeros((2, len(codes), levels), int)
+    location[0] = -1
+    for k, (level, group) in enumerate(zip(codes, groups, strict=True)):
+        owners, used = np.unique([group, level], axis=1)
+        location[:, k, used] = owners, np.arange(len(used)) - np.searchsorted(owners, owners)
+    return location

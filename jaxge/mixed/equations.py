@@ -82,15 +82,19 @@ class Equations(NamedTuple):
         """Zu."""
         zeros = jnp.zeros((len(self.weights), effects.shape[1]), effects.dtype)
         return sum(
-            (effects.at[own].get(mode="promise_in_bounds") for own in self._stage(stage)[0]), zeros
+            (
+                effects.at[term_slots].get(mode="promise_in_bounds")
+                for term_slots in self._stage(stage)[0]
+            ),
+            zeros,
         )
 
     def _collect(self, stage: int, values: PerPlot) -> PerEffect:
         """Z'v."""
         slots, length = self._stage(stage)
         sums = jnp.zeros((length, values.shape[1]), values.dtype)
-        for own in slots:
-            sums = sums.at[own].add(values, mode="promise_in_bounds")
+        for term_slots in slots:
+            sums = sums.at[term_slots].add(values, mode="promise_in_bounds")
         return sums
 
     def _by_group(self, right: PerEffect) -> PerEffect:
@@ -127,8 +131,8 @@ def in_blocks(columns: Callable[[Array], Array], count: int, height: int) -> Arr
     if blocks <= 1:
         return columns(jnp.arange(count))
     width = -(-count // blocks)
-    found = lax.map(jax.checkpoint(columns), jnp.arange(blocks * width).reshape(blocks, width))
-    return jnp.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)[..., :count]
+    by_block = lax.map(jax.checkpoint(columns), jnp.arange(blocks * width).reshape(blocks, width))
+    return jnp.moveaxis(by_block, 0, -2).reshape(*by_block.shape[1:-1], -1)[..., :count]
 
 
 def estimable_effects(design: Design, weights: Float[Array, " plots"]) -> Bool[Array, " effects"]:
@@ -162,30 +166,34 @@ def factorised(
     scales, priors = (
         jnp.split(a, [first, first + groups * each]) for a in (scale, (~kept).astype(scale.dtype))
     )
-    found = Equations(design, weights, *[None] * 4)  # type: ignore[arg-type]
+    equations = Equations(design, weights, *[None] * 4)  # type: ignore[arg-type]
 
     def inverted(block: Array, stage: int) -> tuple[Array, Scalar]:
-        own, prior = (a[stage].reshape(block.shape[:-1]) for a in (scales, priors))
-        both = own[..., None] * own[..., None, :]
+        root, prior = (a[stage].reshape(block.shape[:-1]) for a in (scales, priors))
+        both = root[..., None] * root[..., None, :]
         inverse, logdet = inverse_and_logdet(
-            both * block + prior[..., None] * jnp.eye(block.shape[-1], dtype=own.dtype)
+            both * block + prior[..., None] * jnp.eye(block.shape[-1], dtype=root.dtype)
         )
         return both * inverse, logdet.sum()
 
-    pivots = scales[0] ** 2 * found._collect(0, weights[:, None])[:, 0] + priors[0]
-    found = found._replace(first=scales[0] ** 2 / pivots, groups=jnp.zeros((0, 0, 0), scale.dtype))
+    pivots = scales[0] ** 2 * equations._collect(0, weights[:, None])[:, 0] + priors[0]
+    equations = equations._replace(
+        first=scales[0] ** 2 / pivots, groups=jnp.zeros((0, 0, 0), scale.dtype)
+    )
     logdet = jnp.log(pivots).sum()
     if design.nested:
-        indicators = (found._stage(1)[0][..., None] % each == jnp.arange(each)).sum(
+        indicators = (equations._stage(1)[0][..., None] % each == jnp.arange(each)).sum(
             0, dtype=scale.dtype
         )
-        blocks = found._collect(1, found._without_first(indicators)).reshape(groups, each, each)
+        blocks = equations._collect(1, equations._without_first(indicators)).reshape(
+            groups, each, each
+        )
         inverse, of_groups = inverted(blocks, 1)
-        found, logdet = found._replace(groups=inverse), logdet + of_groups
+        equations, logdet = equations._replace(groups=inverse), logdet + of_groups
     if not dense:
-        return found._replace(rest=jnp.zeros((0, 0), scale.dtype), logdet=logdet)
-    inverse, of_rest = inverted(found._dense_block(found._without_groups), 2)
-    return found._replace(rest=inverse, logdet=logdet + of_rest)
+        return equations._replace(rest=jnp.zeros((0, 0), scale.dtype), logdet=logdet)
+    inverse, of_rest = inverted(equations._dense_block(equations._without_groups), 2)
+    return equations._replace(rest=inverse, logdet=logdet + of_rest)
 
 
 def _per_effect(design: Design, by_term: list, dtype: DTypeLike) -> Array:

@@ -47,9 +47,9 @@ def kinship(
     if ploidy is not None:
         checks.number("ploidy", ploidy, 1)
     if checks.known(calls) and checks.known(ploidy):
-        own = np.asarray(calls)
-        low, high = np.fmin.reduce(own, None), np.fmax.reduce(own, None)
-        if not (np.fmax.reduce(own, 0) > np.fmin.reduce(own, 0)).any():
+        copies = np.asarray(calls)
+        low, high = np.fmin.reduce(copies, None), np.fmax.reduce(copies, None)
+        if not (np.fmax.reduce(copies, 0) > np.fmin.reduce(copies, 0)).any():
             raise ArgumentError("dosages has no marker that differs between genotypes")
         if low < -1 or (low < 0 and high > 1) or high > (ploidy or 16):
             raise ArgumentError(
@@ -86,20 +86,20 @@ def checked_kernel(
     matrix = checks.as_floats(given)
     if not checks.known(given):
         return matrix
-    own = np.asarray(given, float)
-    if not np.isfinite(own).all():
+    entries = np.asarray(given, float)
+    if not np.isfinite(entries).all():
         raise ArgumentError(f"{name} must be finite, with no missing entry")
-    scale, unit = np.diagonal(own).mean(), _last_digit(own[:50])
-    gaps = np.abs(own - own.T)
+    scale, unit = np.diagonal(entries).mean(), _last_digit(entries[:50])
+    gaps = np.abs(entries - entries.T)
     if gaps.max() > max(1e-3 * abs(scale), 1.01 * unit):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         a, b = (repr(labels[k]) if labels else k for k in (i, j))
         raise ArgumentError(
-            f"{name} is not symmetric: [{a}, {b}] is {own[i, j]:g}, but [{b}, {a}] is {own[j, i]:g}"
+            f"{name} is not symmetric: [{a}, {b}] is {entries[i, j]:g}, but [{b}, {a}] is {entries[j, i]:g}"
         )
     # Rounding errors of this size move the least eigenvalue by up to about 0.6 unit sqrt(size).
     for lift in (0, 0.7 * unit * size**0.5) if scale > 0 else ():
-        np.copyto(gaps, own)
+        np.copyto(gaps, entries)
         gaps[np.diag_indices(size)] += lift + JITTER / 2 * scale
         if not linalg.lapack.dpotrf(gaps.T, overwrite_a=True, clean=False)[1]:
             return matrix + lift * np.eye(size, dtype=matrix.dtype) if lift else matrix

@@ -141,11 +141,11 @@ def _reml(y: Array, design: Design, weights: Array | None, errors_of: str | None
         shares, errors, differences = _errors(equations, errors_of)
         errors, differences = variance * errors, variance * differences
         if errors_of not in design.order:
-            own = effects[design.places[design.number(errors_of)]]
+            estimates = effects[design.places[design.number(errors_of)]]
             by_name[errors_of] = jnp.where(
                 jnp.isnan(errors) & (problem.df > 0),
                 jnp.nan,
-                offset + scale * (own + shares @ effects),
+                offset + scale * (estimates + shares @ effects),
             )
     converged &= valid & (problem.df > 0)
     status = jnp.select(
@@ -185,8 +185,8 @@ def _floor(problem: _Problem) -> Scalar:
 def _information(equations: Equations, y: Float[Array, " plots"]) -> tuple[Array, Array]:
     """y'P V_k P V_l P y for the residual and each random term, and each one's size before P."""
     design = equations.design
-    left = equations.project(y[:, None])[:, 0]
-    sums = jnp.zeros(design.effects, y.dtype).at[design.slots].add(left)
+    py = equations.project(y[:, None])[:, 0]
+    sums = jnp.zeros(design.effects, y.dtype).at[design.slots].add(py)
     working = jnp.stack([y, *(sums[design.slots[design.number(name)]] for name in design.order)], 1)
     return working.T @ equations.project(working), equations.weights @ jnp.square(working)
 
@@ -292,15 +292,15 @@ def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], 
     counts = jnp.zeros(design.effects, dtype).at[design.slots].add(equations.weights)
     present = (counts > 0).astype(dtype)
     shares = jnp.zeros_like(present)
-    for term, own in zip(design.terms, design.places, strict=True):
+    for term, other in zip(design.terms, design.places, strict=True):
         if name not in design.order and not term.random and term.name != name:
-            shares = shares.at[own].set(safe_divide(present[own], present[own].sum()))
+            shares = shares.at[other].set(safe_divide(present[other], present[other].sum()))
 
     def variances(numbers: Array) -> Array:
-        chosen = jnp.arange(design.effects)[:, None] == jnp.asarray(places).at[numbers].get(
+        is_level = jnp.arange(design.effects)[:, None] == jnp.asarray(places).at[numbers].get(
             mode="clip"
         )
-        contrasts = chosen + shares[:, None]
+        contrasts = is_level + shares[:, None]
         solved = equations.solve(contrasts)
         used = present.at[places].get(mode="fill", fill_value=0)
         return jnp.stack(
@@ -311,8 +311,10 @@ def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], 
             ]
         )
 
-    own, row_sums = in_blocks(variances, len(places), len(equations.weights) + design.effects)
+    diagonal, row_sums = in_blocks(variances, len(places), len(equations.weights) + design.effects)
     used = present.at[places].get(mode="fill", fill_value=0)
     levels = used.sum()
-    differences = 2 * safe_divide(used @ own - safe_divide(used @ row_sums, levels), levels - 1)
-    return shares, jnp.where(used > 0, own, jnp.nan), differences
+    differences = 2 * safe_divide(
+        used @ diagonal - safe_divide(used @ row_sums, levels), levels - 1
+    )
+    return shares, jnp.where(used > 0, diagonal, jnp.nan), differences

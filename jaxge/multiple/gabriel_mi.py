@@ -82,8 +82,8 @@ def gabriel_mi(
         checks.whole("rank", rank)
     tall = jax.ShapeDtypeStruct(sorted(x.shape, reverse=True), x.dtype)
     bound = binding.bind(gabriel, options, tall, rank=np.zeros((), x.dtype))
-    found = _draw(key, bound, x, observed, rank, error_variance, schemes, draws)
-    return found._replace(draws=found.draws[0]) if isinstance(scheme, str) else found
+    imputed = _draw(key, bound, x, observed, rank, error_variance, schemes, draws)
+    return imputed._replace(draws=imputed.draws[0]) if isinstance(scheme, str) else imputed
 
 
 @compiled("schemes", "count")
@@ -98,8 +98,10 @@ def _draw(
     count: int,
 ) -> GabrielDraws:
     if x.shape[1] > x.shape[0]:
-        found = _draw(key, bound, x.T, observed.T, rank, error_variance, schemes, count)
-        return found._replace(completed=found.completed.T, draws=jnp.swapaxes(found.draws, -1, -2))
+        imputed = _draw(key, bound, x.T, observed.T, rank, error_variance, schemes, count)
+        return imputed._replace(
+            completed=imputed.completed.T, draws=jnp.swapaxes(imputed.draws, -1, -2)
+        )
     vote_key, noise_key = jax.random.split(key)
     rank = vote_rank(vote_key, x, observed).rank if rank is None else rank
     bound = bound.given(rank=rank)

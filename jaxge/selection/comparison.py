@@ -62,33 +62,33 @@ def compare_methods(
         ['additive', 'em-svd']
     """
     x, observed = checks.masked_table(x, observed)
-    errors, found = {}, {}
+    errors, runs = {}, {}
     padded: dict[str, Any] = {} if sizes is None else {"sizes": sizes}
     for name, method in {**methods, "additive": additive}.items():
         run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key, **padded)
-        found[name] = jax.device_get(run)
-        errors[name] = np.ma.masked_invalid(np.square(found[name].repeats - np.asarray(x))).mean(0)
+        runs[name] = jax.device_get(run)
+        errors[name] = np.ma.masked_invalid(np.square(runs[name].repeats - np.asarray(x))).mean(0)
         if progress:
             progress(1)
-    if not found["additive"].count:
+    if not runs["additive"].count:
         raise ArgumentError(
             "x has no cell that can be held out: each one is needed to connect the table"
         )
-    order = sorted(found, key=lambda name: np.nan_to_num(found[name].rmse, nan=np.inf))
+    order = sorted(runs, key=lambda name: np.nan_to_num(runs[name].rmse, nan=np.inf))
 
     def standing(name: str) -> Standing:
-        (own, baseline, _), (mine, best, spread) = (
+        (rmse, baseline, _), (paired_rmse, best, std_error) = (
             _paired(errors[name], errors[other]) for other in ("additive", order[0])
         )
-        run = found[name]
-        ratio = own / baseline if baseline > 0 else np.nan
-        failed = int(found["additive"].count - run.count)
+        run = runs[name]
+        ratio = rmse / baseline if baseline > 0 else np.nan
+        failed = int(runs["additive"].count - run.count)
         return Standing(
             name,
             float(run.rmse),
             ratio,
-            mine - best,
-            spread,
+            paired_rmse - best,
+            std_error,
             int(run.count),
             int(run.unconverged),
             failed,

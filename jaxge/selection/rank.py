@@ -82,8 +82,8 @@ def _vote(
 
     ranks = jnp.arange(1, highest + 1)
     # A rank of 1 that is known while tracing gets the faster kernel.
-    found = jnp.concatenate([errors(1)[None], lax.map(errors, ranks[1:])])
-    votes = (jnp.argmin(found, 0) == ranks[:, None] - 1).sum(1).astype(x.dtype)
+    msd_by_rank = jnp.concatenate([errors(1)[None], lax.map(errors, ranks[1:])])
+    votes = (jnp.argmin(msd_by_rank, 0) == ranks[:, None] - 1).sum(1).astype(x.dtype)
     return RankChoice(ranks[jnp.argmax(votes)], ranks, votes)
 
 

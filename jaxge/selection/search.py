@@ -115,8 +115,8 @@ def _search_penalty(
     def predict(run: Bound) -> tuple[Matrix, Array]:
         if complete:
             return run(x, observed)
-        found = cross_validate_bound(run, x, observed, mesh=mesh, holes_too=True)
-        return found.predicted, found.unconverged
+        folds = cross_validate_bound(run, x, observed, mesh=mesh, holes_too=True)
+        return folds.predicted, folds.unconverged
 
     def criteria(penalty: Scalar) -> tuple[Array, Array]:
         predicted, unconverged = predict(bound.given(penalty=penalty))
@@ -167,8 +167,8 @@ def search_weight(x: TableLike, observed: MaskLike | None = None, **options: Any
 @compiled("mesh")
 def _search_weight(bound: Bound, x: Matrix, observed: Mask, mesh: Mesh | None) -> WeightSearch:
     def at(weight: Scalar) -> tuple[Array, Array]:
-        found = cross_validate_bound(bound.given(weight=weight), x, observed, mesh=mesh)
-        return found.rmse, found.unconverged
+        folds = cross_validate_bound(bound.given(weight=weight), x, observed, mesh=mesh)
+        return folds.rmse, folds.unconverged
 
     coarse = jnp.array([80, 90, 100], x.dtype)
     centre = coarse[jnp.nanargmin(lax.map(at, coarse / 100)[0])]

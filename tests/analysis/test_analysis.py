@@ -26,8 +26,8 @@ def test_wheat_gge_explains_78_percent_in_two_mega_environments():
     [("ammi", [0, 0.156, 0.272, 0.046, 0.111]), ("gge", [0, 0.296, 0.148, 0.047, 0.285])],
 )
 def test_bootstrap_of_forkman_and_piepho(model, published):
-    found = jaxge.ammi_bootstrap(KEY, real("cornelius.maize").values, samples=10_000, model=model)
-    assert_allclose(found.p_value, published, atol=0.015)
+    result = jaxge.ammi_bootstrap(KEY, real("cornelius.maize").values, samples=10_000, model=model)
+    assert_allclose(result.p_value, published, atol=0.015)
 
 
 def test_digbys_joint_regression():
@@ -95,25 +95,25 @@ def test_gge_rebuilds_the_table(centring):
 
 def test_stability_from_the_definitions():
     x = real("huehn.wheat").values
-    (n, p), found, index = x.shape, jaxge.stability(x, error_variance=2.0), x.mean(0)
+    (n, p), result, index = x.shape, jaxge.stability(x, error_variance=2.0), x.mean(0)
     (slope, _), squares = np.polyfit(index, x.T, 1, full=True)[:2]
-    assert_allclose([found.slope, found.deviation], [slope, squares / (p - 2) - 2])
-    assert_allclose(found.ecovalence, (x - index).var(1) * p)
+    assert_allclose([result.slope, result.deviation], [slope, squares / (p - 2) - 2])
+    assert_allclose(result.ecovalence, (x - index).var(1) * p)
     # Shukla's variance is Grubbs's estimator, from the variances of pairwise differences.
     pairs = (x[:, None] - x).var(2, ddof=1)
-    assert_allclose(found.shukla, (pairs.sum(1) - pairs.sum() / 2 / (n - 1)) / (n - 2))
-    assert_allclose(found.superiority, np.square(x.max(0) - x).sum(1) / (2 * p))
+    assert_allclose(result.shukla, (pairs.sum(1) - pairs.sum() / 2 / (n - 1)) / (n - 2))
+    assert_allclose(result.superiority, np.square(x.max(0) - x).sum(1) / (2 * p))
     u, d, _ = np.linalg.svd(x - index - x.mean(1, keepdims=True) + x.mean())
     scores = u[:, :2] * np.sqrt(d[:2])
-    assert_allclose(found.asv, np.hypot((d[0] / d[1]) ** 2 * scores[:, 0], scores[:, 1]))
-    assert_allclose(found.waas, np.average(np.abs(scores), 1, d[:2] ** 2))
+    assert_allclose(result.asv, np.hypot((d[0] / d[1]) ** 2 * scores[:, 0], scores[:, 1]))
+    assert_allclose(result.waas, np.average(np.abs(scores), 1, d[:2] ** 2))
 
 
 def test_chances_count_draws_and_share_ties():
     draws = np.array([[[3.0, 1], [2, 1], [0, 0]], [[1, 1], [2, 1], [0, 0]]])
-    found = jaxge.rank_chances(draws, top=2)
-    assert_allclose([found.best, found.top], [[0.5, 0.5, 0], [1, 1, 0]])
-    assert_allclose(found.best_in_environment, [[0.5, 0.5], [0.5, 0.5], [0, 0]])
+    result = jaxge.rank_chances(draws, top=2)
+    assert_allclose([result.best, result.top], [[0.5, 0.5, 0], [1, 1, 0]])
+    assert_allclose(result.best_in_environment, [[0.5, 0.5], [0.5, 0.5], [0, 0]])
     assert_allclose(jaxge.rank_chances(draws, lower_is_better=True).best, [0, 0, 1])
     noisy = jaxge.rank_chances(draws, key=KEY).best
     assert 0 < noisy[2] < 0.2
@@ -133,8 +133,8 @@ def test_only_the_uncertain_genotype_gets_a_wide_region():
 
 def test_stability_says_what_two_environments_cannot_give():
     with pytest.warns(jaxge.TrialWarning, match="deviation.*third environment.*ASV"):
-        found = jaxge.stability(table()[:, :2])
-    assert [name for name, a in found._asdict().items() if np.isnan(a).any()] == [
+        result = jaxge.stability(table()[:, :2])
+    assert [name for name, a in result._asdict().items() if np.isnan(a).any()] == [
         "deviation",
         "asv",
     ]

@@ -30,14 +30,14 @@ SWEEPS = 8
 seeds = st.integers(0, 10_000)
 
 
-def agree(found, name, x, observed, **options):
+def agree(actual, name, x, observed, **options):
     """With the plain version. Where neither settles, their first sweeps are compared instead."""
     expected = getattr(reference, name)(x, observed, **options)
-    assert bool(found.converged) == expected.converged
+    assert bool(actual.converged) == expected.converged
     if not expected.converged:
-        found = getattr(jaxge, name)(x, observed, **options, sweeps=SWEEPS)
+        actual = getattr(jaxge, name)(x, observed, **options, sweeps=SWEEPS)
         expected = getattr(reference, name)(x, observed, **options, max_iter=SWEEPS)
-    assert_allclose(found.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
+    assert_allclose(actual.completed, expected.completed, atol=1e-5 * x.std(), rtol=0)
 
 
 def test_runs_that_do_not_settle_are_compared_too(monkeypatch):
@@ -63,19 +63,19 @@ def test_runs_that_do_not_settle_are_compared_too(monkeypatch):
 def test_batched_path_matches_reference_in_any_unit_and_order(name, options, shape, seed, mean):
     x, stack, method = table(shape, seed, mean), masks(shape, 40, seed), getattr(jaxge, name)
     with jaxge.tuned(lanes=16):
-        found = jax.device_get(jaxge.impute_batch(method, x, stack, **options))
+        actual = jax.device_get(jaxge.impute_batch(method, x, stack, **options))
         rows, columns = (np.random.default_rng(seed).permutation(side) for side in shape)
         scaled = {"penalty": 1e4} if name == "soft_impute" else options
         moved = jaxge.impute_batch(
             method, 1e4 * x[rows][:, columns], stack[:, rows][:, :, columns], **scaled
         )
     for k in (0, 18, 39):
-        agree(jax.tree.map(lambda a, k=k: a[k], found), name, x, stack[k], **options)
-    assert_array_equal(found.completed[stack], np.broadcast_to(x, stack.shape)[stack])
-    assert_array_equal(moved.status, found.status)
-    expected = found.completed[:, rows][:, :, columns]
+        agree(jax.tree.map(lambda a, k=k: a[k], actual), name, x, stack[k], **options)
+    assert_array_equal(actual.completed[stack], np.broadcast_to(x, stack.shape)[stack])
+    assert_array_equal(moved.status, actual.status)
+    expected = actual.completed[:, rows][:, :, columns]
     assert_allclose(
-        np.asarray(moved.completed)[found.converged] / 1e4, expected[found.converged], atol=1e-5
+        np.asarray(moved.completed)[actual.converged] / 1e4, expected[actual.converged], atol=1e-5
     )
 
 
@@ -85,12 +85,12 @@ def test_em_svd_when_an_interaction_rivals_the_mean(level):
     x = np.outer(*(side - side.mean() for side in map(rng.standard_normal, TALL)))
     x = (x + 0.1 * rng.normal(size=TALL)) / x.std() + level
     stack = masks(TALL, 40, 0)
-    found = jax.device_get(jaxge.impute_batch(jaxge.em_svd, x, stack))
+    actual = jax.device_get(jaxge.impute_batch(jaxge.em_svd, x, stack))
     for k, observed in enumerate(stack):
         expected = reference.em_svd(x, observed)
         if expected.converged:
-            assert_allclose(found.completed[k], expected.completed, atol=1e-4 * x.std(), rtol=0)
-    assert found.converged.mean() > 0.5
+            assert_allclose(actual.completed[k], expected.completed, atol=1e-4 * x.std(), rtol=0)
+    assert actual.converged.mean() > 0.5
 
 
 @pytest.mark.parametrize("name", ["em_svd", "em_ammi", "biplot", "gabriel"])
@@ -114,9 +114,9 @@ def test_one_table_of_any_shape(name, shape, seed):
 )
 def test_gabriel_options(options, plain):
     x, observed = table(), mask(holes=2)
-    found = jaxge.gabriel(x, observed, **options)
-    assert found.converged
-    agree(found, "gabriel", x, observed, **(plain or options))
+    actual = jaxge.gabriel(x, observed, **options)
+    assert actual.converged
+    agree(actual, "gabriel", x, observed, **(plain or options))
 
 
 def test_em_svd_cut_short_takes_exact_steps():

@@ -22,38 +22,38 @@ def truncated(y, observed, *, terms=1):
     return (u * d)[:, :terms] @ vt[:terms]
 
 
-OWN = jaxge.iterative(shrunk, shrinkage=1.0)
+SHRUNK = jaxge.iterative(shrunk, shrinkage=1.0)
 BY_SVD = jaxge.iterative(truncated, rtol=1e-12)
 
 
 def test_it_works_wherever_a_built_in_method_does():
     x, stack, key = table(), masks(count=5), jax.random.key(0)
-    batch = jaxge.impute_batch(OWN, x, stack, rtol=1e-12)
+    batch = jaxge.impute_batch(SHRUNK, x, stack, rtol=1e-12)
     assert_allclose(batch.completed, jaxge.impute_batch(jaxge.additive, x, stack).completed)
-    own, exact = (jaxge.cross_validate(method, x).rmse for method in (OWN, jaxge.additive))
-    assert_allclose(own, exact, rtol=1e-6)
-    study = jaxge.simulate(key, x, [OWN, jaxge.additive], rates=0.1, count=4, metrics=["pe"])
+    iterated, exact = (jaxge.cross_validate(method, x).rmse for method in (SHRUNK, jaxge.additive))
+    assert_allclose(iterated, exact, rtol=1e-6)
+    study = jaxge.simulate(key, x, [SHRUNK, jaxge.additive], rates=0.1, count=4, metrics=["pe"])
     assert study.methods == ("shrunk", "additive")
     assert_allclose(*study.metrics["pe"], rtol=1e-5)
     trial = jaxge.Trial(np.where(stack[1], x, np.nan), "abcdefghi", "ABCDE")
-    assert_allclose(trial.impute(OWN, rtol=1e-12).completed, batch.completed[1])
-    assert {"shrinkage", "rtol", "sweeps"} <= set(inspect.signature(OWN).parameters)
+    assert_allclose(trial.impute(SHRUNK, rtol=1e-12).completed, batch.completed[1])
+    assert {"shrinkage", "rtol", "sweeps"} <= set(inspect.signature(SHRUNK).parameters)
 
 
 def test_statuses():
     x, observed = table(), mask()
-    assert OWN(x, observed, max_iter=2).status == Status.ITERATION_LIMIT
-    assert OWN(x, observed & (np.arange(5) > 0)).status == Status.NOT_ESTIMABLE
-    assert OWN(x, observed, shrinkage=1e200).status == Status.NON_FINITE
-    assert_array_equal(OWN(x, observed).completed[observed], x[observed])
-    assert OWN((x + 1000).astype(np.float32), observed).converged
+    assert SHRUNK(x, observed, max_iter=2).status == Status.ITERATION_LIMIT
+    assert SHRUNK(x, observed & (np.arange(5) > 0)).status == Status.NOT_ESTIMABLE
+    assert SHRUNK(x, observed, shrinkage=1e200).status == Status.NON_FINITE
+    assert_array_equal(SHRUNK(x, observed).completed[observed], x[observed])
+    assert SHRUNK((x + 1000).astype(np.float32), observed).converged
 
 
 def test_gradients_in_the_data_and_the_options():
     x, observed = table(), mask()
 
     def loss(v):
-        filled = OWN(x + v[1] * table(seed=1), observed, shrinkage=v[0], rtol=1e-13).completed
+        filled = SHRUNK(x + v[1] * table(seed=1), observed, shrinkage=v[0], rtol=1e-13).completed
         return jnp.sin(filled).sum()
 
     point = np.array([0.7, 0.1])
@@ -63,10 +63,10 @@ def test_gradients_in_the_data_and_the_options():
 
 def test_a_start_in_the_traits_units():
     x, observed = table(), mask()
-    own = jaxge.iterative(
+    halving = jaxge.iterative(
         lambda y, observed: y / 2, lambda y, observed, *, first: first, first=3.0, sweeps=1
     )
-    assert_allclose(own(x, observed, first=8.0).completed[~observed], 4)
+    assert_allclose(halving(x, observed, first=8.0).completed[~observed], 4)
 
 
 @pytest.mark.parametrize("stop", [{}, {"sweeps": 3}])
@@ -76,17 +76,19 @@ def test_a_step_may_call_lapack(stop):
     def loss(method, x):
         return jnp.sin(jaxge.impute_batch(method, x, stack, **{"rtol": 1e-12, **stop})[0]).sum()
 
-    own = jax.jit(jax.value_and_grad(lambda x: loss(BY_SVD, x)))
+    with_gradient = jax.jit(jax.value_and_grad(lambda x: loss(BY_SVD, x)))
     # A batched call can hang jaxlib's thread pool.
-    assert set(re.findall(r'num_batch_dims = "(\d)"', own.lower(x).as_text())) == {"0"}
-    for ours, built_in in zip(own(x), jax.value_and_grad(loss, 1)(jaxge.em_svd, x), strict=True):
+    assert set(re.findall(r'num_batch_dims = "(\d)"', with_gradient.lower(x).as_text())) == {"0"}
+    for ours, built_in in zip(
+        with_gradient(x), jax.value_and_grad(loss, 1)(jaxge.em_svd, x), strict=True
+    ):
         assert_allclose(ours, built_in, atol=1e-8)
 
 
 def test_a_whole_number_may_fix_a_shape():
     x, stack = table(), masks(count=2)
-    found = jaxge.impute_batch(BY_SVD, x, stack, terms=2)
-    assert_allclose(found.completed[0], reference.em_svd(x, stack[0], rank=2)[0], atol=1e-4)
+    batch = jaxge.impute_batch(BY_SVD, x, stack, terms=2)
+    assert_allclose(batch.completed[0], reference.em_svd(x, stack[0], rank=2)[0], atol=1e-4)
 
 
 def test_mistakes_are_named():
@@ -97,8 +99,8 @@ def test_mistakes_are_named():
     with pytest.raises(TypeError, match="step must return a table, not tuple"):
         jaxge.iterative(lambda y, observed: (y, y))(table())
     with pytest.raises(TypeError, match="unexpected keyword argument 'shrink'"):
-        OWN(table(), shrink=1)
+        SHRUNK(table(), shrink=1)
     with pytest.raises(TypeError, match="neither step nor start takes it"):
         jaxge.iterative(shrunk, penalty=1)
     with pytest.raises(ValueError, match="rtol"):
-        jaxge.impute_batch(OWN, table(), masks(), rtol=-1.0)
+        jaxge.impute_batch(SHRUNK, table(), masks(), rtol=-1.0)

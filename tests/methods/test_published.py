@@ -92,8 +92,8 @@ def test_2013_step_factor_and_starting_values():
 
 
 def test_2013_leave_one_out_and_repeatability():
-    found = jaxge.rmspd(EXAMPLE_2, min_observed=1, stop="published")
-    assert_allclose(found.rmspd * np.sqrt(found.count), [9.0, 3.1, 6.8], atol=0.05)
+    errors = jaxge.rmspd(EXAMPLE_2, min_observed=1, stop="published")
+    assert_allclose(errors.rmspd * np.sqrt(errors.count), [9.0, 3.1, 6.8], atol=0.05)
     spread = jaxge.repeatability(jax.random.key(0), EXAMPLE_2).spread.max((1, 2))
     assert spread[0] < 1e-4
     assert spread[2] > 0.5

@@ -43,29 +43,29 @@ def dense(variances):
 
 def test_against_the_dense_likelihood():
     best = np.exp(optimize.minimize(lambda v: dense(np.exp(v))[0], np.zeros(4), tol=1e-9).x)
-    found = fit(Y)
-    assert (found.status, found.df) == (Status.CONVERGED, 56)
-    assert_allclose([*map(found.variances.get, RANDOM), found.residual_variance], best, 1e-4)
-    assert_allclose([found.effects["g"], found.error_variances], dense(best)[1:], atol=1e-4)
+    fitted = fit(Y)
+    assert (fitted.status, fitted.df) == (Status.CONVERGED, 56)
+    assert_allclose([*map(fitted.variances.get, RANDOM), fitted.residual_variance], best, 1e-4)
+    assert_allclose([fitted.effects["g"], fitted.error_variances], dense(best)[1:], atol=1e-4)
 
 
 def test_a_variance_on_the_boundary_is_zero():
     balanced = np.nan_to_num(Y, nan=55)
-    found = fit(balanced - balanced.reshape(8, 4, 2).mean(0)[PLACE, REPLICATE], np.ones(64))
-    assert (found.variances["r"], found.status) == (0, Status.CONVERGED)
+    fitted = fit(balanced - balanced.reshape(8, 4, 2).mean(0)[PLACE, REPLICATE], np.ones(64))
+    assert (fitted.variances["r"], fitted.status) == (0, Status.CONVERGED)
     assert fit(np.where(PLACE == 0, np.inf, Y)).status == Status.NON_FINITE
 
 
 def test_a_term_that_cannot_be_estimated_gets_a_status():
-    found = fit(np.where(REPLICATE == 0, Y, np.nan), np.ones(64))
-    assert (found.status, found.converged) == (Status.NOT_ESTIMABLE, True)
-    assert [name for name in RANDOM if np.isnan(found.variances[name])] == ["ge", "r"]
+    fitted = fit(np.where(REPLICATE == 0, Y, np.nan), np.ones(64))
+    assert (fitted.status, fitted.converged) == (Status.NOT_ESTIMABLE, True)
+    assert [name for name in RANDOM if np.isnan(fitted.variances[name])] == ["ge", "r"]
 
 
 def test_gradients_match_differences():
     def output(y, weights):
-        found = fit(y, weights)
-        return found.variances["ge"] + found.effects["g"][2] + found.error_variances[1]
+        fitted = fit(y, weights)
+        return fitted.variances["ge"] + fitted.effects["g"][2] + fitted.error_variances[1]
 
     slopes, moves = jax.grad(output, (0, 1))(Y, WEIGHTS), rng.normal(size=(2, 64))
     up, down = (output(Y + h * moves[0], WEIGHTS + h * moves[1]) for h in (1e-4, -1e-4))

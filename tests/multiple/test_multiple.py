@@ -18,26 +18,28 @@ def test_2016_variance_between_draws(name):
         draws = jaxge.gabriel_mi(key, x, observed, scheme=schemes, rank=1, draws=50).draws
         return jax.vmap(lambda d: jaxge.metrics.accuracy(x, d, ~observed).vb)(draws)
 
-    found = jax.jit(jax.vmap(between))(
+    result = jax.jit(jax.vmap(between))(
         jax.random.split(KEY, 100), jaxge.masks.draw(KEY, x, rate=0.1, count=100)
     )
     assert_allclose(
-        found.mean(0), [printed.MULTIPLE[name][scheme][0][0] for scheme in schemes], rtol=0.03
+        result.mean(0), [printed.MULTIPLE[name][scheme][0][0] for scheme in schemes], rtol=0.03
     )
 
 
 def test_gcv_draws_fill_their_interval_on_a_wide_table():
     x, observed = table(WIDE), mask(WIDE)
-    found = jaxge.gabriel_mi(
+    result = jaxge.gabriel_mi(
         KEY, x, observed, scheme=["gcv1", "gcv4"], draws=500, error_variance=0.05
     )
     error = np.sqrt(
-        jaxge.cross_validate(jaxge.gabriel, x, observed, rank=int(found.rank)).rmse ** 2 - 0.05
+        jaxge.cross_validate(jaxge.gabriel, x, observed, rank=int(result.rank)).rmse ** 2 - 0.05
     )
     assert_allclose(
-        np.abs(found.draws - found.completed).max((1, 2, 3)), [0.5 * error, 1.96 * error], rtol=0.01
+        np.abs(result.draws - result.completed).max((1, 2, 3)),
+        [0.5 * error, 1.96 * error],
+        rtol=0.01,
     )
-    assert_array_equal(found.draws[0, 7][observed], x[observed])
+    assert_array_equal(result.draws[0, 7][observed], x[observed])
 
 
 @pytest.mark.parametrize(
@@ -49,9 +51,9 @@ def test_bad_arguments(options):
 
 
 def test_gcv_draws_survive_a_lost_genotype():
-    found = jaxge.gabriel_mi(KEY, table(), mask() & (np.arange(9) > 0)[:, None], rank=1)
-    assert found.status == jaxge.Status.NOT_ESTIMABLE
-    assert np.isfinite(found.draws).all()
+    result = jaxge.gabriel_mi(KEY, table(), mask() & (np.arange(9) > 0)[:, None], rank=1)
+    assert result.status == jaxge.Status.NOT_ESTIMABLE
+    assert np.isfinite(result.draws).all()
 
 
 def test_rubins_rules_by_hand():
@@ -67,9 +69,9 @@ def test_rubins_rules_by_hand():
 def test_proper_draws_match_the_standard_errors_and_move_together():
     x = np.array(jaxge.synthetic_trial(KEY, 10, 5, rank=0, genotype_sd=2.0, noise=1.0).table)
     x[0, 1:] = np.nan
-    found = jaxge.multiple_impute(KEY, x, draws=100)
-    draws = np.asarray(found.draws)
+    result = jaxge.multiple_impute(KEY, x, draws=100)
+    draws = np.asarray(result.draws)
     assert_array_equal(draws[:, 1:], np.broadcast_to(x[1:], (100, 9, 5)))
-    assert_allclose(found.completed, jaxge.impute(x).completed)
-    assert_allclose(draws[:, 0, 1:].std(0), found.std_error[0, 1:], rtol=0.3)
+    assert_allclose(result.completed, jaxge.impute(x).completed)
+    assert_allclose(draws[:, 0, 1:].std(0), result.std_error[0, 1:], rtol=0.3)
     assert np.corrcoef(draws[:, 0, 1:].T)[np.triu_indices(4, 1)].mean() > 0.2

@@ -67,13 +67,14 @@ def test_2023_tables(name):
         observed = np.asarray(jaxge.masks.below_quantile(x, share)) if share else x == x
         options = {"penalty": float(penalty), **AUTHORS}
         predicted = jaxge.cross_validate(jaxge.gabriel, x, observed, **options).predicted
-        found = np.where(observed, predicted, jaxge.gabriel(x, observed, **options).completed)
-        assert abs(np.sqrt(np.mean((found - x) ** 2)) - pe) < 0.002
-        assert abs(paper_m2(x, found) / m2 - 1) < 0.02
+        result = np.where(observed, predicted, jaxge.gabriel(x, observed, **options).completed)
+        assert abs(np.sqrt(np.mean((result - x) ** 2)) - pe) < 0.002
+        assert abs(paper_m2(x, result) / m2 - 1) < 0.02
         if name != "barley":
             assert (
                 abs(
-                    jaxge.metrics.critical_angle(standardised(x)[0], standardised(found)[0]) - angle
+                    jaxge.metrics.critical_angle(standardised(x)[0], standardised(result)[0])
+                    - angle
                 )
                 < 0.012
             )
@@ -81,17 +82,17 @@ def test_2023_tables(name):
 
 def test_penalty_search_widens_only_from_the_upper_edge():
     x, observed = table((8, 4), 3), mask((8, 4), holes=1)
-    found = jaxge.search_penalty(x, observed, truth=x, **AUTHORS)
+    result = jaxge.search_penalty(x, observed, truth=x, **AUTHORS)
     expected = predicted_table(x, observed, 0.3)
-    assert_allclose(found.scores.pe[3], np.sqrt(np.mean((expected - x) ** 2)))
+    assert_allclose(result.scores.pe[3], np.sqrt(np.mean((expected - x) ** 2)))
     ends = []
-    for scores, best in zip(found.scores, found.best, strict=True):
+    for scores, best in zip(result.scores, result.best, strict=True):
         end = 10
         while np.argmin(scores[: end + 1]) == end:
             end += 10
         ends.append(end)
         assert_allclose(best, np.argmin(scores[: end + 1]) / 10)
-    assert np.isfinite(found.scores.pe).sum() == max(ends) + 1
+    assert np.isfinite(result.scores.pe).sum() == max(ends) + 1
 
 
 @pytest.mark.parametrize(
@@ -105,31 +106,31 @@ def test_penalty_search_on_a_complete_table_matches_the_folds(shape, options):
 
 def test_weight_search():
     x = table((8, 4))
-    found = jaxge.search_weight(x)
+    result = jaxge.search_weight(x)
     errors = {
         w: float(jaxge.cross_validate(jaxge.gabriel, x, weight=w).rmse)
-        for w in (0.8, 0.9, 1.0, float(found.weight))
+        for w in (0.8, 0.9, 1.0, float(result.weight))
     }
-    assert_allclose(found.weights[10], min((0.8, 0.9, 1.0), key=errors.get))
-    assert_allclose(found.rmse.min(), min(errors.values()))
+    assert_allclose(result.weights[10], min((0.8, 0.9, 1.0), key=errors.get))
+    assert_allclose(result.rmse.min(), min(errors.values()))
 
 
 def test_learned_penalty_is_as_good_as_a_grid():
     x = table((8, 4))
-    found = jaxge.learn_penalty(x, filter="ridge", starts=2, steps=25, optimiser=optax.adam(0.2))
+    result = jaxge.learn_penalty(x, filter="ridge", starts=2, steps=25, optimiser=optax.adam(0.2))
     grid = [
         jaxge.cross_validate(jaxge.gabriel, x, filter="ridge", penalty=p).rmse
-        for p in [*np.arange(0, 3, 0.1), found.penalty.item()]
+        for p in [*np.arange(0, 3, 0.1), result.penalty.item()]
     ]
-    assert_allclose(found.loss, grid[-1])
-    assert found.loss <= 1.005 * min(grid[:-1])
-    assert found.history[1, -1] < found.history[1, 0]
+    assert_allclose(result.loss, grid[-1])
+    assert result.loss <= 1.005 * min(grid[:-1])
+    assert result.history[1, -1] < result.history[1, 0]
 
 
 def test_a_filter_trained_on_two_trials_helps_on_a_third():
     options = {"method": jaxge.em_sreg, "rank": None, "count": 4, "steps": 12}
     start = jaxge.filters.FlexibleParams(bias=-4.0)
-    found = jaxge.train_filter(
+    result = jaxge.train_filter(
         KEY,
         [table(seed=1), 100 * table(seed=2)],
         "flexible",
@@ -141,13 +142,13 @@ def test_a_filter_trained_on_two_trials_helps_on_a_third():
         jaxge.cross_validate(
             jaxge.em_sreg, table(), rank=None, filter="flexible", filter_params=p
         ).rmse
-        for p in (start, found.params)
+        for p in (start, result.params)
     )
     assert after < 0.9 * before
     # Gains above 1 make EM diverge; a step that reaches them must be taken back.
-    lost = np.isnan(found.history)
+    lost = np.isnan(result.history)
     assert not (lost[1:] & lost[:-1]).any()
-    assert found.history[~lost][-1] < found.history[0]
+    assert result.history[~lost][-1] < result.history[0]
 
 
 def test_comparison_ranks_and_pairs():

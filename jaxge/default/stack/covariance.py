@@ -29,10 +29,10 @@ def structured_covariance(
     y: Matrix, precision: Matrix, base: Factors, extent: Extent
 ) -> Covariance:
     """What the model's prior expects, with each variance drawn toward the observed one."""
-    own = base.noise + jnp.square(base.loadings - base.expected)[1:].sum(0)
+    specific = base.noise + jnp.square(base.loadings - base.expected)[1:].sum(0)
     shared = base.expected.T @ base.expected
-    model = 0.999 * shared + extent.mean_across(own + 0.001 * jnp.diag(shared), 1) * jnp.eye(
-        len(own), dtype=y.dtype
+    model = 0.999 * shared + extent.mean_across(specific + 0.001 * jnp.diag(shared), 1) * jnp.eye(
+        len(specific), dtype=y.dtype
     )
     relative = jnp.diag(model) / extent.mean_across(jnp.diag(model), 1)
     cells = jnp.maximum((precision > 0).sum(0, dtype=y.dtype) - 1, 0)

@@ -136,16 +136,16 @@ def fit_factors(
 
     @jax.checkpoint
     def sweep(old: Factors, _: None) -> tuple[Factors, None]:
-        seen = (_flat(old.loading_moments / old.noise) @ precision.T).reshape(k, k, -1)
-        pull = (old.loadings / old.noise) @ weighted.T
-        covariance = inverse(seen[1:, 1:] / old.spread + identity[1:, 1:])
-        scores = (covariance * ((pull[1:] - seen[1:, 0]) / old.spread)).sum(1)
+        information = (_flat(old.loading_moments / old.noise) @ precision.T).reshape(k, k, -1)
+        evidence = (old.loadings / old.noise) @ weighted.T
+        covariance = inverse(information[1:, 1:] / old.spread + identity[1:, 1:])
+        scores = (covariance * ((evidence[1:] - information[1:, 0]) / old.spread)).sum(1)
         scores = jnp.pad(scores, ((1, 0), (0, 0)), constant_values=1)
         score_moments = outer(scores) + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
         misfit = (
             squared @ (1 / old.noise)
-            - 2 * (scores * pull).sum(0)
-            + (score_moments * seen).sum((0, 1))
+            - 2 * (scores * evidence).sum(0)
+            + (score_moments * information).sum((0, 1))
         )
         spread = (jnp.maximum(misfit, 0) + prior.genotype_cells) / (
             row_cells + prior.genotype_cells
@@ -154,12 +154,12 @@ def fit_factors(
 
         mean_noise = extent.mean_across(old.noise, 1)
         size = jnp.where(factor > 1, old.noise / mean_noise, 1)
-        firmness = jnp.where(factor == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
-        seen = (_flat(score_moments / spread) @ precision).reshape(k, k, -1)
-        pull = (scores / spread) @ weighted
-        covariance = inverse(seen / old.noise + identity * firmness)
+        prior_precision = jnp.where(factor == 0, _MEAN_PRECISION, 1 / (old.scatter[:, None] * size))
+        information = (_flat(score_moments / spread) @ precision).reshape(k, k, -1)
+        evidence = (scores / spread) @ weighted
+        covariance = inverse(information / old.noise + identity * prior_precision)
         covariance *= outer(active)
-        loadings = (covariance * (pull / old.noise + firmness * old.expected)).sum(1)
+        loadings = (covariance * (evidence / old.noise + prior_precision * old.expected)).sum(1)
         moments = outer(loadings) + covariance
 
         expected = _expected_loadings(loadings, old.noise, old.scatter, prior, extent)
@@ -167,7 +167,9 @@ def fit_factors(
         scatter = extent.across(deviation / size, 1).sum(1) + _PSEUDO_LOADINGS * 0.1 * mean_noise
         scatter /= extent.p + _PSEUDO_LOADINGS
         misfit = (
-            (1 / spread) @ squared - 2 * (loadings * pull).sum(0) + (moments * seen).sum((0, 1))
+            (1 / spread) @ squared
+            - 2 * (loadings * evidence).sum(0)
+            + (moments * information).sum((0, 1))
         )
         pseudo = prior.environment_cells / extent.mean_across(1 / old.noise, 1)
         noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)

@@ -18,5 +18,5 @@ def population(x: Matrix, observed: Mask) -> tuple[PerEnvironment, Covariance]:
     model = factor_models(y, precision, levels, extent)[1]
     loadings, moments = model.loadings[0], model.loading_moments[0]
     shared = loadings[1:].T @ loadings[1:]
-    own = model.noise[0] + (diagonal(moments) - jnp.square(loadings)).sum(0)
-    return centre + scale * loadings[0], jnp.square(scale) * (shared + jnp.diag(own))
+    specific = model.noise[0] + (diagonal(moments) - jnp.square(loadings)).sum(0)
+    return centre + scale * loadings[0], jnp.square(scale) * (shared + jnp.diag(specific))

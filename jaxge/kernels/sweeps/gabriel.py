@@ -65,9 +65,9 @@ def _is_ridge(rule: Rule) -> bool:
 def _ridge(z: Tables, rule: Rule, by_minors: Callable[[Tables, Rule], Tables]) -> Tables:
     """The closed form. With next to no penalty, the pseudo-inverse of each minor is needed."""
     closed = ridge.well_posed(z, rule.params)
-    found = rule.weight * ridge.predict_all(z, jnp.where(closed, rule.params, 1))
+    predicted = rule.weight * ridge.predict_all(z, jnp.where(closed, rule.params, 1))
     return lax.cond(
         any_in_batch(lax.stop_gradient(~closed)),
-        lambda: jnp.where(closed, found, by_minors(z, rule)),
-        lambda: found,
+        lambda: jnp.where(closed, predicted, by_minors(z, rule)),
+        lambda: predicted,
     )
