@@ -59,7 +59,7 @@ class Source(NamedTuple):
 
     @property
     def p_value(self) -> np.ndarray:
-        """From SciPy's F distribution."""
+        """The chance of a larger F, by SciPy; from chi-squared if `error_df` is infinite."""
         df, f = np.asarray(self.df), np.asarray(self.f)
         error_df = np.asarray(self.error_df)
         return np.where(
@@ -106,7 +106,15 @@ class Bootstrap(NamedTuple):
 def ammi(x: TableLike) -> Ammi:
     """The AMMI decomposition of a complete table.
 
-    In each term, the environment with the largest absolute score is positive.
+    With U D V' the SVD of the table less both main effects, the model is
+
+        x_ij = mean + genotype_i + environment_j + sum over k of d_k u_ik v_jk
+
+    The scores are `u sqrt(d)` and `v sqrt(d)`. In each term, the environment with the largest
+    absolute score is positive.
+
+    References:
+        Gauch (1988), Biometrics 44, 705-715. https://doi.org/10.2307/2531585
 
     Examples:
         >>> import jaxge, numpy as np
@@ -118,7 +126,7 @@ def ammi(x: TableLike) -> Ammi:
 
 
 def ammi_of(x: Matrix) -> Ammi:
-    """`ammi`, on either kind of array."""
+    """The formulas of `ammi`, without its checks, for a NumPy or a JAX array."""
     mean = x.mean()
     centred = x - mean
     u, d, v = signed_svd(interaction(centred), min(x.shape) - 1)
@@ -140,6 +148,10 @@ def ammi_anova(
 ) -> Anova | BlockedAnova:
     """The ANOVA of a complete or completed table of cell means, on the scale of plots.
 
+    For n genotypes, p environments and r replicates, term k has the sum of squares `r d_k^2`.
+    Its degrees of freedom are `n + p - 1 - 2k` (Gollob), and those left after k terms are
+    `(n - 1 - k)(p - 1 - k) - imputed` (Cornelius). Each F is a mean square over `error_variance`.
+
     Args:
         x: The table.
         imputed: How many of its cells were imputed.
@@ -148,6 +160,11 @@ def ammi_anova(
         replicates: Plots behind each cell; their harmonic mean if they are unequal.
         blocking: The sum of squares and degrees of freedom of replicates within environments.
             The result then has that line too, as `replicates`.
+
+    References:
+        Gollob (1968), Psychometrika 33, 73-115. https://doi.org/10.1007/BF02289676
+
+        Cornelius, Seyedsadr and Crossa (1992), Theoretical and Applied Genetics 84, 161-172.
     """
     checks.whole("imputed", imputed)
     for name, value in (
@@ -174,7 +191,7 @@ def anova_of(
     replicates: Number,
     blocking: tuple[Number, Number] | None,
 ) -> Anova | BlockedAnova:
-    """`ammi_anova`, on either kind of array."""
+    """The formulas of `ammi_anova`, without its checks, for a NumPy or a JAX array."""
     xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
 
     def source(squares: Array, df: Number) -> Source:
@@ -220,12 +237,19 @@ def ammi_bootstrap(
     takes every cell as observed: a single imputation makes it too liberal, so run it over
     the tables of `multiple_impute`.
 
+    The statistic of term k is `d_k^2 / (d_k^2 + d_(k+1)^2 + ...)`. Its p-value is how often the
+    first term of a table of standard normal noise has a larger share. That table has as many rows
+    and columns as the degrees of freedom that centring and the earlier terms leave.
+
     Args:
         key: A random key.
         x: A complete table.
         samples: Tables of noise for each term.
         terms: How many to test. The last possible term cannot be tested.
         model: `"ammi"` or `"gge"`.
+
+    References:
+        Forkman and Piepho (2014), Biometrics 70, 639-647. https://doi.org/10.1111/biom.12162
     """
     checks.choice("model", model, ("ammi", "gge"))
     x = checks.complete_table(x)

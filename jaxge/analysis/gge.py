@@ -20,6 +20,7 @@ from jaxge.arrays.shapes import Matrix, Number, PerEnvironment, PerGenotype, Tab
 from jaxge.core import checks
 from jaxge.core.table import standardise
 
+# The power of the singular values that goes into the genotypes' scores.
 _PARTITIONS = {"symmetric": 0.5, "genotype": 1.0, "environment": 0.0}
 
 
@@ -64,8 +65,13 @@ def gge(
 ) -> Gge:
     """The GGE analysis of a complete table (Yan and Kang 2002).
 
-    The first term's environment scores have a positive sum. In the others, and under
-    double centring, the environment with the largest absolute score is positive.
+    With f the exponent that `partition` names, the model and the scores are
+
+        (x_ij - centre_ij) / scale_j = sum over k of d_k u_ik v_jk
+        genotype scores = u d^f,    environment scores = v d^(1 - f)
+
+    The first term's environment scores have a positive sum. In the others, and under double
+    centring, the environment with the largest absolute score is positive.
 
     Args:
         x: The table.
@@ -76,6 +82,9 @@ def gge(
         partition: Whose scores carry the singular values: `"symmetric"`, `"genotype"`,
             `"environment"`, or the genotypes' exponent.
         lower_is_better: The winner has the lowest value.
+
+    References:
+        Yan and Kang (2002), GGE Biplot Analysis, CRC Press. https://doi.org/10.1201/9781420040371
 
     Examples:
         >>> import jaxge
@@ -95,7 +104,7 @@ def gge(
 def gge_of(
     x: Matrix, rank: int, exponent: Number, centring: str, scaling: str, lower_is_better: bool
 ) -> Gge:
-    """`gge`, on either kind of array."""
+    """The formulas of `gge`, without its checks, for a NumPy or a JAX array."""
     xp = x.__array_namespace__()
     centre = {
         "environment": x.mean(0),

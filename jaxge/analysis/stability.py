@@ -48,7 +48,7 @@ class Stability(NamedTuple):
 
 
 class JointRegression(NamedTuple):
-    """cell = mean + slope * effect, with slopes that average 1 and effects that average 0."""
+    """The fit `cell = mean + slope * effect`. The slopes average 1, and the effects 0."""
 
     means: PerGenotype
     slopes: PerGenotype
@@ -65,11 +65,42 @@ def stability(
     Average these statistics over the tables of `multiple_impute` to avoid that. A statistic
     that the shape cannot support is NaN, and a `TrialWarning` says why.
 
+    With z the interaction, e the environment effects, a_ik the AMMI scores and s_k the terms'
+    shares, genotype i of n, in p environments, has
+
+        slope       = 1 + sum_j z_ij e_j / sum_j e_j^2
+        deviation   = sum_j (z_ij - (slope - 1) e_j)^2 / (p - 2) - error_variance
+        ecovalence  = W_i = sum_j z_ij^2
+        shukla      = (n W_i - sum of all W / (n - 1)) / ((n - 2)(p - 1))
+        superiority = sum_j (x_ij - best_j)^2 / (2 p)
+        asv         = sqrt((a_i1 s_1 / s_2)^2 + a_i2^2)
+        waas        = sum_k s_k |a_ik| / sum_k s_k,   over the first `rank` terms
+
     Args:
         x: The table.
         rank: The AMMI terms in `waas`.
         error_variance: Of a cell mean.
         lower_is_better: The best genotype has the lowest value.
+
+    References:
+        Finlay and Wilkinson (1963), Australian Journal of Agricultural Research 14, 742-754.
+        https://doi.org/10.1071/AR9630742
+
+        Eberhart and Russell (1966), Crop Science 6, 36-40.
+        https://doi.org/10.2135/cropsci1966.0011183X000600010011x
+
+        Wricke (1962), Zeitschrift für Pflanzenzüchtung 47, 92-96.
+
+        Shukla (1972), Heredity 29, 237-245. https://doi.org/10.1038/hdy.1972.87
+
+        Lin and Binns (1988), Canadian Journal of Plant Science 68, 193-198.
+        https://doi.org/10.4141/cjps88-018
+
+        Purchase, Hatting and van Deventer (2000), South African Journal of Plant and Soil 17,
+        101-107. https://doi.org/10.1080/02571862.2000.10634878
+
+        Olivoto et al. (2019), Agronomy Journal 111, 2949-2960.
+        https://doi.org/10.2134/agronj2019.03.0220
 
     Examples:
         >>> import jaxge, numpy as np
@@ -97,7 +128,7 @@ def out_of_reach(n: int, p: int) -> dict[str, str]:
 
 
 def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
-    """`stability`, on either kind of array."""
+    """The formulas of `stability`, without its checks, for a NumPy or a JAX array."""
     xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
     index, interaction = fit.environment_effects, components.interaction(x)
     excess_slope = interaction @ index / (index @ index)
@@ -126,7 +157,15 @@ _stability = compiled("lower_is_better")(stability_of)
 
 @numerics
 def joint_regression(x: TableLike, observed: MaskLike | None = None) -> JointRegression:
-    """Modified joint regression (Digby 1979), by least squares on the observed cells alone."""
+    """Modified joint regression (Digby 1979), by least squares on the observed cells alone.
+
+    The model is `x_ij = mean_i + slope_i effect_j`. That is the sites-regression model of rank 1 on
+    the transposed table, so `em_sreg` fits it.
+
+    References:
+        Digby (1979), Journal of Agricultural Science 93, 81-86.
+        https://doi.org/10.1017/S0021859600086159
+    """
     x, observed = checks.masked_table(x, observed)
     result = em_sreg(x.T, observed.T, rank=1, accelerate=True)
     means = result.completed.mean(0)

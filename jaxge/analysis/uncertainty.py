@@ -19,7 +19,10 @@ from jaxge.errors import ArgumentError
 from jaxge.multiple.pooling import Pooled, pool_of
 
 DrawsLike = Float[ArrayLike, "draws n p"]
-_SAMPLES, _MOST_NUMBERS = 4000, 2 * 10**6
+# Simulated trials behind a chance. Their noise gives it a standard error of at most 0.008.
+_SAMPLES = 4000
+# Large tables get fewer of them, which trades that precision for memory.
+_MOST_NUMBERS = 2 * 10**6
 
 
 class RankChances(NamedTuple):
@@ -50,6 +53,7 @@ class AlignedScores(NamedTuple):
 
 
 def _tables(draws: DrawsLike) -> Draws:
+    """The draws as one checked array of complete tables."""
     tables = checks.as_floats(draws, "draws")
     if tables.ndim != 3 or min(tables.shape) < 2:
         raise ArgumentError(
@@ -72,6 +76,13 @@ def pooled_means(draws: DrawsLike) -> Pooled:
     environments. They leave out the environments' own level, which all genotypes share,
     so they suit comparisons between genotypes.
 
+    Within one draw, a mean has the variance `interaction mean square / p`, on `(n - 1)(p - 1)`
+    degrees of freedom. `pool` combines the draws.
+
+    References:
+        Rubin (1987), Multiple Imputation for Nonresponse in Surveys, Wiley.
+        https://doi.org/10.1002/9780470316696
+
     Examples:
         >>> import jaxge
         >>> draws = [[[1.0, 3], [4, 5]], [[1, 3], [4, 7]]]
@@ -82,7 +93,7 @@ def pooled_means(draws: DrawsLike) -> Pooled:
 
 
 def pooled_means_of(draws: Draws) -> Pooled:
-    """`pooled_means`, on either kind of array."""
+    """The formulas of `pooled_means`, without its checks, for a NumPy or a JAX array."""
     count, n, p = draws.shape
     variances = draws.__array_namespace__().broadcast_to(
         each(_mean_variance, draws)[:, None], (count, n)
@@ -137,7 +148,10 @@ def rank_chances_of(
     normal: Callable[[tuple[int, ...]], Array] | None,
     std_error: Matrix | None,
 ) -> RankChances:
-    """`rank_chances` where higher is better, on either kind of array."""
+    """The formulas of `rank_chances` where higher is better, for a NumPy or a JAX array.
+
+    `normal(shape)` supplies standard normal noise. With None, no sampling error is added.
+    """
     means, (count, n, p) = draws.mean(2), draws.shape
     if normal:
         mean_sd = each(_mean_variance, draws)[:, None] ** 0.5
@@ -169,13 +183,16 @@ def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
 
     The rotation (Procrustes) removes flips and swaps of the terms. The regions carry the
     imputation alone, and shrink to points for a complete table.
+
+    With S a draw's scores, T the mean table's, and U D V' the SVD of S'T, the aligned scores are S
+    U V'.
     """
     checks.choice("model", model, ("ammi", "gge"))
     return _aligned_scores(_tables(draws), model)
 
 
 def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
-    """`aligned_scores`, on either kind of array."""
+    """The formulas of `aligned_scores`, without its checks, for a NumPy or a JAX array."""
     xp = draws.__array_namespace__()
 
     def points(x: Matrix) -> Array:

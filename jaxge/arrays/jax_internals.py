@@ -116,7 +116,7 @@ def is_number(operand: Any, equation: JaxprEqn) -> bool:
 
 
 def literals(program: Recording | Jaxpr) -> Iterator[Any]:
-    """Those operands."""
+    """The operands of a program that `is_number` accepts, in order."""
     return (a for each in program.eqns for a in each.invars if is_number(a, each))
 
 
@@ -164,7 +164,7 @@ def jvp_of(equation: JaxprEqn) -> ClosedJaxpr:
 
 
 def _vjp_of(equation: JaxprEqn) -> ClosedJaxpr:
-    """From operands and the results' cotangents, to those of the operands that are no constant."""
+    """One operation's reverse derivative, for the operands that are not its constants."""
     count = equation.params["num_consts"]
 
     def pull(operands: list[Array], cotangents: list[Array]) -> tuple[Array, ...]:
@@ -190,6 +190,7 @@ def _on_a_mesh(aval: Any) -> bool:
 
 
 def _bind_off_the_mesh(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """Apply one operation to arrays that lack the mesh types that it was traced with."""
     name, params = equation.primitive.name, equation.params
     if name in ONLY_RETYPE:
         return list(operands)
@@ -230,7 +231,10 @@ def _off_the_mesh(parameter: Any) -> Any:
 
 
 def _with_its_rule(equation: JaxprEqn) -> Callable[..., list[Any]]:
-    """JAX traces a derivative's rule only when it is needed, and on the types that it first saw."""
+    """A call with a custom derivative, rebuilt so that its rule also runs off the mesh.
+
+    JAX traces a derivative's rule only when it is needed, and on the types that it first saw.
+    """
     count, constants = len(equation.outvars), (None,) * equation.params["num_consts"]
 
     def value(*operands: Any) -> list[Any]:

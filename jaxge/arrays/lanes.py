@@ -24,7 +24,7 @@ def _longest(lengths: Iterable[int]) -> int:
 
 
 def at_most(limit: int, count: int) -> int:
-    """`min`, for a count that may be such a symbol."""
+    """`min(limit, count)`, or `limit` if the count is a symbolic size of `jax.export`."""
     return limit if jax.export.is_symbolic_dim(count) else min(limit, count)
 
 

@@ -30,7 +30,10 @@ DECOMPOSITIONS = frozenset(
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which `vmap` then calls in a loop if the tuning says so. It has no derivative."""
+    """Make `vmap` call `function` on one matrix at a time, if `Tuning.serial_lapack` is set.
+
+    The result has no derivative.
+    """
     return sequential(function) if tuning.current().serial_lapack else function
 
 
@@ -69,7 +72,7 @@ def solve_definite(matrix: Float[Array, "... m m"], right: Float[Array, "... m k
 
 
 def solve_square(matrix: Float[Array, "m m"], right: Float[Array, " m"]) -> Array:
-    """A general solve."""
+    """Solve `matrix @ x = right` for a matrix that need not be symmetric."""
 
     def with_matrix(a: Array) -> Callable[[object, Array], Array]:
         return lambda _, b: serial(jnp.linalg.solve)(lax.stop_gradient(a), b)
@@ -103,7 +106,7 @@ def _svd_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Svd, Svd]
 
 @LastingJvp
 def singular_values(a: Matrix) -> Float[Array, " k"]:
-    """Largest first."""
+    """The singular values of a matrix, largest first."""
     return serial(lambda a: jnp.linalg.svd(a, compute_uv=False))(a)
 
 

@@ -12,19 +12,19 @@ from jaxge.arrays.shapes import Matrix, PyTree
 
 
 def each(function: Callable[[Array], PyTree], stack: Array) -> PyTree:
-    """`jax.vmap(function)(stack)`."""
+    """Apply `function` along the first axis: by `jax.vmap`, or in a loop for a NumPy array."""
     if stack.__array_namespace__() is jnp:
         return jax.vmap(function)(stack)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
 
 
 def ratio(top: Array | float, bottom: Array) -> Array:
-    """`safe_divide`."""
+    """The quotient, or 0 where the divisor is 0, like `numerics.safe_divide`."""
     xp = bottom.__array_namespace__()
     return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def svd(a: Matrix) -> tuple[Array, Array, Array]:
-    """The thin decomposition."""
+    """The thin SVD `(u, d, vt)`, by the library that the array belongs to."""
     xp = a.__array_namespace__()
     return lapack.svd(a) if xp is jnp else xp.linalg.svd(a, full_matrices=False)

@@ -102,12 +102,12 @@ def linear(function: Callable[[Array], Array], tangent: Array) -> Array:
 
 
 def outer(a: Float[Array, "m *lanes"]) -> Float[Array, "m m *lanes"]:
-    """a a'."""
+    """The outer product a a' of each vector."""
     return a[:, None] * a[None]
 
 
 def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
-    """A'A."""
+    """The Gram matrix A'A of each table."""
     return matmul(transpose(a), a)
 
 
@@ -137,7 +137,7 @@ def table_sum(x: Float[Array, "n p lanes"]) -> Float[Array, " lanes"]:
 
 
 def computed_once(values: T) -> T:
-    """Computed once. XLA would otherwise repeat a small result's work in each cell that uses it.
+    """Return `values` unchanged, but make XLA store them and not recompute them in each cell.
 
     Its CPU backend fuses across an optimisation barrier, but not across a branch.
     """

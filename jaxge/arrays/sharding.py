@@ -82,7 +82,7 @@ def partwise(rule: Callable[..., PyTree], batched: PyTree, given: PyTree, guess:
 
 
 def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which `vmap` then calls in a loop."""
+    """Make `vmap` call `function` in a loop, one item at a time."""
     # The lambda hides default arguments, which would otherwise be traced.
     looped = custom_vmap(lambda *arrays: function(*arrays))
 

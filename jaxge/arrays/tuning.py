@@ -47,7 +47,7 @@ class Tuning(NamedTuple):
         return _CPU if backend == "cpu" else _ACCELERATOR
 
 
-# Groups stay in the second-level cache.
+# Sized so that a group stays in the second-level cache: 3 * 2**12 float64 numbers are 96 KiB.
 _CPU = Tuning(
     lanes=64,
     group_numbers=3 * 2**12,

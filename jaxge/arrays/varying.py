@@ -26,12 +26,12 @@ def under_a_mesh() -> bool:
 
 
 def under_explicit_axes() -> bool:
-    """Whether that mesh has axes that show in the arrays' types."""
+    """Whether `jax.set_mesh` has set a mesh whose axes show in the arrays' types."""
     return under_a_mesh() and bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
 def off_the_mesh() -> contextlib.AbstractContextManager[Any]:
-    """For tracing a program that can then run on each device of the mesh."""
+    """A context that hides the mesh, so that a program traced in it can run on each device."""
     no_mesh = jax.sharding.AbstractMesh((), ())
     return jax.sharding.use_abstract_mesh(no_mesh) if under_a_mesh() else contextlib.nullcontext()
 

@@ -19,7 +19,8 @@ from jaxge.core import checks
 
 Each: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
-# For a table, its mask and its results, and for drawing and scoring them.
+# An allowance of sixteen float64 numbers: for a table, its mask and its results, and for drawing
+# and scoring them.
 _BYTES_A_CELL = 128
 
 
@@ -91,7 +92,7 @@ def map_padded(
 
 
 def _padded(items: PyTree, count: int) -> PyTree:
-    """Filled up with copies of the first."""
+    """The items, brought up to `count` with copies of the first."""
 
     def pad(a: Array) -> Array:
         return jnp.concatenate([a, jnp.broadcast_to(a[:1], (count - len(a), *a.shape[1:]))])

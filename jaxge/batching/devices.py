@@ -37,7 +37,7 @@ def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
 
 
 def placed(shared: PyTree, items: PyTree, split: Split) -> tuple[PyTree, PyTree]:
-    """Concrete values beside a batch that is already split."""
+    """Copy `shared` to every device of a split, and divide `items` among them, unless traced."""
     if not isinstance(split.mesh, Mesh):
         return shared, items
     parts = jax.NamedSharding(split.mesh, PartitionSpec(split.axes))

@@ -13,7 +13,8 @@ from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jaxge.arrays import tuning
 from jaxge.arrays.jax_internals import Recording
 
-# A compiler fuses many arrays away, but pads others to its tiles and keeps copies in loops.
+# A safety factor on the estimate, which trades chunk size for the risk of running out. A compiler
+# fuses many arrays away, but pads others to its tiles and keeps copies in loops.
 _MARGIN = 4
 
 
@@ -43,6 +44,7 @@ def needed(jaxpr: Jaxpr | Recording) -> int:
 
 @functools.lru_cache(256)
 def _peak(jaxpr: Jaxpr | Recording) -> int:
+    """The most bytes alive at once, if each result is freed after its last use."""
     last_use = {
         name: place
         for place, used in enumerate([*(each.invars for each in jaxpr.eqns), jaxpr.outvars])

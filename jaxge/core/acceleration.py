@@ -3,6 +3,9 @@
 A jump goes to the mixture of the last few sweeps whose moves cancel best. That alone would also
 find fixed points which the sweeps run away from, so a jump must be short, must point forward,
 and waits until the sweeps have slowed down.
+
+References:
+    Anderson (1965), Journal of the ACM 12, 547-560. https://doi.org/10.1145/321296.321305
 """
 
 import functools
@@ -18,11 +21,13 @@ from jaxge.arrays.shapes import LaneFlags, Number, PerLane, PyTree, Tables
 
 # A longer memory gained 8% or less in `experiments/benchmark.py`.
 _MEMORY = 3
-# In sds: the largest move from which a jump is made, and the longest jump.
+# In sds: the largest move from which a jump is made, and the longest jump. Larger values would save
+# sweeps, at more risk of reaching another fixed point than the plain sweeps do.
 _SLOW, _LONGEST = 0.05, 0.3
-# A move whose squares grow this much shows that the history misleads.
+# A move whose squares grow this much, so one that doubles, shows that the history misleads.
 _SURPRISE = 4.0
-# The run ends once its jumps are worth this many times `max_iter` plain sweeps.
+# The run ends once its jumps are worth this many times `max_iter` plain sweeps. That trades slow
+# runs that would still converge against time spent on tables with no fixed point.
 _PATIENCE = 8
 
 
@@ -60,7 +65,7 @@ class History(NamedTuple):
 
     @classmethod
     def before(cls, y: Tables, memo: PyTree) -> "History":
-        """For a run that starts at `y`."""
+        """The empty history of a run that starts at `y`."""
         blank, zero = jnp.zeros_like(y), jnp.zeros_like(y[0, 0])
         products = tuple((zero,) * (k + 1) for k in range(_MEMORY))
         return cls(
@@ -72,7 +77,10 @@ class History(NamedTuple):
         return self.clock >= _PATIENCE * max_iter
 
     def less_diverged(self, y: Tables, memo: PyTree, unsettled: LaneFlags) -> tuple[Tables, PyTree]:
-        """Where there is no fixed point, jumps run away faster. The earlier table then serves."""
+        """The last table and memo, or the earlier ones if an unsettled run has since grown.
+
+        Where there is no fixed point, jumps run away faster than plain sweeps would.
+        """
         wilder = fused_max(jnp.abs(y)) > fused_max(jnp.abs(self.earlier[0]))
         return select(unsettled & wilder, self.earlier, (y, memo))
 
@@ -112,6 +120,7 @@ def extrapolated(
 
 
 def _dots(*pairs: tuple[Tables, Tables]) -> list[PerLane]:
+    """The inner product of each pair of tables."""
     return computed_once(
         [fused_sum(part, 0) for part in computed_once([fused_sum(a * b, 0) for a, b in pairs])]
     )

@@ -22,7 +22,7 @@ from jaxge.core.fingerprint import Fingerprint, fingerprint
 
 @dataclass(frozen=True)
 class Program:
-    """Equal to any other that computes the same, so that the two share their compiled code.
+    """A traced function. Two that compute the same are equal, and share their compiled code.
 
     Attributes:
         jaxpr: For no mesh, and so also for each device of one.

@@ -1,4 +1,13 @@
-"""The loop's derivative: implicit at a fixed point, retraced for an early stop."""
+"""The loop's derivative: implicit at a fixed point, retraced for an early stop.
+
+A sweep is y <- F(y, inputs). At a fixed point, with J the derivative of F in y and b the change of
+F that the inputs' tangents make,
+
+    dy = J dy + b = b + J b + J^2 b + ...
+
+This Neumann series is summed term by term, with J' in reverse mode. A run that stops early has no
+fixed point, so its sweeps are run again and differentiated one by one.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,7 +33,8 @@ from jaxge.core.stopping import Schedule
 
 Inputs = tuple[Array, PyTree]  # the table, and the floats among the options
 
-_ROUND = 4  # terms between two extrapolations
+# Terms between two extrapolations. Each needs the last three partial sums.
+_ROUND = 4
 # Extrapolation is bounded, so that a series without a sum cannot seem to have settled,
 # and it ends, because it can stall where the plain series cannot.
 _LONGEST_JUMP = 30
@@ -130,6 +140,7 @@ class _Series(NamedTuple):
 
 
 def _implicit(iteration: Iteration, given: Run, outcome: Outcome, moved: Inputs) -> Matrix:
+    """The tangent of the completed table at a fixed point, by a linear solve."""
     # The inputs' tangents ride along as unknowns. All linearisation then happens inside
     # the solve, a group at a time, and reverse mode stores only the completed tables.
     # They form one vector, because JAX cannot transpose a solve for which some part of the

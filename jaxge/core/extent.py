@@ -29,7 +29,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, sizes: Sizes | None = None) -> "Extent":
-        """From a method's `sizes`, checked."""
+        """The extent of `x`: all of it, or the corner that `sizes` gives, which is checked."""
         if sizes is None:
             return cls(*x.shape[:2])
         leaves = jax.tree.leaves(sizes)
@@ -51,7 +51,7 @@ class Extent(NamedTuple):
 
     @property
     def flipped(self) -> "Extent":
-        """That of the transposed table."""
+        """The extent of the transposed table."""
         return Extent(self.p, self.n)
 
     @property
@@ -74,7 +74,7 @@ class Extent(NamedTuple):
         return axis_index(like, 0) < self.n
 
     def columns(self, like: Array) -> Array:
-        """The same for its columns."""
+        """True in the table's columns, shaped to broadcast against `like`."""
         return axis_index(like, 1) < self.p
 
     def inside(self, like: Array) -> Array:
@@ -82,11 +82,11 @@ class Extent(NamedTuple):
         return self.rows(like) & self.columns(like)
 
     def only(self, y: Array) -> Array:
-        """0, or False, in the padding."""
+        """`y` with 0, or False, in the padding."""
         return jnp.where(self.inside(y), y, jnp.zeros((), y.dtype)) if self.padded else y
 
     def mean(self, y: Array, axis: int) -> Array:
-        """Over the table's rows (0) or columns (1); the axis is kept with length 1."""
+        """The mean over the table's rows (0) or columns (1); the axis is kept with length 1."""
         if not self.padded:
             return average(y, axis)
         return fused_sum(jnp.where(axis_index(y, axis) < self[axis], y, 0), axis, True) / self[axis]
@@ -100,7 +100,7 @@ class Extent(NamedTuple):
         )
 
     def mean_across(self, values: Array, side: int) -> Array:
-        """The mean of such a vector."""
+        """The mean of a vector over rows (0) or columns (1), leaving out the padding."""
         return self.across(values, side).sum(-1) / self[side]
 
 

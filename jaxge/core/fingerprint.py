@@ -19,7 +19,8 @@ _NOT_OF_THE_VALUE = frozenset(
     {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy", "name"}
     | {"in_tree", "out_tree", "computation", "callback"}
 )
-# How many times a rule may bring in a further rule before the reading is given up.
+# How many times a rule may bring in a further rule before the reading is given up. A rule that is
+# not read costs a new compilation, and never a wrong answer.
 _DEEPEST_RULE = 4
 _LIBRARIES = (Path(jax.__file__).parent, Path(__file__).parents[1])
 
@@ -51,7 +52,10 @@ def fingerprint(program: Recording) -> Fingerprint:
 
 
 def _of_jitted(program: Jaxpr) -> Fingerprint:
-    """JAX fixes the rules inside a jitted function with its trace, so that stands for them."""
+    """The fingerprint of a jitted function's program, read only once.
+
+    JAX fixes the rules inside such a function with its trace, so one token stands for them all.
+    """
     if (reading := _jitted.get(program)) is None:
         reading = _Reader(None).read(program)
         reading = reading._replace(rules=(object(),) * bool(reading.rules))
@@ -76,7 +80,10 @@ class _Input:
 
 
 class _Reader:
-    """`within` are the functions whose rules are being read; with None, no rule is read."""
+    """Writes a program out as text to digest, and collects what cannot be written.
+
+    `within` are the functions whose rules are being read; with None, no rule is read.
+    """
 
     def __init__(self, within: tuple[Any, ...] | None) -> None:
         self.within = within

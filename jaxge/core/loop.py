@@ -23,9 +23,11 @@ from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
 from jaxge.core.table import PaddedTable, StandardTable, masked_mean, standard_units
 
-# Each flip of a discrete choice is a surprise, and only plain sweeps can close a cycle.
+# Surprises after which a method that may cycle stops extrapolating. Each flip of a discrete choice
+# is a surprise, and only plain sweeps can close a cycle.
 _FLIPS = 2
-# Below this many sweeps, or above this tolerance, a run ends visibly short of its fixed point.
+# Below this many sweeps, or above this tolerance, a run ends visibly short of its fixed point. A
+# shortcut must then keep to the step's path, which trades speed for the published answer.
 _FEW_SWEEPS, _LOOSE = 50, 1e-3
 
 
@@ -91,7 +93,7 @@ class Iteration(NamedTuple):
         may_cycle: Whether a discrete choice inside the step can flip for ever.
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
         detour: Not used; released programs may still give it.
-        compact: Likewise.
+        compact: Not used, and kept for the same reason.
     """
 
     step: Callable[[Tables, PyTree, StandardTable, Any], Step]
@@ -170,6 +172,7 @@ def tolerance(limits: Limits, table: StandardTable) -> PerLane:
 def _shortcut(
     iteration: Iteration, schedule: Schedule, table: StandardTable, group: Run, bound: PerLane
 ) -> Shortcut | None:
+    """The method's faster sweep, if it offers one that meets this run's demands."""
     if iteration.shortcut is None:
         return None
     limits = group.limits
@@ -186,6 +189,7 @@ def _shortcut(
 
 
 def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneFlags) -> Task:
+    """Set up a group of lanes for the pool: its first state, one sweep, and the final answer."""
     table, finite, connected = standard_group(group.x, group.observed, group.limits.extent)
     bound, max_iter = tolerance(group.limits, table), group.limits.max_iter
 

@@ -76,9 +76,9 @@ class Schedule(NamedTuple):
         replay: 0 for a fixed point. Otherwise the answer depends on the path, and its
             derivative retraces up to this many sweeps.
         fixed: Run exactly `replay` sweeps.
-        measure: Of a published rule.
-        relative: Of a published rule.
-        accelerate: Extrapolate.
+        measure: The distance that a published rule tests; see `Published`.
+        relative: Whether that rule tests the relative change of its measure.
+        accelerate: Whether the sweeps are extrapolated.
     """
 
     replay: int = 0

@@ -10,14 +10,14 @@ from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem, crossed
 from jaxge.default.propagation import fit_censored
 
-# In standard deviations; a limit farther out than this is as good as none.
+# Stands in for an infinite limit, in standard deviations; one this far out is as good as none.
 _NO_LIMIT = 1e4
 # A cell whose limits tell nothing keeps this weight, and so still links its row and column.
 _LEAST_WEIGHT = 1e-4
 
 
 class CensoredCells:
-    """Their fit, in the trait's units.
+    """The fit of `propagation.fit_censored` to a problem's censored holes, in the trait's units.
 
     Attributes:
         as_observed: The problem in which they count as observed, at their expectations. A cell's
@@ -52,7 +52,7 @@ class CensoredCells:
         return jnp.clip(self.units.offset + self.units.scale * values, *self.limits)
 
     def into(self, prediction: Prediction) -> Prediction:
-        """A prediction of the other holes, with these cells' own."""
+        """`prediction`, with the censored cells' own means and standard errors put in."""
         std_error = self.units.scale * jnp.sqrt(self.fit.variance + jnp.finfo(self.mean.dtype).tiny)
         return prediction._replace(
             fit=jnp.where(self.cells, self.mean, prediction.fit),
@@ -61,7 +61,7 @@ class CensoredCells:
         )
 
     def drawn_into(self, key: Key, table: Matrix) -> Matrix:
-        """A draw of the other holes, with one of these cells."""
+        """`table`, with the censored cells drawn at random between their limits."""
         drawn = self.fit.draw(jax.random.fold_in(key, 1), *self.standard)
         return jnp.where(self.cells, self._restored(drawn), table)
 

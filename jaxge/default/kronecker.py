@@ -20,8 +20,10 @@ from jaxge.kernels.definite import cholesky
 Stack: TypeAlias = Float[Array, "n tables p"]
 GenotypeKernel: TypeAlias = Float[Array, "n n"]
 
-# Chosen on the four trials of `experiments/kinship.py`.
+# All five were chosen on the four trials of `experiments/kinship.py`.
+# REML updates, conjugate-gradient steps in each, and simulated tables behind each trace.
 _ROUNDS, _STEPS, _PROBES = 14, 10, 6
+# A floor on each cell's noise variance, and the exponent that speeds up the updates.
 _LEAST_NOISE, _POWER = 0.01, 1.3
 
 
@@ -50,11 +52,11 @@ class Model(NamedTuple):
         return self.seen * (v - self.means(v))
 
     def means(self, v: Stack) -> Float[Array, "tables p"]:
-        """Of each environment's observed cells."""
+        """The mean of each environment's observed cells."""
         return (self.seen * v).sum(0) / jnp.maximum(self.seen.sum(0), 1)
 
     def roughly_solved(self, v: Stack) -> Stack:
-        """As if genotypes were unrelated, and all environments equally correlated."""
+        """The preconditioner: unrelated genotypes, in equally correlated environments."""
         covariance, p = self.environments.sum(0), v.shape[2]
         variances = jnp.diagonal(covariance, 0, 1, 2)
         shared = jnp.clip(
@@ -67,7 +69,11 @@ class Model(NamedTuple):
         return self.contrasts(precision * (v - shared * pull))
 
     def predict(self, y: Stack, tolerance: float) -> tuple[Stack, Array]:
-        """Each hole's expectation, and whether the solve converged."""
+        """Each hole's expectation, and whether the solve converged.
+
+        With V the covariance of all cells and C the projection `contrasts`, it solves
+        `C V C w = C y`. The fit is `V C w`, plus each environment's observed mean of `y - V C w`.
+        """
 
         def operator(v: Stack) -> Stack:
             inside = self.contrasts(v)
@@ -87,10 +93,12 @@ class Model(NamedTuple):
 
 
 def _down(kernel: GenotypeKernel, v: Stack) -> Stack:
+    """Multiply each table by a genotype kernel, from the left."""
     return (kernel @ v.reshape(len(v), -1)).reshape(v.shape)
 
 
 def _along(v: Stack, matrices: Float[Array, "#tables p p"]) -> Stack:
+    """Multiply each table by its covariance between environments, from the right."""
     return v @ matrices[0] if len(matrices) == 1 else jnp.einsum("itj,tjk->itk", v, matrices)
 
 
@@ -124,7 +132,7 @@ class Variances(NamedTuple):
         errors: Matrix,
         seen: Stack,
     ) -> Model:
-        """`errors` are the cells' relative error variances."""
+        """The model at these variances. `errors` are the cells' relative error variances."""
         noise = _LEAST_NOISE + self.error * errors[:, None]
         return Model(genotypes, jnp.tensordot(self.pairs, kernels, 1), noise, seen)
 
@@ -145,6 +153,9 @@ def estimate(
 
     and the trace is the mean of the same form over tables simulated from the model. The numbers of
     rounds and steps are fixed, so the result is smooth in the data.
+
+    References:
+        Wood and Fasiolo (2017), Biometrics 73, 1071-1081. https://doi.org/10.1111/biom.12666
     """
     like = jnp.broadcast_to(y[:, None], (len(y), _PROBES, y.shape[1]))
     parts = innovations(jax.random.key(0), tuple(map(cholesky, genotypes)), like, drawn_as)

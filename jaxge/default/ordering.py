@@ -15,7 +15,7 @@ Order = tuple[Int[Array, " n"], Int[Array, " p"]]
 
 
 def canonical_order(y: Matrix, weights: Matrix, problem: Problem) -> Order:
-    """By the pattern of holes, and among equal patterns by the values and the kernels.
+    """Sort rows and columns by their pattern of holes, and then by the values and the kernels.
 
     `y` is standardised, and `weights` are 0 in the holes. The holes come first because they stay
     put when the data move, so the result can jump only where two rows, or two columns, with the
@@ -44,7 +44,7 @@ def _sorted(first: Array, second: Array) -> Array:
 
 
 def _by_relatives(kernel: Array, signatures: Array) -> Array:
-    """Tells apart those that have no values, or the same ones."""
+    """A signature from relatives, to tell apart lines that have no values, or the same ones."""
     size = jnp.abs(kernel).sum(1).mean() + jnp.finfo(kernel.dtype).tiny
     return (kernel @ (signatures + 0.7) + 0.3 * jnp.diagonal(kernel)) / size
 

@@ -53,7 +53,7 @@ class Plan(NamedTuple):
         draws: bool = False,
         pad: bool = False,
     ) -> "Plan":
-        """For `impute` or one of its two parts.
+        """Choose the plan for `impute`, or for the network or the stack alone.
 
         With `pad`, the table is to be padded if that leaves its result the same. A problem that
         is padded already is refused unless every table within its shape gets its own result.
@@ -81,7 +81,11 @@ class Plan(NamedTuple):
         return plan._replace(padded_to=(n, p))
 
     def _pads(self, shape: tuple[int, int], draws: bool) -> bool:
-        """Kernels deal their folds by position, and so do the stack's own replicas."""
+        """Whether padding to this shape leaves the result the same.
+
+        It does not with kernels, which deal their folds by position, or with the stack's own
+        replicas.
+        """
         if self.related or (draws and self.network_share == 0):
             return False
         return self.network_share == 1 or same_for_smaller(*shape)

@@ -48,7 +48,7 @@ class Prediction(NamedTuple):
     errors: Float[Array, "n draws p"] | None = None
 
     def result(self, problem: Problem) -> StackedResult:
-        """The table with these in its holes."""
+        """The problem's table with these predictions in its holes, and its status."""
         x, kept, bounds = problem.x, ~problem.holes, problem.bounds
         sound = self.finite & (jnp.isfinite(self.fit) | kept).all() & jnp.less(*bounds).all()
         status = checked_status(sound, self.estimable)

@@ -21,7 +21,8 @@ from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel
 Bounds: TypeAlias = tuple[Number | None, Number | None]
 Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 UNBOUNDED = (-np.inf, np.inf)
-# Of `kernel_work`. A fit takes some thousand such products, and so many minutes at this size.
+# The limit on `kernel_work`. A fit takes some thousand such products, and so many minutes at this
+# size.
 _MOST_WORK = 5 * 10**9
 
 
@@ -135,7 +136,7 @@ def checked_problem(
     kinship: ArrayLike | None = None,
     environment_kernel: Any = None,
 ) -> Problem:
-    """From the arguments of `impute`. Values that are traced are left to the status."""
+    """Build a `Problem` from the arguments of `impute`. Traced values are left to the status."""
     x, observed = checks.masked_table(x, observed)
     (n, p), bounds = x.shape, _checked_bounds(bounds, x.shape)
     if weights is not None:
@@ -154,7 +155,7 @@ def checked_problem(
 
 
 def checked_weights(weights: TableLike, observed: Any) -> Any:
-    """As an array of the table's shape."""
+    """The weights as an array of the table's shape, checked in the observed cells."""
     weights = checks.real_numbers(weights, "weights")
     checks.same_shape("weights", weights, observed)
     if checks.known(weights) and checks.known(observed):

@@ -11,12 +11,12 @@ from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Mask, Matrix, PerEnvironment
 from jaxge.kernels import truncated
 
-# A fixed number, so that the result is smooth in the data and the limits.
+# A fixed number, with no stop rule, so that the result is smooth in the data and the limits.
 SWEEPS = 40
 
 
 class Priors(NamedTuple):
-    """Chosen on training series with their lowest values hidden.
+    """The model's constants, chosen on training series with their lowest values hidden.
 
     Attributes:
         variance_cells: Pseudo-cells that pull a noise variance toward the common one.
@@ -40,12 +40,12 @@ class Censored(NamedTuple):
 
     Attributes:
         mean: Of each cell, given its limits.
-        variance: Likewise.
+        variance: Of each cell, given its limits.
         certainty: The share of its variance that the limits removed.
         centre: Each cell's expectation without its own limits.
         shared: The part of its standard deviation that its genotype's other holes share.
-        level: That which its environment's holes share.
-        alone: And the rest.
+        level: The part that its environment's holes share.
+        alone: The part that it shares with no other hole.
     """
 
     mean: Matrix
@@ -71,7 +71,10 @@ class Censored(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`precision` and `pull` are what each cell says of its `score x loading`."""
+    """The parameters, and each cell's Gaussian message about its `score x loading`.
+
+    The message is in natural form: `precision`, and `pull`, which is precision times mean.
+    """
 
     means: PerEnvironment
     loadings: PerEnvironment
@@ -109,6 +112,10 @@ def fit_censored(
        geometric mean of the environments' own estimates.
 
     `y` is in standard units, and `weights` are 0 in all holes. The limits are finite.
+
+    References:
+        Minka (2001), Uncertainty in Artificial Intelligence 17, 362-369.
+        https://doi.org/10.48550/arXiv.1301.2294
     """
     seen = weights > 0
     used = (seen | censored).astype(y.dtype)
@@ -131,6 +138,7 @@ def fit_censored(
         return centre + sd * mean, variance * share
 
     def sweep(state: _State, _: None) -> tuple[_State, None]:
+        # Step 1: what each cell adds to the prediction from its genotype's other cells.
         score, cavity_variance = cavity(state)
         centre, common = state.means + state.loadings * score, state.loadings**2 * cavity_variance
         predictive = common + state.noise / relative
@@ -141,14 +149,13 @@ def fit_censored(
             used * (predictive - variance) / predictive**2,
         )
         covariance = state.loadings * cavity_variance
-        score_mean, score_variance = (
-            score + covariance * slope,
-            jnp.maximum(cavity_variance - covariance**2 * curvature, 0),
-        )
+        score_mean = score + covariance * slope
+        score_variance = jnp.maximum(cavity_variance - covariance**2 * curvature, 0)
 
         def summed(values: Matrix) -> PerEnvironment:
             return (used * relative * values).sum(0)
 
+        # Step 2: each environment's regression on the scores.
         size = jnp.maximum(summed(jnp.ones_like(y)), 1)
         y_mean, z_mean = summed(mean) / size, summed(score_mean) / size
         dy, dz = mean - y_mean, score_mean - z_mean
@@ -170,6 +177,7 @@ def fit_censored(
         # An environment with nothing but limits would drift without end.
         means = (y_mean - loadings * z_mean) * size / (size + noise / 10)
 
+        # The cells' new messages, measured from the new means.
         retained = 1 - curvature * common
         precision = curvature / retained
         pull = (slope + curvature * state.loadings * score) / retained + precision * (

@@ -21,11 +21,11 @@ from jaxge.default.problem import UNBOUNDED, Problem, kernel_work
 from jaxge.kernels.definite import cholesky
 from jaxge.mixed.kinship import JITTER
 
+# The constants of this module were chosen on the four trials of `experiments/kinship.py`.
 # Up to six folds are left out in turn, or as many as hold about 4,000 of the table's cells.
 _FOLDS, _HELD_OUT_CELLS = 6, 4000
 # Beyond this work, the weights are estimated on the best-observed genotypes, with fewer probes.
 _MODERATE = 6 * 10**7
-# The constants of this module were chosen on the four trials of `experiments/kinship.py`.
 
 FromTable: TypeAlias = Callable[[Problem], Prediction]
 
@@ -80,10 +80,8 @@ def fit_related(
     completed = jnp.where(training, y, (by_fold.fit - centre) / scale)
     kernels = _environment_kernels(completed, training, problem.environment_kernel)
     genotypes = _genotype_kernels(kinship, extent)
-    errors, large = (
-        safe_divide(1, relative) + ~seen,
-        kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE,
-    )
+    errors = safe_divide(1, relative) + ~seen
+    large = kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE
     variances = _variances(y, seen, errors, genotypes, kernels[:, 0], drawn_as)
     model = variances.model(
         genotypes, kernels, errors, jnp.moveaxis(training, 0, 1).astype(x.dtype)
@@ -192,6 +190,7 @@ def _variances(
     kernels: Array,
     drawn_as: DTypeLike,
 ) -> kronecker.Variances:
+    """The kernels' weights, from the best-observed genotypes if all would be too much work."""
     count = len(y)
     while count > 200 and kernel_work(count, y.shape[1], bool(genotypes)) > _MODERATE:
         count = count * 9 // 10

@@ -20,7 +20,8 @@ from jaxge.default.stack.stacking import fit_stack
 from jaxge.default.stack.stage import in_trait_units, prepare
 from jaxge.kernels.definite import cholesky
 
-# Past this, a wide table's rows are a smaller root of its covariance than Cholesky's.
+# Past this many environments, a wide table's rows are a smaller root of its covariance than
+# Cholesky's factor.
 _WIDE = 1024
 Replicas = tuple[Prediction, Callable[[Key], Matrix]]
 

@@ -1,4 +1,8 @@
-"""The rough seconds of one sweep on a CPU core, from (long side, short side, holes)."""
+"""The rough seconds of one sweep on a CPU core, from (long side, short side, holes).
+
+Each formula counts the operations of a sweep. Its coefficients are meant to give only the order of
+magnitude, for `catalogue.seconds`, where a method that stops early counts as 60 sweeps.
+"""
 
 
 def one_svd(long: int, short: int, holes: int) -> float:
@@ -12,7 +16,7 @@ def one_solve(long: int, short: int, holes: int) -> float:
 
 
 def one_pass(long: int, short: int, holes: int) -> float:
-    """The network's one pass, spread likewise."""
+    """The network's one pass, spread over those 60 sweeps."""
     return (5e-6 * long * short + 4e-9 * long * short**2) / 60
 
 

@@ -13,7 +13,7 @@ from jaxge.arrays.numerics import epsilon, numerics, safe_divide
 def inverse_and_logdet(
     matrix: Float[Array, "*batch m m"],
 ) -> tuple[Float[Array, "*batch m m"], Float[Array, "*batch"]]:
-    """Of each matrix."""
+    """The inverse and the log-determinant of each matrix, from its Cholesky factor."""
 
     def one(a: Array) -> tuple[Array, Array]:
         root = jnp.linalg.cholesky(a)
@@ -33,12 +33,16 @@ def _inverse_and_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 def cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """The lower factor."""
+    """The lower triangular L with L L' = matrix."""
     return lapack.serial_with_derivative(lambda a: [jnp.linalg.cholesky(a)])(matrix)[0]
 
 
 def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Array, " m"]:
-    """Which columns are no combination of those before. `sizes` set the scale; 0 rules one out."""
+    """Which columns of a Gram matrix are no combination of those before.
+
+    Gaussian elimination keeps a column if its pivot is more than rounding error on the scale of its
+    entry in `sizes`. A size of 0 rules a column out.
+    """
 
     def eliminate(left: Array, k: Array) -> tuple[Array, Array]:
         kept = (left[k, k] > epsilon(gram) ** 0.55 * sizes[k]) & (sizes[k] > 0)

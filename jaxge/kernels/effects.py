@@ -12,7 +12,11 @@ from jaxge.arrays.shapes import Flag, Mask, Matrix
 def additive_effects(
     y: Matrix, weights: Matrix, linked: Flag, inside: Mask
 ) -> tuple[Float[Array, "n 1"], Float[Array, "1 p"]]:
-    """Their sum is the fit. Only rows and columns `inside` count; unless `linked`, it is shrunk."""
+    """The row and column effects that minimise sum of weights_ij (y_ij - row_i - column_j)^2.
+
+    Only rows and columns `inside` count. Unless the table is `linked` the minimum is not unique, so
+    the effects of the shorter side get a ridge penalty.
+    """
     if y.shape[1] > y.shape[0]:
         columns, rows = additive_effects(y.T, weights.T, linked, inside.T)
         return rows.T, columns.T

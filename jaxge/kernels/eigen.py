@@ -94,6 +94,7 @@ def _decompose(
 
 
 def _on_lanes(matrix: Squares, near: Squares | None, with_vectors: bool) -> tuple[Vectors, Squares]:
+    """Decompose by LAPACK if the matrices are large or few, and else by Jacobi rotations."""
     size, _, lanes = matrix.shape
     choice, symbolic = tuning.current(), jax.export.is_symbolic_dim(lanes)
     few = not symbolic and lanes < choice.jacobi_lanes

@@ -70,6 +70,7 @@ def along_last(a: Array, index: Array) -> Array:
 
 
 def _singly(flat: Array, shape: tuple[int, ...], index: Array) -> Array:
+    """`flat.reshape(shape)[..., index]`, gathered as single numbers so that nothing is tiled."""
     starts = jnp.arange(0, math.prod(shape), shape[-1], dtype=index.dtype).reshape(*shape[:-1], 1)
     return flat.at[starts + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -17,7 +17,11 @@ Covariance = Float[Array, "p p"]
 
 
 def inverse(matrix: Squares, eliminate_up_to: int = 8) -> Squares:
-    """Inverses of positive definite matrices, with the batch as last axes."""
+    """Inverses of positive definite matrices, with the batch as last axes.
+
+    Small ones are inverted by the sweep operator, which is Gauss-Jordan elimination on each
+    diagonal entry in turn and leaves minus the inverse. Larger ones go to LAPACK.
+    """
     size = len(matrix)
     if size > eliminate_up_to:
         stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
@@ -50,6 +54,7 @@ def condition(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) 
 
 
 def _precisions(blocks: Squares, observed: Array, noise: Array) -> Squares:
+    """The inverse of each row's observed block, with 0 in the rows and columns of its holes."""
     both = observed[:, None] & observed[None]
     on_diagonal = axis_index(both, 0) == axis_index(both, 1)
     padded = jnp.where(both, blocks, 0) + jnp.where(on_diagonal, jnp.where(observed, noise, 1), 0)
@@ -64,7 +69,7 @@ def _all_at_once(covariance: Covariance, y: Matrix, observed: Mask, noise: Matri
 @jax.custom_jvp
 @sequential
 def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -> Conditioned:
-    """The same, solving only each row's observed block; rows are grouped by its size."""
+    """`condition` by solving only each row's observed block; rows are grouped by its size."""
     n, p = y.shape
     counts = observed.sum(1)
     order = jnp.argsort(counts)

@@ -1,4 +1,12 @@
-"""Cyclic Jacobi rotations on many small symmetric matrices, with the batch as last axis."""
+"""Cyclic Jacobi rotations on many small symmetric matrices, with the batch as last axis.
+
+A rotation of rows and columns p and q zeroes a_pq. With g = (a_qq - a_pp) / 2, it has
+
+    tangent = a_pq / (g + sign(g) sqrt(g^2 + a_pq^2)),    cosine = 1 / sqrt(1 + tangent^2)
+
+A round rotates disjoint pairs at once, and a sweep is the rounds in which every pair meets. Sweeps
+repeat until all entries off the diagonal are negligible.
+"""
 
 import functools
 from typing import NamedTuple
@@ -54,7 +62,10 @@ def _pick(array: Array, index: np.ndarray) -> Array:
 
 
 class _State(NamedTuple):
-    """The next round's angles are carried, or XLA would compute them again for every entry."""
+    """The packed matrix, the basis as turned so far, and the next round's angles.
+
+    The angles are carried, or XLA would compute them again for every entry.
+    """
 
     packed: Array
     turned: Array

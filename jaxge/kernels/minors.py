@@ -54,15 +54,16 @@ def predict_all(z: Tables, rule: Rule, of_ones: bool = False) -> Tables:
 
 
 def predict_some(z: Tables, holes: Masks, most: int, rule: Rule) -> Tables:
-    """The same for up to `most` holes a table. With more, the values and derivatives are NaN."""
+    """`predict_all` in the holes alone, for up to `most` holes a table.
+
+    With more holes, the values and derivatives are NaN.
+    """
     n, p, lanes = z.shape
     cells = jnp.argsort(~holes.reshape(n * p, lanes), axis=0)[:most].astype(jnp.int32)
     i, j, lane = cells // p, cells % p, jnp.arange(lanes, dtype=jnp.int32)
     products, rest = gram(z), others(p, j)
-    block, cross = (
-        _gather(products, rest[:, None], rest[None], lane),
-        _gather(products, rest, j, lane),
-    )
+    block = _gather(products, rest[:, None], rest[None], lane)
+    cross = _gather(products, rest, j, lane)
     predicted = _predict(block, cross, _gather(z, i, rest, lane), _gather(z, i, j, lane), n, rule)
     return (
         jnp.zeros_like(z)
@@ -78,7 +79,7 @@ def _predict(block: Squares, cross: Vectors, r: Vectors, cell: Array, n: int, ru
 
 
 def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[Tables, Bases]]:
-    """The same predictions in the holes alone, much faster.
+    """Prepare a much faster `predict_all` for the holes alone, which has no derivative.
 
     Each column with a hole is decomposed once; each of its holes is then a rank-one
     downdate of that decomposition. The vectors of one sweep start those of the next.
@@ -135,7 +136,7 @@ def _rows(rule: Rule, n: int) -> Any:
 
 
 def _demand(rule: Rule, size: int, restandardised: Vectors | None) -> tuple[Array, Array]:
-    """A share of the squares and a count; terms past either have no bearing."""
+    """How much of the spectrum the rank rule can use: a share of the squares, and a count."""
     share, count = jnp.ones_like(rule.weight), jnp.full_like(rule.weight, size)
     if not filters.is_named(rule.filter):
         return share, count
@@ -195,5 +196,6 @@ def _repeat(per_lane: Array, n: int) -> Array:
 
 
 def _gather(a: Array, row: Array, column: Array, lane: Array) -> Array:
+    """`a[row, column, lane]`, by one flat index."""
     flat = (row * a.shape[1] + column) * a.shape[2] + lane
     return a.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -34,7 +34,7 @@ class Factors(NamedTuple):
     tilt: Float[Array, "1 p lanes"]
 
     def fit(self, level: PerLane) -> Tables:
-        """Less the level."""
+        """The fitted table, less the level."""
         return self.score + self.tilt * (level + self.score)
 
 
@@ -44,6 +44,12 @@ def alternate(
     """Regress each row on the loadings, and then each column on the new scores.
 
     The holes hold the old fit with the weight `hole_weight`: 1 is EM, and 0 leaves them out.
+
+    With e the residuals of the observed cells, b = 1 + tilt and h = `hole_weight`,
+
+        score_i += sum_j e_ij b_j / (h sum_j b_j^2 + (1 - h) sum_j seen_ij b_j^2)
+
+    The tilts then follow by the same formula, with level + score in place of b.
     """
 
     def slopes(now: Factors, on: Array, axis: int) -> Array:

@@ -48,7 +48,7 @@ def well_posed(z: Tables, penalty: PerLane) -> LaneFlags:
 
 
 def predict_all(z: Tables, penalty: PerLane) -> Tables:
-    """The same formula with lanes last, for tall tables."""
+    """Every cell's prediction by the module's formula, for tall tables with lanes last."""
     products = gram(z)
     identity = axis_index(products, 0) == axis_index(products, 1)
     precision = _inverse_on_lanes(products + jnp.where(identity, penalty, 0))

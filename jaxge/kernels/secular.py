@@ -1,4 +1,15 @@
-"""The spectrum of diag(poles) - w w', from the secular equation, in O(m) a root."""
+"""The spectrum of diag(poles) - w w', from the secular equation, in O(m) a root.
+
+Each eigenvalue x lies between two neighbouring poles, or below the last, and solves
+
+    sum over i of w_i^2 / (pole_i - x) = 1
+
+Its eigenvector is proportional to w_i / (pole_i - x).
+
+References:
+    Bunch, Nielsen and Sorensen (1978), Numerische Mathematik 31, 31-48.
+    https://doi.org/10.1007/BF01396012
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

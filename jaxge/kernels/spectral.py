@@ -3,6 +3,12 @@
 A *gain* is `gain(eigenvalues, params) -> weights`, both of shape (m, *lanes). The
 derivative of V diag(gain) V' is taken by divided differences of the gain
 (Daleckii and Krein), never through the eigenvectors.
+
+For A = V diag(x) V', gains g and B = V' dA V, that derivative is V M V', where
+
+    M_kl = B_kl (g_k - g_l) / (x_k - x_l)
+
+off the diagonal, and M_kk is the change of g_k when the eigenvalues move by the diagonal of B.
 """
 
 import functools
@@ -81,6 +87,7 @@ def _bilinear_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 def _into(vectors: Squares, x: Vectors) -> Vectors:
+    """The coordinates V'x of a vector."""
     return fused_sum(vectors * x[:, None], 0)
 
 
@@ -117,7 +124,7 @@ def low_rank(y: Tables, gain: Gain, params: PyTree, level: Level | None = None) 
 def low_rank_near(
     y: Tables, gain: Gain, params: PyTree, level: Level | None, near: Squares
 ) -> tuple[Tables, Squares]:
-    """`low_rank`, started from the last call's vectors, and its own. It has no derivative."""
+    """`low_rank` started from the vectors `near`, and the new vectors. It has no derivative."""
     products, remove = _removal(y, level)
     values, vectors = eigh_near(products, near)
     dropped = vectors * _loss(gain, _rounding(y), values, params)[None]
@@ -125,6 +132,7 @@ def low_rank_near(
 
 
 def _loss(gain: Gain, rounding: float, values: Vectors, params: PyTree) -> Vectors:
+    """1 - gain: the share of each term that the fit drops. Rounding error is dropped whole."""
     noise = values <= rounding
     return jnp.where(noise, 1, 1 - gain(jnp.where(noise, 0, values), params))
 

@@ -5,8 +5,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+# The Gauss-Legendre rule by which `moments` integrates.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-# Beyond where the log density has fallen by this much, there is nothing left to count.
+# The interval is cut where the log density has fallen by _FALL, to 2e-9 of its peak. Limits are
+# clipped at _FAR, so that infinite ones can be added. Beyond _TAIL sds lies a mass of 6e-16, and
+# `quantile` changes to an expansion of the tail.
 _FALL, _FAR, _TAIL = 20.0, 1e6, 8.0
 
 

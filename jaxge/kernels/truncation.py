@@ -36,7 +36,7 @@ class Truncation:
         return low_rank(y, _gain, (self, table.scale))
 
     def fit_uncentred(self, y: Tables, table: StandardTable) -> Tables:
-        """The same for the table as it was measured, with its mean; in the units of `y`."""
+        """The filtered SVD of the table as measured, with its mean; in the units of `y`."""
         level = Level(table.level, table.extent)
         if self.rank_one:
             return first_term(y, level) if level.extent.padded else power.rank_one(y, level.mean)
@@ -81,4 +81,5 @@ def truncation(
     return Truncation(used, filter_params, filter, rank_one), lowered
 
 
+# The rank that stands for `rank=None`: above any table's, and exact in float32.
 _EVERY_TERM = 2.0**30

@@ -37,6 +37,12 @@ def biplot(
     or 100 sweeps. `stop="change"` runs to the fixed point, which predicts worse. The
     other arguments are those of `em_svd`; the rank is lowered to `min(n - 1, p) - 1`.
 
+    References:
+        Yan (2013), Crop Science 53, 48-57. https://doi.org/10.2135/cropsci2012.05.0301
+
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), Communications in Biometry and
+        Crop Science 9(2), 54-70.
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table

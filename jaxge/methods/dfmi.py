@@ -32,6 +32,7 @@ from jaxge.kernels.spectral import above_rounding, share_before
 from jaxge.kernels.sweeps.dfmi import DeletedSvds, deleted_svds, warm_svds
 from jaxge.methods.sources import COMPARISON_2014
 
+# The power a of the SVD without the column, in each of the five published imputations.
 EXPONENTS = (0.40, 0.45, 0.50, 0.55, 0.60)
 
 
@@ -97,6 +98,12 @@ def dfmi(
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
         threshold: Each SVD keeps the fewest terms that reach this share of its squares.
+
+    References:
+        Bergamo, Dias and Krzanowski (2008), Scientia Agricola 65, 422-427.
+
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), Communications in Biometry and
+        Crop Science 9(2), 54-70.
 
     Examples:
         >>> import jax, jaxge

@@ -32,6 +32,7 @@ def _step(y: Tables, memo: _Memo, table: StandardTable, rank: PerLane) -> Step:
 
 
 def _published_step(y: Tables, memo: _Memo, table: StandardTable, rank: PerLane) -> Step:
+    """A sweep under the published rule, which lowers the next rank if the change has grown."""
     rank = memo.next_rank
     fit = _step(y, memo._replace(rank=rank), table, rank).fit
     change = rms_change(y, fit, table)
@@ -56,6 +57,12 @@ def eigenvector(
     When the change grows the rank drops by one, down to 1, and
     the status is `RANK_LOWERED`. `stop="change"` keeps the rank and runs to the fixed
     point. The other arguments are those of `em_svd`.
+
+    References:
+        Bro, Kjeldahl, Smilde and Kiers (2008), Analytical and Bioanalytical Chemistry 390,
+        1241-1251. https://doi.org/10.1007/s00216-007-1790-1
+
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2013), ISRN Agronomy, article 978780.
 
     Examples:
         >>> import jax, jaxge

@@ -88,6 +88,7 @@ class _Memo(NamedTuple):
 
 
 def _first_table(table: StandardTable, options: _Options) -> Tables:
+    """Step 1: the table with its holes at their starting values."""
     if options.initial is not None:
         return table.fill((options.initial - table.offset) / table.scale)
     rows, columns, grand = (masked_mean(table.values, table.observed, a) for a in (1, 0, (0, 1)))
@@ -100,15 +101,18 @@ def _start(table: StandardTable, options: _Options) -> Step:
 
 
 def _step(y: Tables, memo: _Memo, table: StandardTable, options: _Options) -> Step:
+    """Steps 2 and 3: fit AMMI to the table as filled so far, and move the holes toward it."""
     fit = additive_part(_first_table(table, options) if options.simplified else y, table.extent)
     if options.interaction is not None:
         fit += options.interaction.fit(y - fit, table)
+    # The stop rule tests the whole distance to the fit, before the step factor.
     change, move = largest_change(y, fit, table), options.step_factor * (fit - y)
     memo = _Memo(change * table.scale, None if options.interaction is None else move * table.scale)
     return Step(y + move, memo, change)
 
 
 def _shortcut(table: StandardTable, options: _Options, demands: Demands) -> Shortcut | None:
+    """A faster sweep for plain EM-AMMI0; None for any other model."""
     if options.interaction is not None or options.initial is not None or options.simplified:
         return None
     return by_effects(
@@ -152,6 +156,12 @@ def em_ammi(
         stop: `"change"`, or `"published"`: no hole moves by more than 0.01 in the
             trait's units, or 1000 sweeps.
 
+    References:
+        Gauch and Zobel (1990), Theoretical and Applied Genetics 79, 753-761.
+        https://doi.org/10.1007/BF00224240
+
+        Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69.
+
     Examples:
         >>> import jaxge, numpy as np
         >>> x = np.add.outer([1.0, 2, 3], [10, 20, 30])
@@ -178,12 +188,14 @@ def em_ammi(
 
 @compiled()
 def _highest_rank(observed: Mask, extent: Extent) -> Count:
+    """One less than the fewest observed cells in any row or column."""
     in_rows = jnp.where(extent.rows(observed), observed.sum(1, keepdims=True), observed.size)
     in_columns = jnp.where(extent.columns(observed), observed.sum(0), observed.size)
     return jnp.maximum(jnp.minimum(in_rows.min(), in_columns.min()) - 1, 0)
 
 
 def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
+    """The user's starting values as a table. A vector fills the holes column by column."""
     values = checks.as_floats(initial, "initial")
     if values.ndim == 1:
         if checks.known(holes) and len(values) != int(holes.sum()):
@@ -199,6 +211,7 @@ def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
 def _sums_of_squares(
     completed: Matrix, observed: Mask, memo: _Memo, options: _Options, padded: Extent | None
 ) -> Float[Array, " components"]:
+    """Each interaction term's d^2 in the table that the last sweep decomposed."""
     (n, p), extent = completed.shape, padded or Extent.of(completed)
     if options.interaction is None or memo.move is None:
         return jnp.zeros(min(n, p) - 1, completed.dtype)

@@ -36,6 +36,10 @@ def em_sreg(
     The fit is `column means + T_rank(Y - column means)`. The arguments are those of
     `em_svd`; the rank is lowered to `min(n - 1, p) - 1`.
 
+    References:
+        Angelini, Cervigni and Quaglino (2024), Euphytica 220, 92.
+        https://doi.org/10.1007/s10681-024-03344-z
+
     Examples:
         >>> import jaxge, numpy as np
         >>> x = np.outer([-1.0, 0, 1, 2], [1, 2, 3]) + [10, 20, 30]

@@ -48,6 +48,13 @@ def em_svd(
             `"published"` stops when the observed cells' residual sum of squares changes
             by a share of at most `max(n, p) * 1e-10`, or after 100 sweeps.
 
+    References:
+        Perry (2009), Cross-validation for unsupervised learning, PhD thesis.
+        https://arxiv.org/abs/0909.3052
+
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2014), Communications in Biometry and
+        Crop Science 9(2), 54-70.
+
     Examples:
         >>> import jaxge, numpy as np
         >>> x = np.outer([1.0, 2, 3, 4], [10, 11, 12])

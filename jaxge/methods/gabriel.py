@@ -5,8 +5,15 @@ The papers move the hole to the corner of the standardised table, and write that
     Z = | z  r' |      A = U D V',      z = r' V D^-1 U' c = sum over k <= m of (r.v_k)(u_k.c) / d_k
         | c  A  |
 
-`Predictor` holds that regression and the choice of m. The kernels only supply each hole's A, r
-and c, or the products of them that it needs.
+The procedure is:
+
+1. Start each hole at the mean of its column (`column_means`).
+2. Standardise the columns of the table as filled so far (`_step`).
+3. For each hole, choose m (`Predictor.kept`) and compute z (`Predictor.regress`).
+4. Return to the table's scale, and repeat from 2 until the holes settle (`core/loop.py`).
+
+`regress` is written as in the papers, and runs when a `decomposition` is given. Otherwise the
+kernels supply products of A, r and c, and `Predictor.coefficients` gives the same z from those.
 """
 
 import inspect
@@ -35,6 +42,7 @@ from jaxge.kernels.decomposed import Decomposition
 from jaxge.kernels.spectral import above_rounding, leading, share_before
 from jaxge.kernels.sweeps import gabriel as gabriel_sweeps
 
+# The 2010 paper's three choices of m.
 RULES = ("eigen", "crit1", "max")
 # The stop of the authors' programs for the 2023 paper.
 PUBLISHED = Published(1e-6, 0, 100, squared_change)
@@ -43,7 +51,10 @@ PUBLISHED = Published(1e-6, 0, 100, squared_change)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Predictor:
-    """Gabriel's regression, with its options."""
+    """Gabriel's regression, with the checked options of `gabriel`.
+
+    `params` are the filter's; for the regularised SVD that is the penalty.
+    """
 
     threshold: Array
     rank: Array | None
@@ -67,13 +78,13 @@ class Predictor:
         return self.weight * (self.kept(compared) * safe_divide((vt @ r) * (c @ u), d)).sum()
 
     def coefficients(self, squares: Vectors, restandardised: Vectors | None) -> Vectors:
-        """The same regression from A'A alone. Since u_k = A v_k / d_k, it is as follows.
+        """Each term's coefficient when z is computed from A'A alone, using u_k = A v_k / d_k.
 
-            sum over k of (r.v_k)(v_k.A'c) coefficient_k,
+            z = sum over k of (r.v_k)(v_k.A'c) coefficient_k,
             coefficient_k = weight kept_k gain(d_k) / d_k^2
 
-        `squares` are the d_k^2, and `again` those of A standardised again, if the rule compares
-        these. The gain of the regularised SVD is d / (d - penalty).
+        `squares` are the d_k^2, and `restandardised` those of A standardised again, if the rule
+        compares these. The gain of the regularised SVD is d / (d - penalty).
         """
         squares = jnp.where(above_rounding(squares), squares, 0)
         gains = filters.on_lanes(self.filter, safe_sqrt(squares), self.params)
@@ -185,6 +196,15 @@ def gabriel(
             most 1e-6 of their sum of squares, or 100 sweeps.
         max_holes: A static bound on the number of holes, which makes derivatives cheaper.
             The derivative for a table with more is NaN; values are not affected.
+
+    References:
+        Gabriel (2002), Journal de la Société Française de Statistique 143, 5-55.
+
+        Arciniegas-Alarcón, García-Peña, Dias and Krzanowski (2010), Biometrical Letters 47(1),
+        1-14.
+
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Rengifo (2023), MethodsX, article 102289.
+        https://doi.org/10.1016/j.mex.2023.102289
 
     Examples:
         >>> import jaxge, numpy as np

@@ -32,6 +32,7 @@ class _UserFunctions(NamedTuple):
 
 
 def _on_each_table(function: Closure, y: Tables, table: StandardTable) -> Tables:
+    """Call a user's function on each lane in the trait's units, and return to standard units."""
     call = jax.vmap(Closure.__call__, in_axes=-1, out_axes=-1)
     fit = call(function, table.offset + table.scale * y, table.observed)
     return (fit - table.offset) * (1 / table.scale)
@@ -106,7 +107,7 @@ def iterative(
 
 
 def _named(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Its parameters after the table and the mask."""
+    """A function's parameters after the table and the mask."""
     parameters = list(inspect.signature(function).parameters.values())
     return [each for each in parameters[2:] if each.kind != each.VAR_POSITIONAL]
 

@@ -31,6 +31,10 @@ class RegSvd(NamedTuple):
 def regsvd(a: TableLike, penalty: Number = 0.0, *, rank: int | None = None) -> RegSvd:
     """The regularised SVD in closed form: each d becomes `max(d - penalty, 0)`.
 
+    References:
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Rengifo (2023), MethodsX, article 102289.
+        https://doi.org/10.1016/j.mex.2023.102289
+
     Examples:
         >>> import jaxge, numpy as np
         >>> jaxge.regsvd(np.diag([3.0, 1.0]), 2.0).d.tolist()
@@ -52,6 +56,12 @@ def regsvd_als(
 
     V starts uniform on (0, 1). It stops when the objective falls by a share of at most
     `rtol`, by default when it falls no more.
+
+    A sweep is `U = A V (V'V + penalty I)^-1`, and then `V = A'U (U'U + penalty I)^-1`.
+
+    References:
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Rengifo (2023), MethodsX, article 102289.
+        https://doi.org/10.1016/j.mex.2023.102289
     """
     checks.number("rtol", rtol)
     checks.whole("max_iter", max_iter, 1)

@@ -23,6 +23,11 @@ from jaxge.kernels.sweeps.warm import warmed
 
 
 def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
+    """The gain 1 - noise / d^2 of each of the k kept terms, and 0 for the rest.
+
+    The noise is `n p / min(p, n - 1) * sum of the dropped d^2 / ((n - 1 - k)(p - k))`, but at most
+    the largest dropped d^2.
+    """
     rank, (n, p) = options
     kept = leading(squares, rank)
     rest = ((1 - kept) * squares).sum(0)
@@ -55,6 +60,9 @@ def regularised_pca(
     the noise estimated from the dropped terms. The arguments are those of `em_svd`;
     the rank is lowered to `min(n - 1, p) - 1`.
 
+    References:
+        Josse and Husson (2012), Journal de la Société Française de Statistique 153(2), 79-99.
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
@@ -65,6 +73,5 @@ def regularised_pca(
     rule = stopping(x, **shared)
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
-    return iterate(
-        Iteration(_step, shortcut=warmed(_step)), x, observed, used, rule, lowered=lowered
-    )[0]
+    iteration = Iteration(_step, shortcut=warmed(_step))
+    return iterate(iteration, x, observed, used, rule, lowered=lowered)[0]

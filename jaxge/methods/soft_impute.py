@@ -52,6 +52,9 @@ def soft_impute(
     `s * sqrt(max(n, p)) / 2`, with s the RMS of the column-centred observed cells. The
     other arguments are those of `em_svd`.
 
+    References:
+        Mazumder, Hastie and Tibshirani (2010), Journal of Machine Learning Research 11, 2287-2322.
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
@@ -61,6 +64,5 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    return iterate(
-        Iteration(_step, shortcut=warmed(_step)), x, observed, penalty, stopping(x, **shared)
-    )[0]
+    iteration = Iteration(_step, shortcut=warmed(_step))
+    return iterate(iteration, x, observed, penalty, stopping(x, **shared))[0]

@@ -17,6 +17,8 @@ from jaxtyping import Int, Shaped
 from jaxge.arrays.padding import rounded_up
 from jaxge.errors import ArgumentError
 
+# Limits on memory: the side of the dense matrix, and the numbers in all the groups' matrices. In
+# float64 one copy of each takes 200 MB and 800 MB.
 MOST_DENSE, MOST_NESTED = 5000, 10**8
 
 
@@ -31,7 +33,7 @@ class Term(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Design:
-    """From `mixed_design`. All effects lie in one vector: first stage, groups, the rest.
+    """A model's terms, from `mixed_design`. One vector holds all effects, stage by stage.
 
     Attributes:
         slots: The place in that vector of each plot's effect in each term.
@@ -71,8 +73,8 @@ def mixed_design(
     Args:
         fixed: Factors by name, with a label or number for each plot. With none, there is a
             mean. Leading axes make a stack of designs, over which `reml` can be mapped.
-        random: Likewise; each gets a variance. Effects come back in the order of the sorted
-            labels or, for whole numbers from 0 up, indexed by those.
+        random: Factors in the same form; each gets a variance. Effects come back in the order of
+            the sorted labels or, for whole numbers from 0 up, indexed by those.
         padded: Round all sizes up, so that similar designs share a compiled program.
     """
     if both := set(fixed) & set(random):
@@ -125,6 +127,7 @@ def mixed_design(
 
 
 def _codes(name: str, labels: ArrayLike) -> np.ndarray:
+    """A level number for each plot. Small whole numbers are kept; other labels are ranked."""
     if isinstance(labels, jax.core.Tracer):
         raise ArgumentError(f"{name} is traced; make the design outside jit, and pass it in")
     array = np.asarray(labels)

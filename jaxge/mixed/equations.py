@@ -1,6 +1,13 @@
 """Henderson's equations, (Z'WZ + G^-1) u = r, solved in the three stages of a design.
 
+Z links the plots to all effects u, fixed and random, W holds the plots' weights, and r is Z'Wy.
 G holds each random effect's variance over the residual's. A fixed effect has no G^-1.
+
+The solve is block elimination. Each stage's block is formed from the plots' residuals after the
+stages before it, which makes it their Schur complement.
+
+References:
+    Henderson (1975), Biometrics 31, 423-447. https://doi.org/10.2307/2529430
 """
 
 import functools
@@ -21,7 +28,7 @@ from jaxge.mixed.design import Design
 PerPlot = Float[Array, "plots columns"]
 PerEffect = Float[Array, "effects columns"]
 
-# Numbers in one block of columns, which so stays near the cache.
+# Numbers in one block of columns: 8 MB in float64, to stay near the cache.
 _BLOCK = 2**20
 
 
@@ -32,8 +39,8 @@ class Equations(NamedTuple):
         design: The terms.
         weights: Of the plots; 0 for one without a value.
         first: The inverse of the first stage, which is diagonal.
-        groups: That of each group's block, once the first stage is eliminated.
-        rest: That of the dense block, once both are.
+        groups: The inverse of each group's block, once the first stage is eliminated.
+        rest: The inverse of the dense block, once both are.
         logdet: Of the plots' covariance and the fixed effects' information, less constants.
     """
 
@@ -79,7 +86,7 @@ class Equations(NamedTuple):
         return slots - sum(lengths[:stage]), lengths[stage]
 
     def _spread(self, stage: int, effects: PerEffect) -> PerPlot:
-        """Zu."""
+        """Zu: each plot's sum of one stage's effects."""
         zeros = jnp.zeros((len(self.weights), effects.shape[1]), effects.dtype)
         return sum(
             (
@@ -90,7 +97,7 @@ class Equations(NamedTuple):
         )
 
     def _collect(self, stage: int, values: PerPlot) -> PerEffect:
-        """Z'v."""
+        """Z'v: the sum over the plots of each of one stage's effects."""
         slots, length = self._stage(stage)
         sums = jnp.zeros((length, values.shape[1]), values.dtype)
         for term_slots in slots:
@@ -98,6 +105,7 @@ class Equations(NamedTuple):
         return sums
 
     def _by_group(self, right: PerEffect) -> PerEffect:
+        """Multiply the second stage's right sides by each group's inverse."""
         return (self.groups @ right.reshape(*self.groups.shape[:2], right.shape[1])).reshape(
             right.shape
         )
@@ -109,13 +117,14 @@ class Equations(NamedTuple):
         return weighted - self.weights[:, None] * self._spread(0, shrunk)
 
     def _without_groups(self, values: PerPlot) -> PerPlot:
-        """And from the first two."""
+        """Weighted residuals from the first two stages."""
         left = self._without_first(values)
         if not self.design.nested:
             return left
         return left - self._without_first(self._spread(1, self._by_group(self._collect(1, left))))
 
     def _dense_block(self, residuals: Callable[[PerPlot], PerPlot]) -> Float[Array, "dense dense"]:
+        """Z'RZ for the third stage, where `residuals` multiplies by R."""
         slots, length = self._stage(2)
 
         def columns(numbers: Array) -> PerEffect:
@@ -157,7 +166,10 @@ def factorised(
     ratios: Float[Array, " random"],
     kept: Bool[Array, " effects"],
 ) -> Equations:
-    """`ratios` are in the design's `order`; `kept` is from `estimable_effects`."""
+    """Invert the three stages at these variance ratios.
+
+    `ratios` are in the design's `order`, and `kept` is from `estimable_effects`.
+    """
     first, groups, each, dense = design.sizes
     # Scaled by the root of G, the equations stay regular as a variance goes to 0.
     roots = jnp.sqrt(ratios + epsilon(ratios) ** 2)
@@ -197,6 +209,8 @@ def factorised(
 
 
 def _per_effect(design: Design, by_term: list, dtype: DTypeLike) -> Array:
+    """A vector over all effects, in which each has its term's value."""
+
     def put(vector: Array, pair: tuple) -> Array:
         return vector.at[pair[0]].set(pair[1], mode="drop")
 

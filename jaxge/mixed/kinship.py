@@ -14,8 +14,10 @@ from jaxge.arrays.shapes import Number
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
 
+# A limit on memory: one float64 kernel of this side takes 800 MB, and a fit holds several.
 MOST_GENOTYPES = 10_000
-# Added to a kernel's diagonal, as a share of its mean, before it is factorised.
+# Added to a kernel's diagonal, as a share of its mean, before it is factorised. A kinship from
+# centred markers is singular; the price of this cure is slightly weaker relationships.
 JITTER = 0.02
 
 
@@ -31,6 +33,10 @@ def kinship(
         dosages: Copies of one allele, from 0 to the ploidy; NaN where a call is missing.
             Markers coded -1, 0, 1 are recognised.
         ploidy: By default the largest dosage, or 2 if that is less. It changes only the scale.
+
+    References:
+        VanRaden (2008), Journal of Dairy Science 91, 4414-4423.
+        https://doi.org/10.3168/jds.2007-0980
 
     Examples:
         >>> import jaxge
@@ -95,7 +101,8 @@ def checked_kernel(
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         a, b = (repr(labels[k]) if labels else k for k in (i, j))
         raise ArgumentError(
-            f"{name} is not symmetric: [{a}, {b}] is {entries[i, j]:g}, but [{b}, {a}] is {entries[j, i]:g}"
+            f"{name} is not symmetric: [{a}, {b}] is {entries[i, j]:g}, "
+            f"but [{b}, {a}] is {entries[j, i]:g}"
         )
     # Rounding errors of this size move the least eigenvalue by up to about 0.6 unit sqrt(size).
     for lift in (0, 0.7 * unit * size**0.5) if scale > 0 else ():

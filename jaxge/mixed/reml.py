@@ -1,4 +1,18 @@
-"""REML for a linear mixed model with independent random terms."""
+"""REML for a linear mixed model with independent random terms.
+
+The model, with fixed effects b, random terms u_k and plot weights W, is
+
+    y = X b + sum over k of Z_k u_k + e,    u_k ~ N(0, s2 ratio_k I),    e ~ N(0, s2 W^-1)
+
+With V_k = Z_k Z_k', H = W^-1 + sum of ratio_k V_k, and P the matrix that takes y to its weighted
+residuals, the residual variance is s2 = y'Py / df, and the ratios minimise
+
+    deviance = log|H| + log|X' H^-1 X| + df log(y'Py)
+
+Each step is Newton's, with the average information as its curvature. For V_0 = H and q_kl = y'P V_k
+P V_l P y, that is df (q_kl - q_0k q_0l / q_00) / q_00. A ratio that would go below 0 is held there,
+and a step that raises the deviance is tried again at a third of its length.
+"""
 
 import functools
 from typing import NamedTuple
@@ -21,6 +35,8 @@ from jaxge.mixed.design import Design
 from jaxge.mixed.equations import Equations, estimable_effects, factorised, in_blocks
 
 Ratios = Float[Array, " random"]
+# Evaluations of the likelihood before the status is `ITERATION_LIMIT`. It only guards against a
+# search that never settles.
 _MOST_STEPS = 200
 
 
@@ -33,7 +49,7 @@ class Reml(NamedTuple):
         effects: Of each term's levels. A fixed effect that others account for is 0.
         residuals: Each plot less its fixed and random effects; 0 where it has no value.
         error_variances: Of each effect of the term asked for; see `reml`.
-        difference_variance: Their mean for the difference of two levels.
+        difference_variance: The mean error variance of a difference between two of its levels.
         df: The plots with values, less the rank of the fixed terms.
         iterations: Evaluations of the likelihood.
         converged: Whether the maximum was reached.
@@ -54,7 +70,7 @@ class Reml(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """`y` is in standard units, and 0 where the weight is."""
+    """The data of one fit. `y` is in standard units, and 0 in the plots of weight 0."""
 
     y: Float[Array, " plots"]
     weights: Float[Array, " plots"]
@@ -82,6 +98,10 @@ def reml(
         errors_of: A term whose error variances are wanted. A random term gets those of its
             predictions. A fixed one gets least-squares means as its `effects`, in which the
             levels of each other fixed term count equally, and the variances of those.
+
+    References:
+        Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450.
+        https://doi.org/10.2307/2533274
 
     Examples:
         >>> import jaxge
@@ -175,7 +195,7 @@ def _deviance(ratios: Ratios, problem: _Problem) -> tuple[Scalar, Equations]:
 
 
 def _floor(problem: _Problem) -> Scalar:
-    """A sum of squares below this is rounding error."""
+    """The sum of squares below which all is rounding error."""
     return (
         epsilon(problem.y) ** 0.75 * (problem.y @ problem.y)
         + jnp.finfo(problem.y.dtype).tiny ** 0.25

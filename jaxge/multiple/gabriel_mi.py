@@ -20,6 +20,7 @@ from jaxge.selection.rank import vote_rank
 from jaxge.study import metrics
 from jaxge.study.cross_validation import cross_validate_bound
 
+# In imputation errors. The paper takes the normal quantiles of 38%, 68% and 95% intervals.
 _HALF_WIDTHS = {"gcv1": 0.5, "gcv2": 1.0, "gcv4": 1.96}
 SCHEMES = ("gnorm", "gadd", "glr", *_HALF_WIDTHS)
 
@@ -64,6 +65,10 @@ def gabriel_mi(
         error_variance: Of a cell mean. The squared imputation error is the leave-one-out
             mean squared error less this.
         **options: Passed to `gabriel`.
+
+    References:
+        García-Peña, Arciniegas-Alarcón, Krzanowski and Barbin (2016), Communications in Biometry
+        and Crop Science 11, 149-163.
 
     Examples:
         >>> import jax, jaxge

@@ -54,15 +54,28 @@ def pool(
     `complete_df` is the degrees of freedom that a complete table would have given;
     without it they are taken as infinite.
 
+    For M imputations, with `within` the mean of the variances and `between` the variance of the
+    estimates,
+
+        variance = within + (1 + 1/M) between
+        share    = (1 + 1/M) between / variance
+        1 / df   = share^2 / (M - 1) + (c + 3) / (c (c + 1) (1 - share))
+
+    where c is `complete_df`.
+
+    References:
+        Rubin (1987), Multiple Imputation for Nonresponse in Surveys, Wiley.
+        https://doi.org/10.1002/9780470316696
+
+        Barnard and Rubin (1999), Biometrika 86, 948-955. https://doi.org/10.1093/biomet/86.4.948
+
     Examples:
         >>> import jaxge
         >>> float(jaxge.pool([1.0, 2.0, 3.0], [0.5, 0.5, 0.5], complete_df=20).estimate)
         2.0
     """
-    values, spreads = (
-        checks.as_floats(estimates, "estimates"),
-        checks.as_floats(variances, "variances"),
-    )
+    values = checks.as_floats(estimates, "estimates")
+    spreads = checks.as_floats(variances, "variances")
     if values.ndim == 0 or len(values) < 2:
         raise ArgumentError(f"estimates must come from at least 2 draws, not shape {values.shape}")
     if spreads.shape != values.shape:
@@ -84,7 +97,7 @@ def pool_statistic(
 
 
 def pool_of(estimates: Array, variances: Array, complete_df: Number | None) -> Pooled:
-    """`pool`, on either kind of array."""
+    """The formulas of `pool`, without its checks, for NumPy or JAX arrays."""
     xp, m = estimates.__array_namespace__(), len(estimates)
     within, between = variances.mean(0), estimates.var(0, ddof=1)
     variance = within + (1 + 1 / m) * between

@@ -21,7 +21,7 @@ class Standing(NamedTuple):
     Attributes:
         method: Its name.
         rmse: Over the held-out cells.
-        ratio: That over the additive fit's on the same cells.
+        ratio: Its RMSE over the additive fit's, on the same cells.
         difference: Its RMSE less the best method's, on the cells that both predicted.
         std_error: Of that difference, from the pairs of cells; they are taken as independent.
         predictions: How many were scored.
@@ -83,16 +83,8 @@ def compare_methods(
         run = runs[name]
         ratio = rmse / baseline if baseline > 0 else np.nan
         failed = int(runs["additive"].count - run.count)
-        return Standing(
-            name,
-            float(run.rmse),
-            ratio,
-            paired_rmse - best,
-            std_error,
-            int(run.count),
-            int(run.unconverged),
-            failed,
-        )
+        counts = int(run.count), int(run.unconverged), failed
+        return Standing(name, float(run.rmse), ratio, paired_rmse - best, std_error, *counts)
 
     return [standing(name) for name in order]
 

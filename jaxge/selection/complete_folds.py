@@ -18,6 +18,7 @@ from jaxge.core.table import standardise
 from jaxge.kernels import minors
 from jaxge.methods import gabriel
 
+# Options of `gabriel` that `left_out` cannot imitate. With any of them, the folds are run.
 NOT_COVERED = frozenset({"decomposition", "sweeps", "max_holes", "sizes", "accelerate"})
 
 

@@ -49,6 +49,10 @@ def vote_rank(
     Each repeat hides the share `rate` of the observed cells, and runs `sweeps` sweeps at
     every rank from 1 to `max_rank`, by default half the number of columns.
 
+    References:
+        García-Peña, Arciniegas-Alarcón, Krzanowski and Barbin (2016), Communications in Biometry
+        and Crop Science 11, 149-163.
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
@@ -90,6 +94,10 @@ def _vote(
 def eigenvector_press(x: TableLike) -> RankChoice:
     """PRESS of the eigenvector predictor (Bro et al. 2008) on a complete table, standardised.
 
+    References:
+        Bro, Kjeldahl, Smilde and Kiers (2008), Analytical and Bioanalytical Chemistry 390,
+        1241-1251. https://doi.org/10.1007/s00216-007-1790-1
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
@@ -114,6 +122,10 @@ def gcv_rank(x: TableLike) -> RankChoice:
     """Generalised cross-validation (Josse and Husson 2012) on a complete table, standardised.
 
     Rank k scores `RSS_k / (np) * (np / ((n-1)p - k(n+p-k-1)))^2`, from k = 0.
+
+    References:
+        Josse and Husson (2012), Computational Statistics and Data Analysis 56, 1869-1879.
+        https://doi.org/10.1016/j.csda.2011.11.012
     """
     return _gcv(checks.complete_table(x))
 
@@ -132,6 +144,12 @@ def gabriel_press(x: TableLike, **options: Any) -> RankChoice:
 
     A wide table is transposed first. `options` are those of `gabriel` that shape the
     predictor, such as `penalty`.
+
+    References:
+        Gabriel (2002), Journal de la Société Française de Statistique 143, 5-55.
+
+        Arciniegas-Alarcón, García-Peña, Dias and Krzanowski (2010), Biometrical Letters 47(1),
+        1-14.
     """
     x = checks.complete_table(x)
     x = x.T if x.shape[1] > x.shape[0] else x

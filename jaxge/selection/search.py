@@ -80,6 +80,10 @@ def search_penalty(
         max_penalty: Where the grid stops growing.
         **options: Passed to `gabriel`.
 
+    References:
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Rengifo (2023), MethodsX, article 102289.
+        https://doi.org/10.1016/j.mex.2023.102289
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 8, 4).table

@@ -12,6 +12,8 @@ from jaxge.core.extent import Extent
 from jaxge.default.stack.factors import Factors
 from jaxge.kernels.gaussian import Covariance, condition
 
+# The cells' worth of weight that the model's variance of an environment has against the observed
+# one. Chosen by hand, as were the stack's other priors (docs/model.md).
 _PSEUDO_CELLS = 16
 
 
@@ -51,7 +53,18 @@ def predict_by_covariance(
     sweeps: int,
     extent: Extent,
 ) -> Matrix:
-    """EM for the means and the covariance, which `pseudo_rows` pull toward `target`."""
+    """EM for the means and the covariance, which `pseudo_rows` pull toward `target`.
+
+    Row i is N(mean, C), with `noise` as a further variance of its cells. With r_i its deviations
+    from the mean, and P_i the inverse covariance of its observed cells, both 0 in the holes, a
+    sweep is
+
+        S    = n C + C (sum_i P_i r_i r_i' P_i - sum_i P_i) C
+        C    <- (S + pseudo_rows target) / (n + pseudo_rows)
+        mean <- mean + (sum_i P_i)^-1 sum_i P_i r_i
+
+    S is the expected scatter of the complete rows. Row i is predicted as `mean + C P_i r_i`.
+    """
     n, p = extent.n, y.shape[1]
 
     @jax.checkpoint

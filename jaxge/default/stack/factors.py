@@ -21,10 +21,11 @@ from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh
 from jaxge.kernels.gaussian import inverse
 
-_LEAST_NOISE = 1e-5
-_MEAN_PRECISION = 1e-4
-_PSEUDO_LOADINGS = 2
-_SLOPE_VARIANCE = 0.04
+# The table has unit variance. The priors were chosen by hand (docs/model.md).
+_LEAST_NOISE = 1e-5  # keeps the updates finite on a table that is fitted exactly
+_MEAN_PRECISION = 1e-4  # leaves the environments' means all but free
+_PSEUDO_LOADINGS = 2  # pull each factor's scatter toward a tenth of the mean noise
+_SLOPE_VARIANCE = 0.04  # the prior variance of the first loadings' slope on the means
 
 
 class Prior(NamedTuple):
@@ -121,7 +122,19 @@ def fit_factors(
 ) -> Factors:
     """Update scores, loadings and variances in turn. `precision` is 0 in the holes.
 
-    Given `terms`, any further factors are held at 0.
+    Write s_i for genotype i's scores, l_j for environment j's loadings, e_ij for the residual, E
+    for a posterior mean, and w_ij = precision_ij / (noise_j spread_i). A sweep is
+
+        Cov(s_i) = (I + sum_j w_ij E[l_j l_j'])^-1,   without factor 0
+        E[s_i]   = Cov(s_i) sum_j w_ij E[l_j (y_ij - mean_j)]
+        spread_i = (sum_j precision_ij E[e_ij^2] / noise_j + a) / (cells_i + a)
+        Cov(l_j) = (F_j + sum_i w_ij E[s_i s_i'])^-1
+        E[l_j]   = Cov(l_j) (F_j expected_j + sum_i w_ij E[s_i] y_ij)
+        noise_j  = (sum_i precision_ij E[e_ij^2] / spread_i + b common) / (cells_j + b)
+
+    where a and b are the prior's `genotype_cells` and `environment_cells`, F_j is the loadings'
+    prior precision, and common is the harmonic mean of the noise. The spreads are scaled to a
+    harmonic mean of 1. Given `terms`, any further factors are held at 0.
     """
     first = _start(loadings, prior, len(y), extent)
     k = len(first.loadings)

@@ -16,10 +16,11 @@ from jaxge.default.stack.covariance import predict_by_covariance, structured_cov
 from jaxge.default.stack.factors import Factors, Prior, fit_factors, residual_loadings
 from jaxge.default.stack.neighbours import predict_by_neighbours
 
-SWEEPS = 30
-_FURTHER_FACTORS = 4
-_EQUAL_SPREAD = 1e6
-_LEAST_LEVEL_VARIANCE = 0.05
+# The priors here were chosen by hand, on the trials that docs/model.md names.
+SWEEPS = 30  # fixed, with no stop rule: the count is part of the method
+_FURTHER_FACTORS = 4  # beyond the first, in the five-factor models
+_EQUAL_SPREAD = 1e6  # so many pseudo-cells that every genotype's spread stays at 1
+_LEAST_LEVEL_VARIANCE = 0.05  # added to the variance of the environments' means, to standardise
 
 # Each member's weight before the table has had its say.
 PRIOR_WEIGHTS = {
@@ -58,7 +59,7 @@ def same_for_smaller(n: int, p: int) -> bool:
 
 
 def column_means(y: Matrix, precision: Matrix) -> Array:
-    """Weighted by precision; 0 for an empty column."""
+    """Each column's mean, weighted by precision; 0 for an empty column."""
     return safe_divide((precision * y).sum(0), precision.sum(0))
 
 

@@ -18,6 +18,12 @@ def predict_by_neighbours(
 ) -> Matrix:
     """One Gaussian process per column of `y`, on the other columns of `profiles`.
 
+    For column j, the squared distance of rows a and b is the sum over the other columns k of
+    `relevance_jk (profile_ak - profile_bk)^2`, scaled to a mean of 1. With K the kernel of those
+    distances and o the column's observed rows, its prediction is
+
+        K[:, o] (K[o, o] + noise diag(1 / precision_o))^-1 y_o
+
     Args:
         profiles: A complete table, by which rows are compared.
         y: What to predict.

@@ -13,7 +13,11 @@ from jaxge.kernels.gaussian import Covariance
 
 @compiled()
 def population(x: Matrix, observed: Mask) -> tuple[PerEnvironment, Covariance]:
-    """The mean and covariance under the five-factor model."""
+    """The mean and covariance under the five-factor model.
+
+    With L the factors' loadings, the covariance is L'L + diag(noise + the loadings' posterior
+    variances).
+    """
     y, precision, levels, centre, scale, _, extent = prepare(Problem(x, observed))
     model = factor_models(y, precision, levels, extent)[1]
     loadings, moments = model.loadings[0], model.loading_moments[0]

@@ -16,7 +16,9 @@ from jaxge.core.extent import Extent
 from jaxge.default.stack.factors import Factors
 from jaxge.default.stack.members import PRIOR_WEIGHTS, fit_members, present
 
+# Each fold costs one more fit of every member, and fewer would train on less of the table.
 _FOLDS = 5
+# The pull toward the prior weights, against the held-out errors. Chosen by hand (docs/model.md).
 _PRIOR_STRENGTH = 2.5
 
 
@@ -30,7 +32,19 @@ class Stack(NamedTuple):
 
 
 def fit_stack(y: Matrix, precision: Matrix, levels: PerEnvironment, extent: Extent) -> Stack:
-    """Fit the members to all cells and to each fold, and combine them."""
+    """Fit the members to all cells and to each fold, and combine them.
+
+    With e_m the errors of member m on the N held-out cells, E_ml = sum of precision e_m e_l, and q
+    the prior weights, the weights are positive, sum to 1, and minimise
+
+        N w'E w / (2 q'E q) + strength sum_m w_m log(w_m / q_m)
+
+    The fit is the weighted sum of the members' fits to all cells. Its variance is the factor
+    models' v, times (4 + sum of precision (w.e)^2 / v) / (N + 2) over the held-out cells.
+
+    References:
+        Breiman (1996), Machine Learning 24, 49-64. https://doi.org/10.1007/BF00117832
+    """
     held = _held_out(lax.stop_gradient(y), precision > 0, extent)
     training = jnp.where(jnp.concatenate([jnp.zeros_like(held[:1]), held]), 0, precision)
     fit = functools.partial(fit_members, y, levels=levels, extent=extent)

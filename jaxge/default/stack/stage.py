@@ -7,12 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide
-from jaxge.arrays.shapes import (
-    Flag,
-    Matrix,
-    PerEnvironment,
-    Scalar,
-)
+from jaxge.arrays.shapes import Flag, Matrix, PerEnvironment, Scalar
 from jaxge.core.extent import Extent
 from jaxge.core.loop import finite_table
 from jaxge.core.table import connected
@@ -60,7 +55,7 @@ def _precision(weights: Matrix, share: Array | float) -> Matrix:
 
 
 def _error_share(y: Matrix, weights: Matrix, extent: Extent) -> Scalar:
-    """The posterior mean of that share, from the residuals of a first fit."""
+    """The posterior mean of plot error's share of the residual variance, from a first fit."""
     base = simple_model(y, _precision(weights, 0.5), jnp.zeros_like(y[0]), extent)
     squares, used = jnp.square(y - base.fit) / base.noise, weights > 0
 
@@ -74,19 +69,13 @@ def _error_share(y: Matrix, weights: Matrix, extent: Extent) -> Scalar:
 
 
 def in_trait_units(table: Prepared, stack: Stack) -> Prediction:
-    """The stack's prediction."""
+    """A fitted stack as a `Prediction`, with the centring and scaling of `prepare` undone."""
     fit, std_error = table.centre + table.scale * stack.fit, table.scale * jnp.sqrt(stack.variance)
-    return Prediction(
-        fit,
-        std_error,
-        table.finite,
-        connected(table.precision > 0, table.extent),
-        SWEEPS,
-        stack.weights,
-    )
+    estimable = connected(table.precision > 0, table.extent)
+    return Prediction(fit, std_error, table.finite, estimable, SWEEPS, stack.weights)
 
 
 def predict(problem: Problem) -> Prediction:
-    """The stack's prediction, from the table."""
+    """Fit the stack to a problem's table, and predict every cell."""
     table = prepare(problem)
     return in_trait_units(table, fit_stack(table.y, table.precision, table.levels, table.extent))

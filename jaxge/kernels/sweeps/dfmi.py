@@ -52,7 +52,10 @@ class DeletedSvds(NamedTuple):
 def deleted_svds(
     y: Tables, whole: Tables, extent: Extent, near: _Near | None = None
 ) -> DeletedSvds:
-    """Each part of `y` is standardised again. The signs are those of the SVD of `whole`."""
+    """The SVDs of `y` without each row and without each column, each standardised again.
+
+    The terms' signs are taken from the SVD of `whole`.
+    """
     n, z, near = extent.n, standardise(y, extent=extent).z, near or _Near()
     products = gram(z)
     scatter = products[:, :, None] - n / (n - 1) * outer(transpose(z))

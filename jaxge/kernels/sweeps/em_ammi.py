@@ -15,7 +15,7 @@ from jaxge.core.table import StandardTable
 
 
 class _Effects(NamedTuple):
-    """With each row's sum of the column effects in its holes."""
+    """The effects so far. `in_holes` is each row's sum of the column effects in its holes."""
 
     rows: Float[Array, "n 1 1"]
     columns: Float[Array, "1 p 1"]
@@ -27,7 +27,15 @@ class _Effects(NamedTuple):
 def by_effects(
     table: StandardTable, step_factor: PerLane, demands: Demands, memo: Callable[[PerLane], PyTree]
 ) -> Shortcut | None:
-    """From the default start. `memo` makes the method's own from the last change."""
+    """The sweep on the effects alone, from the default start; None where it would not pay.
+
+    It is the additive fit of the filled table, whose margins follow from the effects:
+
+        row_i    = (observed sum_i + sum over its holes of (row_i + column_j)) / p
+        column_j = (observed sum_j + sum over its holes of (row_i + column_j)) / n - grand mean
+
+    `memo` makes the method's own memo from the last change.
+    """
     (n, p), holes = table.extent, table.holes
     if holes.shape[2] != 1 or demands.every_table:
         # Tables that are small enough to share a group gain nothing.

@@ -12,7 +12,8 @@ from jaxge.kernels import power
 from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.truncation import Truncation
 
-# From this mean, in sds, a table that is mostly observed is regressed without its holes.
+# From this mean, in sds, a table that is mostly observed is regressed without its holes. That takes
+# fewer sweeps than EM, but nearer to zero it may reach another fixed point.
 _CLEAR = 2.0
 
 
