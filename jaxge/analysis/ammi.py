@@ -218,10 +218,8 @@ def anova_of(
     if blocking is None:
         return anova
     blocks = source(xp.asarray(blocking[0], x.dtype) / replicates, blocking[1])
-    environments = anova.environments
-    environments = environments._replace(
-        f=environments.mean_square / blocks.mean_square, error_df=blocks.df
-    )
+    f = anova.environments.mean_square / blocks.mean_square
+    environments = anova.environments._replace(f=f, error_df=blocks.df)
     return BlockedAnova(*anova._replace(environments=environments), blocks)
 
 

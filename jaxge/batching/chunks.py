@@ -49,11 +49,9 @@ def trimmed(padded: PyTree, count: int, mesh: Mesh | None, whole: bool = False) 
     leaves = jax.tree.leaves(padded)
     if mesh is not None and all(map(checks.known, leaves)):
         jax.block_until_ready(leaves)
-    return (
-        padded
-        if len(leaves[0]) == count and not whole
-        else _trim(padded, count, mesh if whole else None)
-    )
+    if len(leaves[0]) == count and not whole:
+        return padded
+    return _trim(padded, count, mesh if whole else None)
 
 
 @compiled("count", "mesh")
@@ -73,10 +71,8 @@ def map_padded(
 
         def on_this_device(shared: PyTree, items: PyTree) -> PyTree:
             start = lax.axis_index(mesh.axis_names) * per_device
-            local_items = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, start, per_device), items
-            )
-            return map_batch(function, shared, local_items, chunk, None)
+            part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, per_device), items)
+            return map_batch(function, shared, part, chunk, None)
 
         split = PartitionSpec(mesh.axis_names)
         return jax.shard_map(

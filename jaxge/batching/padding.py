@@ -94,13 +94,8 @@ def shape_by_shape(
         together = jnp.concatenate([grown(part, (len(part), *widest)) for part in parts])
         return together[np.argsort(np.concatenate(places))]
 
-    return jax.tree.map(
-        joined,
-        *(
-            at_shape(members, *shape)
-            for members, shape in zip(places, shapes.tolist(), strict=True)
-        ),
-    )
+    by_shape = zip(places, shapes.tolist(), strict=True)
+    return jax.tree.map(joined, *(at_shape(members, *shape) for members, shape in by_shape))
 
 
 def _cut(name: str, option: Any, padded: tuple[int, ...], n: int, p: int) -> Any:

@@ -138,7 +138,5 @@ def _least_squares(products: tuple[tuple[PerLane, ...], ...], right: list[PerLan
         pivot = safe_divide(1, jnp.maximum(a[k][k], 0))
         a[k] = [entry * pivot for entry in a[k]]
         for i in set(range(count)) - {k}:
-            a[i] = [
-                entry - a[i][k] * pivot_entry for entry, pivot_entry in zip(a[i], a[k], strict=True)
-            ]
+            a[i] = [entry - a[i][k] * leading for entry, leading in zip(a[i], a[k], strict=True)]
     return [row[-1] for row in a]

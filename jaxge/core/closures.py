@@ -86,17 +86,15 @@ def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
 
     on_mesh, mesh_numbers = None, list[Any]()
     if varying.under_explicit_axes():
-        on_mesh, mesh_numbers, _ = traced(
-            jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
-        )
+        replicated = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+        on_mesh, mesh_numbers, _ = traced(replicated)
     with varying.off_the_mesh():
         jaxpr, numbers, outputs = traced(None)
-    varies = tuple(
-        not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in numbers + mesh_numbers
-    )
+    all_numbers = numbers + mesh_numbers
+    varies = tuple(not known(a) and jnp.issubdtype(a.dtype, jnp.floating) for a in all_numbers)
     structure = jax.tree.structure(outputs)
     program = Program(jaxpr, on_mesh, fingerprint(jaxpr), len(numbers), varies, structure)
-    return Closure(numbers + mesh_numbers, program)
+    return Closure(all_numbers, program)
 
 
 def as_dtype(tree: PyTree, dtype: Any) -> PyTree:

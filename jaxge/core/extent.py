@@ -93,11 +93,9 @@ class Extent(NamedTuple):
 
     def across(self, values: Array, side: int) -> Array:
         """A vector over rows (0) or columns (1), on its last axis, with 0 in the padding."""
-        return (
-            jnp.where(jnp.arange(values.shape[-1]) < self[side], values, 0)
-            if self.padded
-            else values
-        )
+        if not self.padded:
+            return values
+        return jnp.where(jnp.arange(values.shape[-1]) < self[side], values, 0)
 
     def mean_across(self, values: Array, side: int) -> Array:
         """The mean of a vector over rows (0) or columns (1), leaving out the padding."""

@@ -69,8 +69,6 @@ def on_the_loop(method: F, any_option: bool = False) -> F:
 
     run.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
     shared = inspect.cleandoc(LoopOptions.__doc__ or "").partition("Attributes:\n")[2]
-    description = inspect.cleandoc(method.__doc__ or "")
-    run.__doc__ = (
-        f"{description}\n\nOther Parameters:\n{textwrap.indent(textwrap.dedent(shared), '    ')}"
-    )
+    listing = textwrap.indent(textwrap.dedent(shared), "    ")
+    run.__doc__ = f"{inspect.cleandoc(method.__doc__ or '')}\n\nOther Parameters:\n{listing}"
     return cast(F, pooled(run))

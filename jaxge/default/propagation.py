@@ -144,10 +144,8 @@ def fit_censored(
         predictive = common + state.noise / relative
         mean, variance = given_limits(centre, predictive)
         mean, variance = jnp.where(seen, y, mean), jnp.where(seen, 0, variance)
-        slope, curvature = (
-            used * (mean - centre) / predictive,
-            used * (predictive - variance) / predictive**2,
-        )
+        slope = used * (mean - centre) / predictive
+        curvature = used * (predictive - variance) / predictive**2
         covariance = state.loadings * cavity_variance
         score_mean = score + covariance * slope
         score_variance = jnp.maximum(cavity_variance - covariance**2 * curvature, 0)
@@ -180,15 +178,13 @@ def fit_censored(
         # The cells' new messages, measured from the new means.
         retained = 1 - curvature * common
         precision = curvature / retained
-        pull = (slope + curvature * state.loadings * score) / retained + precision * (
-            state.means - means
-        )
+        pull = (slope + curvature * state.loadings * score) / retained
+        pull += precision * (state.means - means)
         return _State(means, loadings, noise, precision, pull), None
 
     means = safe_divide((seen * y).sum(0), seen.sum(0, dtype=y.dtype))
-    spread = (jnp.square(seen * (y - means)).sum() + 0.1) / (
-        seen.sum(dtype=y.dtype) + 1
-    ) + jnp.zeros_like(means)
+    within = (jnp.square(seen * (y - means)).sum() + 0.1) / (seen.sum(dtype=y.dtype) + 1)
+    spread = within + jnp.zeros_like(means)
     first = _State(
         means, jnp.sqrt(spread / 2), spread / 2, 2 * seen / spread, 2 * seen * (y - means) / spread
     )

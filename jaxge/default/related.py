@@ -83,9 +83,8 @@ def fit_related(
     errors = safe_divide(1, relative) + ~seen
     large = kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE
     variances = _variances(y, seen, errors, genotypes, kernels[:, 0], drawn_as)
-    model = variances.model(
-        genotypes, kernels, errors, jnp.moveaxis(training, 0, 1).astype(x.dtype)
-    )
+    seen_by_fold = jnp.moveaxis(training, 0, 1).astype(x.dtype)
+    model = variances.model(genotypes, kernels, errors, seen_by_fold)
     tolerance = 2e-3 if large else max(1e-9, 100 * epsilon(x))
     fits, solved = model.predict(jnp.broadcast_to(y[:, None], model.seen.shape), tolerance)
     fits = jnp.moveaxis(fits, 1, 0)
@@ -175,9 +174,8 @@ def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tu
         return ()
     inside = (jnp.arange(len(kinship)) < extent.n).astype(kinship.dtype)
     jitter = JITTER * jnp.eye(len(kinship), dtype=kinship.dtype)
-    linear = (kinship + kinship.T) * safe_divide(
-        extent.n / 2, inside @ jnp.diagonal(kinship)
-    ) + jitter
+    scaled = (kinship + kinship.T) * safe_divide(extent.n / 2, inside @ jnp.diagonal(kinship))
+    linear = scaled + jitter
     distances = jnp.diagonal(linear)[:, None] + jnp.diagonal(linear) - 2 * linear
     return linear, jnp.exp(-2 * distances * extent.n**2 / (inside @ distances @ inside)) + jitter
 

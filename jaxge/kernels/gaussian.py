@@ -31,9 +31,8 @@ def inverse(matrix: Squares, eliminate_up_to: int = 8) -> Squares:
 
     def sweep(k: Array, a: Squares) -> Squares:
         line = jnp.where(row[:, 0] == k, -1, a[k])
-        return jnp.where((row == k) | (column == k), 0, a) - line[:, None] * line[None] * (
-            1 / a[k, k]
-        )
+        rest = jnp.where((row == k) | (column == k), 0, a)
+        return rest - line[:, None] * line[None] * (1 / a[k, k])
 
     return -lax.fori_loop(0, size, sweep, matrix)
 
@@ -80,9 +79,8 @@ def _by_size(covariance: Covariance, y: Matrix, observed: Mask, noise: Matrix) -
         rows = order[jnp.minimum(place, n - 1)]
         columns = lax.top_k(observed[rows].astype(jnp.float32), size)[1].T
         real = observed[rows, columns] & (place < end)
-        inverses = _precisions(
-            covariance[columns[:, None], columns[None]], real, noise[rows, columns]
-        )
+        blocks = covariance[columns[:, None], columns[None]]
+        inverses = _precisions(blocks, real, noise[rows, columns])
         weighted = weighted.at[rows, columns].add((inverses * y[rows, columns][:, None]).sum(0))
         return start + width, weighted, precision.at[columns[:, None], columns[None]].add(inverses)
 

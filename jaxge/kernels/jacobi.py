@@ -111,10 +111,8 @@ def diagonalise(matrix: Squares, basis: Squares) -> tuple[Vectors, Squares]:
         a, v, tangent, cosine = state
 
         def mix(row: np.ndarray) -> Array:
-            entry, other = (
-                _pick(a, slot[row, source[columns]]),
-                _pick(a, slot[row, partner[columns]]),
-            )
+            entry = _pick(a, slot[row, source[columns]])
+            other = _pick(a, slot[row, partner[columns]])
             return entry + sign[columns] * _pick(tangent, pair[columns]) * other
 
         scale = survives * _pick(cosine, pair[rows]) * _pick(cosine, pair[columns])

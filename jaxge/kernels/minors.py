@@ -178,11 +178,8 @@ def without_each_column(products: Squares, near: Bases = None) -> tuple[Array, A
     row, column = columns[:, None, None], columns[None, None]
     source = jnp.minimum(row - (row > column), p - 2)
     spread = vectors[source, jnp.arange(p - 1)[:, None], column]
-    return (
-        values,
-        jnp.where((row == column)[..., None], 0, spread),
-        None if near is None else vectors,
-    )
+    embedded = jnp.where((row == column)[..., None], 0, spread)
+    return values, embedded, None if near is None else vectors
 
 
 def others(p: int, j: Array) -> Array:

@@ -60,12 +60,8 @@ def alternate(
         cross, seen_squares = computed_once(
             (weighted_sums(misses, on, axis), weighted_sums(seen, squares, axis))
         )
-        return computed_once(
-            safe_divide(
-                cross,
-                hole_weight * fused_sum(squares, axis, True) + (1 - hole_weight) * seen_squares,
-            )
-        )
+        divisor = hole_weight * fused_sum(squares, axis, True) + (1 - hole_weight) * seen_squares
+        return computed_once(safe_divide(cross, divisor))
 
     half = old._replace(score=old.score + slopes(old, 1 + old.tilt, 1))
     return half._replace(tilt=old.tilt + slopes(half, level + half.score, 0))

@@ -65,6 +65,5 @@ def _inverse_on_lanes(matrix: Squares) -> Squares:
 @numerics
 def _inverse_on_lanes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     precision = _inverse_on_lanes(*primals)
-    return precision, -linear(
-        lambda moved: matmul(precision, matmul(moved, precision)), tangents[0]
-    )
+    tangent = -linear(lambda change: matmul(precision, matmul(change, precision)), tangents[0])
+    return precision, tangent

@@ -40,11 +40,9 @@ def _on_each_table(function: Closure, y: Tables, table: StandardTable) -> Tables
 
 def _start(table: StandardTable, functions: _UserFunctions) -> Step:
     means = column_means(table, functions)
-    return (
-        Step(_on_each_table(functions.start, table.fill(means.fit), table))
-        if functions.start
-        else means
-    )
+    if not functions.start:
+        return means
+    return Step(_on_each_table(functions.start, table.fill(means.fit), table))
 
 
 def _step(y: Tables, memo: PyTree, table: StandardTable, functions: _UserFunctions) -> Step:

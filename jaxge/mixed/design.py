@@ -130,17 +130,13 @@ def _codes(name: str, labels: ArrayLike) -> np.ndarray:
     """A level number for each plot. Small whole numbers are kept; other labels are ranked."""
     if isinstance(labels, jax.core.Tracer):
         raise ArgumentError(f"{name} is traced; make the design outside jit, and pass it in")
-    array = np.asarray(labels)
-    if (
-        array.dtype.kind in "iu"
-        and array.size
-        and array.min() >= 0
-        and array.max() < 2 * array.size + 100
-    ):
-        return array
-    if (array != array).any():
+    tags = np.asarray(labels)
+    whole = tags.dtype.kind in "iu" and tags.size
+    if whole and tags.min() >= 0 and tags.max() < 2 * tags.size + 100:
+        return tags
+    if (tags != tags).any():
         raise ArgumentError(f"{name} lacks a label for some plots")
-    return np.unique(array, return_inverse=True)[1].reshape(array.shape)
+    return np.unique(tags, return_inverse=True)[1].reshape(tags.shape)
 
 
 def _stages(codes: dict[str, np.ndarray], random: list[str]) -> tuple[str, list[str]]:

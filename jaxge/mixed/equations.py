@@ -88,13 +88,8 @@ class Equations(NamedTuple):
     def _spread(self, stage: int, effects: PerEffect) -> PerPlot:
         """Zu: each plot's sum of one stage's effects."""
         zeros = jnp.zeros((len(self.weights), effects.shape[1]), effects.dtype)
-        return sum(
-            (
-                effects.at[term_slots].get(mode="promise_in_bounds")
-                for term_slots in self._stage(stage)[0]
-            ),
-            zeros,
-        )
+        slots = self._stage(stage)[0]
+        return sum((effects.at[term].get(mode="promise_in_bounds") for term in slots), zeros)
 
     def _collect(self, stage: int, values: PerPlot) -> PerEffect:
         """Z'v: the sum over the plots of each of one stage's effects."""
@@ -106,9 +101,8 @@ class Equations(NamedTuple):
 
     def _by_group(self, right: PerEffect) -> PerEffect:
         """Multiply the second stage's right sides by each group's inverse."""
-        return (self.groups @ right.reshape(*self.groups.shape[:2], right.shape[1])).reshape(
-            right.shape
-        )
+        grouped = right.reshape(*self.groups.shape[:2], right.shape[1])
+        return (self.groups @ grouped).reshape(right.shape)
 
     def _without_first(self, values: PerPlot) -> PerPlot:
         """Weighted residuals from the first stage alone."""
@@ -194,13 +188,10 @@ def factorised(
     )
     logdet = jnp.log(pivots).sum()
     if design.nested:
-        indicators = (equations._stage(1)[0][..., None] % each == jnp.arange(each)).sum(
-            0, dtype=scale.dtype
-        )
-        blocks = equations._collect(1, equations._without_first(indicators)).reshape(
-            groups, each, each
-        )
-        inverse, of_groups = inverted(blocks, 1)
+        within_group = equations._stage(1)[0][..., None] % each
+        indicators = (within_group == jnp.arange(each)).sum(0, dtype=scale.dtype)
+        blocks = equations._collect(1, equations._without_first(indicators))
+        inverse, of_groups = inverted(blocks.reshape(groups, each, each), 1)
         equations, logdet = equations._replace(groups=inverse), logdet + of_groups
     if not dense:
         return equations._replace(rest=jnp.zeros((0, 0), scale.dtype), logdet=logdet)

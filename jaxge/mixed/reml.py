@@ -196,10 +196,8 @@ def _deviance(ratios: Ratios, problem: _Problem) -> tuple[Scalar, Equations]:
 
 def _floor(problem: _Problem) -> Scalar:
     """The sum of squares below which all is rounding error."""
-    return (
-        epsilon(problem.y) ** 0.75 * (problem.y @ problem.y)
-        + jnp.finfo(problem.y.dtype).tiny ** 0.25
-    )
+    y = problem.y
+    return epsilon(y) ** 0.75 * (y @ y) + jnp.finfo(y.dtype).tiny ** 0.25
 
 
 def _information(equations: Equations, y: Float[Array, " plots"]) -> tuple[Array, Array]:
@@ -334,7 +332,6 @@ def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], 
     diagonal, row_sums = in_blocks(variances, len(places), len(equations.weights) + design.effects)
     used = present.at[places].get(mode="fill", fill_value=0)
     levels = used.sum()
-    differences = 2 * safe_divide(
-        used @ diagonal - safe_divide(used @ row_sums, levels), levels - 1
-    )
+    centred_trace = used @ diagonal - safe_divide(used @ row_sums, levels)
+    differences = 2 * safe_divide(centred_trace, levels - 1)
     return shares, jnp.where(used > 0, diagonal, jnp.nan), differences

@@ -104,9 +104,8 @@ def _draw(
 ) -> GabrielDraws:
     if x.shape[1] > x.shape[0]:
         imputed = _draw(key, bound, x.T, observed.T, rank, error_variance, schemes, count)
-        return imputed._replace(
-            completed=imputed.completed.T, draws=jnp.swapaxes(imputed.draws, -1, -2)
-        )
+        completed, draws = imputed.completed.T, jnp.swapaxes(imputed.draws, -1, -2)
+        return imputed._replace(completed=completed, draws=draws)
     vote_key, noise_key = jax.random.split(key)
     rank = vote_rank(vote_key, x, observed).rank if rank is None else rank
     bound = bound.given(rank=rank)
@@ -120,9 +119,8 @@ def _draw(
         if scheme == "gnorm":
             return y.std(0, ddof=1) * jax.random.normal(noise_key, shape, x.dtype)
         if scheme in _HALF_WIDTHS:
-            return (
-                _HALF_WIDTHS[scheme] * error * jax.random.uniform(noise_key, shape, x.dtype, -1, 1)
-            )
+            half_width = _HALF_WIDTHS[scheme] * error
+            return half_width * jax.random.uniform(noise_key, shape, x.dtype, -1, 1)
         residuals = y - additive_part(y) if scheme == "gadd" else _low_rank_residuals(y, rank)
         return jax.random.choice(noise_key, residuals.ravel(), shape)
 
@@ -132,7 +130,5 @@ def _draw(
 
 def _low_rank_residuals(y: Matrix, rank: Number) -> Matrix:
     values, _, offset, scale = standard_units(y, jnp.ones(y.shape, bool))
-    return scale * (
-        values
-        - low_rank(values, leading, jnp.asarray(rank, y.dtype), Level(offset / scale, Extent.of(y)))
-    )
+    fit = low_rank(values, leading, jnp.asarray(rank, y.dtype), Level(offset / scale, Extent.of(y)))
+    return scale * (values - fit)

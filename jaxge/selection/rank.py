@@ -78,9 +78,8 @@ def _vote(
 
     def errors(rank: Number) -> Array:
         def one(mask: Mask) -> Array:
-            return metrics.msd(
-                x, em_svd(x, mask, rank=rank, sweeps=sweeps).completed, observed & ~mask
-            )
+            completed = em_svd(x, mask, rank=rank, sweeps=sweeps).completed
+            return metrics.msd(x, completed, observed & ~mask)
 
         return jax.vmap(one)(kept)
 

@@ -33,9 +33,9 @@ def structured_covariance(
     """What the model's prior expects, with each variance drawn toward the observed one."""
     specific = base.noise + jnp.square(base.loadings - base.expected)[1:].sum(0)
     shared = base.expected.T @ base.expected
-    model = 0.999 * shared + extent.mean_across(specific + 0.001 * jnp.diag(shared), 1) * jnp.eye(
-        len(specific), dtype=y.dtype
-    )
+    model = 0.999 * shared
+    typical = extent.mean_across(specific + 0.001 * jnp.diag(shared), 1)
+    model += typical * jnp.eye(len(specific), dtype=y.dtype)
     relative = jnp.diag(model) / extent.mean_across(jnp.diag(model), 1)
     cells = jnp.maximum((precision > 0).sum(0, dtype=y.dtype) - 1, 0)
     variance = ((precision * y * y).sum(0) + _PSEUDO_CELLS * relative) / (cells + _PSEUDO_CELLS)

@@ -187,8 +187,7 @@ def fit_factors(
         pseudo = prior.environment_cells / extent.mean_across(1 / old.noise, 1)
         noise = (jnp.maximum(misfit, 0) + pseudo) / (column_cells + prior.environment_cells)
         noise += _LEAST_NOISE
-        return Factors(
-            scores, score_moments, loadings, moments, noise, spread, expected, scatter
-        ), None
+        new = Factors(scores, score_moments, loadings, moments, noise, spread, expected, scatter)
+        return new, None
 
     return lax.scan(sweep, first, length=sweeps)[0]

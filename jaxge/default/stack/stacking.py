@@ -103,8 +103,7 @@ def _weights(
         move = lapack.solve_square(slope, logits + loss @ w - w @ loss @ w)
         centred = move - w @ move
         # Damped by how far a weight may rise, or a large one fall.
-        return logits - move / jnp.maximum(
-            1, jnp.maximum(-centred / 2, centred * jnp.sqrt(w)).max()
-        )
+        damping = jnp.maximum(1, jnp.maximum(-centred / 2, centred * jnp.sqrt(w)).max())
+        return logits - move / damping
 
     return jax.nn.softmax(lax.fori_loop(0, 30, step, jnp.zeros_like(prior)) + jnp.log(prior))

@@ -52,12 +52,10 @@ def _by_regressions(table: StandardTable, cut: Truncation, early: LaneFlags) -> 
     def sweep(y: Tables, old: power.Factors) -> Step:
         new = power.alternate(table.values, seen, level, hole_weight, old, extent)
         fit = new.fit(level)
-        return Step(
-            lax.cond(
-                any_exact, lambda: jnp.where(exact, cut.fit_uncentred(y, table), fit), lambda: fit
-            ),
-            new,
+        chosen = lax.cond(
+            any_exact, lambda: jnp.where(exact, cut.fit_uncentred(y, table), fit), lambda: fit
         )
+        return Step(chosen, new)
 
     means = safe_divide(sums(table.values, 0), in_columns)
     first = power.Factors(jnp.zeros_like(in_rows), means / jnp.where(exact, 1, level))

@@ -40,9 +40,8 @@ def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
 
         def closed_sweep(y: Tables, _: tuple) -> Step:
             columns = standardise(y, extent=table.extent)
-            return Step(
-                columns.restore(_ridge(columns.z, rule, lambda z, _: predictor()(z, None)[0]))
-            )
+            predicted = _ridge(columns.z, rule, lambda z, _: predictor()(z, None)[0])
+            return Step(columns.restore(predicted))
 
         return Shortcut(closed_sweep)
 
@@ -53,9 +52,8 @@ def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
         z, near = predict_holes(columns.z, near)
         return Step(columns.restore(z), near)
 
-    return Shortcut(
-        sweep, None if rule.decomposition else first_basis(p - 1, table.values, p, lanes)
-    )
+    first = None if rule.decomposition else first_basis(p - 1, table.values, p, lanes)
+    return Shortcut(sweep, first)
 
 
 def _is_ridge(rule: Rule) -> bool:
