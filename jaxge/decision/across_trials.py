@@ -1,4 +1,16 @@
-"""Across environments: variance components, heritability, BLUPs and WAASB."""
+"""Across environments: variance components, heritability, BLUPs and WAASB.
+
+For a plot of genotype i in environment j, the model is
+
+    y = E_j + g_i + (ge)_ij + r_jk + b_jkl + e
+
+The environments E are fixed. The genotypes g, their interaction ge, the replicates r within
+environments, the blocks b within replicates and the error e are independent and normal, each with
+one variance, which is estimated by REML. Blocks enter only if they were asked for. Where the
+environments are locations in years, ge is split into genotype x location, genotype x year and
+genotype x location x year. Without replicates the data are the cell means, and the term that
+differs in every cell is part of e.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +31,8 @@ from jaxge.posing.posed import Posed
 
 GENOTYPE, BY_LOCATION, BY_YEAR = "genotype", "genotype x location", "genotype x year"
 BY_BOTH, BY_ENVIRONMENT = "genotype x location x year", "genotype x environment"
-# Plots times dense effects, and the work in the genotypes' blocks: a few minutes on one core.
+# A limit on the rough count of operations in `_fit`: plots times dense effects, and the work in the
+# genotypes' blocks. It is meant to refuse a fit of more than a few minutes on one core.
 _MOST_WORK = 4e9
 
 
@@ -52,7 +65,7 @@ class _Units(NamedTuple):
 
 
 def mixed_model(posed: Posed, lower_is_better: bool, yield_weight: float) -> MixedModel:
-    """`Trial.mixed_model`, on a trial without empty rows or columns."""
+    """Fit the module's model to a trial without empty rows or columns, for `Trial.mixed_model`."""
     if not 0 <= yield_weight <= 1:
         raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
     trial, units = posed.trial, _units(posed)
@@ -90,6 +103,7 @@ def mixed_model(posed: Posed, lower_is_better: bool, yield_weight: float) -> Mix
 
 
 def _units(posed: Posed) -> _Units:
+    """The values to fit, and each one's level in every random term that the design has."""
     trial, (x, observed) = posed.trial, map(np.asarray, posed.problem[:2])
     plots = trial.plots if trial.error_df else None
     if plots:
@@ -115,6 +129,7 @@ def _units(posed: Posed) -> _Units:
 
 
 def _fit(units: _Units) -> Reml:
+    """The REML fit, with the values padded so that trials of like size share a compiled program."""
     padding = (0, rounded_up(len(units.y)) - len(units.y))
     fixed, random = (
         {name: np.pad(codes, padding, "edge") for name, codes in terms.items()}
@@ -136,7 +151,14 @@ def _fit(units: _Units) -> Reml:
 
 
 def _plans(trial: TrialTable, units: _Units, variances: pd.Series, residual: str) -> pd.DataFrame:
-    """Each variance is divided by the harmonic mean of how many of its levels a genotype has."""
+    """The heritability of a genotype's mean, as tested and with more testing.
+
+        h2 = var(g) / (var(g) + sum over t of var(t) / m_t)
+
+    The terms t are the interactions and the residual, and m_t is the harmonic mean over genotypes
+    of how many levels of t each has. One more location than the present m multiplies by (m + 1) / m
+    the counts of the terms that vary with location; likewise for a year or a replicate.
+    """
 
     def levels_per_genotype(codes: np.ndarray) -> float:
         return float(1 / (1 / pd.Series(codes).groupby(units.genotype).nunique()).mean())
@@ -173,6 +195,15 @@ def _plans(trial: TrialTable, units: _Units, variances: pd.Series, residual: str
 def _genotypes(
     trial: TrialTable, units: _Units, fit: Reml, lower_is_better: bool, yield_weight: float
 ) -> pd.DataFrame:
+    """Each genotype's BLUP with its 95% interval, and its stability, best first.
+
+        BLUP_i = mean of E_j + predicted g_i
+        WAASBY_i = w performance_i + (1 - w) stability_i
+
+    The interval takes the prediction error variance of g_i, and Student's t on n - 1 degrees of
+    freedom. Performance is the BLUP and stability is WAASB, each rescaled to run from 0 for the
+    worst to 100 for the best; w is `yield_weight`.
+    """
     n, p = trial.values.shape
     blup = np.asarray(fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n])
     std_error = np.sqrt(fit.error_variances[:n]) * (fit.variances[GENOTYPE] > 0)  # type: ignore[index]
@@ -186,6 +217,7 @@ def _genotypes(
     )
     interaction = np.zeros((n, p))
     interaction[units.genotype, units.environment] = effects
+    # A hole's interaction is 0, so rows are scaled up: few tests must not pass for stability.
     waasb = _waas(interaction * np.sqrt(p / trial.observed.sum(1, keepdims=True)))
     performance, stability = _rescaled(-blup if lower_is_better else blup), _rescaled(-waasb)
     waasby = yield_weight * performance + (1 - yield_weight) * stability
@@ -205,12 +237,18 @@ def _genotypes(
 
 
 def _waas(interaction: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
-    """Absolute scores on all terms, averaged with the terms' shares (Olivoto et al. 2019)."""
+    """The weighted average of absolute scores, from the SVD U D V' of the interaction.
+
+        WAAS_i = sum over k of |u_ik| sqrt(d_k) d_k^2 / sum over k of d_k^2
+
+    Olivoto et al. (2019), https://doi.org/10.2134/agronj2019.03.0220
+    """
     u, d, _ = np.linalg.svd(interaction, full_matrices=False)
     return np.abs(u * np.sqrt(d)) @ d**2 / (d @ d or 1)
 
 
 def _rescaled(values: np.ndarray) -> np.ndarray:
+    """Mapped linearly onto 0 to 100; all 100 if they differ only by rounding error."""
     spread = np.ptp(values)
     if spread > 1e-9 * np.abs(values).max():
         return 100 * (values - values.min()) / spread

@@ -10,7 +10,16 @@ from jaxge.files.errors import TrialError, quoted
 
 
 def index_of(models: Mapping[str, MixedModel], weights: Mapping[str, float]) -> pd.DataFrame:
-    """sum over traits of weight x (BLUP - its mean) / genetic sd, over the sum of |weight|."""
+    """The selection index of each genotype, its standard error and its BLUPs, best first.
+
+        I_i = sum over traits t of c_t (BLUP_it - mean BLUP_t)
+        c_t = w_t / (genetic sd_t x sum of |w|)
+        var(I_i) = sum over traits t of c_t^2 std_error_it^2
+
+    A genotype that lacks a trait is average in it, with the genetic sd as its error. A trait with
+    no genetic variance adds nothing. Unlike the Smith-Hazel index, this uses no covariances between
+    traits.
+    """
     for name, weight in weights.items():
         if not math.isfinite(weight):
             raise TrialError(f"the weight of {quoted(name)} must be a finite number")

@@ -8,6 +8,8 @@ from jaxtyping import Float
 from jaxge.decision.within_trials import block_factors
 from jaxge.files.trial_table import TrialTable
 
+# The test decomposes a matrix of genotypes by genotypes, which takes 72 MB at this size, and time
+# that grows with its cube. The limit is a judgement.
 _MOST_GENOTYPES = 3000
 
 
@@ -20,7 +22,20 @@ class Intrablock(NamedTuple):
 
 
 def intrablock(trial: TrialTable) -> Intrablock | None:
-    """With every term fixed. None if the blocks leave no error, or the genotypes are too many."""
+    """The sequential sums of squares of a model for the plots in which every term is fixed.
+
+        y = blocks within environments + genotype + genotype x environment + error
+
+    In environment j, let X_j be the genotypes' indicators and y_j the values, both with the blocks
+    projected out. With C_j = X_j' X_j and Q_j = X_j' y_j,
+
+        genotypes   = (sum of Q_j)' pinv(sum of C_j) (sum of Q_j)
+        interaction = sum of Q_j' pinv(C_j) Q_j - genotypes
+        error       = sum of y_j' y_j - genotypes - interaction
+
+    and the degrees of freedom follow from the ranks. None if there are no plots, the blocks leave
+    no error, or the genotypes are too many.
+    """
     plots, n = trial.plots, len(trial.genotypes)
     if plots is None or n > _MOST_GENOTYPES:
         return None
@@ -49,6 +64,8 @@ def _indicators(codes: np.ndarray) -> Float[np.ndarray, "plots levels"]:
 
 
 def _explained(information: np.ndarray, totals: np.ndarray) -> Float[np.ndarray, " 2"]:
+    """The sum of squares Q' pinv(C) Q, and the rank of C."""
     values, vectors = np.linalg.eigh(information)
+    # C is made of counts of plots, so an eigenvalue this small is a zero with rounding error.
     kept = values > 1e-8
     return np.array([np.square(totals @ vectors[:, kept]) @ (1 / values[kept]), kept.sum()])

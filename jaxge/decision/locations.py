@@ -8,6 +8,9 @@ import pandas as pd
 from jaxge.files.errors import TrialError
 from jaxge.files.trial_table import TrialTable
 
+# With the observed order, 999 shuffles give p in steps of 0.001. Each costs the square of the
+# number of locations, so from 50 locations there are only 199. The least share, a judgement, keeps
+# a genotype from winning mostly on imputed values.
 _SHUFFLES, _LEAST_SHARE = 999, 0.5
 
 
@@ -20,7 +23,7 @@ class LocationGroups:
         locations: Each one's group, numbered from 1, and the years in which it had a winner.
         together: For each pair, the share of their common years in which they shared a winner.
         repeats: How often two locations that share a winner in one year do so in another.
-        by_chance: The same when each year's locations are shuffled.
+        by_chance: The mean of that share when each year's locations are shuffled.
         p_value: The share of shuffles that repeat as often.
     """
 
@@ -33,7 +36,18 @@ class LocationGroups:
 
 
 def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
-    """Each year's winners are among the genotypes seen in at least half of its locations."""
+    """Group the locations by their yearly winners, and test whether the groups repeat.
+
+    In each year, the table of genotypes seen in at least half of its locations is centred by
+    location. A location's winner is the greatest in the rank-2 fit to that table, which is the GGE
+    model of Yan et al. (2000), https://doi.org/10.2135/cropsci2000.403597x. If a pair of locations
+    has c years in common, and the same winner in s of them,
+
+        repeats = sum over pairs of s (s - 1) / sum over pairs of s (c - 1)
+        p = (1 + shuffles that repeat at least as often) / (1 + shuffles)
+
+    A shuffle deals each year's winners to that year's locations at random.
+    """
     if not (trial.years and trial.locations):
         raise TrialError(
             "groups of locations need environments that are locations in several years"
@@ -90,7 +104,7 @@ def location_groups(trial: TrialTable, completed: np.ndarray) -> LocationGroups:
 
 
 def _pairs(winners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of different locations, the years with one winner, and with both."""
+    """For each pair of locations, the years with the same winner, and the years in common."""
     both = (
         (winners[:, :, None] >= 0) & (winners[:, None] >= 0) & ~np.eye(winners.shape[1], dtype=bool)
     )
@@ -98,6 +112,7 @@ def _pairs(winners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _repeats(shared: np.ndarray, common: np.ndarray) -> float:
+    """How often a pair with the same winner in one year has the same winner in another."""
     return float((shared * (shared - 1)).sum() / max((shared * (common - 1)).sum(), 1))
 
 

@@ -20,11 +20,22 @@ from jaxge.mixed.design import mixed_design
 from jaxge.mixed.reml import Reml, reml
 
 T = TypeVar("T", bound=TrialTable)
+# Environments are fitted in chunks of about this many plots. It is a judgement: larger chunks
+# vectorise better and take more memory.
 _PLOTS_AT_ONCE = 20_000
 
 
 def adjusted(trial: T) -> T:
-    """The trial with means adjusted for its replicates and blocks, and weights to match."""
+    """The trial with means adjusted for its replicates and blocks, and weights to match.
+
+    This is the first stage of a two-stage analysis. In each environment, REML fits
+
+        y = genotype + replicate + block within replicate + error
+
+    with genotypes and replicates fixed and blocks random. A cell's value is its genotype's
+    estimate, and its weight is one over that estimate's variance; covariances between the estimates
+    are ignored. Where the replicates share too few genotypes, the plain means stay.
+    """
     plots = trial.plots
     assert plots
     values, variances = trial.values.copy(), np.full(trial.values.shape, np.nan)
@@ -89,7 +100,16 @@ def adjusted(trial: T) -> T:
 
 
 def environment_table(trial: TrialTable) -> pd.DataFrame:
-    """A row for each environment. Without replicates, only its size and mean."""
+    """A row for each environment. Without replicates, only its size and mean.
+
+    With replicates, the model of `adjusted` is fitted with genotypes random, and
+
+        CV = 100 sqrt(error variance) / mean
+        heritability = 1 - v / (2 genetic variance)
+
+    where v is the mean prediction error variance of a difference between two genotypes: Cullis,
+    Smith and Coombes (2006), https://doi.org/10.1198/108571106X154443
+    """
     frame = pd.DataFrame(
         {"genotypes": trial.observed.sum(0), "mean": trial.to_frame().mean().to_numpy()},
         pd.Index(trial.environments, name="environment"),
@@ -117,7 +137,15 @@ def environment_table(trial: TrialTable) -> pd.DataFrame:
 
 
 def outlier_table(trial: TrialTable) -> pd.DataFrame:
-    """Plots whose studentised residual is significant at 5%, by Bonferroni in its environment."""
+    """Plots whose studentised residual is significant at 5%, by Bonferroni in its environment.
+
+    Genotypes, replicates and blocks are all fixed. For a plot with residual r and leverage h,
+
+        t = r / sqrt(s2 (1 - h)),  s2 = (residual sum of squares - r^2 / (1 - h)) / (df - 1)
+
+    so s2 is the error variance without that plot, and t has df - 1 degrees of freedom. The expected
+    value, y - r / (1 - h), is what the other plots predict.
+    """
     plots, rows = trial.plots, []
     for j, members in plots.by_environment() if plots else ():
         assert plots
@@ -172,6 +200,7 @@ def _reml_fits(plots: Plots, random: bool) -> list[Reml]:
 
 
 def _fit_batch(plots: Plots, groups: list[np.ndarray], random: bool) -> Reml:
+    """Fit several environments in one program. Each of `groups` lists the plots of one."""
     groups = groups + groups[-1:] * (rounded_up(len(groups)) - len(groups))
     length = rounded_up(max(map(len, groups)))
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+# Limits that turn a runaway file, or a wrongly named column, into a message before memory is taken.
+# The sizes are judgements; a table of MAX_CELLS is 400 MB in float64.
 MAX_BYTES = 200 * 2**20
 MAX_CELLS = 50_000_000
 # A flag is given once for each item, so it is singular where its argument is plural.

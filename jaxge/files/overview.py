@@ -13,6 +13,8 @@ from jaxge.files.pipeline import Reading
 from jaxge.files.request import Request
 from jaxge.files.trial_table import TrialTable
 
+# What fits a terminal: the columns listed in full, the side of the corner that is shown, and the
+# rows and columns of the map of holes.
 _COLUMNS, _CORNER, _MAP = 40, 6, (20, 60)
 
 
@@ -63,6 +65,7 @@ def trait(table: TrialTable) -> str:
 
 
 def _holes(table: TrialTable) -> list[str]:
+    """A map of the holes, and the genotypes and environments with the fewest values."""
     seen = table.observed
     if seen.all():
         return ["There are no holes."]

@@ -78,12 +78,16 @@ def _table(part: Part, name: str, request: Request) -> Sheet:
 
 
 def _within(name: str, error: TrialError) -> TrialError:
+    """The error, with the name of the file or sheet put before its message."""
     error.args = (f"in {quoted(name)}, {error}",)
     return error
 
 
 def _together(parts: list[Part], request: Request) -> Sheet:
-    """Several sheets are one trial if that is asked for, or if each is plainly one environment."""
+    """The parts of a file as one sheet, or else a refusal that offers each.
+
+    They are one trial if that is asked for, or if each is plainly one environment.
+    """
     if len(parts) == 1:
         return _table(parts[0], parts[0].name, request)
     sheets = []
@@ -132,6 +136,7 @@ def _one_environment_each(sheets: list[Sheet], whole: Sheet, request: Request) -
 
 
 def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
+    """Screen, check and assemble one trait, with its own copy of the notes and warnings."""
     shared = trait.sheet.grid
     grid = replace(shared, notes=list(shared.notes), warnings=list(shared.warnings))
     records = screened(replace(trait, sheet=replace(trait.sheet, grid=grid)), layout, request)
@@ -157,7 +162,7 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
 
 
 def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:
-    """The option that drops an environment, unless it is known that they are environments."""
+    """The option that would drop an environment, if the environments were only guessed."""
     if request.across or request.layout == "wide" or request.environment:
         return None
     if not layout.environment:
@@ -170,7 +175,7 @@ def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:
 
 
 def _maybe_turned(table: TrialTable, corner: str) -> list[str]:
-    """Environments are usually fewer than genotypes, and differ more."""
+    """A warning if the rows look like environments, being fewer and more varied than columns."""
     n, p = table.values.shape
     if (
         not 3 <= n < p

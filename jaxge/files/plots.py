@@ -17,7 +17,7 @@ class Errors(NamedTuple):
     replicate_df: Float[np.ndarray, " p"]
 
     def pooled(self) -> dict[str, Any]:
-        """As a trial's fields."""
+        """The fields of a `TrialTable`: these errors, their pooled variance and its df."""
         df = int(self.df.sum())
         variance = float(self.squares.sum() / df) if df else None
         return {"errors": self, "error_variance": variance, "error_df": df}

@@ -29,9 +29,9 @@ class TrialTable:
         warnings: What in the source deserves a look.
         limits: The least and greatest possible value of each cell, if any is censored.
         locations: Each environment's location, if they are locations and years.
-        years: And its year.
+        years: Each environment's year, in the same case.
         plots: The values behind the means, if there are replicates.
-        errors: The error in each environment, likewise.
+        errors: The plot error in each environment, if there are replicates.
     """
 
     values: Float[np.ndarray, "n p"]

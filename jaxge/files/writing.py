@@ -13,6 +13,7 @@ import pandas as pd
 from jaxge.files.errors import TrialError
 from jaxge.files.formats.grid import guarded
 
+# Excel's limits for one sheet.
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
 
 

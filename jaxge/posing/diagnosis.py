@@ -106,7 +106,11 @@ def usable_part(
 
 
 def _constants(trial: TrialTable) -> Float[np.ndarray, " p"]:
-    """Two equal scores may be chance, unless they are zeros or hardly anything else is missing."""
+    """The value of each environment in which all values are equal; NaN for the others.
+
+    Two equal scores may be chance, so they count only if they are zeros, or if the trial has at
+    most three genotypes.
+    """
     low, high = np.fmin.reduce(trial.values, 0), np.fmax.reduce(trial.values, 0)
     counts = trial.observed.sum(0)
     enough = (counts > 2) | ((counts == 2) & ((low == 0) | (len(trial.values) <= 3)))
@@ -114,6 +118,7 @@ def _constants(trial: TrialTable) -> Float[np.ndarray, " p"]:
 
 
 def _check_connected(trial: TrialTable, links: Bool[np.ndarray, "n p"]) -> None:
+    """Refuse a trial that falls into groups with no genotype or environment in common."""
     columns = linked_to(links, 0)
     if columns.all():
         return

@@ -25,7 +25,13 @@ class Kernel(NamedTuple):
 
 
 def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -> Kernel:
-    """From `"markers"`, a `"kinship"` or a `"pedigree"`. With `untested`, for all their labels."""
+    """The genotypes' kinship, from a source that is `"markers"`, `"kinship"` or `"pedigree"`.
+
+    Markers give K = Z Z' / (ploidy x sum of p (1 - p)), with Z the centred dosages and p the allele
+    frequencies: VanRaden (2008), https://doi.org/10.3168/jds.2007-0980. A pedigree gives the
+    numerator relationship matrix. A genotype that the source lacks is unrelated to the rest. With
+    `untested`, those that only the source has are added after the trial's.
+    """
     table = markers.marker_table(source, trial.genotypes) if what == "markers" else None
     given = None if table else relationships(matching.described(source), trial.genotypes)
     names = table.rows if table else given.labels if given else []
@@ -54,7 +60,7 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
 
 
 def given_environment_kernel(trial: TrialTable, source: Any) -> Kernel:
-    """From a labelled matrix."""
+    """A labelled matrix of covariances between environments, put in the trial's order."""
     table, labels = matching.described(source), trial.environments
     rows, columns = (matching.positions(labels, side, "environment") for side in table[:2])
     matched = (rows >= 0) & (columns >= 0)
@@ -64,7 +70,15 @@ def given_environment_kernel(trial: TrialTable, source: Any) -> Kernel:
 
 
 def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
-    """Products of standardised covariates, by environment or by location. Text is a factor."""
+    """The environments' kernel, from covariates given by environment or by location.
+
+        K = mean over covariates c of Z_c Z_c' / mean diagonal of Z_c Z_c'
+
+    Z_c is the centred covariate or, for text, the centred indicators of its levels. So each
+    covariate counts alike whatever its unit, and a constant one is left out. For numbers this is
+    the linear kernel of the reaction norm model of Jarquin et al. (2014),
+    https://doi.org/10.1007/s00122-013-2243-1
+    """
     table = matching.described(source).facing((*trial.environments, *(trial.locations or ())))
     labels = trial.environments
     if trial.locations and len(matching.others(labels, table.rows)) == len(labels):
@@ -89,7 +103,7 @@ def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
 
 
 def _products(column: matching.Described) -> Float[np.ndarray, "p p"]:
-    """A missing value is taken to be the mean."""
+    """Z Z' for one centred covariate. A missing value is taken to be the mean."""
     cells = column.cells[:, 0].astype(object)
     if numbers.numeric_share(cells) < 0.5:
         absent = np.array(list(map(numbers.is_missing, cells)))
@@ -102,7 +116,10 @@ def _products(column: matching.Described) -> Float[np.ndarray, "p p"]:
 
 
 def locations_and_years(trial: TrialTable) -> list[Float[np.ndarray, "p p"]]:
-    """Which environments share a location, and which a year, where some do and some do not."""
+    """Kernels that are 1 where two environments share a location, or a year, and 0 elsewhere.
+
+    One that would be all ones, or the identity, says nothing and is left out.
+    """
     sides = (np.array(labels) for labels in (trial.locations, trial.years) if labels)
     return [
         (labels[:, None] == labels).astype(float)

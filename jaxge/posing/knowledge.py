@@ -26,7 +26,8 @@ Cells = Float[np.ndarray, "n p"]
 _RELATING = ("markers", "kinship", "pedigree")
 _OF_ENVIRONMENTS = ("covariates", "environment_kernel")
 _KNOWLEDGE = (*_RELATING, "predict_untested", *_OF_ENVIRONMENTS, "holes", "censored")
-# Of n p p. Beyond it, locations and years would cost minutes that nobody asked for.
+# A limit on genotypes x environments^2, the work of using kernels of locations and years. They are
+# used unasked, and beyond it they would cost minutes.
 _STRUCTURE_UP_TO = 10**8
 
 
@@ -57,7 +58,7 @@ def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
 
 
 def _extended(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any) -> Posed[T]:
-    """With more in its problem, and what to say of that."""
+    """The posed trial with these fields of its problem set, and these notes and warnings added."""
     return posed._replace(
         problem=posed.problem._replace(**known),
         notes=(*posed.notes, *notes),
@@ -66,7 +67,7 @@ def _extended(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any
 
 
 def _with_weights_and_bounds(posed: Posed[T], options: dict[str, Any]) -> Posed[T]:
-    """They are taken out of the options."""
+    """Move `weights` and `bounds` from `options`, which is changed, into the problem."""
     weights, bounds = options.pop("weights", posed.problem.weights), options.pop("bounds", None)
     if weights is not None:
         weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
@@ -80,7 +81,11 @@ def censored_cells(limits: tuple[Cells, Cells]) -> np.ndarray:
 
 
 def extreme_limits(values: Cells | jax.Array, holes: str) -> tuple[Cells, Cells]:
-    """For holes that are the `"lowest"` or `"highest"` values of their environments."""
+    """Lower and upper limits for holes that are the `"lowest"` or `"highest"` values.
+
+    A lowest hole is at most the least observed value of its environment, and a highest one at least
+    the greatest. All other limits are infinite.
+    """
     xp: Any = values.__array_namespace__()
     seen, none = ~xp.isnan(values), xp.full(values.shape, np.inf, values.dtype)
     sign = 1 if holes == "lowest" else -1
@@ -89,12 +94,14 @@ def extreme_limits(values: Cells | jax.Array, holes: str) -> tuple[Cells, Cells]
 
 
 def _is_labelled(source: Any) -> bool:
+    """Whether it is a path, a file or a data frame, as opposed to a bare array."""
     return isinstance(source, str | os.PathLike) or any(
         hasattr(source, name) for name in ("read", "columns")
     )
 
 
 def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
+    """Pose the trial with the kinship from its markers, matrix or pedigree, if one is given."""
     sources, n = [key for key in _RELATING if key in given], len(trial.genotypes)
     if len(sources) > 1:
         raise ArgumentError(f"give only one of {' and '.join(sources)}")
@@ -121,6 +128,8 @@ def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
 
 
 def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
+    """The trial with empty rows added for the genotypes at the end of `labels`."""
+
     def longer(table: Any, blank: float) -> Any:
         shape = len(labels), len(trial.environments)
         return None if table is None else grown(np.asarray(table), shape, blank)
@@ -136,7 +145,10 @@ def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
 
 
 def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure: bool) -> Posed[T]:
-    """With `structure`, also those that say which environments share a location or a year."""
+    """Add the kernels from covariates and from a given matrix.
+
+    With `structure`, also add those that say which environments share a location or a year.
+    """
     trial, matrices = posed.trial, []
     n, p = trial.values.shape
     for key, read in (
@@ -167,7 +179,10 @@ def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure:
 
 
 def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T]:
-    """A cell's own limit in the file comes first, then `censored`, then `holes`."""
+    """Add the limits of censored holes, in the rows of the first `tested` genotypes.
+
+    A cell's own limit in the file comes first, then `censored`, then `holes`.
+    """
     trial, holes, bounds = posed.trial, given.get("holes"), posed.problem.bounds
     if holes not in (None, "lowest", "highest", "bounded"):
         raise ArgumentError(f"holes must be lowest, highest or bounded, not {holes!r}")
@@ -196,7 +211,7 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
 
 
 def _pair(name: str, pair: Any, trial: TrialTable) -> tuple[Any, Any]:
-    """Each side as a number or a table, which is infinite where there is none."""
+    """Check `bounds` or `censored`. Each side becomes a number or a table, infinite if absent."""
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ArgumentError(f"{name} must be a pair (lower, upper), not {pair!r}")
     lower, upper = (_side(name, *side, trial) for side in zip(pair, UNBOUNDED, strict=True))
@@ -210,6 +225,7 @@ def _pair(name: str, pair: Any, trial: TrialTable) -> tuple[Any, Any]:
 
 
 def _side(name: str, given: Any, none: float, trial: TrialTable) -> Any:
+    """One side of such a pair, matched to the trial's labels, with `none` where it has no limit."""
     if isinstance(given, Mapping | pd.Series):
         named = {str(label): value for label, value in given.items() if label is not None}
         for label in matching.others(list(named), trial.environments)[:1]:

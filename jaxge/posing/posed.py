@@ -23,7 +23,7 @@ class Posed(NamedTuple, Generic[T]):
         problem: Its arrays, in NumPy; labels have become positions.
         options: The method's own, such as `rank` or `params`.
         notes: What is used besides the values.
-        warnings: What is not.
+        warnings: What was given or known, but is not used.
     """
 
     trial: T
@@ -34,7 +34,7 @@ class Posed(NamedTuple, Generic[T]):
 
     @classmethod
     def plain(cls, trial: T) -> "Posed[T]":
-        """With only what the trial itself holds."""
+        """The trial posed with nothing but its own values, weights and limits."""
         arrays: Any = trial.values, trial.observed, trial.cell_weights
         return cls(trial, Problem(*arrays, limits=trial.limits), {})  # type: ignore[arg-type,misc]
 
@@ -55,6 +55,6 @@ class Posed(NamedTuple, Generic[T]):
         return self._replace(trial=self.trial.subset(rows, columns), problem=problem)
 
     def method(self, name: str) -> Callable[..., Any]:
-        """The public function of this name, with all that it takes of what is known."""
+        """The public function of this name, bound to its options and the knowledge it takes."""
         known = self.problem.options() if name in catalogue.SHRINKAGE else {}
         return functools.partial(catalogue.function(name), **known, **self.options)

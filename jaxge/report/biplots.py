@@ -29,6 +29,7 @@ Labels = Sequence[str] | None
 
 
 def _two(scores: Any) -> np.ndarray:
+    """The scores on the first two terms; the second is 0 if the fit has only one."""
     return np.pad(np.asarray(scores, float), ((0, 0), (0, 1)))[:, :2]
 
 
@@ -114,7 +115,7 @@ def _rays(ax: Axes, ends: np.ndarray, starts: np.ndarray | float = 0, **style: A
 
 
 def _partitioned(fit: Gge, exponent: float) -> tuple[np.ndarray, np.ndarray]:
-    """The scores with this partition, the two sets scaled to a like extent."""
+    """Genotype scores U D^exponent and environment scores V D^(1 - exponent), of like extent."""
     d = np.asarray(fit.singular_values, float)[:2]
     u, v = (
         s / np.maximum(np.linalg.norm(s, axis=0), 1e-300)
@@ -126,6 +127,7 @@ def _partitioned(fit: Gge, exponent: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _average_axis(ax: Axes, environments: np.ndarray) -> np.ndarray:
+    """Draw the arrow from the origin through the environments' mean, and return its direction."""
     mean = environments.mean(0)
     direction = mean / np.linalg.norm(mean) if mean.any() else np.array([1.0, 0])
     ax.axline((0, 0), tuple(direction), color=ACCENT, linewidth=1, zorder=2)

@@ -10,6 +10,8 @@ from jaxge.decision.across_trials import MixedModel
 from jaxge.files.trial_table import TrialTable
 from jaxge.report.summaries import Summaries
 
+# An environment is called poor below this heritability, above this CV in percent, or above this
+# multiple of the median error variance. They are rules of thumb, and only flag: nothing is dropped.
 LEAST_HERITABILITY, MOST_CV, MOST_ERROR_RATIO = 0.3, 25, 5
 
 
@@ -34,7 +36,12 @@ def decide(
     lower_is_better: bool,
     rng: np.random.Generator,
 ) -> Decision:
-    """On the index if there is one, else on the model's BLUPs, else on the completed means."""
+    """Rank by the index if there is one, else by the model's BLUPs, else by the completed means.
+
+    For an index or a BLUP, the chances of being best and in the top are shares of independent draws
+    from N(estimate, std_error^2). With 4,000 draws, a chance has a standard error of at most 0.008.
+    For means, the chances come from the multiple imputations.
+    """
     sign = -1 if lower_is_better and index is None else 1
     if index is not None:
         basis, (centre, error) = "index", index.to_numpy(float).T[:2]

@@ -9,6 +9,8 @@ from matplotlib.collections import PathCollection
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
 GENOTYPE, ENVIRONMENT, ACCENT, FAINT, INK = "#0072B2", "#D55E00", "#009E73", "#B5B5B5", "#333333"
+# Chosen for legibility and speed: how many points of a set are labelled, and how many of its marks
+# the labels try to avoid.
 MOST_LABELS, _MOST_MARKS = 30, 300
 
 

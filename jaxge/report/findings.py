@@ -26,6 +26,7 @@ from jaxge.trials.imputation import Imputation, impute_posed
 from jaxge.trials.running import Run
 from jaxge.trials.trial import Trial
 
+# How often `analyse` calls `progress`.
 STAGES = 3
 
 
@@ -60,13 +61,19 @@ def analyse(
     top: int | None = None,
     index: pd.DataFrame | None = None,
 ) -> Findings:
-    """Impute, cross-validate and analyse. Other methods' draws come from the default."""
+    """Impute, cross-validate and analyse a trial.
+
+    Each model is stated where it is fitted: `decision.across_trials` (BLUPs),
+    `decision.within_trials` (each environment), `decision.locations`, and here `summaries`, `holes`
+    and `decision`. An analysis that the trial cannot support is recorded in `left_out`.
+    """
     whole = pose(trial, method, options)
     usable = whole.usable()
     posed = whole.subset(usable.rows, usable.columns)._replace(warnings=())
     part = posed.trial
     n, holes = len(part.genotypes), not part.observed.all()
     top = min(checks.size("top", top), n) if top is not None else max(1, min(5, n // 3))
+    # Large tables get fewer draws: a judgement that trades the precision of the chances for time.
     count = (draws or (10 if part.values.size > 5000 else 50)) if holes else 0
     assumed = options.get("holes") is not None or options.get("censored") is not None
     left_out: dict[str, str] = {}
@@ -130,6 +137,7 @@ def analyse(
 def _imputation_and_draws(
     posed: Posed, method: str, count: int, seed: int
 ) -> tuple[Imputation, Any]:
+    """The method's imputation, and `count` draws: a shrinkage method's own, or the default's."""
     if method in catalogue.SHRINKAGE or not count:
         imputation = impute_posed(posed, method, count, seed)
         return imputation, imputation.draws if count else None
@@ -139,13 +147,17 @@ def _imputation_and_draws(
 
 
 def _model(posed: Posed, lower_is_better: bool) -> MixedModel:
+    """The mixed model of the tested genotypes, with yield and stability alike in WAASBY."""
     observed = posed.trial.observed
     tested = posed.subset(observed.any(1), np.ones(observed.shape[1], bool))
     return mixed_model(tested, lower_is_better, 0.5)
 
 
 def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
-    """The seed's own key deals the folds, so the errors are those that `jaxge compare` prints."""
+    """The method's cross-validated error beside that of the additive fit.
+
+    The seed's own key deals the folds, so the errors are those that `jaxge compare` prints.
+    """
     try:
         usable = usable_part(posed.trial)
     except TrialError:
@@ -163,6 +175,7 @@ def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
 
 
 def _without_limits(posed: Posed) -> np.ndarray:
+    """The table as the default method completes it when no hole is censored."""
     unlimited = posed._replace(problem=posed.problem._replace(limits=None))
     try:
         return impute_posed(unlimited, catalogue.DEFAULT, 0, 0).completed

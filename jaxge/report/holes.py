@@ -30,7 +30,13 @@ class Sensitivity(NamedTuple):
 
 
 def as_poor(problem: Problem, lower_is_better: bool) -> Float[np.ndarray, "n p"]:
-    """The table, if each hole of a tested genotype is worse than all that its environment has."""
+    """The table completed as if each hole of a tested genotype were censored.
+
+        hole y_ij = E[y_ij | observed cells, y_ij <= least observed value of environment j]
+
+    If lower is better, the hole is instead at least the greatest. The expectation is that of the
+    default method's stage for censored cells.
+    """
     limits = extreme_limits(problem.x, "highest" if lower_is_better else "lowest")
     tested, (n, p) = problem.observed.any(1, keepdims=True), problem.x.shape
     limits = tuple(np.where(tested, *sides) for sides in zip(limits, UNBOUNDED, strict=True))  # type: ignore[assignment]
@@ -46,7 +52,10 @@ def sensitivity(
     assumed: bool,
     lower_is_better: bool,
 ) -> Sensitivity:
-    """Genotypes that `other` leaves empty keep their means."""
+    """Compare the genotypes' `means` and ranks with those in the `other` completed table.
+
+    Genotypes that `other` leaves empty keep their means.
+    """
     otherwise = np.where(np.isnan(other).any(1), means, other.mean(1))
     table = pd.DataFrame(
         {"holes": (~trial.observed).sum(1), "mean": means, "other_mean": otherwise},
@@ -59,7 +68,17 @@ def sensitivity(
 
 
 def _on_poor(trial: TrialTable, lower_is_better: bool) -> float | None:
-    """Tested one-sided at 2.5%, against dealing the counts of holes to genotypes at random."""
+    """The share of the holes that fall on the poorer half of the genotypes, if it is telling.
+
+    A genotype's merit is the mean of its values, standardised within environments. With r the
+    correlation over n genotypes between the count of holes and the rank in merit,
+
+        z = -r sqrt(n - 1)
+
+    is about standard normal if the counts are dealt to the genotypes at random. The test is
+    one-sided at 2.5%. The share must also pass 55%, a judgement that keeps a significant but slight
+    excess out of the report.
+    """
     values = trial.values[trial.observed.any(1)]
     spread = np.nanstd(values, 0)
     merit = np.nanmean((values - np.nanmean(values, 0)) / np.where(spread > 0, spread, 1), 1)

@@ -17,6 +17,7 @@ from jaxge.report.findings import Findings, analyse
 from jaxge.report.pictures import pictures
 from jaxge.trials.trial import Trial
 
+# Choices of layout that keep the page short and its tables narrow. `report_tables` has every row.
 _MOST_ROWS, _MOST_CELLS, _COLUMNS_PER_TABLE = 200, 6000, 9
 
 
@@ -146,6 +147,7 @@ def render(
 
 
 def _figure(value: float) -> str:
+    """About three significant digits, or a whole number from 100 up."""
     if not np.isfinite(value):
         return "-"
     if abs(value) >= 100:
@@ -154,6 +156,7 @@ def _figure(value: float) -> str:
 
 
 def _percent(share: float) -> str:
+    """A whole percentage, which is never rounded to 0% or 100%."""
     if np.isnan(share):
         return "-"
     if 0 < share < 0.005:

@@ -18,11 +18,12 @@ from jaxge.report.findings import Findings
 
 # How to draw it, and its height in inches.
 Plot: TypeAlias = tuple[Callable[..., object], float]
+# How many of the leading genotypes are drawn; more would make the plot too tall to take in.
 MOST_INTERVALS = 30
 
 
 def pictures(findings: Findings) -> dict[str, str]:
-    """Each plot that the findings support, as an address that holds it."""
+    """Each plot that the findings support, by name, as a data URI."""
     part, summaries = findings.imputation.trial, findings.summaries
     holes = int(findings.imputation.imputed.sum())
     labels = part.genotypes, part.environments
@@ -51,6 +52,7 @@ def pictures(findings: Findings) -> dict[str, str]:
 
 
 def _leaders(findings: Findings) -> Plot:
+    """The plot of the leading genotypes' intervals, with those to keep shaded."""
     basis, table = findings.decision.basis, findings.decision.table[:MOST_INTERVALS]
     trait = shortened(findings.imputation.trial.trait, 60)
 

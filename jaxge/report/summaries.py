@@ -24,13 +24,18 @@ from jaxge.files.trial_table import TrialTable
 from jaxge.multiple.pooling import Pooled
 from jaxge.trials.imputation import Imputation
 
+# How many interaction terms the report lists and tests; a choice of length for its table.
 TERMS = 4
-# An environment with fewer degrees of freedom than this gets the pooled error.
+# An environment with fewer degrees of freedom gets the pooled error. It is a judgement: at 6, a
+# variance is still estimated with a CV of sqrt(2 / 6), or 58%.
 _LEAST_ERROR_DF = 6
 
 
 class Summaries(NamedTuple):
-    """`plot_error` says whether the chances in each environment carry it."""
+    """The analyses of the completed table.
+
+    `plot_error` says whether the chances in each environment allow for the error of observed means.
+    """
 
     means: Pooled
     chances: RankChances
@@ -50,7 +55,7 @@ def summarise(
     lower_is_better: bool,
     rng: np.random.Generator,
 ) -> Summaries:
-    """`draws` are None for a table that has no holes."""
+    """Means, chances, AMMI, GGE and stability. `draws` are None for a table without holes."""
     part, sign = imputation.trial, -1 if lower_is_better else 1
     y: Any = imputation.completed
     tables: Any = np.stack([y, y]) if draws is None else draws
@@ -72,7 +77,12 @@ def summarise(
 
 
 def _anova(imputation: Imputation) -> Anova | BlockedAnova:
-    """Means adjusted for blocks are worth less than their replicates, so the plots test those."""
+    """The AMMI analysis of variance, on the scale of plots.
+
+    A mean adjusted for blocks is less precise than its count of replicates suggests. So genotypes
+    and the interaction are then tested on the plots, by `intrablock`. If that cannot be done, the
+    count is replaced by the error variance over the mean variance of the cells.
+    """
     part, blocking = imputation.trial, None
     if part.errors and part.errors.replicate_df.sum():
         blocking = part.errors.replicate_squares.sum(), part.errors.replicate_df.sum()
@@ -113,7 +123,15 @@ def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
 
 
 def _bootstrap(tables: Any, rng: np.random.Generator) -> Float[np.ndarray, " terms"]:
-    """The median over the tables of `ammi_bootstrap`'s p, all against one sample of noise."""
+    """The p-value of each interaction term by `ammi_bootstrap`'s test: the median over the tables.
+
+        T_k = d_k^2 / sum over l >= k of d_l^2
+
+    for singular values d of the interaction. The p-value is the share of standard normal matrices
+    of size (n - k) x (p - k) whose T_1 is greater. One sample of noise serves all the tables, and
+    a large table gets a smaller sample to save time. Forkman and Piepho (2014),
+    https://doi.org/10.1111/biom.12162
+    """
     long, short = sorted((side - 1 for side in tables.shape[1:]), reverse=True)
     terms = range(min(TERMS, short - 1))
     if not terms:

@@ -98,7 +98,7 @@ def anova(findings: Findings) -> pd.DataFrame:
 
 
 def pages(findings: Findings) -> list[Page]:
-    """The same tables for a workbook, with the imputed cells marked."""
+    """The tables of `frames` as pages of a workbook, with the imputed cells marked."""
     marks = {"completed": np.pad(findings.imputation.imputed, ((0, 0), (1, 0)))}
     return [
         Page(
@@ -122,5 +122,5 @@ def notes(findings: Findings) -> list[str]:
 
 
 def _finite(table: pd.DataFrame) -> pd.DataFrame:
-    """A sheet has no infinity."""
+    """The table with infinities made missing, because a sheet cannot hold them."""
     return table.mask(table.isin([np.inf, -np.inf]))

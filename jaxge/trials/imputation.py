@@ -103,7 +103,7 @@ def impute_trial(
 def impute_posed(
     posed: Posed[T], name: str, draws: int, seed: int, call: Callable[..., Any] = operator.call
 ) -> Imputation[T]:
-    """The same, once the trial is posed. It raises no warning."""
+    """Impute the usable part of a posed trial. Warnings are kept in the result, not raised."""
     usable = posed.usable()
     with jax.enable_x64():
         run = Run.of(posed.subset(usable.rows, usable.columns), name, draws, seed)
@@ -113,6 +113,7 @@ def impute_posed(
 def _by_a_users_method(
     trial: T, method: Callable[..., Any], draws: int, options: dict[str, Any]
 ) -> Imputation[T]:
+    """Run a function that is not built in on the trial's usable part."""
     usable, name = usable_part(trial), getattr(method, "__name__", "the method")
     if draws:
         raise no_draws(name, draws)
@@ -125,7 +126,7 @@ def _by_a_users_method(
 
 
 def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imputation[T]:
-    """A method's answer for the usable part, as that of the whole trial."""
+    """Turn a method's answer for the usable part into an `Imputation` of the whole trial."""
     trial, part = posed.trial, usable.trial
     result = answer if hasattr(answer, "status") else jax.device_get(as_result(answer))
     status = Status(int(result.status))
@@ -161,7 +162,10 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
 def _restored(
     tables: np.ndarray, trial: TrialTable, usable: Usable, errors: bool = False
 ) -> np.ndarray:
-    """In the trial's own shape, with the constant environments put back."""
+    """Tables of the usable part in the trial's own shape, with constant environments put back.
+
+    With `errors` the tables are standard errors, which are 0 in those environments.
+    """
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
     rows, columns = np.ix_(usable.rows, usable.columns)
     whole[..., rows, columns] = tables
@@ -170,6 +174,7 @@ def _restored(
 
 
 def _about_run(name: str, status: Status, result: Any, trial: TrialTable) -> list[str]:
+    """A warning if the method did not converge, or lowered its rank."""
     advice = "The imputed values are those of the last sweep: do not rely on them."
     if status == Status.ITERATION_LIMIT:
         return [
@@ -194,6 +199,7 @@ def _about_run(name: str, status: Status, result: Any, trial: TrialTable) -> lis
 
 
 def _about_range(completed: np.ndarray, trial: TrialTable) -> list[str]:
+    """A warning if imputed values are negative though no observed one is."""
     negative = int((completed < 0).sum())
     if not negative or np.nanmin(trial.values) < 0:
         return []

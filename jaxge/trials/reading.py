@@ -80,7 +80,7 @@ def read_trials(
         drop_lines: Leave out these lines of the file.
         drop_columns: Leave out these columns.
         keep_rows: These labels are data, though they look like summaries.
-        keep_columns: Likewise.
+        keep_columns: These columns are data, though they look like summaries.
         keep_duplicates: Count a row again though it is a copy of an earlier one.
     """
     options = dict(locals())

@@ -24,7 +24,7 @@ class Run(NamedTuple):
     """A method that is ready for its problem.
 
     Attributes:
-        name: Of the method that it comes to.
+        name: Of the method that runs, which the plan may have chosen.
         method: It takes `problem=`. Its other keywords key the commands' cache.
         problem: Padded, where that leaves the result the same.
     """
@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
     @classmethod
     def of(cls, posed: Posed, name: str, draws: int = 0, seed: int = 0) -> "Run":
-        """For the method of this name, or for its multiple imputation."""
+        """Prepare the method of this name or, with `draws`, its multiple imputation."""
         problem, options = posed.problem, posed.options
         key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
         if name in catalogue.SHRINKAGE:
@@ -76,7 +76,7 @@ def _on_the_table(function: Callable[..., Any], problem: Problem, **options: Any
 
 
 def no_draws(name: str, draws: int) -> ArgumentError:
-    """The error for a method that has none."""
+    """The error for asking draws of a method that cannot give them."""
     return ArgumentError(
         "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
         f"dfmi (always 5), not {draws} from {name}"

@@ -120,7 +120,7 @@ def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:
 
 
 def analysed(table: Trial) -> Trial:
-    """With its means adjusted for those blocks, and its errors compared."""
+    """The trial with its means adjusted for any blocks asked for, and its errors compared."""
     if table.plots and table.plots.adjusted:
         from jaxge.decision.within_trials import adjusted
 
@@ -130,7 +130,7 @@ def analysed(table: Trial) -> Trial:
 
 
 def read_one(source: Any, trait: str | None, options: dict[str, Any]) -> Trial:
-    """The same for one trait."""
+    """Read the trait of this name, or the only one, as `read_all` does."""
     if trait is not None and not isinstance(trait, str):
         raise TypeError("trait must be one name; use read_trials for several")
     return next(iter(read_all(source, dict(traits=trait or (), **options)).values()))

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-# How many rows, and entries of a row, are looked at.
+# How many rows, and entries of a row, are looked at; this bounds the time on a large table.
 WHOLE, ENTRIES = 40, 60
-# The chance that a row of data matches a statistic of the others to its last digit.
+# Limits on the chance that a row of data would match a statistic of the others to its last digit.
+# Under _CERTAIN any row is left out, and under _LIKELY one that is named like a summary. Under
+# _SUSPECT, the user is asked about a row near the end. They are judgements, strict because leaving
+# out data is worse than asking.
 _CERTAIN, _SUSPECT, _LIKELY = 1e-7, 1e-4, 1e-2
 
 
@@ -64,7 +67,11 @@ def statistic_of_others(
 def _statistics(
     row: np.ndarray, rest: np.ndarray, before: np.ndarray, named: bool, late: bool
 ) -> Iterator[tuple[str, Float[np.ndarray, "guesses entries"]]]:
-    """What the row might be. Those `before` it are free of any summaries that follow."""
+    """The statistics that the row might be, each with its name.
+
+    They are taken of all the `rest`, and of the rows `before` it, which are free of any summaries
+    that follow.
+    """
     group = before[::-1][:WHOLE]
     counts = np.cumsum(~np.isnan(group), 0)
     means = np.where(counts > 1, np.nancumsum(group, 0) / counts, np.nan)
@@ -125,7 +132,12 @@ def _rounding(values: np.ndarray) -> float:
 def _chance(
     gaps: Float[np.ndarray, "guesses entries"], tolerance: float, scatter: np.ndarray
 ) -> float:
-    """A bound on the chance that any guess would match in so many entries."""
+    """A bound on the chance that any guess would match in so many entries.
+
+    An entry of data matches by chance with probability about tolerance / scatter. For a guess that
+    matches in h of m entries, the bound is C(m, h) times the product of those h probabilities. The
+    least bound is multiplied by the number of guesses (Bonferroni).
+    """
     odds = np.fmin(1, tolerance / scatter)
     telling = (odds < 0.5) & ~np.isnan(gaps)
     hits = telling & (gaps <= tolerance)
@@ -138,7 +150,7 @@ def _chance(
 
 
 def _is_rescaled_mean(row: np.ndarray, rest: np.ndarray, tolerance: float, limit: float) -> bool:
-    """As a percentage of the trial's mean is, while the rows of data are not."""
+    """Whether the row is linear in the mean of the rest, as a percentage of the trial's mean is."""
     mean = np.nanmean(rest, 0)
     if len(row) < 6 or not np.std(mean) > 0 or np.isnan(mean).any():
         return False
@@ -161,11 +173,13 @@ def _is_rescaled_mean(row: np.ndarray, rest: np.ndarray, tolerance: float, limit
 
 
 def _may_be_scores(row: np.ndarray, rest: np.ndarray) -> bool:
-    """A few ratings on a short scale often look like ranks."""
+    """Whether these may be ratings on a short scale, a few of which often look like ranks."""
     return bool(row.max() < 10 and _rounding(rest) >= 0.5 and np.nanmedian(rest) <= 10)
 
 
 def _is_rank(row: np.ndarray, rest: np.ndarray, named: bool) -> bool:
+    """Whether the row holds ranks, while the rest are measurements."""
+
     def ranks_itself(values: np.ndarray) -> bool:
         if np.nanmin(values) not in (1, 1.5):
             return False

@@ -1,4 +1,8 @@
-"""Before values are averaged or compared: does the file tell them apart in another way?"""
+"""Before values are averaged or compared: does the file tell them apart in another way?
+
+The shares and ratios here are judgements, not estimates. Each trades a needless question to the
+user against averaging, in silence, values that do not belong together.
+"""
 
 import numpy as np
 import pandas as pd

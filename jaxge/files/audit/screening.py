@@ -71,7 +71,7 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
 def _warn_or_refuse(
     summaries: list[Summary], labels: list[str], kind: str, request: Request
 ) -> list[str]:
-    """A warning for each summary, or a refusal if one is in doubt."""
+    """A warning for each summary that is left out, or a refusal if one is in doubt."""
     if doubtful := [summary for summary in summaries if not summary.certain]:
         suspects = [labels[summary.row] for summary in doubtful]
         raise TrialError(

@@ -15,7 +15,9 @@ from jaxtyping import Float
 from jaxge.files.audit.derived import ENTRIES, WHOLE, statistic_of_others
 from jaxge.files.layout import names
 
-# How many rows at the end, and rows for scale, are looked at.
+# Summaries are printed last, so in a long table only the last _EDGE rows are suspected without a
+# telling name, and the last _ROWS give the scale. These, and the distances and ratios below, are
+# judgements that trade a missed summary against doubting a real genotype.
 _EDGE, _ROWS = 12, 200
 
 
@@ -126,7 +128,7 @@ def _trailing_summaries(
     kept: set[str],
     printed: bool,
 ) -> list[Summary]:
-    """Last rows that are not on the scale of those above, or that follow a summary."""
+    """The last rows that are not on the scale of those above, or that follow a summary."""
     count = len(labels)
     for start in range(max(3, count - _EDGE), count):
         data = np.array([k < start and k not in summary_rows for k in range(count)])

@@ -12,9 +12,14 @@ from jaxge.files.layout import names
 from jaxge.files.layout.sheet import Sheet
 from jaxge.files.request import Request
 
-# Ratios of columns' typical values. A drought can cut a yield tenfold, but then the values
-# scatter widely for their size, and such columns are not compared.
+# Ratios between columns' typical values. Up to _ALIKE, columns may be one trait. Where the
+# environments were only guessed, _SUSPECT brings a warning and _APART may bring a refusal.
+# _OTHER_UNIT, below the 100 between metres and centimetres, is doubted even in known environments.
+# All are judgements that trade a false alarm against mixing traits.
 _ALIKE, _SUSPECT, _APART, _OTHER_UNIT = 4, 5, 12, 60
+# A drought can cut a yield tenfold, but then the values scatter widely for their size, so only
+# columns with a CV under _STEADY are compared. More than _MOST_TRAITS columns are taken to be
+# environments. Both are judgements too.
 _STEADY, _MOST_TRAITS = 0.35, 15
 
 
@@ -104,6 +109,7 @@ def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:
 
 
 def _named_as_traits(labels: list[str]) -> bool:
+    """Whether at least half of the labels name a trait or a unit, and not all the same one."""
     label_words = [names.trait_words(label) for label in labels[:100]]
     named = [words for words in label_words if words]
     return (

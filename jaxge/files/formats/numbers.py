@@ -18,6 +18,7 @@ _MISSING = re.compile(
     r"|#(n/?[advb]|н/д|div/0!|¡div/0!|value!|valor!|valeur!|wert!|num!|null!)",
     re.IGNORECASE,
 )
+# Common codes for a missing value, which bring a warning if no other value is negative.
 _SUSPECT_CODES = (-9, -99, -999, -9999, -99999)
 # Its square, summed over the largest table, still fits a float.
 _LARGEST = 1e140
@@ -62,6 +63,7 @@ class Parsed(NamedTuple):
 
 
 def _read(text: str, mark: str) -> float | None:
+    """The number that a text is with this decimal mark, or None."""
     if _PLAIN.fullmatch(text):
         return float(text)
     if _POINTED.fullmatch(text):

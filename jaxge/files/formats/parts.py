@@ -17,6 +17,7 @@ from jaxge.files.request import Request
 
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", *_R_SUFFIXES}
+# A judgement: room for a file for each environment, but a bound on the work that one zip can cause.
 _MAX_MEMBERS = 2000
 
 

@@ -20,7 +20,7 @@ _COMPRESSED: dict[bytes, Any] = {
 
 
 def contents(source: Any) -> bytes | str:
-    """All of it, unzipped, unless it is past the limit."""
+    """The whole source, decompressed. One that is larger than `MAX_BYTES` is refused."""
     too_large = TrialError(
         f"the file is larger than {MAX_BYTES // 2**20} MiB; split it by trial or trait"
     )

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What the detector may choose from: the Windows code pages of many languages, then Mac and DOS.
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
 
@@ -54,6 +55,7 @@ def text_grid(data: bytes | str, encoding: str | None, separator: str | None) ->
 
 
 def _decoded(data: bytes, encoding: str | None, grid: Grid) -> str:
+    """The text in the given or the detected encoding. A guess is noted in the grid."""
     chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if not chosen and data[:2000].count(0) > len(data[:2000]) / 4:
         chosen = "utf-16-le" if data[1:2000:2].count(0) > data[:2000:2].count(0) else "utf-16-be"

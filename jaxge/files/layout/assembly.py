@@ -72,6 +72,7 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
 
 
 def _standard_errors(records: Records, seen: np.ndarray, request: Request) -> np.ndarray:
+    """Each record's value in the column that `std_error` names."""
     sheet = records.trait.sheet
     if len(records.trait.columns) > 1:
         raise TrialError("--std-error needs a long table, with one row for each value")
@@ -85,7 +86,10 @@ def _standard_errors(records: Records, seen: np.ndarray, request: Request) -> np
 
 
 def _limits(records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of a cell's values and limits bounds it, if all the limits are on one side."""
+    """The lower and upper limit of each cell's mean, infinite where there is none.
+
+    The mean of a cell's values and limits bounds it, if all the limits are on one side.
+    """
     means, signs = records.table(records.parsed.values), records.parsed.signs
     below, above = (records.table((signs == sign).astype(float)) > 0 for sign in (-1, 1))
     return np.where(above & ~below, means, -np.inf), np.where(below & ~above, means, np.inf)
@@ -94,6 +98,7 @@ def _limits(records: Records) -> tuple[np.ndarray, np.ndarray]:
 def _plots(
     records: Records, seen: np.ndarray, table: Columns, layout: Layout, request: Request
 ) -> Plots:
+    """The `seen` records as plots, with their replicates and blocks."""
     sheet, trait = table.sheet, records.trait
     width = len(trait.columns)
     # Replicates that stand side by side are called "replicate".
@@ -147,7 +152,11 @@ def _plots(
 def _locations_and_years(
     records: Records, table: Columns, layout: Layout
 ) -> tuple[tuple[str, ...], tuple[str, ...]] | tuple[None, None]:
-    """From the pieces of the labels, from other columns, or from labels such as `North 2021`."""
+    """Each environment's location and year, if several years and recurring locations are found.
+
+    They come from the pieces of the labels, from other columns, or from labels such as `North
+    2021`.
+    """
     side = records.environments
     first = np.unique(side.codes, return_index=True)[1] // len(records.trait.columns)
 
@@ -176,6 +185,7 @@ def _locations_and_years(
 
 
 def _layout_note(records: Records, layout: Layout) -> str:
+    """The note that says where the genotypes and the environments were found."""
     trait = records.trait
     header = ["the header"] * any(trait.heads)
     genotypes, environments = (
@@ -196,6 +206,7 @@ def _layout_note(records: Records, layout: Layout) -> str:
 
 
 def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
+    """Warnings of environments with the same values, as when a column was pasted twice."""
     groups = collections.defaultdict(list)
     # Only columns with equal sums can be equal.
     sums = pd.Series(np.nansum(means, 0))
@@ -207,6 +218,7 @@ def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
 
 
 def _lookalikes(kind: str, labels: list[str]) -> list[str]:
+    """A warning of labels that differ only in case or spacing."""
     groups = collections.defaultdict(list)
     for label in labels:
         groups[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)

@@ -1,4 +1,8 @@
-"""What a column's contents say about it, whatever it is called."""
+"""What a column's contents say about it, whatever it is called.
+
+The shares and counts here are judgements about how trials are usually written down. The options of
+`read_trials` override the roles that are guessed from them.
+"""
 
 import functools
 
@@ -23,7 +27,7 @@ class Columns:
 
     @functools.cached_property
     def shares(self) -> list[float]:
-        """Of numbers in each column; NaN in an empty one."""
+        """The share of numbers in each column; NaN in an empty one."""
         return [
             0.0 if name == self.sheet.part_column else numeric_share(column, self.missing)
             for name, column in zip(self.header, self.sheet.cells.T, strict=True)
@@ -42,7 +46,7 @@ class Columns:
 
     @functools.cached_property
     def text(self) -> list[int]:
-        """The other columns of text."""
+        """The columns of text, apart from any that names traits."""
         return [
             j
             for j in self.all
@@ -58,7 +62,7 @@ class Columns:
         return first + (labels_follow and counts and not self.is_years(first))
 
     def _labels(self, j: int) -> list[str]:
-        """The first few hundred that are not blank."""
+        """A column's first few hundred distinct labels, without the blank."""
         distinct = pd.unique(self.sheet.cells[:, j])[:300]
         return [self.sheet.grid.label(cell) for cell in distinct if cell != ""]
 

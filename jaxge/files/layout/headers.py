@@ -11,6 +11,8 @@ from jaxge.files.formats.numbers import is_missing, is_number, is_value, parse
 from jaxge.files.layout import names
 from jaxge.files.request import Request
 
+# How many rows, and columns, are looked at to find the header; this bounds the time on a large
+# file.
 _SAMPLE = 200
 
 
@@ -66,6 +68,7 @@ def header_levels(grid: Grid, rows: list[int], width: int) -> list[tuple[str, ..
 
 
 def _top(grid: Grid, sizes: list[int], wide_enough: list[int], usual: int, request: Request) -> int:
+    """The row that is most like a header: one that names labels, or else text above the data."""
     wanted = {names.key(name) for name in request.label_columns}
 
     def names_labels(k: int) -> bool:
@@ -159,7 +162,7 @@ def _on_scale(columns: list[np.ndarray]) -> bool:
 
 
 def _with_further_rows(grid: Grid, filled: list[int], at: int) -> list[int]:
-    """A header whose names repeat or have gaps goes on in the row below or above it."""
+    """The header row `filled[at]`, with up to two rows beside it that tell more columns apart."""
     rows = [filled[at]]
     for _ in range(2):
         first, last = filled.index(rows[0]), filled.index(rows[-1])
@@ -175,6 +178,7 @@ def _with_further_rows(grid: Grid, filled: list[int], at: int) -> list[int]:
 
 
 def _continues(grid: Grid, rows: list[int], k: int) -> bool:
+    """Whether row `k`, below these rows of the header, is part of it too."""
     corner, *cells = map(grid.label, grid.rows[k])
     unlabelled = (
         not corner
@@ -203,6 +207,7 @@ def _spans(grid: Grid, k: int, below: int) -> bool:
 
 
 def _tells_more(grid: Grid, rows: list[int], fewer: list[int]) -> bool:
+    """Whether a header of these rows tells more columns apart than one of the `fewer` does."""
     width = max(len(grid.rows[k]) for k in rows)
     more, less = (
         {level for level in header_levels(grid, heading, width)[1:] if any(level)}

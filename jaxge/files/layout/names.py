@@ -44,6 +44,7 @@ _TRAITS = (
     "umidade humidite peso poids dias jours",
 )
 _UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
+# Words that make a label a summary; that may do so; and that may stand beside them in such a label.
 _SUMMARIES = _word_set(
     "mean means average avg total media promedio moyenne mittel mittelwert durchschnitt median "
     "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability"

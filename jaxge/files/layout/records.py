@@ -38,7 +38,7 @@ class Records:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the table."""
+        """The numbers of genotypes and of environments."""
         return len(self.genotypes.labels), len(self.environments.labels)
 
     @functools.cached_property
@@ -61,7 +61,10 @@ class Records:
 
 
 def find_records(trait: Trait, layout: Layout, request: Request) -> Records:
-    """Columns with the same header stay apart until `check_header`."""
+    """Parse a trait's values, and give each its genotype and its environment.
+
+    Columns with the same header stay apart, for `check_header` to refuse.
+    """
     heads = trait.heads
     none: list[tuple[str, ...]] = [()] * len(heads)
     genotypes = _side(trait, layout.genotype, none if layout.genotype else heads)
@@ -95,7 +98,10 @@ def parsed(sheet: Sheet, columns: list[int], request: Request) -> Parsed:
 def labelled_rows(
     trait: Trait, layout: Layout, request: Request
 ) -> tuple[np.ndarray, list[str], list[str]]:
-    """Which rows have their labels, with notes and warnings. Any other value needs its labels."""
+    """Which rows have all their labels, with notes and warnings on the others.
+
+    A row with a value but a blank label is refused, unless it is named as a summary.
+    """
     sheet, sides = trait.sheet, layout.labels
     blank = sheet.cells[:, sides] == ""
     notes: list[str] = []
@@ -120,7 +126,7 @@ def labelled_rows(
 
 
 def check_header(trait: Trait) -> None:
-    """Every column of a wide table needs a name of its own."""
+    """Refuse a wide table in which a column has no name, or shares one."""
     if trait.replicates or len(trait.columns) == 1:
         return
     if () in trait.heads:
@@ -143,6 +149,7 @@ def check_header(trait: Trait) -> None:
 
 
 def _side(trait: Trait, columns: list[int], heads: list[tuple[str, ...]]) -> Side:
+    """The genotypes or the environments, labelled by these columns and these headers together."""
     sheet = trait.sheet
     rows = sheet.joint(columns)
     first = np.unique(rows, return_index=True)[1]

@@ -12,7 +12,7 @@ from jaxge.files.plots import Errors, Plots
 
 
 class Fit(NamedTuple):
-    """What least squares leaves."""
+    """The residual sum of squares and its df, and each plot's residual and leverage."""
 
     squares: float
     df: int
@@ -21,7 +21,10 @@ class Fit(NamedTuple):
 
 
 def fixed_fit(y: Float[np.ndarray, " plots"], genotype: np.ndarray, *factors: np.ndarray) -> Fit:
-    """With genotypes and these factors all fixed."""
+    """Least squares for y = genotype + factors + error, with every term fixed.
+
+    The genotypes are absorbed by centring within each, so only the factors need a decomposition.
+    """
     codes = pd.factorize(genotype)[0]
     columns = np.column_stack([y, *(np.equal.outer(f, np.unique(f)) for f in factors)])
     sums = np.zeros((codes.max() + 1, columns.shape[1]))
@@ -38,7 +41,12 @@ def fixed_fit(y: Float[np.ndarray, " plots"], genotype: np.ndarray, *factors: np
 
 
 def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str], list[str]]:
-    """The errors of plain means, with notes and warnings on the replicates and blocks."""
+    """The errors of plain means, with notes and warnings on the replicates and blocks.
+
+    In each environment, the error is the sum of squares of the plots about their cell means. If the
+    replicates are complete, their sum of squares and degrees of freedom are taken out of it, as in
+    the analysis of a randomised complete block design.
+    """
     errors, ignored = np.zeros((4, len(environments))), []
     replicate = plots.replicate
     cell = pd.factorize(
@@ -90,12 +98,17 @@ def _varies(plots: Plots, name: str) -> bool:
 
 
 def unequal_errors(errors: Errors, environments: tuple[str, ...]) -> list[str]:
-    """A warning if the error variances differ tenfold, and by more than chance would make them."""
+    """A warning if the error variances differ tenfold, and by more than chance would make them.
+
+    Bartlett's statistic, the sum of df_j log(pooled variance / variance_j), is about chi-squared if
+    the variances are equal. Tenfold, and at least 4 df in an environment, are judgements that keep
+    slight or poorly estimated differences quiet.
+    """
     known = np.flatnonzero((errors.df >= 4) & (errors.squares > 0))
     if len(known) < 2:
         return []
     variances, df = errors.squares[known] / errors.df[known], errors.df[known]
-    # Bartlett's statistic, against a bound that chance passes less than once in a thousand.
+    # For a few environments, chance passes this bound about once in a thousand; for many, oftener.
     statistic = df @ np.log(np.average(variances, weights=df) / variances)
     if variances.max() < 10 * variances.min() or statistic < len(df) + 5 * len(df) ** 0.5 + 5:
         return []

@@ -102,6 +102,7 @@ def _replicated(table: Columns, request: Request, labels: list[int]) -> bool:
 
 
 def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) -> list[int]:
+    """The column with a usual name for this role. Several that disagree are refused."""
     columns = names.matching(["" if j in taken else table.header[j] for j in table.all], role)
     # A single letter is as likely to be an environment of a wide table.
     columns = [
@@ -210,6 +211,7 @@ def _turned(table: Columns, column: int) -> bool:
 
 
 def _wide(table: Columns, request: Request, genotype: list[int], environment: list[int]) -> Layout:
+    """The layout of a wide table with these columns of labels."""
     labels = genotype + environment
     across = _value_columns(table, request, labels)
     if len(across) < 2:
@@ -227,6 +229,7 @@ def _wide(table: Columns, request: Request, genotype: list[int], environment: li
 
 
 def _value_columns(table: Columns, request: Request, labels: list[int]) -> list[int]:
+    """The columns of a wide table that hold values, not labels, counters or remarks."""
     repeated = table.levels(*labels, *table.naming) < table.rows
     taken = {*labels, *replicate_columns(table, request), *table.naming}
 

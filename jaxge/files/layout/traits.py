@@ -68,6 +68,8 @@ def find_traits(table: Columns, layout: Layout, request: Request) -> list[Trait]
 
 
 class _Search:
+    """The ways in which a sheet may hold traits: as columns, as rows, or in a row of the header."""
+
     def __init__(self, table: Columns, layout: Layout, request: Request) -> None:
         self.table, self.sheet, self.layout, self.request = table, table.sheet, layout, request
         errors = self.sheet.lookup(request.std_error) if request.std_error else []
@@ -102,6 +104,7 @@ class _Search:
         )
 
     def offered(self) -> list[Trait]:
+        """Every trait that the sheet seems to hold."""
         for column in self.table.naming:
             every = [self._by_rows(column, label) for label in self.sheet.codes(column)[1][:200]]
             return [
@@ -115,6 +118,7 @@ class _Search:
         return self._columns(self.sheet)
 
     def asked(self, name: str) -> Trait:
+        """The trait that the user means by this name."""
         sheet, naming, wide = self.sheet, self.table.naming, bool(self.layout.across)
         if not wide and (columns := sheet.lookup(name)):
             if columns[0] in self.layout.labels:
@@ -153,7 +157,7 @@ class _Search:
         )
 
     def several(self, traits: list[str]) -> TrialError:
-        """Columns that share a unit may be environments or replicates after all."""
+        """The refusal to choose between traits, which may be environments or replicates."""
         choices: dict[str, dict[str, object]] = {
             f"For {quoted(name)}": {"traits": [name]} for name in traits[:4]
         }
@@ -179,6 +183,7 @@ class _Search:
         )
 
     def _by_rows(self, column: int, label: str) -> Trait:
+        """The trait whose rows have this label in this column."""
         rows = self.sheet.only(self.sheet.has(column, label))
         if self.layout.across:
             return self._wide(label, rows, self.numeric)
@@ -238,7 +243,7 @@ class _Search:
     def _wide(
         self, name: str, sheet: Sheet, columns: list[int], without: int | None = None
     ) -> Trait:
-        """The header labels the values, though a part of it may only count replicates."""
+        """A wide table's trait, labelled by the header, part of which may count replicates."""
         heads = [
             tuple(text for k, text in enumerate(sheet.levels[j]) if text and k != without)
             for j in columns
@@ -280,7 +285,7 @@ class _Search:
         return Trait(name, sheet, columns, heads, replicates)
 
     def _check_not_counted(self, heads: list[tuple[str, ...]]) -> None:
-        """A lower row of 1, 2, 3 under each site may count replicates, or years."""
+        """Refuse a lower header row of 1, 2, 3 under each site: it may be replicates or years."""
         lower = [head[-1] for head in heads if len(head) > 1]
         if self.request.across or len(lower) < len(heads) or len(set(lower)) == len(lower):
             return

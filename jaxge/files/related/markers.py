@@ -12,8 +12,10 @@ from jaxge.files.errors import TrialError, quoted
 from jaxge.files.formats import numbers
 from jaxge.files.related.matching import Described, described
 
+# A bound on memory: this many calls take 400 MB as they are read, and 1.6 GB in float64.
 MOST_CALLS = 2 * 10**8
 _NO_CALL = re.compile(r"N+|NC|[-.N?_]([/|:][-.N?_])+")
+# The IUPAC codes for two bases, and H for the heterozygote of A and B.
 _TWO_ALLELES = {"H": "AB", "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _MAP_COLUMNS = re.compile(
     r"alleles?|chr(om(osome)?)?|pos(ition)?|bp|cm|strand|ref|alt|assembly#?|center"
@@ -23,7 +25,7 @@ _MAP_COLUMNS = re.compile(
 
 
 def marker_table(source: Any, genotypes: tuple[str, ...]) -> Described:
-    """A row for each genotype, whichever way the source lies."""
+    """The marker calls with a row for each genotype, and without the columns of a genetic map."""
     is_path = isinstance(source, str | os.PathLike)
     if is_path and os.fspath(source).lower().endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
         return _vcf(os.fspath(source))
@@ -33,7 +35,7 @@ def marker_table(source: Any, genotypes: tuple[str, ...]) -> Described:
 
 
 def dosages(table: Described) -> Float[np.ndarray, "genotypes markers"]:
-    """Numbers are taken as they are. Letters count the copies of each marker's first allele."""
+    """The calls as numbers. Calls in letters become the copies of each marker's first allele."""
     if table.cells.dtype != object or not numbers.numeric_share(table.cells.ravel()) < 0.5:
         return table.values()
     codes, calls = pd.factorize(table.cells.ravel())
@@ -55,7 +57,7 @@ def dosages(table: Described) -> Float[np.ndarray, "genotypes markers"]:
 
 
 def _alleles(call: str) -> list[str] | None:
-    """Empty for a missing call, and None for what is no call."""
+    """The alleles of a call: empty if it is missing, and None if the text is no call."""
     if numbers.is_missing(call) or _NO_CALL.fullmatch(call):
         return []
     if re.fullmatch(r"(\w|[ACGT]+)([/|:](\w|[ACGT]+))+", call):

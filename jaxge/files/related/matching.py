@@ -132,7 +132,10 @@ def unmatched(labels: Sequence[str], given: Sequence[str], kind: str, what: str)
 
 
 def spread(kernel: Float[np.ndarray, "m m"], matched: np.ndarray) -> Float[np.ndarray, "n n"]:
-    """A kernel between the flagged labels, for all of them. The others are unrelated."""
+    """Extend a kernel between the `matched` labels to all of them.
+
+    The others are unrelated to any, and have the mean diagonal.
+    """
     if matched.all():
         return kernel
     whole = np.eye(len(matched)) * np.diagonal(kernel).mean()
@@ -141,7 +144,7 @@ def spread(kernel: Float[np.ndarray, "m m"], matched: np.ndarray) -> Float[np.nd
 
 
 def naming(what: str, source: Any, read: Callable[[], Any]) -> Any:
-    """`read()`, whose errors say which table they are about."""
+    """Call `read()`, and say in any error which table it is about."""
     try:
         return read()
     except (ArgumentError, TrialError) as error:

@@ -13,6 +13,7 @@ from jaxge.files.formats import numbers
 from jaxge.files.formats.grid import Grid, spelling
 from jaxge.files.related.matching import Described, others, positions
 
+# A bound on memory: the relationship matrix of this many takes 1.8 GB.
 MOST_ANCESTORS = 15_000
 
 
@@ -23,7 +24,7 @@ class Matrix(NamedTuple):
     values: Float[np.ndarray, "m m"]
 
     def among(self, labels: Sequence[str]) -> Float[np.ndarray, "n n"]:
-        """For some of the labels."""
+        """The relationships between these labels, in their order."""
         places = positions(labels, self.labels, "genotype")
         return self.values[np.ix_(places, places)]
 
@@ -35,7 +36,14 @@ class Pedigree(NamedTuple):
     parents: dict[str, tuple[str, ...]]
 
     def among(self, labels: Sequence[str]) -> Float[np.ndarray, "n n"]:
-        """The numerator relationship matrix, by the tabular method."""
+        """The numerator relationship matrix, by the tabular method.
+
+        With parents before their offspring, and s and d the parents of k,
+
+            A[k, j] = (A[s, j] + A[d, j]) / 2 for each earlier j,  A[k, k] = 1 + A[s, d] / 2
+
+        An unknown parent adds nothing.
+        """
         needed, waiting = {}, list(map(spelling, labels))
         while waiting:
             if (name := waiting.pop()) not in needed:
@@ -89,7 +97,7 @@ def relationships(table: Described, genotypes: Sequence[str]) -> Matrix | Pedigr
 
 
 def _pairs(lines: list[list[str]], separator: str | None) -> Matrix:
-    """A pair that is not listed either way round is unrelated."""
+    """The matrix from lines of two labels and a value. A pair that is not listed is unrelated."""
     cells = np.array(lines, object)
     codes, labels = pd.factorize(cells[:, :2].ravel())
     if len(labels) > MOST_ANCESTORS:
@@ -102,6 +110,8 @@ def _pairs(lines: list[list[str]], separator: str | None) -> Matrix:
 
 
 def _pedigree(lines: list[list[str]], genotypes: Sequence[str]) -> Pedigree:
+    """The pedigree from lines of a genotype and its two parents."""
+
     def is_known(label: str) -> bool:
         unknown = numbers.is_missing(label) or label.casefold() in ("0", "unknown")
         return label in grown or not unknown
