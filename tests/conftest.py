@@ -43,7 +43,8 @@ _TRANSFORMS = re.compile(
 def pytest_collection_modifyitems(items):
     for item in items:
         about_jax = item.path.parent.name in ("arrays", "batching", "embedding")
-        if about_jax or _TRANSFORMS.search(inspect.getsource(item.function)):
+        source = inspect.getsource(item.function) if hasattr(item, "function") else ""
+        if about_jax or _TRANSFORMS.search(source):
             item.add_marker("transformations")
         # The tests of a module share their compiled programs.
         if not item.get_closest_marker("xdist_group"):

@@ -7,6 +7,7 @@ edits neither those nor any array. There are also two primitives that change no 
 and fails first when JAX changes.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -149,10 +150,23 @@ def replay(
     for each in program.eqns:
         operands = [next(waiting) if is_number(a, each) else read(a) for a in each.invars]
         as_traced = typed or not any(_on_a_mesh(a.aval) for a in (*each.invars, *each.outvars))
-        with each.ctx.manager:
+        with _settings_of(each):
             results = (_bind if as_traced else _bind_off_the_mesh)(each, *operands)
         values |= zip(each.outvars, results, strict=True)
     return list(map(read, program.outvars))
+
+
+@contextlib.contextmanager
+def _settings_of(equation: JaxprEqn) -> Iterator[None]:
+    """JAX's settings as they were at the trace. A `shard_map` entered since then stays in force."""
+    now = jax.sharding.get_abstract_mesh()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(equation.ctx.manager)
+        if now.manual_axes and not jax.sharding.get_abstract_mesh().manual_axes:
+            # JAX lets a mesh change its size only by way of no mesh.
+            for mesh in (jax.sharding.AbstractMesh((), ()), now):
+                stack.enter_context(jax.sharding.use_abstract_mesh(mesh))
+        yield
 
 
 def jvp_of(equation: JaxprEqn) -> ClosedJaxpr:

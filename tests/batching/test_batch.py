@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from jaxge.batching import binding, devices, impute
 from jaxge.study import cross_validation, scoring
+from jaxge.study.streams import Streams
 from jaxge.study.tables import Given
 from tests.support import METHODS, compilations, mask, masks, table
 
@@ -95,10 +96,11 @@ def test_the_study_step_lowers_for_accelerators():
     names = (*scoring.DEFAULT_METRICS, "spearman", "m2", "angle")
 
     def step(x, first):
-        given = (jax.random.key(0), Given(x, x == x))
-        design = scoring.design("exact", (0.2,), True, given[0], x)
+        key = jax.random.key(0)
+        given = Streams(key, nested=False), Given(x, x == x)
+        design = scoring.design("exact", (0.2,), True, key, x)
         drawn = scoring.draw_block(design, *given, first, 8, None)
-        method = scoring.bound_method(jaxge.gabriel, given[0], x)
+        method = scoring.bound_method(jaxge.gabriel, key, x)
         return scoring.score_block(method, [], *given, drawn, names, None)
 
     with jax.enable_x64(False), jaxge.tuned(jaxge.Tuning.for_backend("tpu")):
@@ -150,7 +152,7 @@ def test_no_batched_lapack_call_reaches_the_cpu(function):
 def test_devices_never_wait_for_each_other_during_the_work():
     # XLA aborts the process when a CPU device waits a minute in a collective.
     mesh, x, key = devices.default_mesh(None), table(), jax.random.key(0)
-    bound, given = binding.bind(jaxge.em_svd, {}, x), (key, Given(x, mask()))
+    bound, given = binding.bind(jaxge.em_svd, {}, x), (Streams(key, False), Given(x, mask()))
     drawing = (scoring.design("random", (0.2,) * 3, False, key, x), *given, np.uint32(0), 7, mesh)
     studied = scoring.bound_method(jaxge.em_svd, key, x)
     programs = (

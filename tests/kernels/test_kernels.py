@@ -32,8 +32,8 @@ def test_jacobi_matches_lapack(size):
 @pytest.mark.parametrize("shape", [(1, 1), (8, 9), (67, 3)])
 def test_largest_sees_every_cell(shape):
     spikes = np.eye(np.prod(shape)).reshape(*shape, -1)
-    assert (products.largest(spikes - 5) == -4).all()
-    assert np.isnan(products.largest(np.where(spikes, np.nan, 0))).all()
+    assert (products.fused_max(spikes - 5) == -4).all()
+    assert np.isnan(products.fused_max(np.where(spikes, np.nan, 0))).all()
 
 
 def test_downdate_with_tied_poles_and_zero_weights():
