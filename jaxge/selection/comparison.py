@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
-from jaxge.batching.binding import Method
+from jaxge.batching.binding import Method, unwrapped
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
 from jaxge.errors import ArgumentError
@@ -62,15 +62,17 @@ def compare_methods(
         ['additive', 'em-svd']
     """
     x, observed = checks.masked_table(x, observed)
+    name_is_free = unwrapped(methods.get("additive", additive)) == (additive, {})
+    yardstick = "additive" if name_is_free else "jaxge.additive"
     errors, runs = {}, {}
     padded: dict[str, Any] = {} if sizes is None else {"sizes": sizes}
-    for name, method in {**methods, "additive": additive}.items():
+    for name, method in {**methods, yardstick: additive}.items():
         run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key, **padded)
         runs[name] = jax.device_get(run)
         errors[name] = np.ma.masked_invalid(np.square(runs[name].repeats - np.asarray(x))).mean(0)
         if progress:
             progress(1)
-    if not runs["additive"].count:
+    if not runs[yardstick].count:
         raise ArgumentError(
             "x has no cell that can be held out: each one is needed to connect the table"
         )
@@ -78,11 +80,11 @@ def compare_methods(
 
     def standing(name: str) -> Standing:
         (rmse, baseline, _), (paired_rmse, best, std_error) = (
-            _paired(errors[name], errors[other]) for other in ("additive", order[0])
+            _paired(errors[name], errors[other]) for other in (yardstick, order[0])
         )
         run = runs[name]
         ratio = rmse / baseline if baseline > 0 else np.nan
-        failed = int(runs["additive"].count - run.count)
+        failed = int(runs[yardstick].count - run.count)
         counts = int(run.count), int(run.unconverged), failed
         return Standing(name, float(run.rmse), ratio, paired_rmse - best, std_error, *counts)
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -157,3 +158,10 @@ def test_comparison_ranks_and_pairs():
     assert (best.method, best.difference, additive.ratio) == ("em-svd", 0, 1)
     assert best.rmse < 1e-3
     assert additive.difference > 3 * additive.std_error > 0
+
+
+def test_a_users_method_may_be_called_additive():
+    x, zeros = table(), lambda x, observed: jnp.where(observed, x, 0)
+    best, worst = jaxge.compare_methods(KEY, x, {"additive": zeros}, folds=5)
+    assert (best.method, worst.method) == ("jaxge.additive", "additive")
+    assert_allclose(worst.rmse, np.sqrt(np.mean(x**2)))

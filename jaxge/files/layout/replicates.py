@@ -100,16 +100,17 @@ def _varies(plots: Plots, name: str) -> bool:
 def unequal_errors(errors: Errors, environments: tuple[str, ...]) -> list[str]:
     """A warning if the error variances differ tenfold, and by more than chance would make them.
 
-    Bartlett's statistic, the sum of df_j log(pooled variance / variance_j), is about chi-squared if
-    the variances are equal. Tenfold, and at least 4 df in an environment, are judgements that keep
-    slight or poorly estimated differences quiet.
+    Bartlett's statistic, the corrected sum of df_j log(pooled variance / variance_j), is about
+    chi-squared if the variances are equal. Tenfold, and at least 4 df in an environment, are
+    judgements that keep slight or poorly estimated differences quiet.
     """
     known = np.flatnonzero((errors.df >= 4) & (errors.squares > 0))
     if len(known) < 2:
         return []
     variances, df = errors.squares[known] / errors.df[known], errors.df[known]
-    # For a few environments, chance passes this bound about once in a thousand; for many, oftener.
-    statistic = df @ np.log(np.average(variances, weights=df) / variances)
+    correction = 1 + ((1 / df).sum() - 1 / df.sum()) / (3 * (len(df) - 1))
+    statistic = df @ np.log(np.average(variances, weights=df) / variances) / correction
+    # Chance passes this bound less than once in a thousand.
     if variances.max() < 10 * variances.min() or statistic < len(df) + 5 * len(df) ** 0.5 + 5:
         return []
     low, high = (quoted(environments[known[k]]) for k in (variances.argmin(), variances.argmax()))
