@@ -16,10 +16,11 @@ from jaxge.core.iterate import iterate, pooled
 from jaxge.core.loop import Iteration, Step
 from jaxge.core.stopping import stopping
 from jaxge.core.table import additive_part
-from tests.released import surface
+from tests.released import record, surface
 from tests.support import FIXTURES, mask, masks, table
 
 STORED = pickle.loads((FIXTURES / "pickles/0af110b.pickle").read_bytes())
+RECORDED = pickle.loads((FIXTURES / "pickles/17da34f.pickle").read_bytes())
 RELEASES = sorted((FIXTURES / "surface").glob("*.json"))
 
 
@@ -95,6 +96,29 @@ def test_methods_keep_their_values(name):
         found = found._replace(iterations=stored.iterations)
     for now, then in zip(found, stored, strict=True):
         assert_allclose(now, then, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", RECORDED["results"])
+def test_recorded_calls_keep_their_values(name):
+    then, now = RECORDED["results"][name], record.calls()[name]()
+    assert type(now) is type(then)
+    for actual, expected in zip(jax.tree.leaves(now), jax.tree.leaves(then), strict=True):
+        assert_allclose(actual, expected, atol=1e-8)
+
+
+def test_recorded_objects_load_whole():
+    trial, imputation, model = (RECORDED[name] for name in ("trial", "imputation", "mixed_model"))
+    assert_array_equal(trial.replicates, jaxge.read_trial(record.TRIAL).replicates)
+    assert_allclose(trial.impute("learned-shrinkage").completed, imputation.completed)
+    assert len(imputation.draws_frame()) == 3 * len(trial.genotypes)
+    assert_allclose(trial.mixed_model().heritability, model.heritability)
+    assert RECORDED["trained"].params.keys() == jaxge.load_params().keys()
+    assert RECORDED["trained"].gain >= 0
+    assert len(RECORDED["study"].summary()) == 1
+    assert np.isfinite(RECORDED["transformer"].transform(trial.values)).all()
+    kinds = [jaxge.TrialError, jaxge.ParamsError, jaxge.StudyError]
+    assert list(map(type, RECORDED["errors"])) == kinds
+    assert all(value is getattr(jaxge, name) for name, value in RECORDED["functions"].items())
 
 
 def _step(y, memo, table, shrinkage):
