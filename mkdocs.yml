@@ -22,8 +22,8 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - For breeders: [tutorial.md, input-files.md, commands.md, which-method.md, decision.md, knowledge.md, analysis.md, from-r.md]
+  - For breeders: [tutorial.md, input-files.md, commands.md, which-method.md, decision.md, knowledge.md, analysis.md, from-r.md, in-r.md]
   - For researchers: [methods.md, model.md, training.md, embedding.md, studies.md, gradients.md, accelerators.md]
   - Evidence: [benchmark.md, reproduction.md]
-  - architecture.md
+  - For contributors: [CONTRIBUTING.md, architecture.md]
   - api.md

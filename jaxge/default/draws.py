@@ -71,6 +71,10 @@ def multiple_impute(
         kinship: As in `impute`.
         environment_kernel: As in `impute`.
 
+    References:
+        Rubin (1987), Multiple Imputation for Nonresponse in Surveys,
+        https://doi.org/10.1002/9780470316696
+
     Examples:
         >>> import jax, jaxge
         >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table.at[0, 0].set(float("nan"))
