@@ -11,7 +11,7 @@ MOST_BYTES = 2**29
 _FOLDERS = ("compiled", "traced")
 
 
-def opened(root: Path) -> tuple[Path, Path]:
+def checked_folders(root: Path) -> tuple[Path, Path]:
     """The folders for JAX's compiled programs and for traced ones.
 
     JAX runs whatever it finds under a program's name. So each command leaves an inventory, and a

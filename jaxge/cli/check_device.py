@@ -48,12 +48,12 @@ def check_device(names: tuple[str, ...], count: int) -> None:
     failed = []
     for name in chosen:
         method = catalogue.function(name)
-        (_, first), (found, later) = (_timed(method, x, masks) for _ in range(2))
+        (_, first), (result, later) = (_timed(method, x, masks) for _ in range(2))
         cpu = jax.sharding.Mesh(np.array(jax.devices("cpu")[:1]), ("batch",))
         tuning = jaxge.Tuning.for_backend("cpu")
         with jax.enable_x64(), jaxge.tuned(tuning), jax.default_device(cpu.devices[0]):
             plain = _timed(method, x.astype(float), masks[:_COMPARED], mesh=cpu)[0]
-        gaps = np.abs(found.completed[:_COMPARED] - plain.completed).max((1, 2)) / x.std()
+        gaps = np.abs(result.completed[:_COMPARED] - plain.completed).max((1, 2)) / x.std()
         gaps = gaps[plain.converged]
         agreeing = int((gaps <= _TOLERANCE).sum())
         click.echo(
@@ -73,6 +73,6 @@ def _timed(*arguments: Any, **options: Any) -> tuple[Any, float]:
     import jaxge
 
     start = time.perf_counter()
-    found = jax.block_until_ready(jaxge.impute_batch(*arguments, **options))
+    result = jax.block_until_ready(jaxge.impute_batch(*arguments, **options))
     seconds = time.perf_counter() - start
-    return jax.device_get(found), seconds
+    return jax.device_get(result), seconds

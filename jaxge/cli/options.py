@@ -210,9 +210,9 @@ def parse_methods(texts: Iterable[str], params: Any) -> dict[str, tuple[str, dic
     if params is None:
         return chosen
     takers = [text for text, (name, _) in chosen.items() if name in _NETWORKS]
-    own = {text: (chosen[text][0], {"params": params}) for text in takers}
+    with_params = {text: (chosen[text][0], {"params": params}) for text in takers}
     return chosen | (
-        own or {f"{catalogue.NETWORK}:params": (catalogue.NETWORK, {"params": params})}
+        with_params or {f"{catalogue.NETWORK}:params": (catalogue.NETWORK, {"params": params})}
     )
 
 
@@ -247,7 +247,7 @@ def sources(options: dict[str, Any]) -> list[str]:
 
 def numbers_by_label(flag: str, texts: Iterable[str]) -> dict[str | None, float]:
     """From `LABEL=X`; a bare number has the label None."""
-    found: dict[str | None, float] = {}
+    numbers: dict[str | None, float] = {}
     for label, equals, number in (text.rpartition("=") for text in texts):
         try:
             value = float(number)
@@ -255,13 +255,13 @@ def numbers_by_label(flag: str, texts: Iterable[str]) -> dict[str | None, float]
             value = math.nan
         if math.isnan(value):
             raise click.BadParameter(f"{number!r} is not a number", param_hint=flag)
-        found[label.strip() if equals else None] = value
-    return found
+        numbers[label.strip() if equals else None] = value
+    return numbers
 
 
 def _bound(flag: str, texts: Iterable[str]) -> Any:
-    found = numbers_by_label(flag, texts)
-    return found if found.keys() - {None} else found.get(None)
+    numbers = numbers_by_label(flag, texts)
+    return numbers if numbers.keys() - {None} else numbers.get(None)
 
 
 def _parse_method(text: str) -> tuple[str, dict[str, Any]]:

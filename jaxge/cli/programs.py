@@ -35,13 +35,13 @@ def call(folder: Path, method: functools.partial[Any], problem: Problem) -> Simp
     def fields(arrays: list[Array]) -> dict[str, Array]:
         return method(**jax.tree.unflatten(structure, arrays))._asdict()
 
-    stored = _read(path)
-    if stored is None:
-        stored = bytes(jax.export.export(jax.jit(fields))(arrays).serialize())
+    exported = _read(path)
+    if exported is None:
+        exported = bytes(jax.export.export(jax.jit(fields))(arrays).serialize())
         with contextlib.suppress(OSError), atomic_write(path) as file:
-            file.write(_seal(path, stored) + stored)
+            file.write(_seal(path, exported) + exported)
     # The first run goes through the bytes too, so that JAX's cache knows the later ones.
-    program = jax.export.deserialize(bytearray(stored))
+    program = jax.export.deserialize(bytearray(exported))
     return SimpleNamespace(**jax.device_get(jax.jit(program.call)(arrays)))
 
 
@@ -51,8 +51,8 @@ def _read(path: Path) -> bytes | None:
         content = path.read_bytes()
     except OSError:
         return None
-    digest, stored = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return stored if _seal(path, stored) == digest else None
+    digest, exported = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return exported if _seal(path, exported) == digest else None
 
 
 def _seal(path: Path, program: bytes) -> bytes:

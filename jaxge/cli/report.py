@@ -92,15 +92,15 @@ def report(
         index = jaxge.selection_index(named, shares)
         lower_is_better |= shares.get(traits[0], 0) < 0
     with progress(findings.STAGES, "analysing") as advance:
-        found = findings.analyse(
+        analysed = findings.analyse(
             trial, name, tuning, lower_is_better, draws, seed, advance, top, index
         )
-    warn(message for message in found.warnings if message not in trial.warnings)
+    warn(message for message in analysed.warnings if message not in trial.warnings)
     if tables or files.is_workbook(output):
-        files.write_tables(tables or output, pages(found), notes(found))
+        files.write_tables(tables or output, pages(analysed), notes(analysed))
     if not files.is_workbook(output):
         source = ", ".join(Path(name).name for name in file if name != "-") or None
-        text = page.render(trial, found, tuning, lower_is_better, seed, source)
+        text = page.render(trial, analysed, tuning, lower_is_better, seed, source)
         files.write(output, text.encode(errors="replace"))
-    if not found.imputation.converged:
+    if not analysed.imputation.converged:
         click.get_current_context().exit(Exit.NOT_CONVERGED)

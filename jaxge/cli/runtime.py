@@ -84,7 +84,7 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     root = platformdirs.user_cache_path("jaxge")
     try:
-        compiled, traced = cache.opened(root)
+        compiled, traced = cache.checked_folders(root)
     except OSError:
         return None
     click.get_current_context().call_on_close(lambda: cache.close(root))

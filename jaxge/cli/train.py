@@ -44,7 +44,7 @@ def train(
 
     with progress(steps, "training") as advance, relayed(jaxge.LearningWarning):
         try:
-            found = jaxge.train_imputer(
+            trained = jaxge.train_imputer(
                 jax.random.key(seed),
                 [files.finished(trial).values for _, trial in trials],
                 params=params,
@@ -57,13 +57,13 @@ def train(
             for place, (source, _) in enumerate(trials):
                 message = message.replace(f"tables[{place}]", source)
             raise TrialError(message) from error
-    first = found.held_out_losses[0]
+    first = trained.held_out_losses[0]
     say(
         f"On {counted(len(found.held_out), 'held-out trial')}, the error over the additive fit's "
         f"went from {first:.3f} to {first * (1 - found.gain):.3f}."
     )
     try:
-        jaxge.save_params(output, found.params)
+        jaxge.save_params(output, trained.params)
     except OSError as error:
         raise Failure(f"cannot write {output}: {error.strerror}", Exit.OUTPUT) from error
     say(f"Wrote {output}.")

@@ -148,10 +148,10 @@ def learn_penalty(
     ridge = options.get("filter") in ("ridge", ridge_filter) and options.get("rule") == "max"
     in_logs, mesh = ridge and optimiser is None, devices.default_mesh(None, bound, x)
     optimiser = optimiser or (_by_signs(steps) if in_logs else _adam(0.02, steps))
-    found = _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, in_logs, mesh)
-    if checks.known(found.skipped):
-        warn_of_skipped(int(found.skipped), starts * steps)
-    return found
+    learned = _learn_penalty(bound, x, observed, first, key, folds, optimiser, steps, in_logs, mesh)
+    if checks.known(learned.skipped):
+        warn_of_skipped(int(learned.skipped), starts * steps)
+    return learned
 
 
 @compiled("folds", "optimiser", "steps", "in_logs", "mesh")
@@ -173,14 +173,16 @@ def _learn_penalty(
         bound, x, observed, key = shared
 
         def loss(point: Scalar) -> Scalar:
-            found = cross_validate_bound(
+            validated = cross_validate_bound(
                 bound.given(penalty=penalty_at(point)), x, observed, key, folds=folds
             )
-            converged = (found.status == Status.CONVERGED) | (found.status == Status.RANK_LOWERED)
-            errors = jnp.where(
-                jnp.isnan(found.repeats[0]), 0, _trusted(converged, found.predicted) - x
+            converged = (validated.status == Status.CONVERGED) | (
+                validated.status == Status.RANK_LOWERED
             )
-            return jnp.sqrt(jnp.square(errors).sum() / found.count)
+            errors = jnp.where(
+                jnp.isnan(learned.repeats[0]), 0, _trusted(converged, learned.predicted) - x
+            )
+            return jnp.sqrt(jnp.square(errors).sum() / learned.count)
 
         first = jnp.log1p(start) if in_logs else start
         descent = descend(loss, first, optimiser, steps, optax.projections.projection_non_negative)
@@ -262,12 +264,14 @@ def train_filter(
         pooled(filtered)
     bound = [binding.bind(filtered, {}, x, floats=floats) for x, _ in trials]
     steps, mesh = checks.size("steps", steps), devices.default_mesh(None, bound, trials)
-    found = _train_filter(bound, trials, kept, floats, optimiser or _adam(0.15, steps), steps, mesh)
-    if checks.known(found.skipped):
-        warn_of_skipped(int(found.skipped), steps)
-        if all(map(np.array_equal, found.params, floats)):
+    learned = _train_filter(
+        bound, trials, kept, floats, optimiser or _adam(0.15, steps), steps, mesh
+    )
+    if checks.known(learned.skipped):
+        warn_of_skipped(int(learned.skipped), steps)
+        if all(map(np.array_equal, learned.params, floats)):
             warn_of_no_gain("no step did better than the parameters that it started from")
-    return found._replace(params=params_of(found.params)).after_skipping(found.skipped)
+    return learned._replace(params=params_of(learned.params)).after_skipping(learned.skipped)
 
 
 def _is_float(leaf: Any) -> bool:
@@ -292,13 +296,13 @@ def _train_filter(
 
     def evaluate(params: PyTree) -> tuple[Scalar, Array]:
         losses, unconverged = [], []
-        for own, (x, observed), stack in zip(bound, trials, kept, strict=True):
-            shared = (own.given(floats=params), x, observed)
-            squares, failed = chunks.map_batch(one_mask, shared, stack, own.chunk(x.size), mesh)
+        for method, (x, observed), stack in zip(bound, trials, kept, strict=True):
+            shared = (method.given(floats=params), x, observed)
+            squares, failed = chunks.map_batch(one_mask, shared, stack, method.chunk(x.size), mesh)
             losses.append(jnp.log(squares.sum() / (observed & ~stack).sum()) / 2)
             unconverged.append(failed.sum())
         return jnp.stack(losses).mean(), jnp.stack(unconverged)
 
     descent = descend(lambda params: evaluate(params)[0], start, optimiser, steps)
-    found = LearnedFilter(descent.best, descent.losses, evaluate(descent.best)[1])
-    return found.after_skipping(descent.skipped.sum())
+    learned = LearnedFilter(descent.best, descent.losses, evaluate(descent.best)[1])
+    return learned.after_skipping(descent.skipped.sum())

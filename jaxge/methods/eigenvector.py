@@ -62,7 +62,8 @@ def eigenvector(
         Bro, Kjeldahl, Smilde and Kiers (2008), Analytical and Bioanalytical Chemistry 390,
         1241-1251. https://doi.org/10.1007/s00216-007-1790-1
 
-        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2013), ISRN Agronomy, article 978780.
+        Arciniegas-Alarcón, García-Peña, Krzanowski and Dias (2013), ISRN Agronomy,
+        https://doi.org/10.1155/2013/978780
 
     Examples:
         >>> import jax, jaxge

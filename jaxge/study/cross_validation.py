@@ -117,8 +117,8 @@ def cross_validate_bound(
 ) -> CrossValidation:
     """`cross_validate` once checked. With `holes_too`, `predicted` has the holes imputed."""
     padded = _run_folds(bound, x, observed, key, fewest, width, folds, repeats, mesh, holes_too)
-    found = chunks.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
-    return _summary(found, x, observed, repeats, holes_too)
+    by_fold = chunks.trimmed(padded, repeats * (folds or x.size), mesh, whole=True)
+    return _summary(by_fold, x, observed, repeats, holes_too)
 
 
 @compiled("folds", "repeats", "mesh", "holes_too")
@@ -148,8 +148,8 @@ def _run_folds(
 
     def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
         bound, x, observed, fewest, key, width = shared
-        own = jax.random.fold_in(key, number // folds)
-        fold = dealt(own, observed, folds, width) == number % folds
+        repeat_key = jax.random.fold_in(key, number // folds)
+        fold = dealt(repeat_key, observed, folds, width) == number % folds
         held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
         predicted, status = _held_out(bound, x, observed, held, fewest)
         status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
@@ -160,9 +160,9 @@ def _run_folds(
 
 @compiled("repeats", "holes_too")
 def _summary(
-    found: tuple[Array, Array], x: Matrix, observed: Mask, repeats: int, holes_too: bool
+    by_fold: tuple[Array, Array], x: Matrix, observed: Mask, repeats: int, holes_too: bool
 ) -> CrossValidation:
-    predicted, status = (a.reshape(repeats, -1, *x.shape).sum(1) for a in found)
+    predicted, status = (a.reshape(repeats, -1, *x.shape).sum(1) for a in by_fold)
     made = (observed | holes_too) & jnp.isfinite(predicted)
     mean = jnp.where(made, predicted, 0).sum(0) / jnp.maximum(made.sum(0), 1)
     scored = observed & made & (status != Status.NOT_ESTIMABLE) & (status != Status.NON_FINITE)

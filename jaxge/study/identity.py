@@ -17,23 +17,23 @@ from jaxge.study.tables import Generated, Tables
 _PLAIN = (str, bool, int, float, np.generic, np.ndarray, jax.Array)
 
 
-def of_function(what: str, function: Closure, stored: bool) -> dict[str, str]:
+def of_function(what: str, function: Closure, for_a_folder: bool) -> dict[str, str]:
     """A function by what it computes: its traced program, and the numbers that it reads."""
-    found = function.program.fingerprint
-    if stored and found.opaque:
+    fingerprint = function.program.fingerprint
+    if for_a_folder and fingerprint.opaque:
         raise StudyError(
             f"{what} calls back into Python, so a change to it could not be told, and its results "
             "cannot be kept in a folder. Write it in JAX alone, or leave folder out"
         )
     numbers = " ".join(map(array_text, function.numbers[: function.program.first_on_mesh]))
-    return {"program": found.digest, "numbers": hashlib.sha256(numbers.encode()).hexdigest()}
+    return {"program": fingerprint.digest, "numbers": hashlib.sha256(numbers.encode()).hexdigest()}
 
 
-def of_method(name: str, method: Method, bound: Bound, stored: bool) -> dict[str, Any]:
+def of_method(name: str, method: Method, bound: Bound, for_a_folder: bool) -> dict[str, Any]:
     """A built-in method by its revision, which outlasts an upgrade; any other by its program."""
     built_in = about(unwrapped(method)[0])
     named = _by_name(method, "jaxge", built_in.revision) if built_in else None
-    return named or of_function(f"the method {name!r}", bound.run, stored)
+    return named or of_function(f"the method {name!r}", bound.run, for_a_folder)
 
 
 def of_library_function(given: Any) -> dict[str, Any] | None:
@@ -75,9 +75,9 @@ def _plain(value: Any) -> Any:
     )
 
 
-def of_tables(tables: Tables, stored: bool) -> Any:
+def of_tables(tables: Tables, for_a_folder: bool) -> Any:
     """The observed values, or the function that makes them."""
     if isinstance(tables, Generated):
-        return of_function("x", tables.make, stored)
+        return of_function("x", tables.make, for_a_folder)
     x, observed = jax.device_get(tables)
     return array_text(np.where(observed, x, np.nan))

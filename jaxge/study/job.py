@@ -37,54 +37,59 @@ class Job:
 
     def run(self, first: int, size: int) -> tuple[np.ndarray, ...]:
         """The scores, statuses and sweeps of at least `size` masks, from number `first`."""
-        design, streams, tables, methods, own = self._on_devices
+        design, streams, tables, methods, user_metrics = self._on_devices
         start = replicated(np.uint32(first), self.mesh)
         drawn = scoring.draw_block(design, streams, tables, start, size, self.mesh)
         names = tuple(None if callable(metric) else metric for metric in self.metrics.values())
         # A program for each method, so that one runs while the next is being compiled.
-        found = [
-            scoring.score_block(one, own, streams, tables, drawn, names, self.mesh)
+        by_method = [
+            scoring.score_block(one, user_metrics, streams, tables, drawn, names, self.mesh)
             for one in methods
         ]
-        return tuple(np.stack(part, -3) for part in zip(*jax.device_get(found), strict=True))
+        return tuple(np.stack(part, -3) for part in zip(*jax.device_get(by_method), strict=True))
 
     def identity(
-        self, named: dict[str, Method], scheme: Scheme, stored: bool, version: int
+        self, named: dict[str, Method], scheme: Scheme, for_a_folder: bool, version: int
     ) -> dict[str, Any]:
         """The settings as JSON, the way that this format describes them.
 
-        If they are to be `stored`, one that cannot be told is refused.
+        If they are `for_a_folder`, one that cannot be told is refused.
         """
         by_name = identity.of_library_function if version > 2 else lambda _: None
-        own = {
+        described = {
             name: by_name(self.metrics[name])
-            or identity.of_function(f"the metric {name!r}", metric, stored)
+            or identity.of_function(f"the metric {name!r}", metric, for_a_folder)
             for name, metric in self.own_metrics.items()
         }
         return {
-            "table": identity.of_tables(self.tables, stored),
+            "table": identity.of_tables(self.tables, for_a_folder),
             "key": jax.device_get(jax.random.key_data(self.streams.key)).tolist(),
             "methods": [
-                [name, identity.of_method(name, method, self.methods[name], stored)]
+                [name, identity.of_method(name, method, self.methods[name], for_a_folder)]
                 for name, method in named.items()
             ],
-            "metrics": [[name, own.get(name, metric)] for name, metric in self.metrics.items()],
+            "metrics": [
+                [name, described.get(name, metric)] for name, metric in self.metrics.items()
+            ],
             "scheme": self.design.scheme
             or by_name(scheme)
-            or [identity.of_function("scheme", each, stored) for each in self.design.own],
+            or [
+                identity.of_function("scheme", each, for_a_folder)
+                for each in self.design.at_each_rate
+            ],
         }
 
     def as_in_format_1(self, header: dict[str, Any], named: dict[str, Method]) -> dict[str, Any]:
         """The settings that format 1 described in another way."""
         methods = format1.describe(list(named.items()))
-        stored = header["settings"]["methods"]
+        saved = header["settings"]["methods"]
         # The command line wrote the default as the stack.
         texts = {
             json.dumps(m).replace('"jaxge.impute"', '"jaxge.stacked_shrinkage"')
-            for m in (methods, stored)
+            for m in (methods, saved)
         }
         settings = {
-            "methods": stored if len(texts) == 1 else methods,
+            "methods": saved if len(texts) == 1 else methods,
             "metrics": format1.describe(list(self.metrics.items())),
         }
         if isinstance(self.tables, Given):

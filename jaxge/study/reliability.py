@@ -56,9 +56,9 @@ def rmspd(
     """
     x, observed = checks.masked_table(x, observed)
     validate = functools.partial(cross_validate, em_ammi, x, observed, min_observed=min_observed)
-    found = jax.vmap(lambda rank: validate(rank=rank, **options))(_ranks(ranks))
-    used = observed & (found.status == Status.CONVERGED)
-    differences = jnp.where(used, found.predicted - x, 0)
+    validated = jax.vmap(lambda rank: validate(rank=rank, **options))(_ranks(ranks))
+    used = observed & (validated.status == Status.CONVERGED)
+    differences = jnp.where(used, validated.predicted - x, 0)
     count = used.sum((1, 2))
     root = jnp.sqrt(jnp.square(differences).sum((1, 2)) / count)
     return Rmspd(root, count, jnp.where(used, differences, jnp.nan))

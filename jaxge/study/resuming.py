@@ -20,13 +20,13 @@ _BYTECODE = re.compile(r"[\w<>]+ sha256:")
 def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> None:
     """Refuse other settings. Otherwise note this software, and make room for a larger count."""
     header, wanted = files.header, json.loads(json.dumps(settings))
-    stored, count = header["settings"], wanted.pop("count")
-    differing = [name for name in wanted if wanted[name] != stored.get(name)]
+    saved, count = header["settings"], wanted.pop("count")
+    differing = [name for name in wanted if wanted[name] != saved.get(name)]
     recognised = digest([software(), wanted])
     # A program reads differently under other versions of jaxge or JAX, as bytecode does of Python.
     retraced = header["software"][:1] != [software()] or header["begun_as"] == 1
-    refused = [n for n in differing if not (retraced and _alike(wanted[n], stored.get(n)))]
-    if count < stored["count"] and count not in (part["count"] for part in header["parts"]):
+    refused = [n for n in differing if not (retraced and _alike(wanted[n], saved.get(n)))]
+    if count < saved["count"] and count not in (part["count"] for part in header["parts"]):
         refused.append("count")
     if refused:
         raise StudyError(
@@ -40,19 +40,19 @@ def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> Non
         files.amend(recognised=[*header["recognised"], recognised])
     if header["version"] > 1 and software() not in header["software"]:
         files.amend(software=[*header["software"], software()])
-    if count > stored["count"]:
+    if count > saved["count"]:
         files.extend(count, block)
 
 
-def _alike(wanted: Any, stored: Any) -> bool:
+def _alike(wanted: Any, saved: Any) -> bool:
     """Equal, but for the digests of programs. The same program must read the same numbers."""
-    if isinstance(wanted, list) and isinstance(stored, list):
-        return len(wanted) == len(stored) and all(map(_alike, wanted, stored))
-    if all(isinstance(side, dict) and "program" in side for side in (wanted, stored)):
-        return wanted["program"] != stored["program"] or wanted == stored
-    if all(isinstance(side, str) and _BYTECODE.match(side) for side in (wanted, stored)):
-        return wanted.split()[0] == stored.split()[0]
-    return wanted == stored
+    if isinstance(wanted, list) and isinstance(saved, list):
+        return len(wanted) == len(saved) and all(map(_alike, wanted, saved))
+    if all(isinstance(side, dict) and "program" in side for side in (wanted, saved)):
+        return wanted["program"] != saved["program"] or wanted == saved
+    if all(isinstance(side, str) and _BYTECODE.match(side) for side in (wanted, saved)):
+        return wanted.split()[0] == saved.split()[0]
+    return wanted == saved
 
 
 def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: bool) -> None:
@@ -61,10 +61,10 @@ def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: 
     for first, masks, size in spans(header["parts"], header["settings"]["count"]):
         if checked >= _MASKS_CHECKED:
             return
-        if (stored := files.load(first, masks)) is None:
+        if (saved := files.load(first, masks)) is None:
             continue
         again = Block(first, *(a[..., :masks] for a in job.run(first, size)))
-        agreeing = zip(job.methods, _agree(again, stored), strict=True)
+        agreeing = zip(job.methods, _agree(again, saved), strict=True)
         if changed := [repr(name) for name, agrees in agreeing if not agrees]:
             raise StudyError(
                 f"{files.path} holds a study with other {', '.join(doubted)}; {', '.join(changed)} "
@@ -78,15 +78,15 @@ def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: 
         )
 
 
-def _agree(again: Block, stored: Block) -> np.ndarray:
+def _agree(again: Block, saved: Block) -> np.ndarray:
     """For each method, whether its scores are the same to rounding."""
     # A run that does not converge may magnify rounding errors.
-    settled = (stored.status == Status.CONVERGED) & (again.status == Status.CONVERGED)
+    settled = (saved.status == Status.CONVERGED) & (again.status == Status.CONVERGED)
     tolerance = 1e-5 if again.scores.dtype == np.float64 else 1e-2
-    same = np.isclose(again.scores, stored.scores, tolerance, 0, equal_nan=True)
-    same = (same | (np.abs(again.scores - stored.scores) < tolerance**2)).all(0)
+    same = np.isclose(again.scores, saved.scores, tolerance, 0, equal_nan=True)
+    same = (same | (np.abs(again.scores - saved.scores) < tolerance**2)).all(0)
     agreeing = np.where(settled.any((1, 2)), (same | ~settled).all((1, 2)), same.mean((1, 2)) > 0.5)
-    return agreeing & (again.scores.dtype == stored.scores.dtype)
+    return agreeing & (again.scores.dtype == saved.scores.dtype)
 
 
 def _hint(header: dict[str, Any]) -> str:

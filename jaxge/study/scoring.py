@@ -56,7 +56,7 @@ class Design:
     """How the masks are drawn: by a named scheme, or by a user's, traced at each rate."""
 
     rates: Float[Array, " rates"]
-    own: list[Closure]
+    at_each_rate: list[Closure]
     scheme: str | None = field(metadata=static())
     estimable: bool = field(metadata=static())
 
@@ -75,8 +75,8 @@ def design(
         checks.same_shape("what scheme returns", mask, x)
         return mask
 
-    own = [closure(functools.partial(kept, rate), key, table) for rate in rates]
-    return Design(np.array(rates), own, None, bool(estimable))  # type: ignore[arg-type]
+    at_each_rate = [closure(functools.partial(kept, rate), key, table) for rate in rates]
+    return Design(np.array(rates), at_each_rate, None, bool(estimable))  # type: ignore[arg-type]
 
 
 class Drawn(NamedTuple):
@@ -116,12 +116,12 @@ def own_metrics(wanted: Mapping[str, Metric], table: Any) -> dict[str, Closure]:
     """The user's functions among the metrics, traced."""
 
     def score(name: str, metric: Any, *tables: Array) -> Scalar:
-        found = jnp.asarray(metric(*tables))
-        if found.ndim:
+        number = jnp.asarray(metric(*tables))
+        if number.ndim:
             raise ArgumentError(
-                f"metrics: {name!r} must return one number, not shape {found.shape}"
+                f"metrics: {name!r} must return one number, not shape {number.shape}"
             )
-        return found
+        return number
 
     like = table, table, jax.ShapeDtypeStruct(table.shape, bool)
     return {
@@ -146,13 +146,15 @@ def _score(metric: str | Closure, x: Matrix, observed: Mask, run: _Run, hidden: 
 
 
 def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple[Array, ...]:
-    (bound, own, streams, tables), (kept, number) = shared, item
+    (bound, user_metrics, streams, tables), (kept, number) = shared, item
     x, observed = tables(streams, number)
     if "key" in bound.free:
         bound = bound.given(key=streams.method(number))
     # The hidden values are wiped, so that no method can read them.
-    run, own = bound(jnp.where(kept, x, jnp.nan), kept), iter(own)
-    scores = [_score(name or next(own), x, observed, run, observed & ~kept) for name in names]
+    run, user_metrics = bound(jnp.where(kept, x, jnp.nan), kept), iter(user_metrics)
+    scores = [
+        _score(name or next(user_metrics), x, observed, run, observed & ~kept) for name in names
+    ]
     return (
         jnp.stack(scores).astype(x.dtype),
         run.result.status.astype(jnp.int8),
@@ -168,7 +170,7 @@ def _mask(shared: tuple[Design, Streams, Tables], item: tuple[Array, Array]) -> 
             streams.key, x, observed, design.rates[place], design.scheme, design.estimable, number
         )
     key, x = streams.scheme(number), jnp.where(observed, x, jnp.nan)
-    kept = observed & jnp.stack([scheme(key, x) for scheme in design.own])[place]
+    kept = observed & jnp.stack([scheme(key, x) for scheme in design.at_each_rate])[place]
     if design.estimable:
         ties = jax.random.uniform(jax.random.fold_in(key, 3), x.shape, jnp.float32)
         kept |= observed & masks.spanning_tree(kept + ties, observed)
@@ -198,7 +200,7 @@ def draw_block(
 @compiled("names", "mesh")
 def score_block(
     method: Bound,
-    own: list[Closure],
+    user_metrics: list[Closure],
     streams: Streams,
     tables: Tables,
     drawn: Drawn,
@@ -211,7 +213,9 @@ def score_block(
     """
     run, chunk = functools.partial(_run_one, names), method.chunk(math.prod(drawn.kept.shape[2:]))
     score = functools.partial(_map_grid, run, chunk=chunk)
-    scores, status, iterations = _split_by_mask(score, mesh)((method, own, streams, tables), drawn)
+    scores, status, iterations = _split_by_mask(score, mesh)(
+        (method, user_metrics, streams, tables), drawn
+    )
     return jnp.moveaxis(scores, -1, 0), status, iterations
 
 
@@ -219,8 +223,8 @@ def _map_grid(function: Callable, shared: PyTree, items: PyTree, chunk: int) -> 
     """`map_batch` on one device, over the two leading axes: rates and masks."""
     grid = jax.tree.leaves(items)[0].shape[:2]
     flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), items)
-    found = chunks.map_batch(function, shared, flat, chunk, None)
-    return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]), found)
+    results = chunks.map_batch(function, shared, flat, chunk, None)
+    return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]), results)
 
 
 def _split_by_mask(function: Callable, mesh: Mesh | None) -> Callable:

@@ -86,7 +86,7 @@ def simulate(
     design = scoring.design(scheme, rates, estimable, key, table)
     checks.number("count", checks.size("count", count), 1, 2**31)
     named, scored = _named(methods), scoring.named_metrics(metrics)
-    own = scoring.own_metrics(scored, table)
+    user_metrics = scoring.own_metrics(scored, table)
     mesh = devices.default_mesh(mesh)
     if block is None:
         block = max(1, chunks.fitting(table.size) // len(rates)) * (mesh.size if mesh else 1)
@@ -99,7 +99,7 @@ def simulate(
     header = hosts.from_leader(files.read) if files else {}
     begun_as = header.get("begun_as", VERSION)
     bound = _bound(named, key, table, begun_as)
-    job = Job(design, Streams(key, nested=begun_as < 3), tables, bound, own, scored, mesh)
+    job = Job(design, Streams(key, nested=begun_as < 3), tables, bound, user_metrics, scored, mesh)
     settings = {
         **job.identity(named, scheme, files is not None, begun_as),
         "rates": rates,

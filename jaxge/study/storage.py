@@ -110,9 +110,9 @@ class Folder:
     def load(self, first: int, masks: int) -> Block | None:
         """One block, or None if it is absent, damaged or of another study."""
         try:
-            with (self.path / _name(first)).open("rb") as file, np.load(file) as stored:
-                block = Block(int(stored["first"]), *(stored[name] for name in Block._fields[1:]))
-                study = stored["study"].item() if "study" in stored else None
+            with (self.path / _name(first)).open("rb") as file, np.load(file) as archive:
+                block = Block(int(archive["first"]), *(archive[name] for name in Block._fields[1:]))
+                study = archive["study"].item() if "study" in archive else None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
         settings = self.header["settings"]

@@ -105,11 +105,11 @@ def describe(y: Matrix, weights: Matrix, linked: Flag) -> tuple[Features, Baseli
     columns = _stack(
         e, 2 * few_in_column, in_column[0] / n, 2 * jnp.log(spread), 2 * on_genotypes, *table
     )
-    own = (trust, precision - trust, r, jnp.log1p(r * r), g / spread, e)
+    plain = (trust, precision - trust, r, jnp.log1p(r * r), g / spread, e)
     regressions = (g * on_genotypes, on_environments * e_there, tukey * g * e_there)
     shrinkage = 2 * g_noise * jnp.square(few_in_row) * g / spread
     features = Features(
-        _stack(*own, *regressions, shrinkage), rows[:, 0], columns[0], r, precision, trust
+        _stack(*plain, *regressions, shrinkage), rows[:, 0], columns[0], r, precision, trust
     )
 
     # With hardly any residual degrees of freedom, a small residual says nothing of the error.

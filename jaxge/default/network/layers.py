@@ -1,5 +1,13 @@
 """The network. Cells, rows and columns each carry a vector, and every layer updates them all.
 
+With c, r and k the vectors of a cell, a row and a column, a layer computes
+
+    r_i  += R(r_i, mean of row i's observed c, mean of all r and k);  likewise k_j
+    Z     = a(r_i) b(k_j) (residual_ij + L c_ij)          four weighted tables, the channels
+    z_ij  = the ridge regression of cell ij on the rest of Z, with a penalty from the means
+    c_ij += C(c_ij, z_ij, Z_ij - z_ij, the cell's leverage, r_i, k_j)
+
+where R and C are a linear map, a product of its two halves, and another linear map.
 Rows and columns meet only in means and in a ridge regression, so their order cannot matter.
 """
 
@@ -49,8 +57,8 @@ def initial(key: Key) -> Params:
     """Untrained parameters, which return the additive fit."""
     keys = jax.random.split(key, len(_MAPS))
     return {
-        name: (size / inputs**0.5 * jax.random.normal(own, SHAPES[name], jnp.float32))
-        for own, (name, (inputs, _, size)) in zip(keys, _MAPS.items(), strict=True)
+        name: (size / inputs**0.5 * jax.random.normal(map_key, SHAPES[name], jnp.float32))
+        for map_key, (name, (inputs, _, size)) in zip(keys, _MAPS.items(), strict=True)
     }
 
 
@@ -94,12 +102,12 @@ def forward(params: Params, features: Features) -> tuple[Matrix, Matrix]:
         regressed = ridge_errors(jnp.moveaxis(row_major(scale * z), -1, 0))
         errors, free = (row_major(jnp.moveaxis(a, 0, -1)) for a in regressed)
         errors /= scale * weights
-        found = (
+        regressions = (
             _bounded(2 * (channels - errors), 8),
             _bounded(features.trust[..., None] * errors, 4),
         )
 
-        mixed = _linear(maps["cell_up"], cells, *found, 2 * (1 - free))
+        mixed = _linear(maps["cell_up"], cells, *regressions, 2 * (1 - free))
         products = _products(mixed + from_row[:, None] + from_column)
         return _State(state.cells + _linear(maps["cell_down"], products), rows, columns), None
 

@@ -97,11 +97,11 @@ def _parsed(data: bytes, name: str) -> Params:
             ):
                 raise foreign
             # Reading each part whole checks its CRC.
-            stored = {
+            arrays = {
                 part.filename.removesuffix(".npy"): np.load(io.BytesIO(archive.read(part)))
                 for part in parts
             }
-        kind, version = stored.pop("format").tolist(), stored.pop("version").tolist()
+        kind, version = arrays.pop("format").tolist(), arrays.pop("version").tolist()
     except ParamsError:
         raise
     except (
@@ -123,6 +123,6 @@ def _parsed(data: bytes, name: str) -> Params:
             "upgrade jaxge"
         )
     try:
-        return checked(stored)
+        return checked(arrays)
     except ParamsError as error:
         raise ParamsError(f"{name} is damaged: {error}") from None
