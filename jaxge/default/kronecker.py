@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import epsilon, safe_sqrt
+from jaxge.arrays.numerics import safe_sqrt
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.kernels.definite import cholesky
 
@@ -111,10 +111,12 @@ def innovations(
     return [noise, private, *map(_down, roots, others)]
 
 
-def simulated(model: Model, parts: list[Stack]) -> list[Stack]:
+def simulated(model: Model, parts: list[Stack], drawn_as: DTypeLike) -> list[Stack]:
     """Tables from the model, as the part that is the genotype's own and that which is shared."""
     identity = jnp.eye(model.environments.shape[-1], dtype=model.noise.dtype)
-    roots = jax.vmap(cholesky)(model.environments[:, 0] + epsilon(identity) ** 0.5 * identity)
+    # The root of a nearly singular covariance follows the ridge, so both precisions share one.
+    ridge = float(jnp.finfo(drawn_as).eps) ** 0.5
+    roots = jax.vmap(cholesky)(model.environments[:, 0] + ridge * identity)
     private, *shared = (part @ root.T for part, root in zip(parts[1:], roots, strict=True))
     return [private + safe_sqrt(model.noise) * parts[0], sum(shared, jnp.zeros_like(private))]
 
@@ -162,7 +164,7 @@ def estimate(
 
     def round_(variances: Variances, _: None) -> tuple[Variances, None]:
         model = variances.model(genotypes, kernels[:, None], errors, seen[:, None])
-        tables = jnp.concatenate([y[:, None], sum(simulated(model, parts))], 1)  # type: ignore[list-item]
+        tables = jnp.concatenate([y[:, None], sum(simulated(model, parts, drawn_as))], 1)  # type: ignore[list-item]
         solved = _nearly_solved(model, tables)
         products = jnp.stack([solved, *(_down(kernel, solved) for kernel in genotypes)])
         explained = jnp.einsum(

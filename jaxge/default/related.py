@@ -219,7 +219,7 @@ def _simulated_errors(
     every = parts(jax.random.key(1), probes)
     if draws:
         every = [jnp.concatenate(pair, 1) for pair in zip(every, parts(*draws), strict=True)]
-    private, shared = kronecker.simulated(model, every)
+    private, shared = kronecker.simulated(model, every, drawn_as)
     fits, solved = model.predict(private + shared, tolerance)
     # Where a genotype has no values, its own part is known exactly, and needs no simulating.
     empty = model.seen.sum(2) == 0
