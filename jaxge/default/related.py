@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import Count, Key, Mask, Matrix
 from jaxge.core.extent import Extent
 from jaxge.core.table import linked
@@ -157,15 +158,8 @@ def _environment_kernels(
         if given is None
         else [normalised(k) + JITTER * jnp.eye(p, dtype=covariance.dtype) for k in given]
     )
-    return jnp.stack(
-        jnp.broadcast_arrays(
-            jnp.eye(p, dtype=covariance.dtype),
-            jnp.ones_like(covariance),
-            normalised(covariance),
-            normalised(faded),
-            *others,
-        )
-    )
+    identity, ones = jnp.eye(p, dtype=covariance.dtype), jnp.ones_like(covariance)
+    return stack([identity, ones, normalised(covariance), normalised(faded), *others])
 
 
 def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tuple[Array, ...]:

@@ -18,8 +18,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from tests.support import table
 
-# The kernels' solves stop at 1e-9, which a smaller step would magnify.
-STEP = 1e-4
+# The kernels' solves stop at 1e-9, which a smaller step would magnify. In the large table, a larger
+# one would make two lines change folds.
+STEP, STEP_OF_THE_STACK = 1e-4, 1e-7
 # By the size of a table, `impute` is the network, its average with the stack, or the stack.
 NETWORK, AVERAGE, STACK = (12, 6), (201, 8), (201, 250)
 LIMITED = ("weights", "bounds", "censored")
@@ -133,10 +134,11 @@ def plain(name):
 def derivatives(name):
     """The first by differences of values, and the second by differences of the first."""
     weights = np.random.default_rng(1).uniform(size=(2, *CASES[name].shape)) * ~inputs(name)[1]
-    above, below = ((weights * (plain(name)(s) - 10) ** 2).sum() for s in (STEP, -STEP))
-    first, slope = (above - below) / weights.sum() / (2 * STEP), jax.jit(forward(loss(name, float)))
+    h = STEP_OF_THE_STACK if name == "stack" else STEP
+    above, below = ((weights * (plain(name)(s) - 10) ** 2).sum() for s in (h, -h))
+    first, slope = (above - below) / weights.sum() / (2 * h), jax.jit(forward(loss(name, float)))
     assert_allclose(slope(0.0), first, rtol=1e-5, equal_nan=False)
-    return first, (slope(STEP) - slope(-STEP)) / (2 * STEP)
+    return first, (slope(h) - slope(-h)) / (2 * h)
 
 
 @contextlib.contextmanager

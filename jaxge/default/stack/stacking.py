@@ -18,7 +18,7 @@ from jaxge.default.stack.members import PRIOR_WEIGHTS, fit_members, present
 
 # Each fold costs one more fit of every member, and fewer would train on less of the table.
 _FOLDS = 5
-# The pull toward the prior weights, against the held-out errors. Chosen by hand (docs/model.md).
+# The pull toward the prior weights, against the held-out errors. Tuned as docs/model.md says.
 _PRIOR_STRENGTH = 2.5
 
 
