@@ -5,6 +5,8 @@ has a fixed mean. Solves are by conjugate gradients, so no covariance between ce
 Tables are stacked on their middle axis, which makes a genotype kernel one matrix product.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -23,6 +25,8 @@ GenotypeKernel: TypeAlias = Float[Array, "n n"]
 # All five were chosen on the four trials of `experiments/kinship.py`.
 # REML updates, conjugate-gradient steps in each, and simulated tables behind each trace.
 _ROUNDS, _STEPS, _PROBES = 14, 10, 6
+# The last solve gives up after so many steps, and the status then says so.
+_MOST_STEPS = 300
 # A floor on each cell's noise variance, and the exponent that speeds up the updates.
 _LEAST_NOISE, _POWER = 0.01, 1.3
 
@@ -84,12 +88,38 @@ class Model(NamedTuple):
             return self.roughly_solved(inside) + (v - inside)
 
         right = self.contrasts(y)
-        weights = jax.scipy.sparse.linalg.cg(
-            operator, right, tol=tolerance, maxiter=300, M=preconditioner
-        )[0]
+        solve = functools.partial(_solved, preconditioner=preconditioner, tolerance=tolerance)
+        weights = lax.custom_linear_solve(operator, right, solve, symmetric=True)
         fit = self.times(self.contrasts(weights))
         residual_squares = jnp.square(self.contrasts(y - fit)).sum()
         return fit + self.means(y - fit), residual_squares <= 1e-3 * jnp.square(right).sum()
+
+
+def _solved(
+    operator: Callable[[Stack], Stack],
+    right: Stack,
+    preconditioner: Callable[[Stack], Stack],
+    tolerance: float,
+) -> Stack:
+    """Conjugate gradients. JAX's own cannot run under a `vmap` over an explicit mesh axis."""
+    goal = tolerance**2 * jnp.vdot(right, right)
+
+    def unsolved(state: tuple) -> Array:
+        return (jnp.vdot(state[1], state[1]) > goal) & (state[-1] < _MOST_STEPS)
+
+    def step(state: tuple) -> tuple:
+        solved, residual, direction, size, count = state
+        product = operator(direction)
+        length = size / jnp.vdot(direction, product)
+        residual -= length * product
+        preconditioned = preconditioner(residual)
+        new_size = jnp.vdot(residual, preconditioned)
+        turned = preconditioned + new_size / size * direction
+        return solved + length * direction, residual, turned, new_size, count + 1
+
+    first = preconditioner(right)
+    start = 0 * right, right, first, jnp.vdot(right, first), 0 * goal
+    return lax.while_loop(unsolved, step, start)[0]
 
 
 def _down(kernel: GenotypeKernel, v: Stack) -> Stack:
@@ -182,7 +212,8 @@ def estimate(
     pairs = jnp.full(
         (len(genotypes) + 1, len(kernels)), 0.8 / (len(genotypes) + 1) / len(kernels), y.dtype
     )
-    first = Variances(pairs, jnp.asarray(0.2, y.dtype))
+    # A plain constant would lie on no mesh, and a sharded `vmap` could not carry it.
+    first = Variances(pairs, 0 * pairs[0, 0] + 0.2)
     return lax.scan(jax.checkpoint(round_), first, length=_ROUNDS)[0]
 
 

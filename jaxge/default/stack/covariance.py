@@ -13,7 +13,7 @@ from jaxge.default.stack.factors import Factors
 from jaxge.kernels.gaussian import Covariance, condition
 
 # The cells' worth of weight that the model's variance of an environment has against the observed
-# one. Chosen by hand, as were the stack's other priors (docs/model.md).
+# one. Tuned by trial, as were the stack's other priors (docs/model.md).
 _PSEUDO_CELLS = 16
 
 

@@ -21,7 +21,7 @@ from jaxge.core.extent import Extent
 from jaxge.kernels.eigen import eigh
 from jaxge.kernels.gaussian import inverse
 
-# The table has unit variance. The priors were chosen by hand (docs/model.md).
+# The table has unit variance. The priors were tuned by trial (docs/model.md).
 _LEAST_NOISE = 1e-5  # keeps the updates finite on a table that is fitted exactly
 _MEAN_PRECISION = 1e-4  # leaves the environments' means all but free
 _PSEUDO_LOADINGS = 2  # pull each factor's scatter toward a tenth of the mean noise

@@ -16,7 +16,7 @@ from jaxge.default.stack.covariance import predict_by_covariance, structured_cov
 from jaxge.default.stack.factors import Factors, Prior, fit_factors, residual_loadings
 from jaxge.default.stack.neighbours import predict_by_neighbours
 
-# The priors here were chosen by hand, on the trials that docs/model.md names.
+# The priors here were tuned by trial, on the trials that docs/model.md names.
 SWEEPS = 30  # fixed, with no stop rule: the count is part of the method
 _FURTHER_FACTORS = 4  # beyond the first, in the five-factor models
 _EQUAL_SPREAD = 1e6  # so many pseudo-cells that every genotype's spread stays at 1
