@@ -21,11 +21,13 @@ from jax.experimental import topologies
 import jaxge
 from jaxge.batching import binding, memory
 from jaxge.default.network.storage import chosen
-from jaxge.learning import examples, loss
+from jaxge.learning import examples, loss, steps
+from jaxge.learning.trainable import floats_of
 from jaxge.methods import catalogue
 from jaxge.study import scoring
 from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
+from jaxge.study.truth import Truth
 
 SHAPE = (20, 7)
 COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\b")
@@ -80,12 +82,17 @@ def programs(names, jobs, count):
 
         yield "study step, gabriel", study_step, (key, tables), None
     if "training" in jobs:
-        rng, optimiser = np.random.default_rng(0), optax.with_extra_args_support(optax.adam(1e-3))
-        one = examples.from_real(rng, rng.normal(size=SHAPE), SHAPE)
-        params = jax.tree.map(jnp.asarray, chosen(None))
-        state = loss.Training(params, optimiser.init(params))
-        batch = examples.stacked([one] * count, SHAPE)
-        yield "training step", lambda *given: loss.step(*given, optimiser), (state, batch), None
+        rng, optimiser = np.random.default_rng(0), optax.adam(1e-3)
+        one = examples.for_the_network(rng, Truth(rng.normal(size=SHAPE)), SHAPE)
+        batch = examples.stacked([one] * count, SHAPE, np.float32)
+        floats, params_of = floats_of(chosen(None), np.float32)
+
+        def score(floats, example):
+            return loss.scored(loss.by_the_network(params_of(floats), example), example, None)
+
+        objective = steps.Objective(score, floats, None).on(batch)
+        given = objective, steps.Training(floats, optimiser.init(floats), floats), batch
+        yield "training step", lambda *given: steps.step(*given, optimiser, None), given, None
 
 
 def measure(devices, names, jobs, count):

@@ -4,6 +4,7 @@ from . import datasets as datasets
 from . import filters as filters
 from . import masks as masks
 from . import metrics as metrics
+from . import network as network
 from . import plots as plots
 from .analysis.ammi import ammi as ammi
 from .analysis.ammi import ammi_anova as ammi_anova
@@ -18,6 +19,7 @@ from .arrays.tuning import Tuning as Tuning
 from .arrays.tuning import tuned as tuned
 from .batching.impute import impute_batch as impute_batch
 from .batching.padding import pad_tables as pad_tables
+from .benchmarking.running import benchmark as benchmark
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .default.api import impute as impute
@@ -64,6 +66,7 @@ from .selection.rank import vote_rank as vote_rank
 from .selection.search import search_penalty as search_penalty
 from .selection.search import search_weight as search_weight
 from .study.cross_validation import cross_validate as cross_validate
+from .study.programmes import synthetic_programme as synthetic_programme
 from .study.reliability import repeatability as repeatability
 from .study.reliability import rmspd as rmspd
 from .study.results import Study as Study

@@ -2,13 +2,16 @@
 
 from jaxge.study.designs import balanced, common_checks, overlapping
 from jaxge.study.masks import below_quantile, draw, lowest, partition
+from jaxge.study.turnover import cohorts, staged_selection
 
 __all__ = [
     "balanced",
     "below_quantile",
+    "cohorts",
     "common_checks",
     "draw",
     "lowest",
     "overlapping",
     "partition",
+    "staged_selection",
 ]

@@ -16,7 +16,15 @@ from jaxge.files.errors import listed
 from jaxge.methods import catalogue
 
 _DEFAULT_METHODS = ("additive", "em-svd", "gabriel")
-_DESIGNS = ("balanced", "common-checks", "overlapping")
+_DESIGNS = ("balanced", "common-checks", "overlapping", "cohorts", "staged-selection")
+# Each flag of a design, and the designs that take it.
+_DESIGN_FLAGS = {
+    "checks": ("common-checks", "cohorts"),
+    "overlap": ("overlapping",),
+    "years": ("cohorts",),
+    "trend": ("cohorts",),
+    "stages": ("staged-selection",),
+}
 _OF_SELECTION = ("top_recovered", "realised_gain")
 
 
@@ -46,18 +54,36 @@ _OF_SELECTION = ("top_recovered", "realised_gain")
     type=click.Choice(["random", "exact", "quantile", "lowest", *_DESIGNS]),
     default="random",
     show_default=True,
-    help="How cells are hidden; the last three are designs for sparse testing.",
+    help="How cells are hidden: as in the papers, by a design for sparse testing, or as in a "
+    "programme.",
 )
 @click.option(
     "--checks",
     metavar="N or LABEL",
     multiple=True,
-    help="common-checks: how many (by default 3), or repeat it with their labels.",
+    help="common-checks, cohorts: how many (by default 3), or repeat it with their labels.",
 )
 @click.option(
     "--overlap",
     type=click.FloatRange(0, 1),
     help="overlapping: the share of plots in the common set; by default 0.2.",
+)
+@click.option(
+    "--years",
+    type=click.IntRange(2),
+    help="cohorts: split the environments, in order, into so many years. By default the file's "
+    "years, or else one for each environment.",
+)
+@click.option(
+    "--trend",
+    type=click.FloatRange(-1, 1),
+    help="cohorts: the correlation of a genotype's mean with how late it enters; by default 0.",
+)
+@click.option(
+    "--stages",
+    type=click.IntRange(2),
+    help="staged-selection: deal the environments into so many stages. By default the file's "
+    "years, or else 3.",
 )
 @click.option("--estimable", is_flag=True, help="Keep all genotypes and environments connected.")
 @click.option(
@@ -119,15 +145,17 @@ def simulate(
     holes = knowledge.pop("holes", None)
     if holes == "bounded":
         raise click.UsageError("simulate takes --holes lowest or highest")
-    checks, overlap = flags.pop("checks"), flags.pop("overlap")
+    shaping = {
+        name: value for name in _DESIGN_FLAGS if (value := flags.pop(name)) not in (None, ())
+    }
     selection = {name: value for name in ("top", "lower_is_better") if (value := flags.pop(name))}
-    for flag, given, scheme in (
-        ("--checks", checks, "common-checks"),
-        ("--overlap", overlap is not None, "overlapping"),
-    ):
-        if given and design["scheme"] != scheme:
-            raise click.UsageError(f"{flag} needs --scheme {scheme}")
-    if selection and metrics and not set(metrics) & set(_OF_SELECTION):
+    for name in shaping:
+        if design["scheme"] not in _DESIGN_FLAGS[name]:
+            raise click.UsageError(f"--{name} needs --scheme {' or '.join(_DESIGN_FLAGS[name])}")
+    staged = design["scheme"] == "staged-selection"
+    if staged and "lower_is_better" in selection:
+        shaping["lower_is_better"] = True
+    if selection.keys() - shaping.keys() and metrics and not set(metrics) & set(_OF_SELECTION):
         raise click.UsageError(
             f"--top and --lower-is-better need --metric {' or '.join(_OF_SELECTION)}"
         )
@@ -162,7 +190,7 @@ def simulate(
         if holes and name == catalogue.DEFAULT:
             functions[text] = functools.partial(_with_extreme_holes, functions[text], holes)
     if design["scheme"] in _DESIGNS:
-        design["scheme"] = _design(design["scheme"], checks, overlap, part.genotypes)
+        design["scheme"] = _design(design["scheme"], shaping, part)
     if metrics:
         design["metrics"] = {
             name: functools.partial(getattr(jaxge.metrics, name), **selection)
@@ -198,10 +226,12 @@ def _with_extreme_holes(method: Callable[..., Any], holes: str, x: Any, observed
     return method(x, observed, censored=extreme_limits(jnp.where(observed, x, jnp.nan), holes))
 
 
-def _design(
-    name: str, checks: tuple[str, ...], overlap: float | None, genotypes: tuple[str, ...]
-) -> Callable[..., Any]:
-    chosen: dict[str, Any] = {} if overlap is None else {"overlap": overlap}
+def _design(name: str, shaping: dict[str, Any], trial: Any) -> Callable[..., Any]:
+    chosen, genotypes = dict(shaping), trial.genotypes
+    checks, periods = chosen.pop("checks", ()), {"cohorts": "years", "staged-selection": "stages"}
+    if name in periods and periods[name] not in chosen and len(set(trial.years or ())) > 1:
+        chosen[periods[name]] = list(trial.years)
+        say(f"The {periods[name]} are the file's {len(set(trial.years))} years.")
     if len(checks) == 1 and checks[0].isdecimal():
         chosen["checks"] = int(checks[0])
         say(f"Each mask has {checks[0]} checks, drawn at random.")

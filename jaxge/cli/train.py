@@ -21,8 +21,19 @@ from jaxge.files.errors import TrialError, counted
     "--steps", type=click.IntRange(1), default=300, show_default=True, help="Steps of training."
 )
 @options.seed
+@click.option(
+    "--folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Save the run here, and resume from it.",
+)
 def train(
-    sources: tuple[str, ...], output: Path, params: Any, steps: int, seed: int, **flags: Any
+    sources: tuple[str, ...],
+    output: Path,
+    params: Any,
+    steps: int,
+    seed: int,
+    folder: Path | None,
+    **flags: Any,
 ) -> None:
     """Fine-tune the default method on your own past trials, one or more to a file.
 
@@ -38,7 +49,7 @@ def train(
     if len(set(sources)) < 2:
         raise click.UsageError("give at least two files: one is held out to check the training")
     trials = [(source, trial) for source in sources for trial in files.read([source], flags)]
-    runtime.start(0.1 * steps + 5)
+    runtime.start(0.1 * steps + 5, many_runs=True)
 
     import jax
 
@@ -50,8 +61,11 @@ def train(
                 params=params,
                 steps=steps,
                 series=[source for source, _ in trials],
+                folder=folder,
                 progress=advance,
             )
+        except jaxge.StudyError as error:
+            raise Failure(str(error), Exit.OUTPUT) from error
         except ArgumentError as error:
             message = str(error)
             for place, (source, _) in enumerate(trials):
@@ -59,8 +73,8 @@ def train(
             raise TrialError(message) from error
     first = trained.held_out_losses[0]
     say(
-        f"On {counted(len(found.held_out), 'held-out trial')}, the error over the additive fit's "
-        f"went from {first:.3f} to {first * (1 - found.gain):.3f}."
+        f"On {counted(len(trained.held_out), 'held-out trial')}, the error over the additive fit's "
+        f"went from {first:.3f} to {first * (1 - trained.gain):.3f}."
     )
     try:
         jaxge.save_params(output, trained.params)

@@ -1,24 +1,24 @@
-"""Proper multiple imputation from the shrinkage methods."""
+"""Proper multiple imputation, from any method that gives standard errors."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxge.arrays.numerics import compiled_sooner
-from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, TableLike
+from jaxge.arrays.numerics import compiled, compiled_sooner
+from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, PyTree, TableLike
 from jaxge.batching import chunks
+from jaxge.batching.binding import Bound, Method, bind, unwrapped
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
+from jaxge.core.result import Status, as_result
 from jaxge.default import replicas, stages
 from jaxge.default.api import impute, learned_shrinkage, stacked_shrinkage
 from jaxge.default.network.layers import Params
 from jaxge.default.network.storage import chosen
 from jaxge.default.plan import Plan
-from jaxge.default.prediction import StackedResult
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
@@ -43,8 +43,8 @@ def multiple_impute(
     draws: int = 20,
     weights: TableLike | None = None,
     bounds: Bounds | None = None,
-    method: Callable[..., StackedResult] = impute,
-    params: Params | None = None,
+    method: Method = impute,
+    params: PyTree = None,
     sizes: Sizes | None = None,
     censored: Limits | None = None,
     kinship: ArrayLike | None = None,
@@ -61,11 +61,12 @@ def multiple_impute(
         key: A random key. Draw k depends only on the key and k.
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
-        draws: The number of tables, at least 2. Each costs one `impute`.
+        draws: The number of tables, at least 2. Each costs one run of the method.
         weights: As in `learned_shrinkage`.
         bounds: As in `learned_shrinkage`.
-        method: `impute`, `learned_shrinkage` or `stacked_shrinkage`.
-        params: The network's, as in `learned_shrinkage`.
+        method: Any function `(x, observed)` whose result has `.completed` and `.std_error`. One
+            of your own is passed `params` and `weights`, if they are given.
+        params: The network's, or those of your method.
         sizes: Of a padded table, where the network serves.
         censored: As in `impute`. The draws keep within the limits.
         kinship: As in `impute`.
@@ -81,17 +82,22 @@ def multiple_impute(
         >>> jaxge.multiple_impute(jax.random.key(1), x, draws=4).draws.shape
         (4, 12, 5)
     """
+    count, (function, options) = checks.size("draws", draws, 2), unwrapped(method)
+    given: dict[str, Any] = {"weights": weights, "bounds": bounds, "params": params, "sizes": sizes}
+    given |= {"censored": censored, "kinship": kinship, "environment_kernel": environment_kernel}
+    given = {name: value for name, value in given.items() if value is not None}
+    built_in = any(function is known for known in (impute, learned_shrinkage, stacked_shrinkage))
+    if built_in and options:
+        return multiple_impute(key, x, observed, draws=draws, method=function, **options | given)
     problem = checked_problem(
         x, observed, weights, bounds, sizes, censored, kinship, environment_kernel
     )
-    count = checks.size("draws", draws, 2)
-    if isinstance(method, functools.partial) and set(method.keywords) == {"params"}:
-        params = method.keywords["params"] if params is None else params
-        method = method.func
-    if not any(method is known for known in (impute, learned_shrinkage, stacked_shrinkage)):
-        raise ArgumentError(
-            f"method must be jaxge.impute, learned_shrinkage or stacked_shrinkage, not {method!r}"
-        )
+    if not built_in:
+        for name in given.keys() - {"weights", "bounds", "params"}:
+            raise ArgumentError(f"{name} needs method=jaxge.impute")
+        given.pop("bounds", None)
+        return _draw_by(bind(method, given, problem.x, _with_errors), problem, key, count)
+    method = function
     if method is stacked_shrinkage and params is not None:
         raise ArgumentError("params is for the network; stacked_shrinkage has none")
     if method is not impute and (problem.limits or problem.has_kernels):
@@ -124,10 +130,58 @@ def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) ->
         errors = replica(draw_key) if prediction.errors is None else prediction.errors[:, number]
         drawn = prediction.fit + result.std_error * errors
         drawn = censored.drawn_into(draw_key, drawn) if censored else drawn
-        filled = jnp.where(jnp.isnan(result.completed), jnp.nan, jnp.clip(drawn, *problem.bounds))
-        return jnp.where(problem.holes, filled.astype(x.dtype), x)
+        return _filled(problem, result.completed, drawn)
 
+    return MultipleImputation(*result[:5], _each_draw(one, count, x.size))
+
+
+class _WithErrors(NamedTuple):
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    std_error: Matrix
+
+
+def _with_errors(result: Any) -> _WithErrors:
+    if getattr(result, "std_error", None) is None:
+        raise ArgumentError(
+            "method must return something with .completed and .std_error, as jaxge.impute does"
+        )
+    common = as_result(result)
+    return _WithErrors(*common, jnp.broadcast_to(result.std_error, common.completed.shape))
+
+
+@compiled("count")
+def _draw_by(method: Bound, problem: Problem, key: Key, count: int) -> MultipleImputation:
+    """Draws from a user's method. A draw whose replica it cannot impute has NaN in its holes."""
+    x, observed = problem.x, problem.observed
+    result = method(jnp.where(observed, x, jnp.nan), observed)
+    replica = replicas.of_method(method, result, problem)
+
+    def one(_: None, number: Count) -> Matrix:
+        errors = replica(jax.random.fold_in(key, number))
+        return _filled(problem, result.completed, result.completed + result.std_error * errors)
+
+    draws, std_error = _each_draw(one, count, x.size), jnp.where(observed, 0, result.std_error)
+    sound = jnp.isfinite(draws).all() & (std_error >= 0).all() & jnp.less(*problem.bounds).all()
+    return MultipleImputation(
+        _filled(problem, result.completed, result.completed),
+        result.iterations,
+        result.converged & sound,
+        jnp.where(sound, result.status, Status.NON_FINITE).astype(jnp.int32),
+        std_error.astype(x.dtype),
+        draws,
+    )
+
+
+def _filled(problem: Problem, completed: Matrix, drawn: Matrix) -> Matrix:
+    """The table with these values, within the bounds, in the holes that could be completed."""
+    filled = jnp.where(jnp.isnan(completed), jnp.nan, jnp.clip(drawn, *problem.bounds))
+    return jnp.where(problem.holes, filled.astype(problem.x.dtype), problem.x)
+
+
+def _each_draw(one: Callable[[None, Count], Matrix], count: int, cells: int) -> Draws:
     program = jax.make_jaxpr(one)(None, jnp.zeros((), int)).jaxpr
-    chunk = min(chunks.fitting(x.size, program), chunks.fitting(64 * x.size))
-    draws = chunks.map_batch(one, None, jnp.arange(count), chunk, None)
-    return MultipleImputation(*result[:5], draws)
+    chunk = min(chunks.fitting(cells, program), chunks.fitting(64 * cells))
+    return chunks.map_batch(one, None, jnp.arange(count), chunk, None)

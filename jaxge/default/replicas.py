@@ -4,6 +4,7 @@ Each function returns a way to draw a replica's errors in units of its own stand
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Matrix
+from jaxge.batching.binding import Bound
 from jaxge.default.network.layers import Params
 from jaxge.default.network.stage import predict
 from jaxge.default.prediction import Prediction
@@ -45,19 +47,48 @@ def of_stack(problem: Problem) -> Replicas:
 
 
 def of_network(params: Params, prediction: Prediction, problem: Problem) -> Callable[[Key], Matrix]:
-    """Replicas whose genotypes are normal, with the completed table's covariance, shrunk."""
+    """Replicas from the completed table, imputed by the network."""
+    simulate = _like(prediction.fit, prediction.std_error, problem, at_its_level=False)
+
+    def error(key: Key) -> Matrix:
+        truth = simulate(key)
+        again = predict(params, problem._replace(x=truth))
+        return safe_divide(truth - again.fit, again.std_error)
+
+    return error
+
+
+def of_method(method: Bound, result: Any, problem: Problem) -> Callable[[Key], Matrix]:
+    """Replicas from the table that a user's method completed, imputed by that method."""
+    simulate = _like(result.completed, result.std_error, problem, at_its_level=True)
+
+    def error(key: Key) -> Matrix:
+        truth = simulate(key)
+        again = method(jnp.where(problem.observed, truth, jnp.nan), problem.observed)
+        return safe_divide(truth - again.completed, again.std_error)
+
+    return error
+
+
+def _like(
+    fit: Matrix, std_error: Matrix, problem: Problem, at_its_level: bool
+) -> Callable[[Key], Matrix]:
+    """Tables whose genotypes are normal, with the completed table's covariance, shrunk.
+
+    For a method that ignores the level they lie round 0, which spares float32 its digits.
+    """
     x, relative = problem.x, problem.relative_weights()[0]
     seen = relative > 0
     has_row, has_column = seen.any(1, keepdims=True), seen.any(0)
     n, p = (jnp.maximum(has.sum(dtype=x.dtype), 1) for has in (has_row, has_column))
     inside = has_row & has_column
 
-    y = jnp.where(inside, jnp.where(seen, x, prediction.fit), 0)
+    y = jnp.where(inside, jnp.where(seen, x, fit), 0)
     levels = y.sum(0) / n
     y = inside * (y - levels)
     g = y.sum(1, keepdims=True) / p
     residuals = inside * (y - g)
-    unknown = jnp.where(inside & ~seen, jnp.square(prediction.std_error), 0).sum(0)
+    unknown = jnp.where(inside & ~seen, jnp.square(std_error), 0).sum(0)
     # A floor keeps the replicas of an exactly additive table from being all rounding error.
     floor = (
         epsilon(x) ** 0.5 * (jnp.square(y).sum() / n + epsilon(x) * jnp.square(levels).sum()) / p
@@ -73,11 +104,11 @@ def of_network(params: Params, prediction: Prediction, problem: Problem) -> Call
         rows = cholesky(rows.T @ rows + ridge).T
     noise_sd = safe_sqrt(noise_variance * jnp.where(seen, (1 + safe_divide(1, relative)) / 2, 1))
 
-    def error(key: Key) -> Matrix:
+    means = levels if at_its_level else levels - levels.sum() / p
+
+    def simulate(key: Key) -> Matrix:
         normal = by_row(jax.random.normal, key, (len(x), max(len(rows), x.shape[1]), 2), x.dtype)
         mixture, noise = normal[:, : len(rows), 0], normal[:, : x.shape[1], 1]
-        truth = levels - levels.sum() / p + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
-        again = predict(params, problem._replace(x=truth))
-        return safe_divide(truth - again.fit, again.std_error)
+        return means + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
 
-    return error
+    return simulate

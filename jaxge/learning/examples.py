@@ -1,12 +1,13 @@
-"""Training examples: parts of trials with some cells hidden, padded to one shape. In NumPy."""
+"""Training examples: trials with some cells hidden, stacked in batches. In NumPy."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxge.arrays.links import linked_to
+from jaxge.arrays.links import largest_group, relinked
+from jaxge.study.truth import Truth
 
 Values: TypeAlias = Float[np.ndarray, "n p"]
 Flags: TypeAlias = Bool[np.ndarray, "n p"]
@@ -17,9 +18,9 @@ class Example(NamedTuple):
     """One table, or a stack of them.
 
     Attributes:
-        table: With its true values in the hidden cells.
+        table: With its true values in the hidden cells, and 0 where none is known.
         signal: The table without its noise, where that is known; else the table.
-        weights: Of the cells that the network sees; 0 in all others.
+        weights: Of the cells that the model sees; 0 in all others.
         hidden: 1 in the cells that are scored.
     """
 
@@ -29,13 +30,13 @@ class Example(NamedTuple):
     hidden: Values
 
 
-def largest_group(observed: Flags) -> Flags:
-    """The cells that are linked to the fullest column."""
-    return observed & linked_to(observed, int(observed.sum(0).argmax()))
+def mixed_holes(rng: np.random.Generator, trial: Truth) -> Flags:
+    """Cells to keep: at random, unevenly, or by cohorts, with 5% to 65% hidden.
 
-
-def pattern(rng: np.random.Generator, n: int, p: int, irregular: float) -> Flags:
-    """Cells to keep: at random or, with the chance `irregular`, as breeding programmes do."""
+    The shares are judgements that span the trials that the network is for. Real tables have
+    irregular holes of their own, so get fewer of those.
+    """
+    (n, p), irregular = trial.table.shape, 0.2 if trial.signal is None else 0.4
     rate = rng.uniform(0.05, 0.35) if rng.random() < 0.65 else rng.uniform(0.3, 0.65)
     if rng.random() > irregular:
         return rng.random((n, p)) > rate
@@ -49,55 +50,55 @@ def pattern(rng: np.random.Generator, n: int, p: int, irregular: float) -> Flags
     return (present | checks) & (rng.random((n, p)) > rate / 2)
 
 
-def hiding(
-    kept: Flags, table: Values, signal: Values, weights: Values | float = 1
-) -> Example | None:
-    """The example that keeps these cells, unless it leaves nothing that can be predicted."""
-    known = ~np.isnan(table)
-    kept = largest_group(known & kept)
+def whole(rng: np.random.Generator, trial: Truth) -> Example:
+    """For a user's model: in the trait's units, with every row and column still linked."""
+    kept = mixed_holes(rng, trial) if trial.grown is None else trial.grown
+    return _hiding(relinked(rng, kept, trial.known), trial)
+
+
+def for_the_network(rng: np.random.Generator, trial: Truth, shape: Shape) -> Example:
+    """A part that fits the shape, in standard units.
+
+    Where the holes too are left to chance, one simulated trial in five gets unequal replication,
+    so that the network does not forget what weights mean.
+    """
+    trial, weights = _part(rng, trial, *shape), np.ones(())
+    kept = mixed_holes(rng, trial) if trial.grown is None else trial.grown
+    if trial.grown is None and trial.signal is not None and rng.random() < 0.2:
+        n, p = kept.shape
+        logs = rng.uniform(0.1, 1) * rng.normal(size=[(n, p), (1, p), (n, 1)][rng.integers(3)])
+        weights, plot_share = np.exp(logs - logs.mean()), rng.uniform(0.2, 1)
+        noise = (trial.table - trial.signal) * np.sqrt(plot_share / weights + 1 - plot_share)
+        trial = trial._replace(table=np.where(kept, trial.signal + noise, trial.table))
+    values = trial.table[trial.known]
+    centre, spread = (values.mean(), values.std() or 1) if len(values) else (0, 1)
+    signal = None if trial.signal is None else (trial.signal - centre) / spread
+    standard = Truth((trial.table - centre) / spread, signal)
+    return _hiding(largest_group(trial.known & kept), standard, weights)
+
+
+def _hiding(kept: Flags, trial: Truth, weights: Any = 1) -> Example:
+    known, signal = trial.known, trial.table if trial.signal is None else trial.signal
     hidden = known & ~kept & kept.any(1, keepdims=True) & kept.any(0)
-    if not hidden.any():
-        return None
-    centre, spread = np.nanmean(table), np.nanstd(table) or 1
-    table, signal = (np.where(known, (a - centre) / spread, 0) for a in (table, signal))
+    table, signal = (np.where(known, values, 0) for values in (trial.table, signal))
     return Example(table, signal, kept * weights, hidden)
 
 
-def part(rng: np.random.Generator, table: Values, n: int, p: int) -> Values:
+def _part(rng: np.random.Generator, trial: Truth, n: int, p: int) -> Truth:
     """At most n rows and p columns; half the time, those of one genotype come first."""
-    if len(table) <= n and table.shape[1] <= p:
-        return table
-    known = ~np.isnan(table)
-    together = known[rng.integers(len(table))] & (rng.random() < 0.5)
+    seen = trial.known if trial.grown is None else trial.known & trial.grown
+    if len(seen) <= n and seen.shape[1] <= p:
+        return trial
+    together = seen[rng.integers(len(seen))] & (rng.random() < 0.5)
     columns = np.argsort(rng.random(len(together)) - together)[:p]
-    rows = np.argsort(rng.random(len(table)) - (known[:, columns].sum(1) > 1))[:n]
-    return table[np.ix_(rows, columns)]
+    rows = np.argsort(rng.random(len(seen)) - (seen[:, columns].sum(1) > 1))[:n]
+    return trial.subset(rows, columns)
 
 
-def from_real(rng: np.random.Generator, table: Values, shape: Shape) -> Example | None:
-    """A part of a real trial, which may have holes of its own."""
-    table = part(rng, table, *shape)
-    return hiding(pattern(rng, len(table), table.shape[1], irregular=0.2), table, table)
-
-
-def from_simulated(rng: np.random.Generator, table: Values, signal: Values) -> Example | None:
-    """A simulated trial. One in five has unequal replication, which scales a share of its noise."""
-    n, p = table.shape
-    kept, weights = pattern(rng, n, p, irregular=0.4), np.ones((n, p))
-    if rng.random() < 0.2:
-        logs = rng.uniform(0.1, 1) * rng.normal(size=[(n, p), (1, p), (n, 1)][rng.integers(3)])
-        weights, share = weights * np.exp(logs - logs.mean()), rng.uniform(0.2, 1)
-        table = np.where(
-            kept, signal + (table - signal) * np.sqrt(share / weights + 1 - share), table
-        )
-    return hiding(kept, table, signal, weights)
-
-
-def stacked(examples: Sequence[Example | None], shape: Shape) -> Example:
-    """A batch in float32. An example that is None has no cells, and counts for nothing."""
-    batch = np.zeros((len(Example._fields), len(examples), *shape), np.float32)
+def stacked(examples: Sequence[Example], shape: Shape, dtype: Any) -> Example:
+    """A batch, padded with cells that are neither seen nor scored."""
+    batch = np.zeros((len(Example._fields), len(examples), *shape), dtype)
     for k, example in enumerate(examples):
-        if example is not None:
-            n, p = example.table.shape
-            batch[:, k, :n, :p] = example
+        n, p = example.table.shape
+        batch[:, k, :n, :p] = example
     return Example(*batch)

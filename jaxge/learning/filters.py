@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
@@ -33,6 +33,8 @@ from jaxge.core.iterate import is_pooled, pooled
 from jaxge.core.result import Result, Status, as_result
 from jaxge.errors import ArgumentError
 from jaxge.kernels.descent import descend
+from jaxge.learning.loss import trusted
+from jaxge.learning.trainable import floats_of, is_float
 from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
 from jaxge.methods.gabriel import gabriel
 from jaxge.study import masks
@@ -93,11 +95,6 @@ def _adam(rate: float, steps: int) -> Optimiser:
 def _by_signs(steps: int) -> Optimiser:
     """Steps of a set length, which shrinks. They suit one smooth valley whose slope is slight."""
     return optax.sign_sgd(optax.cosine_decay_schedule(0.9, steps, alpha=0.03))
-
-
-def _trusted(converged: Array, predicted: Array) -> Array:
-    """All runs count in a loss, but only the converged ones in its gradient."""
-    return jnp.where(converged, predicted, lax.stop_gradient(predicted))
 
 
 def learn_penalty(
@@ -180,9 +177,9 @@ def _learn_penalty(
                 validated.status == Status.RANK_LOWERED
             )
             errors = jnp.where(
-                jnp.isnan(learned.repeats[0]), 0, _trusted(converged, learned.predicted) - x
+                jnp.isnan(validated.repeats[0]), 0, trusted(converged, validated.predicted) - x
             )
-            return jnp.sqrt(jnp.square(errors).sum() / learned.count)
+            return jnp.sqrt(jnp.square(errors).sum() / validated.count)
 
         first = jnp.log1p(start) if in_logs else start
         descent = descend(loss, first, optimiser, steps, optax.projections.projection_non_negative)
@@ -235,7 +232,7 @@ def train_filter(
     if not len(tables):
         raise ArgumentError("tables must hold at least one table")
     trials = [checks.masked_table(table, None) for table in tables]
-    own_params = filter_params is None and any(map(_is_float, jax.tree.leaves(filter)))
+    own_params = filter_params is None and any(map(is_float, jax.tree.leaves(filter)))
     filter, start = filters.resolve(filter, filter if own_params else filter_params, 0.0)
     kept = [
         masks.draw(jax.random.fold_in(key, k), *trial, rate=rate, count=count, estimable=True)
@@ -246,14 +243,10 @@ def train_filter(
     plain = jax.tree.map(
         lambda a: float(a) if type(a) is int else a, start, is_leaf=filters.is_module
     )
-    leaves, structure = jax.tree.flatten(filters.floats_as(plain, dtype))
-    floats = [jnp.asarray(leaf, dtype) for leaf in leaves if _is_float(leaf)]
+    floats, params_of = floats_of(filters.floats_as(plain, dtype), dtype)
+    floats = [leaf.astype(dtype) for leaf in floats]
     if not floats:
         raise ArgumentError("filter_params holds no floats to train")
-
-    def params_of(floats: list[Array]) -> PyTree:
-        trained = iter(floats)
-        return jax.tree.unflatten(structure, [next(trained) if _is_float(a) else a for a in leaves])
 
     def filtered(x: Matrix, observed: Mask, floats: list[Array]) -> Result:
         params = params_of(floats)
@@ -274,10 +267,6 @@ def train_filter(
     return learned._replace(params=params_of(learned.params)).after_skipping(learned.skipped)
 
 
-def _is_float(leaf: Any) -> bool:
-    return isinstance(leaf, Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
 @compiled("optimiser", "steps", "mesh")
 def _train_filter(
     bound: list[Bound],
@@ -291,7 +280,7 @@ def _train_filter(
     def one_mask(shared: tuple, mask: Mask) -> tuple[Scalar, Array]:
         bound, x, observed = shared
         run = bound(x, mask)
-        errors = jnp.where(observed & ~mask, _trusted(run.converged, run.completed) - x, 0)
+        errors = jnp.where(observed & ~mask, trusted(run.converged, run.completed) - x, 0)
         return jnp.square(errors).sum(), ~run.converged
 
     def evaluate(params: PyTree) -> tuple[Scalar, Array]:

@@ -1,8 +1,7 @@
-"""`train_imputer`: fine-tuning the learned imputer on a programme's own trials."""
+"""`train_imputer`: training the network, or any other model, to predict hidden cells."""
 
 import functools
-import itertools
-import math
+import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +9,29 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 from tqdm.auto import tqdm
 
-from jaxge.arrays.shapes import Key, TableLike
+from jaxge.arrays.shapes import Key, PyTree
+from jaxge.batching.binding import Method
+from jaxge.batching.devices import default_mesh
 from jaxge.core import checks
-from jaxge.default.network.layers import Params
-from jaxge.default.network.storage import chosen
+from jaxge.default.api import impute, learned_shrinkage
+from jaxge.default.network import storage
 from jaxge.errors import ArgumentError
-from jaxge.learning import examples, loss
-from jaxge.learning.examples import Example, Shape, Values
+from jaxge.learning.batches import ASIDE, Batches
+from jaxge.learning.examples import Example
+from jaxge.learning.loop import Loop
+from jaxge.learning.loss import Loss, Scores, by_a_method, by_the_network, scored
+from jaxge.learning.sources import set_aside, sources_of
+from jaxge.learning.steps import Objective
+from jaxge.learning.trainable import floats_of
 from jaxge.learning.warnings import warn_of_no_gain, warn_of_skipped
-
-# Larger tables are cut into parts. Each padded shape costs a compilation, so there are few.
-_LARGEST, _MOST_SHAPES, _BATCH_CELLS = (160, 48), 3, 4000
-_CHECKS, _CHECKED_CELLS = 10, 40_000
+from jaxge.study import masks
+from jaxge.study.scoring import Scheme
+from jaxge.study.truth import stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,172 +42,150 @@ class TrainedImputer:
         params: The best on the held-out trials; those of the start if no step beat them.
         losses: The training loss at each step.
         held_out_losses: The error on the held-out trials over the additive fit's, as a
-            geometric mean: at the start, and then at even intervals.
+            geometric mean: at the start, and then at even intervals. With a `loss` of your own,
+            its mean there.
         held_out: The places of those trials in `tables`.
         skipped: The steps not taken, because the loss or its gradient was not finite.
+        chosen: The place in `held_out_losses` of the parameters returned.
     """
 
-    params: Params
+    params: PyTree
     losses: Float[np.ndarray, " steps"]
     held_out_losses: Float[np.ndarray, " checks"]
     held_out: Int[np.ndarray, " trials"]
     skipped: int
+    chosen: int | None = None
 
     @property
     def gain(self) -> float:
-        """The share by which the held-out error fell. Choosing by it flatters it a little."""
-        return float(1 - np.nanmin(self.held_out_losses) / self.held_out_losses[0])
+        """The share by which the held-out figure fell. Choosing by it flatters it a little."""
+        figures = self.held_out_losses
+        chosen = np.nanargmin(figures) if self.chosen is None else self.chosen
+        return float((figures[0] - figures[chosen]) / abs(figures[0]))
 
 
 def train_imputer(
     key: Key,
-    tables: Sequence[TableLike],
+    tables: Sequence[Any] | Callable[[Key], Any],
     *,
-    params: Params | None = None,
+    method: Method | None = None,
+    params: PyTree = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 300,
+    loss: Loss | None = None,
+    target: str = "signal",
+    scheme: Scheme | None = None,
+    rate: float | None = None,
+    batch: int | None = None,
     held_out: float = 0.2,
     series: Sequence[Hashable] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
     progress: bool | Callable[[int], object] = True,
 ) -> TrainedImputer:
-    """Fine-tune `learned_shrinkage` to predict hidden cells of these trials.
+    """Train a model to predict hidden cells of these trials; by default, jaxge's own network.
 
     Some trials are held out, and the parameters that do best on them are returned, so
-    never any that do worse there than the start. Training is in float32.
+    never any that do worse there than the start.
 
     Args:
         key: Draws the held-out trials, the batches and the hidden cells.
-        tables: At least two trials, of any shapes; NaN marks a hole. A `Trial` will do.
-        params: Where to start; by default the shipped parameters.
-        optimiser: By default Adam, with a rate that warms up to 1e-3 and decays.
-        steps: Each takes about 4,000 cells.
-        held_out: The share of the series to hold out, and at least one.
+        tables: Trials of any shapes, with NaN in their holes: arrays, `Trial`s, synthetic trials
+            or programmes. Or a function `key -> trial`; a list may hold such functions too.
+        method: A function `(x, observed, *, params)` that returns a table, or something with
+            `.completed` and perhaps `.std_error`. The holes of `x` are NaN. If it has no `params`
+            argument, the entries of `params` are its options, such as `{"penalty": 1.0}`.
+        params: Where to start: any pytree, whose floats are trained. For the network, by default
+            the shipped parameters; `jaxge.network.initial` gives untrained ones of any size.
+        optimiser: By default Adam, with a rate that warms up to 1e-3 and decays. That suits
+            fine-tuning; a few parameters of your own want a far higher rate.
+        steps: Each takes one batch.
+        loss: A function `(truth, completed, hidden) -> number`, such as `jaxge.metrics.msd`.
+            If it has an argument `std_error`, it gets the method's.
+        target: `"signal"` to aim at a simulated trial's noise-free values, or `"table"`.
+        scheme: How cells are hidden, as in `simulate`. By default a programme keeps its own holes,
+            and other trials get a mixture of patterns and rates.
+        rate: For the scheme; by default 0.2. Given alone, it hides cells at random.
+        batch: Tables in a step; by default about 4,000 cells' worth.
+        held_out: The share of the series to hold out, and at least one. With 0, other hidden cells
+            of the same trials serve. A function is checked on tables of its own.
         series: A label for each table. Those that share one, as traits of the same plots
             should, are held out together.
-        progress: Whether to show a bar on a terminal, or a function to call with 1 at each step.
+        folder: Save the run here, and resume from what is there.
+        mesh: The devices that share each batch; by default all local ones.
+        progress: Whether to show a bar on a terminal, or a function to call with the steps done.
+
+    Examples:
+        >>> import jax, jaxge, optax
+        >>> def shrunk(x, observed, *, params):
+        ...     means = jax.numpy.nanmean(x, 0)
+        ...     return means + params * jax.numpy.nanmean(x - means, 1, keepdims=True)
+        >>> trials = lambda key: jaxge.synthetic_trial(key, 12, 5)
+        >>> key, adam = jax.random.key(0), optax.adam(0.1)
+        >>> trained = jaxge.train_imputer(
+        ...     key, trials, method=shrunk, params=0.0, optimiser=adam, steps=30
+        ... )
+        >>> bool(0.6 < trained.params < 1)
+        True
     """
     steps = checks.size("steps", steps)
-    checks.number("held_out", held_out, 0, 1, strict=True)
-    start = jax.tree.map(lambda a: np.asarray(a, np.float32), chosen(params))
-    trials = [_usable(table, k) for k, table in enumerate(tables)]
-    rng = np.random.default_rng(jax.device_get(jax.random.key_data(key)).ravel())
-    aside = _aside(rng, range(len(trials)) if series is None else series, len(trials), held_out)
-    shapes = _padded_shapes([_cut(trial) for trial in trials])
-    taught = {k: shapes[k] for k in range(len(trials)) if k not in aside}
-    error = _held_out_error(rng, {k: (trials[k], shapes[k]) for k in aside})
+    checks.number("held_out", held_out, 0, 1, strict=held_out != 0)
+    checks.choice("target", target, ("signal", "table"))
+    scheme = "random" if scheme is None and rate is not None else scheme
+    rate = 0.2 if rate is None else rate
+    masks.check(scheme if scheme is not None and not callable(scheme) else "random", rate)
+    if loss is not None and not callable(loss):
+        raise ArgumentError(f"loss must be a function (truth, completed, hidden), not {loss!r}")
 
-    optimiser = _with_extras(optimiser or _adam(steps))
-    training = loss.Training(start, optimiser.init(start))
-    best, errors, losses, skipped = start, [error(start)], [], 0
-    with tqdm(
-        total=steps, desc="training", leave=False, disable=None if progress is True else True
-    ) as bar:
-        for number in range(1, steps + 1):
-            shape = taught[rng.choice(list(taught))]
-            alike = [trials[k] for k in taught if taught[k] == shape]
-            batch = _batch(
-                rng, [alike[k] for k in rng.integers(len(alike), size=_count(shape))], shape
-            )
-            training, value, taken = loss.step(training, batch, optimiser)
-            losses.append(float(value))
-            skipped += not taken
-            if number % -(-steps // _CHECKS) == 0 or number == steps:
-                errors.append(error(training.params))
-                best = training.params if errors[-1] < np.nanmin(errors[:-1]) else best
-            (progress if callable(progress) else bar.update)(1)
+    network = any(method is known for known in (None, learned_shrinkage, impute))
+    dtype = np.dtype(np.float32 if network else jax.dtypes.canonicalize_dtype(float))
+    if network:
+        params = jax.tree.map(lambda a: np.asarray(a, dtype), _of_the_network(params))
+    start, params_of = floats_of(params, dtype)
+    if not start:
+        raise ArgumentError("params must hold the floats from which the method's training starts")
+    guess = (
+        functools.partial(by_a_method, method)
+        if method is not None and not network
+        else by_the_network
+    )
 
-    warn_of_skipped(skipped, steps)
-    if best is start:
+    def score(floats: list[Array], example: Example) -> Scores:
+        return scored(guess(params_of(floats), example), example, loss)
+
+    sources = sources_of(tables, padded=network)
+    aside = set_aside(stream(key, ASIDE), sources, series, held_out)
+    size = None if batch is None else checks.size("batch", batch)
+    batches = Batches(
+        key, sources, aside, scheme, float(rate), size, network, target == "signal", dtype
+    )
+    objective = Objective(score, start, default_mesh(mesh))
+    loop = Loop(objective, batches, optimiser or _adam(steps), steps, network and loss is None)
+    shown = None if progress is True else True
+    with tqdm(total=steps, desc="training", leave=False, disable=shown) as bar:
+        run = loop.run(folder, progress if callable(progress) else bar.update)
+
+    warn_of_skipped(run.skipped, steps)
+    if not (chosen := loop.chosen(run.checks)):
         warn_of_no_gain("no step did better on the held-out trials than the start")
-    return TrainedImputer(jax.device_get(best), np.array(losses), np.array(errors), aside, skipped)
+    best = jax.device_get(run.best)
+    # The network's are NumPy's, as from `load_params`. A user's module may need JAX's.
+    best = best if network else list(map(jax.numpy.asarray, best))
+    figures = np.array(run.checks)[:, int(loss is None)]
+    return TrainedImputer(
+        params_of(best), run.losses, figures, np.array(aside, int), run.skipped, chosen
+    )
+
+
+def _of_the_network(params: PyTree) -> PyTree:
+    try:
+        return storage.chosen(params)
+    except storage.ParamsError as error:
+        raise storage.ParamsError(f"{error}. For a model of your own, give method= too") from None
 
 
 @functools.cache
 def _adam(steps: int) -> optax.GradientTransformation:
+    """Kept, so that a second training finds its step compiled."""
     rate = optax.warmup_cosine_decay_schedule(0, 1e-3, steps // 10, steps + 1)
     return optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b2=0.99))
-
-
-# Kept, so that a second call with the same optimiser finds its step compiled.
-_with_extras = functools.lru_cache(8)(optax.with_extra_args_support)
-
-
-def _usable(table: Any, place: int) -> Values:
-    """The table's largest linked part."""
-    values: Values = np.ma.filled(np.ma.asarray(getattr(table, "values", table), float), np.nan)
-    if values.ndim != 2 or np.isinf(values).any():
-        raise ArgumentError(
-            f"tables[{place}] must be a table of finite numbers, with NaN in its holes"
-        )
-    kept = examples.largest_group(~np.isnan(values))
-    rows, columns = kept.any(1), kept.any(0)
-    if kept.sum() < rows.sum() + columns.sum() + 1:
-        raise ArgumentError(
-            f"tables[{place}] has too few observed cells to hide any and learn from them"
-        )
-    return values[np.ix_(rows, columns)]
-
-
-def _aside(
-    rng: np.random.Generator, series: Sequence[Hashable], count: int, share: float
-) -> np.ndarray:
-    labels = list(dict.fromkeys(series))
-    if len(series) != count:
-        raise ArgumentError(f"series has {len(series)} labels for {count} tables")
-    if len(labels) < 2:
-        raise ArgumentError("tables must hold at least two trials, of two series: one is held out")
-    wanted = np.clip(round(share * len(labels)), 1, len(labels) - 1)
-    chosen = {labels[k] for k in rng.permutation(len(labels))[:wanted]}
-    return np.flatnonzero([label in chosen for label in series])
-
-
-def _cut(table: Values) -> Shape:
-    """The shape of its parts, rounded up to leave few different ones."""
-    n, p = (min(side, most) for side, most in zip(table.shape, _LARGEST, strict=True))
-    return n + -n % (2 if n < 24 else 8), p + -p % (1 if p < 8 else 4)
-
-
-def _padded_shapes(shapes: list[Shape]) -> list[Shape]:
-    """For each shape one that holds it, by merging the pair that adds least padding."""
-
-    def both(a: Shape, b: Shape) -> Shape:
-        return max(a[0], b[0]), max(a[1], b[1])
-
-    def growth(pair: tuple[Shape, Shape]) -> float:
-        return sum(counts[one] * math.log(math.prod(both(*pair)) / math.prod(one)) for one in pair)
-
-    while len(counts := {shape: shapes.count(shape) for shape in set(shapes)}) > 1:
-        pair = min(itertools.combinations(sorted(counts), 2), key=growth)
-        if len(counts) <= _MOST_SHAPES and growth(pair) > 0.4 * len(shapes):
-            break
-        shapes = [both(*pair) if shape in pair else shape for shape in shapes]
-    return shapes
-
-
-def _count(shape: Shape) -> int:
-    return max(1, round(_BATCH_CELLS / math.prod(shape)))
-
-
-def _batch(rng: np.random.Generator, tables: Sequence[Values], shape: Shape) -> Example:
-    return examples.stacked([examples.from_real(rng, table, shape) for table in tables], shape)
-
-
-def _held_out_error(
-    rng: np.random.Generator, trials: dict[int, tuple[Values, Shape]]
-) -> Callable[[Params], float]:
-    """The error of any parameters, always on the same hidden cells."""
-    each = max(1, _CHECKED_CELLS // _BATCH_CELLS // len(trials))
-    batches = [
-        [_batch(rng, [table] * _count(shape), shape) for _ in range(each)]
-        for table, shape in trials.values()
-    ]
-
-    def error(params: Params) -> float:
-        found = jax.device_get([[loss.scores(params, batch) for batch in own] for own in batches])
-        ratios = [
-            sum(s.error.sum() for s in own) / sum(s.additive_error.sum() for s in own)
-            for own in found
-        ]
-        return float(np.exp(np.log(ratios).mean() / 2))
-
-    return error

@@ -1,81 +1,120 @@
-"""What the learned imputer minimises, and one step of its training."""
+"""What `train_imputer` minimises, for the network or any other model."""
 
-from typing import NamedTuple
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.arrays.lanes import select
-from jaxge.arrays.numerics import compiled
-from jaxge.arrays.shapes import Flag, Scalar
+from jaxge.arrays.numerics import numerics
+from jaxge.arrays.shapes import Matrix, PyTree, Scalar
+from jaxge.batching.binding import Method, unwrapped
+from jaxge.core.result import as_result
 from jaxge.default.network.features import describe
 from jaxge.default.network.layers import Params, forward
+from jaxge.errors import ArgumentError
 from jaxge.learning.examples import Example
+from jaxge.methods.additive import additive
 
-# Errors are taken as Student's t, whose 95% limits are then 1.96 standard errors.
+Loss: TypeAlias = Callable[..., Scalar]
+# Errors are taken as Student's t with 6 degrees of freedom, for real trials have long tails. Its
+# 97.5% quantile is 2.447, and the scale is set so that this is 1.96 standard errors. The weight is
+# that of the shipped network's training: small, so that accuracy comes first.
 _DF, _T_LIMIT, _LIKELIHOOD_WEIGHT = 6, 2.447, 0.15
 
 
+class Guess(NamedTuple):
+    """A model's prediction of an example's cells, beside the additive fit's."""
+
+    fit: Matrix
+    std_error: Matrix | None
+    additive: Matrix
+
+
 class Scores(NamedTuple):
-    """Of each example: the loss, the mean squared errors of the network and of the additive fit."""
+    """Of each example: the loss, and the mean squared errors of the model and the additive fit."""
 
     loss: Float[Array, "*examples"]
     error: Float[Array, "*examples"]
     additive_error: Float[Array, "*examples"]
 
 
-def _score(params: Params, example: Example) -> Scores:
-    table, signal, weights, hidden = map(jnp.asarray, example)
-    features, base = describe(jnp.where(weights > 0, table, 0), weights, jnp.array(True))
+def trusted(converged: Array, predicted: Array) -> Array:
+    """All runs count in a loss, but only the converged ones in its gradient."""
+    return jnp.where(converged, predicted, lax.stop_gradient(predicted))
+
+
+@numerics
+def by_the_network(params: Params, example: Example) -> Guess:
+    """An example's empty rows and columns are padding, which the network ignores."""
+    seen = jnp.where(example.weights > 0, example.table, 0)
+    features, base = describe(seen, jnp.asarray(example.weights), jnp.array(True))
     correction, log_error = forward(params, features)
-    fit, count = base.fit + base.correction_unit * correction, jnp.maximum(hidden.sum(), 1)
-
-    def mean_square(fit: Array) -> Scalar:
-        # The signal and the noise apart give the same mean, with a less noisy gradient.
-        return (hidden * (jnp.square(fit - signal) + jnp.square(table - signal))).sum() / count
-
-    error, additive = mean_square(fit) + 1e-9, mean_square(base.fit) + 1e-9
-    scale = base.error_unit * jnp.exp(log_error) * (1.96 / _T_LIMIT) + 1e-3 * jnp.sqrt(additive)
-    t = (table - lax.stop_gradient(fit)) / scale
-    surprise = jnp.log(scale * lax.rsqrt(additive)) + (_DF + 1) / 2 * jnp.log1p(t * t / _DF)
-    # The log weighs all trials alike; the constant keeps the easiest from taking over.
-    accuracy = jnp.log(0.9 * error / additive + 0.1) / 1.8
-    return Scores(
-        accuracy + _LIKELIHOOD_WEIGHT * (hidden * surprise).sum() / count, error, additive
-    )
+    fit = base.fit + base.correction_unit * correction
+    return Guess(fit, base.error_unit * jnp.exp(log_error), base.fit)
 
 
-@compiled()
-def scores(params: Params, batch: Example) -> Scores:
-    """Score each example of a batch."""
-    return jax.vmap(_score, (None, 0))(params, batch)
+def by_a_method(method: Method, params: PyTree, example: Example) -> Guess:
+    """The hidden values are wiped, so that no method can read them."""
+    observed = jnp.asarray(example.weights > 0)
+    x = jnp.where(observed, example.table, jnp.nan)
+    named = inspect.signature(unwrapped(method)[0]).parameters
+    as_options = "params" not in named and isinstance(params, dict)
+    result: Any = method(x, observed, **(params if as_options else {"params": params}))
+    fit, std_error = getattr(result, "completed", result), getattr(result, "std_error", None)
+    if getattr(fit, "shape", None) != x.shape:
+        raise ArgumentError(
+            f"method must return a table of shape {x.shape}, or something that has one as "
+            f".completed; not {getattr(fit, 'shape', type(fit).__name__)}"
+        )
+    fit = trusted(as_result(result).converged, jnp.asarray(fit))
+    return Guess(fit, std_error, additive(x, observed).completed)
 
 
-class Training(NamedTuple):
-    """The parameters, and the optimiser's state."""
+def scored(guess: Guess, example: Example, loss: Loss | None) -> Scores:
+    """One example's scores. With E the mean squared error in the hidden cells, the usual loss is
 
-    params: Params
-    state: optax.OptState
+        log(0.9 E / E_additive + 0.1) / 1.8  +  0.15 mean(-log t_6((y - fit) / scale) / scale)
+
+    The log makes all trials count alike, and the 0.1 keeps the easiest from taking over. The second
+    term is there if the model gives standard errors, and trains only those.
+    """
+    hidden, known = example.hidden > 0, (example.hidden > 0) | (example.weights > 0)
+    error, additive_error = (_mean_square(a, example) for a in (guess.fit, guess.additive))
+    if loss is None:
+        value = jnp.log(0.9 * error / additive_error + 0.1) / 1.8
+        if guess.std_error is not None:
+            value += _LIKELIHOOD_WEIGHT * _surprise(guess, example, additive_error)
+        return Scores(value, error, additive_error)
+
+    completed = jnp.where(hidden, guess.fit, example.table)
+    more: dict[str, Any] = {}
+    if "std_error" in inspect.signature(loss).parameters:
+        if guess.std_error is None:
+            raise ArgumentError("loss takes std_error, but the method's result has none")
+        # 1 elsewhere, so that a log or a division there does not spoil the gradient.
+        more["std_error"] = jnp.where(hidden, guess.std_error, 1)
+    value = jnp.asarray(loss(jnp.where(known, example.signal, 0), completed, hidden, **more))
+    if value.ndim:
+        raise ArgumentError(f"loss must return one number, not shape {value.shape}")
+    return Scores(value, error, additive_error)
 
 
-@compiled("optimiser")
-def step(
-    training: Training, batch: Example, optimiser: optax.GradientTransformationExtraArgs
-) -> tuple[Training, Scalar, Flag]:
-    """One step, the loss before it, and whether it was taken: one that is not finite is not."""
+@numerics
+def _mean_square(fit: Matrix, example: Example) -> Scalar:
+    table, signal, weights, hidden = map(jnp.asarray, example)
+    # The signal and the noise apart give the same mean, with a less noisy gradient.
+    squares = jnp.square(jnp.where(hidden > 0, fit - signal, 0)) + jnp.square(table - signal)
+    # For an exactly additive table, whose errors are all rounding.
+    floor = 1e-9 * table.var(where=weights > 0) + 1e-30
+    return squares.mean(where=hidden > 0) + floor
 
-    def loss(params: Params) -> Scalar:
-        return scores(params, batch).loss.mean()
 
-    value, gradient = jax.value_and_grad(loss)(training.params)
-    # The extra arguments are for line searches, such as that of optax.lbfgs.
-    updates, state = optimiser.update(
-        gradient, training.state, training.params, value=value, grad=gradient, value_fn=loss
-    )
-    ahead = Training(optax.apply_updates(training.params, updates), state)
-    ahead = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), ahead, training)
-    sound = jnp.isfinite(value + optax.tree.sum(gradient) + optax.tree.sum(ahead.params))
-    return select(sound, ahead, training), value, sound
+@numerics
+def _surprise(guess: Guess, example: Example, additive_error: Scalar) -> Scalar:
+    hidden, unit = example.hidden > 0, jnp.sqrt(additive_error)
+    scale = jnp.where(hidden, guess.std_error, 1) * (1.96 / _T_LIMIT) + 1e-3 * unit  # type: ignore[arg-type]
+    t = jnp.where(hidden, example.table - lax.stop_gradient(guess.fit), 0) / scale
+    return (jnp.log(scale / unit) + (_DF + 1) / 2 * jnp.log1p(t * t / _DF)).mean(where=hidden)

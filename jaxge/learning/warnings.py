@@ -12,7 +12,8 @@ def warn_of_skipped(skipped: int, steps: int) -> None:
     if skipped:
         warnings.warn(
             f"{skipped} of {steps} steps were skipped, because the loss or its gradient was not "
-            "finite. Look for a root, log or division at 0, or lower the learning rate",
+            "finite. Look for a root, log or division at 0, or for the NaN of a hole times a "
+            "parameter, or lower the learning rate",
             LearningWarning,
             stacklevel=3,
         )

@@ -1,6 +1,7 @@
 """Plots of a table, its imputations and the choice of method."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -80,6 +81,25 @@ def comparison(standings: Sequence[Standing], *, ax: Axes | None = None) -> Axes
     )
     ax.axvline(standings[0].rmse, color=ENVIRONMENT, linewidth=0.8)
     ax.set_xlabel("Cross-validated error (RMSE)")
+    return ax
+
+
+def relative_errors(summary: Any, ax: Axes | None = None) -> Axes:
+    """A benchmark's summary: a line for each kind of holes and method, with its interval."""
+    ax, places = axes(ax, (7, 1.2 + 0.22 * len(summary))), np.arange(len(summary))
+    labels = [
+        f"{row.holes}: {shortened(row.method, 40)}"
+        + (f" ({row.trials} of {row.of_trials} trials)" if row.trials < row.of_trials else "")
+        for row in summary.itertuples()
+    ]
+    ax.hlines(places, summary["relative_error_low"], summary["relative_error_high"], GENOTYPE)
+    ax.plot(summary["relative_error"], places, "o", color=GENOTYPE, markersize=4)
+    for place in np.flatnonzero(summary["holes"] != summary["holes"].shift())[1:]:
+        ax.axhline(place - 0.5, color=FAINT, linewidth=0.6)
+    ax.axvline(1, color=ENVIRONMENT, linewidth=0.8)
+    ax.set_yticks(places, labels, parse_math=False, fontsize=8)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.set_xlabel("Error over the additive fit's")
     return ax
 
 

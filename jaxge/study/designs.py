@@ -48,14 +48,7 @@ def common_checks(key: Key, x: TableLike, rate: Number, *, checks: int | Sequenc
     observed, plots = _budget(x, rate)
     n, p = observed.shape
     check_key, key = jax.random.split(key)
-    if np.ndim(checks) == 0:
-        count = arguments.size("checks", checks, 0)
-        common = jax.random.permutation(check_key, n) < count
-    else:
-        rows = {arguments.size("checks", row, 0) for row in checks}  # type: ignore[union-attr]
-        if max(rows, default=0) >= n:
-            raise ArgumentError(f"checks names row {max(rows)}, but x has {n} rows")
-        count, common = len(rows), jnp.asarray(np.isin(np.arange(n), list(rows)))
+    count, common = chosen_checks(check_key, checks, n)
     if count > n or (arguments.known(rate) and count * p > round((1 - float(rate)) * n * p)):
         raise ArgumentError(f"checks: {count} of them need more plots than a rate of {rate} leaves")
     return observed & _allocate(key, common, plots, p)
@@ -77,6 +70,17 @@ def overlapping(key: Key, x: TableLike, rate: Number, *, overlap: Number = 0.2) 
     arguments.number("overlap", overlap, 0, 1)
     observed, plots = _budget(x, rate)
     return observed & _in_sets(key, plots, overlap, *observed.shape)
+
+
+def chosen_checks(key: Key, checks: int | Sequence[int], n: int) -> tuple[int, Bool[Array, " n"]]:
+    """How many checks there are, and their rows: those given, or so many at random."""
+    if np.ndim(checks) == 0:
+        count = arguments.size("checks", checks, 0)
+        return count, jax.random.permutation(key, n) < count
+    rows = {arguments.size("checks", row, 0) for row in checks}  # type: ignore[union-attr]
+    if max(rows, default=0) >= n:
+        raise ArgumentError(f"checks names row {max(rows)}, but x has {n} rows")
+    return len(rows), jnp.asarray(np.isin(np.arange(n), list(rows)))
 
 
 def _budget(x: TableLike, rate: Number) -> tuple[Mask, Count]:

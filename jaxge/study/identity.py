@@ -10,7 +10,7 @@ from jaxge.batching.binding import Bound, Method, unwrapped
 from jaxge.core.closures import Closure
 from jaxge.core.fingerprint import array_text
 from jaxge.core.method import about
-from jaxge.study import designs, metrics
+from jaxge.study import designs, metrics, turnover
 from jaxge.study.storage import StudyError
 from jaxge.study.tables import Generated, Tables
 
@@ -39,7 +39,8 @@ def of_method(name: str, method: Method, bound: Bound, for_a_folder: bool) -> di
 def of_library_function(given: Any) -> dict[str, Any] | None:
     """One of jaxge's designs or metrics likewise; None for any other function."""
     function = unwrapped(given)[0]
-    for module, public_name in ((designs, "jaxge.masks"), (metrics, "jaxge.metrics")):
+    public = {designs: "jaxge.masks", turnover: "jaxge.masks", metrics: "jaxge.metrics"}
+    for module, public_name in public.items():
         if getattr(module, getattr(function, "__name__", ""), None) is function:
             return _by_name(given, public_name, module.REVISION)
     return None

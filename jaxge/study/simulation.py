@@ -85,7 +85,7 @@ def simulate(
     rates = tuple(np.atleast_1d(rates).tolist())
     design = scoring.design(scheme, rates, estimable, key, table)
     checks.number("count", checks.size("count", count), 1, 2**31)
-    named, scored = _named(methods), scoring.named_metrics(metrics)
+    named, scored = named_methods(methods), scoring.named_metrics(metrics)
     user_metrics = scoring.own_metrics(scored, table)
     mesh = devices.default_mesh(mesh)
     if block is None:
@@ -164,7 +164,8 @@ def _bound(named: dict[str, Method], key: Key, table: Any, begun_as: int) -> dic
     return then
 
 
-def _named(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
+def named_methods(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
+    """The methods by name. Those in a list are named after their functions and options."""
     if isinstance(methods, Mapping):
         named = dict(methods)
     else:

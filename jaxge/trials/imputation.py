@@ -1,5 +1,6 @@
 """Imputing a labelled trial, and saying in words how it went."""
 
+import functools
 import operator
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float
 import jaxge
 from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
+from jaxge.default.draws import multiple_impute
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, TrialWarning, listed
 from jaxge.files.trial_table import TrialTable
@@ -21,7 +23,7 @@ from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import Usable, usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
-from jaxge.trials.running import Run, no_draws
+from jaxge.trials.running import Run
 
 T = TypeVar("T", bound=TrialTable)
 
@@ -91,7 +93,7 @@ def impute_trial(
 ) -> Imputation[T]:
     """`Trial.impute`. A built-in method is run through `call`, as in `Run.result`."""
     if callable(method) and not about(method):
-        imputation = _by_a_users_method(trial, method, draws, options)
+        imputation = _by_a_users_method(trial, method, draws, seed, options)
     else:
         name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
         imputation = impute_posed(pose(trial, name, options), name, draws, seed, call)
@@ -111,17 +113,19 @@ def impute_posed(
 
 
 def _by_a_users_method(
-    trial: T, method: Callable[..., Any], draws: int, options: dict[str, Any]
+    trial: T, method: Callable[..., Any], draws: int, seed: int, options: dict[str, Any]
 ) -> Imputation[T]:
     """Run a function that is not built in on the trial's usable part."""
     usable, name = usable_part(trial), getattr(method, "__name__", "the method")
-    if draws:
-        raise no_draws(name, draws)
     weights: Any = options.get("weights")
     if np.shape(weights) == trial.values.shape:
         options = options | {"weights": np.asarray(weights)[np.ix_(usable.rows, usable.columns)]}
     with jax.enable_x64():
-        answer = jax.device_get(method(usable.trial.values, usable.trial.observed, **options))
+        run = functools.partial(method, **options)
+        if draws:
+            key = jax.random.key(seed)
+            run = functools.partial(multiple_impute, key, method=run, draws=draws)
+        answer = jax.device_get(run(usable.trial.values, usable.trial.observed))
         return _with_labels(answer, name, Posed.plain(trial), usable)
 
 

@@ -53,7 +53,8 @@ class Trial(TrialTable):
 
         Args:
             method: A method's name, or any function `(x, observed, **options) -> result`.
-            draws: Also draw this many multiple imputations (a shrinkage method, or `gabriel`).
+            draws: Also draw this many multiple imputations (`gabriel`, or a method that gives
+                standard errors).
             seed: For the draws.
             **options: Passed to the method. Either side of `bounds` or `censored` may map
                 environments to numbers, with the key None for all others.

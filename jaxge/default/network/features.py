@@ -22,9 +22,9 @@ class Features(NamedTuple):
     """The network's input.
 
     Attributes:
-        cells: Of each cell.
-        rows: Of each genotype, and of the table.
-        columns: Of each environment, and of the table.
+        cells: Ten numbers for each cell.
+        rows: Five for each genotype, and eight of the table.
+        columns: Likewise for each environment.
         residuals: In units of their column's spread; 0 in the holes.
         precision: 0 in the holes, and 1 in a cell of average weight.
         trust: The same, but near 1 for all cells that carry any weight to speak of.
@@ -39,7 +39,13 @@ class Features(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """The additive fit, and the units of the network's correction and of its standard error."""
+    """What the network corrects.
+
+    Attributes:
+        fit: The least-squares additive fit.
+        correction_unit: For each environment; 0 if the table is exactly additive.
+        error_unit: For each environment, about the standard deviation of its residuals.
+    """
 
     fit: Matrix
     correction_unit: Float[Array, "1 p"]

@@ -11,54 +11,92 @@ where R and C are a linear map, a product of its two halves, and another linear 
 Rows and columns meet only in means and in a ridge regression, so their order cannot matter.
 """
 
+import math
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.products import row_major
 from jaxge.arrays.shapes import Key, Matrix
+from jaxge.core import checks
 from jaxge.default.network.features import OF_CELLS, OF_LINES, Features
 from jaxge.kernels.ridge import ridge_errors
 
 # Each matrix has its bias as last row. Those named `layer_...` have a first axis of layers.
 Params: TypeAlias = dict[str, Array]
 
-LAYERS, _CELL, _LINE, _TABLE, _PRODUCTS, _CHANNELS = 5, 24, 24, 8, 32, 4
-
-# Inputs, outputs, and the relative size of the first weights.
-_MAPS = {
-    "cell_in": (OF_CELLS, _CELL, 1),
-    "row_in": (OF_LINES, _LINE, 1),
-    "column_in": (OF_LINES, _LINE, 1),
-    "layer_table": (2 * _LINE, _TABLE + _CHANNELS, 0.5),
-    "layer_row_up": (_LINE + _CELL + _TABLE, 2 * _LINE, 1),
-    "layer_row_down": (_LINE, _LINE, 0.3),
-    "layer_row_out": (_LINE, _CHANNELS + 2 * _PRODUCTS, 0.4),
-    "layer_column_up": (_LINE + _CELL + _TABLE, 2 * _LINE, 1),
-    "layer_column_down": (_LINE, _LINE, 0.3),
-    "layer_column_out": (_LINE, _CHANNELS + 2 * _PRODUCTS, 0.4),
-    "layer_channels": (_CELL, _CHANNELS, 0.3),
-    "layer_cell_up": (_CELL + 3 * _CHANNELS, 2 * _PRODUCTS, 1),
-    "layer_cell_down": (_PRODUCTS, _CELL, 0.3),
-    "cell_out": (_CELL, 2, 0),
-    "row_out": (_LINE, 1, 0),
-    "column_out": (_LINE, 2, 0),
-}
-SHAPES = {
-    name: (*[LAYERS] * name.startswith("layer_"), inputs + 1, outputs)
-    for name, (inputs, outputs, _) in _MAPS.items()
-}
+# The shipped network's size, which was chosen on the held-out series. The vector of the whole
+# table and the number of channels are the same at every width.
+DEPTH, WIDTH, _TABLE, _CHANNELS = 5, 24, 8, 4
 
 
-def initial(key: Key) -> Params:
-    """Untrained parameters, which return the additive fit."""
-    keys = jax.random.split(key, len(_MAPS))
+def _maps(width: int) -> dict[str, tuple[int, int, float]]:
+    """Each linear map's inputs, its outputs, and the relative size of its first weights."""
+    products = 4 * width // 3
     return {
-        name: (size / inputs**0.5 * jax.random.normal(map_key, SHAPES[name], jnp.float32))
-        for map_key, (name, (inputs, _, size)) in zip(keys, _MAPS.items(), strict=True)
+        "cell_in": (OF_CELLS, width, 1),
+        "row_in": (OF_LINES, width, 1),
+        "column_in": (OF_LINES, width, 1),
+        "layer_table": (2 * width, _TABLE + _CHANNELS, 0.5),
+        "layer_row_up": (2 * width + _TABLE, 2 * width, 1),
+        "layer_row_down": (width, width, 0.3),
+        "layer_row_out": (width, _CHANNELS + 2 * products, 0.4),
+        "layer_column_up": (2 * width + _TABLE, 2 * width, 1),
+        "layer_column_down": (width, width, 0.3),
+        "layer_column_out": (width, _CHANNELS + 2 * products, 0.4),
+        "layer_channels": (width, _CHANNELS, 0.3),
+        "layer_cell_up": (width + 3 * _CHANNELS, 2 * products, 1),
+        "layer_cell_down": (products, width, 0.3),
+        "cell_out": (width, 2, 0),
+        "row_out": (width, 1, 0),
+        "column_out": (width, 2, 0),
+    }
+
+
+def shapes(depth: int, width: int) -> dict[str, tuple[int, ...]]:
+    """Of the parameters of a network of this size."""
+    return {
+        name: (*[depth] * name.startswith("layer_"), inputs + 1, outputs)
+        for name, (inputs, outputs, _) in _maps(width).items()
+    }
+
+
+def size_of(params: Params) -> tuple[int, int]:
+    """The depth and the width that these parameters carry."""
+    return (*np.shape(params["layer_table"]), 0)[0], (0, *np.shape(params["cell_in"]))[-1]
+
+
+def initial(key: Key, *, depth: int = DEPTH, width: int = WIDTH) -> Params:
+    """Untrained parameters, which return the additive fit. They serve wherever `params` does.
+
+    Args:
+        key: A random key.
+        depth: The number of layers.
+        width: The numbers that each cell, genotype and environment carries.
+
+    Examples:
+        >>> import jax, jaxge
+        >>> params = jaxge.network.initial(jax.random.key(0), depth=3, width=16)
+        >>> params["layer_row_down"].shape
+        (3, 17, 16)
+    """
+    return _initial(key, checks.size("depth", depth), checks.size("width", width))
+
+
+@compiled("depth", "width")
+def _initial(key: Key, depth: int, width: int) -> Params:
+    sized, maps = shapes(depth, width), _maps(width)
+    ends = np.cumsum([math.prod(shape) for shape in sized.values()])
+    # One draw for all, because each is a kernel to compile.
+    parts = jnp.split(jax.random.normal(key, (ends[-1],), jnp.float32), ends[:-1])
+    return {
+        name: size / inputs**0.5 * part.reshape(sized[name])
+        for part, (name, (inputs, _, size)) in zip(parts, maps.items(), strict=True)
     }
 
 

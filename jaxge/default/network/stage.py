@@ -8,7 +8,7 @@ from jaxge.arrays.shapes import Flag, Mask, Matrix
 from jaxge.core.loop import finite_table
 from jaxge.core.table import covered, linked
 from jaxge.default.network.features import describe
-from jaxge.default.network.layers import LAYERS, Params, forward
+from jaxge.default.network.layers import Params, forward, size_of
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
 from jaxge.default.stack.members import PRIOR_WEIGHTS
@@ -19,7 +19,7 @@ def predict(params: Params, problem: Problem) -> Prediction:
     fit, std_error, finite, joined, used = _one_pass(params, Problem(*problem[:3]))
     no_members = jnp.zeros(len(PRIOR_WEIGHTS), fit.dtype)
     estimable = joined & covered(used, problem.extent)
-    return Prediction(fit, std_error, finite, estimable, LAYERS, no_members)
+    return Prediction(fit, std_error, finite, estimable, size_of(params)[0], no_members)
 
 
 # Jitted by itself, so that its many callers trace it once.

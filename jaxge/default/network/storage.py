@@ -14,12 +14,13 @@ import jax
 import numpy as np
 
 from jaxge.core import checks
-from jaxge.default.network.layers import SHAPES, Params
+from jaxge.default.network.layers import DEPTH, WIDTH, Params, shapes, size_of
 from jaxge.errors import ArgumentError
 from jaxge.files.atomic import atomic_write
 
-FORMAT, VERSION = "jaxge-params", 1
-_MOST_BYTES = 2**24
+FORMAT, VERSION = "jaxge-params", 2
+# A thousand times the shipped network. Anything larger is refused unread.
+_MOST_BYTES = 2**28
 
 
 class ParamsError(ArgumentError):
@@ -30,23 +31,25 @@ def checked(params: Any) -> Params:
     """Refuse anything but the network's arrays. Values are checked unless they are traced."""
     if not isinstance(params, Mapping):
         raise ParamsError(
-            "params must come from load_params, or be the .params of train_imputer; "
+            "params must be the network's, as from load_params, network.initial or its training; "
             f"not {type(params).__name__}"
         )
-    for name in sorted(map(str, params.keys() ^ SHAPES.keys())):
+    names = shapes(DEPTH, WIDTH).keys()
+    for name in sorted(map(str, params.keys() ^ names)):
         raise ParamsError(
-            f"params {'lacks' if name in SHAPES else 'has the unknown'} array {name!r}"
+            f"params {'lacks' if name in names else 'has the unknown'} array {name!r}"
         )
+    wanted = shapes(*(max(side, 1) for side in size_of(dict(params))))
     for name, array in params.items():
-        if np.shape(array) != SHAPES[name] or array.dtype.kind != "f":
-            raise ParamsError(f"params[{name!r}] must be floats of shape {SHAPES[name]}")
+        if np.shape(array) != wanted[name] or array.dtype.kind != "f":
+            raise ParamsError(f"params[{name!r}] must be floats of shape {wanted[name]}")
         if checks.known(array) and not np.isfinite(jax.device_get(array)).all():
             raise ParamsError(f"params[{name!r}] is not finite")
     return dict(params)
 
 
 def save_params(path: str | os.PathLike[str], params: Params) -> None:
-    """Write the learned imputer's parameters, whole or not at all.
+    """Write the network's parameters, whole or not at all.
 
     Examples:
         >>> import jaxge, os, tempfile
@@ -58,8 +61,12 @@ def save_params(path: str | os.PathLike[str], params: Params) -> None:
     if isinstance(path, Mapping) and isinstance(params, str | os.PathLike):
         path, params = params, path  # libraries differ in this order, and it cannot be mistaken
     arrays: dict[str, Any] = jax.device_get(checked(params))
+    if sum(array.nbytes for array in arrays.values()) > _MOST_BYTES - 2**16:
+        raise ParamsError(f"a file of parameters holds at most {_MOST_BYTES >> 20} MiB")
+    # Version 1 is enough for the shipped size, and every release reads it.
+    version = 1 if size_of(arrays) == (DEPTH, WIDTH) else VERSION
     with atomic_write(Path(path)) as file:
-        np.savez(file, format=FORMAT, version=VERSION, **arrays)
+        np.savez(file, format=FORMAT, version=version, **arrays)
 
 
 def load_params(path: str | os.PathLike[str] | None = None) -> Params:
@@ -117,10 +124,10 @@ def _parsed(data: bytes, name: str) -> Params:
         raise ParamsError(f"{name} is damaged ({error}); copy or train it again") from error
     if kind != FORMAT:
         raise foreign
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ParamsError(
-            f"{name} is {FORMAT} version {version}, and this jaxge reads version {VERSION}; "
-            "upgrade jaxge"
+            f"{name} is {FORMAT} version {version}, and this jaxge reads up to version "
+            f"{VERSION}; upgrade jaxge"
         )
     try:
         return checked(arrays)

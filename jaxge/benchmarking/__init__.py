@@ -1,0 +1,1 @@
+"""One fixed protocol under which any methods are scored."""

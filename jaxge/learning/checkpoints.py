@@ -1,0 +1,147 @@
+"""A training in a folder: one NumPy archive, without pickles, that is replaced whole."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxge.files.atomic import atomic_write
+from jaxge.learning.steps import Training
+from jaxge.study.storage import StudyError, software
+
+FORMAT, VERSION, FILE = "jaxge-training", 1, "training.npz"
+
+
+class Progress(NamedTuple):
+    """All that a run needs to go on.
+
+    Attributes:
+        training: After the last step.
+        best: The floats that did best on the held-out trials.
+        losses: Before each step so far. Only `done` of them are filled.
+        done: The number of steps.
+        checks: The held-out loss and error, at the start and at each check so far.
+        skipped: The steps not taken.
+    """
+
+    training: Training
+    best: list[Array]
+    losses: np.ndarray
+    done: int
+    checks: tuple[tuple[float, float], ...]
+    skipped: int
+
+
+class Checkpoint:
+    """The file of one training.
+
+    Attributes:
+        settings: What must be the same for it to resume.
+        computed: Digests that must be the same too, unless the software has changed.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str], settings: dict[str, Any], computed: dict[str, Any]
+    ) -> None:
+        self.path = Path(folder).absolute() / FILE
+        self.settings, self.computed = json.loads(json.dumps([settings, computed]))
+
+    def save(self, progress: Progress) -> None:
+        """Write it, whole or not at all."""
+        header = {"format": FORMAT, "version": VERSION, "software": software()}
+        header |= {"settings": self.settings, "computed": self.computed}
+        arrays: dict[str, Any] = {name: _plain(a) for name, a in _named(progress).items()}
+        arrays |= {"losses": progress.losses[: progress.done], "checks": progress.checks}
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(self.path) as file:
+                np.savez(file, header=json.dumps(header), skipped=progress.skipped, **arrays)
+        except OSError as error:
+            raise StudyError(
+                f"cannot write {self.path}: {error.strerror or error}. What was saved before is "
+                "intact; mend this and run the same training again to resume"
+            ) from error
+
+    def resume(self, fresh: Progress, repeats: Callable[[Progress], bool]) -> Progress | None:
+        """What was saved, if anything, in arrays like those of a `fresh` run.
+
+        Other software may trace the same functions differently. The run then resumes if it
+        `repeats` what was saved.
+        """
+        if not self.path.exists():
+            return None
+        try:
+            with np.load(self.path) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays["header"].item())
+            self._check_format(header["format"], header["version"])
+            self._refuse(_differing(self.settings, header["settings"]))
+            retraced = _differing(self.computed, header["computed"])
+            self._refuse(retraced if header["software"] == software() else [])
+            saved = _restored(fresh, arrays)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, *_DAMAGE) as error:
+            raise StudyError(f"{self.path} is damaged ({error}); use another folder") from error
+        self._refuse(retraced if retraced and not repeats(saved) else [])
+        return saved
+
+    def _check_format(self, name: str, version: int) -> None:
+        if (name, version) != (FORMAT, VERSION):
+            raise StudyError(
+                f"{self.path} is {name} version {version}, and this jaxge reads {FORMAT} "
+                f"version {VERSION}; upgrade jaxge"
+            )
+
+    def _refuse(self, differing: list[str]) -> None:
+        if differing:
+            raise StudyError(
+                f"{self.path.parent} holds a training with other settings: {', '.join(differing)}. "
+                "Give the same to resume it, or use another folder"
+            )
+
+
+_DAMAGE = zipfile.BadZipFile, zlib.error
+
+
+def _differing(wanted: dict[str, Any], saved: dict[str, Any]) -> list[str]:
+    return [name for name in wanted if wanted[name] != saved.get(name)]
+
+
+def _named(progress: Progress) -> dict[str, Any]:
+    """Every array of the parameters and the optimiser, by its name in the archive."""
+    parts = progress.training._asdict() | {"best": progress.best}
+    return {
+        f"{name}_{k}": leaf
+        for name, tree in parts.items()
+        for k, leaf in enumerate(jax.tree.leaves(tree))
+    }
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def _restored(fresh: Progress, arrays: dict[str, np.ndarray]) -> Progress:
+    def like(name: str, leaf: Array) -> Any:
+        # NumPy saves a dtype that it does not know, such as bfloat16, as bytes.
+        array: Any = arrays[name].view(_plain(leaf).dtype).reshape(_plain(leaf).shape)
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+        return array
+
+    leaves = [like(name, leaf) for name, leaf in _named(fresh).items()]
+    training, best = jax.tree.unflatten(jax.tree.structure(fresh[:2]), leaves)
+    losses, done = fresh.losses.copy(), len(arrays["losses"])
+    losses[:done] = arrays["losses"]
+    checks = tuple(map(tuple, arrays["checks"].tolist()))
+    return Progress(training, best, losses, done, checks, int(arrays["skipped"]))

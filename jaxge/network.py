@@ -1,0 +1,7 @@
+"""The default method's network, and its parts for models of your own."""
+
+from jaxge.default.network.features import Baseline, Features
+from jaxge.default.network.layers import initial
+from jaxge.default.network.parts import features, ridge_layer
+
+__all__ = ["Baseline", "Features", "features", "initial", "ridge_layer"]
