@@ -3,6 +3,8 @@
 import argparse
 import resource
 import tempfile
+import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -170,6 +172,23 @@ def fine_tuning():
     yield {"seconds": seconds, "error_over_shipped": after / before}
 
 
+def training_devices():
+    """The network's steps a second on two devices over one: medians of alternating runs."""
+    meshes = [jax.sharding.Mesh(jax.devices()[:k], ("devices",)) for k in (1, 2)]
+    for shape in ((20, 10), (80, 24)):
+        tables = [jaxge.realistic_trial(key, *shape).table for key in jax.random.split(KEY, 10)]
+
+        def step_seconds(mesh, tables=tables):
+            ticks = []
+            tick = lambda _: ticks.append(time.perf_counter())  # noqa: E731
+            with warnings.catch_warnings(action="ignore", category=jaxge.LearningWarning):
+                jaxge.train_imputer(KEY, tables, steps=60, mesh=mesh, progress=tick)
+            return np.median(np.diff(ticks))
+
+        one, two = np.median([list(map(step_seconds, meshes)) for _ in range(3)], 0)
+        yield {"shape": shape, "one_ms": one * 1e3, "two_ms": two * 1e3, "two_over_one": one / two}
+
+
 def roofline():
     """On 152x16, the shares of two peaks that are measured in the same run, on both cores."""
     square, long = jax.numpy.ones((2048, 2048)), jax.numpy.ones(2**26)
@@ -240,6 +259,7 @@ WORKLOADS = {
         recommended,
         soyurt,
         fine_tuning,
+        training_devices,
         roofline,
         reading,
         scaling,

@@ -20,7 +20,7 @@ def network_share(n: int, p: int) -> float:
 
     Small tables have too few cells for the stack's folds. Large ones teach it more than the
     network has seen, and in between the average of the two beats both. The two sizes were chosen
-    on the held-out series and the three sparse trials of `experiments/default_method.py`.
+    on the held-out series and the three sparse trials of `experiments/which_method.py`.
     """
     return 1.0 if n * p <= 1500 else 0.5 if n * p <= 50_000 else 0.0
 
