@@ -37,9 +37,9 @@ def published():
 
 
 def from_scikit_learn(imputer):
-    @warnings.catch_warnings(action="ignore")
     def method(x, observed):
-        return imputer.fit_transform(np.asarray(x))
+        with warnings.catch_warnings(action="ignore"):
+            return imputer.fit_transform(np.asarray(x))
 
     return method
 

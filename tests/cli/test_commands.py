@@ -1,3 +1,4 @@
+import functools
 import io
 import os
 import subprocess
@@ -253,6 +254,25 @@ def test_a_design_with_its_checks_and_blocks_of_masks():
     assert len(found) == 4
     assert set(found["top_recovered"]) <= {0, 0.5, 1}
     assert "needs --scheme" in run("simulate", CLEAN, "--overlap", 0.2, code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "scheme"),
+    [
+        ("cohorts --years 3 --checks 1 --trend 0.5", {"years": 3, "checks": 1, "trend": 0.5}),
+        ("staged-selection --stages 2 --lower-is-better", {"stages": 2, "lower_is_better": True}),
+    ],
+)
+def test_the_holes_of_a_programme_follow_their_flags(flags, scheme):
+    name, *others = flags.split()
+    common = ["--rate", 0.3, "--count", 4, "--method", "additive", "--metric", "pe", "--seed", 3]
+    written = frame(run("simulate", CLEAN, "--scheme", name, *others, *common))
+    hide = functools.partial(getattr(jaxge.masks, name.replace("-", "_")), **scheme)
+    study = jaxge.simulate(
+        jax.random.key(3), TRIAL.values, jaxge.additive, rates=[0.3], count=4, scheme=hide
+    )
+    assert_allclose(written["pe"], study.metrics["pe"].ravel(), rtol=1e-5)
+    assert "needs --scheme" in run("simulate", CLEAN, *others[:2], code=2).stderr
 
 
 def test_the_device_check_agrees_with_itself_on_a_cpu():

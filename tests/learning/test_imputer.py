@@ -73,7 +73,9 @@ def test_the_commands_train_and_take_parameters(tmp_path, monkeypatch):
     files = [tmp_path / f"{k}.csv" for k in range(3)]
     for file, x in zip(files, TABLES[::2], strict=False):
         jaxge.Trial(x, "abcdefghi", "VWXYZ").to_frame().to_csv(file)
-    assert "1 held-out trial" in run("train", *files, "--steps", 20, "-o", tmp_path / "own").stderr
+    training = ["train", *files, "--folder", tmp_path / "run", "-o", tmp_path / "own"]
+    assert "1 held-out trial" in run(*training, "--steps", 20).stderr
+    assert "other settings: steps" in run(*training, "--steps", 21, code=5).stderr
     zeros = jax.tree.map(np.zeros_like, jaxge.load_params(tmp_path / "own"))
     jaxge.save_params(tmp_path / "own", zeros)
     own, additive = (
