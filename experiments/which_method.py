@@ -17,6 +17,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 import jaxge
 from experiments import series
 from jaxge.benchmarking.protocol import PROGRAMMES, RATES
+from jaxge.benchmarking.results import Benchmark
 from jaxge.methods import catalogue
 
 PAGE = Path(__file__).parents[1] / "docs/which-method.md"
@@ -61,7 +62,7 @@ def scored(methods, trials, folder):
         scores = jaxge.benchmark(KEY, methods, one, budget=30, folder=folder)
         rows += scores.rows
         jax.clear_caches()
-    return jaxge.Benchmark(rows, scores.protocol)
+    return Benchmark(rows, scores.protocol)
 
 
 def markdown(rows):

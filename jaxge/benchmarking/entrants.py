@@ -53,8 +53,11 @@ class Entrant:
     scikit-learn, it is called on one NumPy table at a time.
     """
 
-    def __init__(self, name: str, method: Method, key: Key, task: Task, mesh: Mesh | None) -> None:
-        self.name, self.method, self.mesh, self.first = name, method, mesh, task
+    def __init__(
+        self, name: str, method: Method, key: Key, tasks: list[Task], mesh: Mesh | None
+    ) -> None:
+        self.name, self.method, self.mesh, self.tasks = name, method, mesh, tasks
+        task = tasks[0]
         self.dtype = jax.dtypes.canonicalize_dtype(float)
         self.keys = {"key": jax.random.split(key, len(task.kept))} if takes(method, "key") else {}
         self.program: Any = None
@@ -63,14 +66,14 @@ class Entrant:
         try:
             self.bound = bind(method, {}, like, self._answers, **dict.fromkeys(self.keys, key))
         except Exception:  # the plain call raises it again, unless tracing was the cause
-            self.plain = self._one_by_one(task, 1)
+            self._one_by_one(task, 1)
 
     def identity(self) -> dict[str, Any]:
-        """What tells it from another method: its program, or else its first answer."""
+        """What tells it from another method: its program, or else one answer to each task."""
         if self.bound and not self.bound.run.program.fingerprint.opaque:
             return identity.of_method(self.name, self.method, self.bound, True)
-        first = self._one_by_one(self.first, 1) if self.bound else self.plain
-        return {"answer": array_text(np.array(first[:2], np.float32))}
+        answers = [self._one_by_one(task, 1)[:2] for task in self.tasks]
+        return {"answers": array_text(np.array(answers, np.float32))}
 
     def run(self, task: Task) -> tuple[Answers, float]:
         """Its answers for the masks that differ, and the seconds for one table, once compiled."""
@@ -96,7 +99,7 @@ class Entrant:
         return Answers(*map(np.stack, zip(*answers, strict=True)))
 
     def _answers(self, result: Any, xp: Any = jnp) -> Answers:
-        completed, shape = getattr(result, "completed", result), self.first.kept.shape[1:]
+        completed, shape = getattr(result, "completed", result), self.tasks[0].kept.shape[1:]
         if getattr(completed, "shape", None) != shape:
             raise ArgumentError(
                 f"methods: {self.name!r} must return a table of shape {shape}, or something that "

@@ -95,7 +95,7 @@ class _Contest:
 
     def _entrant(self, name: str, method: Method) -> Entrant:
         key = new_key(protocol.stream_of(self.key, self.trial, "method"))
-        return Entrant(name, method, key, self.tasks[0], self.mesh)
+        return Entrant(name, method, key, self.tasks, self.mesh)
 
     @functools.cached_property
     def _additive(self) -> list[Answers]:

@@ -14,6 +14,8 @@ FIGURES = (
     *("relative_error", "relative_error_low", "relative_error_high", "bias", "coverage"),
     *("top_recovered", "trend_error", "seconds", "masks", "unconverged", "failed"),
 )
+# The additive fit of an additive table is exact to this many units of its last place.
+_ROUNDING = 32
 
 
 class Tally(NamedTuple):
@@ -24,7 +26,7 @@ class Tally(NamedTuple):
         errors: Imputed less true.
         squares: Of those.
         additive_squares: The same for the additive fit.
-        covered: Those within 1.96 standard errors; NaN if the method gives none.
+        covered: Those within 1.96 standard errors; NaN unless the method gives one for each.
         top_recovered: The share of the best fifth of the genotypes, by their means, that is found.
         trend_error: In a programme, the completed table's genetic trend less the true one.
         converged: 1 if the method says so.
@@ -56,6 +58,10 @@ class Tally(NamedTuple):
         completed = np.where(hidden, answers.completed, full)
         errors = completed - full
         covered = summed(np.abs(errors) < 1.96 * answers.std_error)
+        # On an exactly additive table the baseline's errors are all rounding, and no yardstick.
+        additive_errors = additive.completed - full
+        rounding = _ROUNDING * np.finfo(additive.completed.dtype).eps * np.abs(full).max()
+        inexact = np.abs(additive_errors).max((1, 2)) > rounding
         trends = [
             float(programme.trend(table - programme.signal))
             for programme, table in zip(task.programmes, completed, strict=False)
@@ -64,8 +70,8 @@ class Tally(NamedTuple):
             summed(1),
             summed(errors),
             summed(errors**2),
-            summed((additive.completed - full) ** 2),
-            covered * np.nan if np.isnan(answers.std_error).all() else covered,
+            summed(additive_errors**2) * inexact,
+            np.where(summed(np.isnan(answers.std_error)), np.nan, covered),
             np.array(list(map(_top_recovered, full, completed))),
             np.array(trends or [np.nan] * len(truth)),
             answers.converged.astype(float),

@@ -227,11 +227,16 @@ def _with_extreme_holes(method: Callable[..., Any], holes: str, x: Any, observed
 
 
 def _design(name: str, shaping: dict[str, Any], trial: Any) -> Callable[..., Any]:
-    chosen, genotypes = dict(shaping), trial.genotypes
-    checks, periods = chosen.pop("checks", ()), {"cohorts": "years", "staged-selection": "stages"}
-    if name in periods and periods[name] not in chosen and len(set(trial.years or ())) > 1:
-        chosen[periods[name]] = list(trial.years)
-        say(f"The {periods[name]} are the file's {len(set(trial.years))} years.")
+    from jaxge.study.periods import in_order
+
+    chosen, genotypes, years = dict(shaping), trial.genotypes, in_order(trial.years or ())
+    checks = chosen.pop("checks", ())
+    flag = {"cohorts": "years", "staged-selection": "stages"}.get(name) if years[1:] else None
+    if flag in chosen:
+        warn([f"--{flag} ignores the file's {len(years)} years; leave it out to use them"])
+    elif flag:
+        chosen[flag] = list(trial.years)
+        say(f"The {flag} are the file's years, in this order: {', '.join(years)}.")
     if len(checks) == 1 and checks[0].isdecimal():
         chosen["checks"] = int(checks[0])
         say(f"Each mask has {checks[0]} checks, drawn at random.")

@@ -116,6 +116,15 @@ def same_shape(name: str, value: Any, x: jax.Array) -> None:
         raise ArgumentError(f"{name} has shape {np.shape(value)}, but x has shape {x.shape}")
 
 
+def key(value: Any) -> Any:
+    """Refuse a seed where a random key is needed."""
+    if np.ndim(value) == 0 and not jnp.issubdtype(
+        getattr(value, "dtype", int), jax.dtypes.prng_key
+    ):
+        raise ArgumentTypeError(f"key must be like jax.random.key(0), not {value!r}")
+    return value
+
+
 def known(value: Any) -> bool:
     """Whether a value can be read now, rather than being traced."""
     return not isinstance(value, jax.core.Tracer)

@@ -82,7 +82,11 @@ def closure(function: Callable[..., PyTree], *like: PyTree) -> Closure:
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), like
         )
-        return record(function, *shapes)
+        try:
+            return record(function, *shapes)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            error.add_note("jaxge traces your function: write it in jax.numpy, as for jax.jit.")
+            raise
 
     on_mesh, mesh_numbers = None, list[Any]()
     if varying.under_explicit_axes():

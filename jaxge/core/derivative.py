@@ -27,6 +27,7 @@ from jaxge.arrays.pool import Task, run_pool
 from jaxge.arrays.products import fused_max, fused_sum
 from jaxge.arrays.shapes import LaneFlags, Matrix, PyTree, Tables
 from jaxge.core import loop
+from jaxge.core.closures import Closure
 from jaxge.core.loop import Iteration, Outcome, Run
 from jaxge.core.result import Status
 from jaxge.core.stopping import Schedule
@@ -150,7 +151,11 @@ def _implicit(iteration: Iteration, given: Run, outcome: Outcome, moved: Inputs)
     def matvec(unknown: Array) -> Array:
         inputs, filled = unravel(unknown)
         update, point = _update(iteration, *one_lane((given, outcome)))
-        _, pushed = jax.jvp(update, point, one_lane((inputs, filled)))
+        tangents = one_lane((inputs, filled))
+        if _has_reverse_rule(given.options):
+            pushed = _push_by_pulling(update, point)(*tangents)
+        else:
+            pushed = jax.jvp(update, point, tangents)[1]
         return ravel_pytree((inputs, filled - pushed[..., 0]))[0]
 
     def solve(transpose: bool, _: object, right: Array) -> Array:
@@ -176,6 +181,24 @@ def _update(
     return update, ((group.x, _floats(group.options)), filled)
 
 
+def _has_reverse_rule(options: PyTree) -> bool:
+    """Whether a user's step or filter holds a `custom_vjp`, which forward mode cannot batch."""
+    functions = jax.tree.leaves(options, is_leaf=lambda a: isinstance(a, Closure))
+    return any(
+        isinstance(a, Closure) and "custom_vjp_call" in a.program.fingerprint.primitives
+        for a in functions
+    )
+
+
+def _push_by_pulling(
+    update: Callable[[Inputs, Tables], Tables], point: tuple[Inputs, Tables]
+) -> Callable[[Inputs, Tables], Tables]:
+    """The derivative of a sweep, as the transpose of its transpose."""
+    value, pull = jax.vjp(update, *point)
+    push = jax.vjp(pull, jnp.zeros_like(value))[1]
+    return lambda *tangents: push(tangents)[0]
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
     # A shortcut that walks only the holes has a plain step that holds a matrix per cell.
@@ -196,7 +219,10 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
         def apply(v: Tables) -> Tables:
             return pull(v)[1]
     else:
-        push = jax.linearize(update, *point)[1]
+        if _has_reverse_rule(group.options):
+            push = _push_by_pulling(update, point)
+        else:
+            push = jax.linearize(update, *point)[1]
         source = right + push(right_inputs, jnp.zeros_like(right))
 
         def apply(v: Tables) -> Tables:

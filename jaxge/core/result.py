@@ -1,6 +1,7 @@
 """What a method returns."""
 
 import enum
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,9 +50,15 @@ class Result(NamedTuple):
     status: Count
 
 
-def as_result(result: Any) -> Result:
+def as_result(result: Any, shape: tuple[int, ...] = ()) -> Result:
     """The common fields of whatever a method returned. A user's may give only a table."""
     completed = getattr(result, "completed", result)
+    if shape and getattr(completed, "shape", ()) * 2 == shape:
+        warnings.warn(
+            f"the method returns {shape[0]} values for a square table, and they are taken as one "
+            "for each environment. If they are the genotypes', return a column (keepdims=True)",
+            stacklevel=2,
+        )
     converged = jnp.asarray(getattr(result, "converged", True))
     status = jnp.where(converged, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
     status = getattr(

@@ -64,7 +64,7 @@ def multiple_impute(
         draws: The number of tables, at least 2. Each costs one run of the method.
         weights: As in `learned_shrinkage`.
         bounds: As in `learned_shrinkage`.
-        method: Any function `(x, observed)` whose result has `.completed` and `.std_error`. One
+        method: Any JAX function `(x, observed)` whose result has `.completed` and `.std_error`. One
             of your own is passed `params` and `weights`, if they are given.
         params: The network's, or those of your method.
         sizes: Of a padded table, where the network serves.

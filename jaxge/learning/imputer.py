@@ -24,7 +24,7 @@ from jaxge.errors import ArgumentError
 from jaxge.learning.batches import ASIDE, Batches
 from jaxge.learning.examples import Example
 from jaxge.learning.loop import Loop
-from jaxge.learning.loss import Loss, Scores, by_a_method, by_the_network, scored
+from jaxge.learning.loss import Loss, Scores, by_a_method, by_the_network, scored, takes_std_error
 from jaxge.learning.sources import set_aside, sources_of
 from jaxge.learning.steps import Objective
 from jaxge.learning.trainable import floats_of
@@ -73,7 +73,7 @@ def train_imputer(
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 300,
     loss: Loss | None = None,
-    target: str = "signal",
+    target: str | None = None,
     scheme: Scheme | None = None,
     rate: float | None = None,
     batch: int | None = None,
@@ -86,13 +86,14 @@ def train_imputer(
     """Train a model to predict hidden cells of these trials; by default, jaxge's own network.
 
     Some trials are held out, and the parameters that do best on them are returned, so
-    never any that do worse there than the start.
+    never any that do worse there than the start. A model of your own that gives a `std_error` is
+    judged on that too, and may pay for a better one with 1% of its error.
 
     Args:
         key: Draws the held-out trials, the batches and the hidden cells.
         tables: Trials of any shapes, with NaN in their holes: arrays, `Trial`s, synthetic trials
             or programmes. Or a function `key -> trial`; a list may hold such functions too.
-        method: A function `(x, observed, *, params)` that returns a table, or something with
+        method: A JAX function `(x, observed, *, params)` that returns a table, or something with
             `.completed` and perhaps `.std_error`. The holes of `x` are NaN. If it has no `params`
             argument, the entries of `params` are its options, such as `{"penalty": 1.0}`.
         params: Where to start: any pytree, whose floats are trained. For the network, by default
@@ -102,7 +103,8 @@ def train_imputer(
         steps: Each takes one batch.
         loss: A function `(truth, completed, hidden) -> number`, such as `jaxge.metrics.msd`.
             If it has an argument `std_error`, it gets the method's.
-        target: `"signal"` to aim at a simulated trial's noise-free values, or `"table"`.
+        target: `"signal"` to aim at a simulated trial's noise-free values, or `"table"`. By default
+            the signal, unless `loss` takes `std_error`, which is for an observed value.
         scheme: How cells are hidden, as in `simulate`. By default a programme keeps its own holes,
             and other trials get a mixture of patterns and rates.
         rate: For the scheme; by default 0.2. Given alone, it hides cells at random.
@@ -113,7 +115,8 @@ def train_imputer(
             should, are held out together.
         folder: Save the run here, and resume from what is there.
         mesh: The devices that share each batch; by default all local ones.
-        progress: Whether to show a bar on a terminal, or a function to call with the steps done.
+        progress: Whether to show a bar on a terminal, or a function to call with the number of
+            steps done since its last call.
 
     Examples:
         >>> import jax, jaxge, optax
@@ -130,12 +133,16 @@ def train_imputer(
     """
     steps = checks.size("steps", steps)
     checks.number("held_out", held_out, 0, 1, strict=held_out != 0)
-    checks.choice("target", target, ("signal", "table"))
     scheme = "random" if scheme is None and rate is not None else scheme
     rate = 0.2 if rate is None else rate
     masks.check(scheme if scheme is not None and not callable(scheme) else "random", rate)
     if loss is not None and not callable(loss):
         raise ArgumentError(f"loss must be a function (truth, completed, hidden), not {loss!r}")
+    if target is None:
+        target = "table" if loss is not None and takes_std_error(loss) else "signal"
+    checks.choice("target", target, ("signal", "table"))
+    if optimiser is not None and not hasattr(optimiser, "update"):
+        raise ArgumentError(f"optimiser must be like optax.adam(0.01), not {optimiser!r}")
 
     network = any(method is known for known in (None, learned_shrinkage, impute))
     dtype = np.dtype(np.float32 if network else jax.dtypes.canonicalize_dtype(float))
@@ -160,7 +167,8 @@ def train_imputer(
         key, sources, aside, scheme, float(rate), size, network, target == "signal", dtype
     )
     objective = Objective(score, start, default_mesh(mesh))
-    loop = Loop(objective, batches, optimiser or _adam(steps), steps, network and loss is None)
+    judge = "loss" if loss is not None else "error" if network else "both"
+    loop = Loop(objective, batches, optimiser or _adam(steps), steps, judge)
     shown = None if progress is True else True
     with tqdm(total=steps, desc="training", leave=False, disable=shown) as bar:
         run = loop.run(folder, progress if callable(progress) else bar.update)

@@ -27,6 +27,8 @@ from jaxge.study.storage import digest
 _CHECKS, _SAVE_EVERY = 10, 5.0
 # Under other software, these first steps must give their losses again, to within float32's drift.
 _REPEATED_STEPS, _REPEATED_WITHIN = 5, 1e-3
+# A start that already predicts well wavers by about this much while its standard error is learned.
+_NO_WORSE = 1.01
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,15 @@ class Loop:
         batches: What it learns from and is checked on.
         optimiser: Any of optax's.
         steps: In the whole run.
-        by_error: Whether the best parameters have the least held-out error, or the least loss.
+        judge: What the best parameters have least of on the held-out trials: `"error"`, `"loss"`,
+            or with `"both"` the loss among those whose error is no worse than the start's.
     """
 
     objective: Objective
     batches: Batches
     optimiser: optax.GradientTransformation
     steps: int
-    by_error: bool
+    judge: str
 
     def run(
         self, folder: str | os.PathLike[str] | None, advance: Callable[[int], object]
@@ -76,7 +79,10 @@ class Loop:
 
     def chosen(self, checks: tuple[tuple[float, float], ...]) -> int:
         """The place of the best check; the earliest, if several are as good."""
-        return int(np.nanargmin(np.array(checks)[:, int(self.by_error)]))
+        loss, error = np.array(checks).T
+        if self.judge == "both":
+            loss = np.where(error <= _NO_WORSE * error[0], loss, np.nan)
+        return int(np.nanargmin(error if self.judge == "error" else loss))
 
     def _fresh(self) -> Progress:
         start = self.objective.start

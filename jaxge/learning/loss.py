@@ -73,6 +73,11 @@ def by_a_method(method: Method, params: PyTree, example: Example) -> Guess:
     return Guess(fit, std_error, additive(x, observed).completed)
 
 
+def takes_std_error(loss: Loss) -> bool:
+    """Whether a user's loss asks for the method's standard errors."""
+    return "std_error" in inspect.signature(loss).parameters
+
+
 def scored(guess: Guess, example: Example, loss: Loss | None) -> Scores:
     """One example's scores. With E the mean squared error in the hidden cells, the usual loss is
 
@@ -91,7 +96,7 @@ def scored(guess: Guess, example: Example, loss: Loss | None) -> Scores:
 
     completed = jnp.where(hidden, guess.fit, example.table)
     more: dict[str, Any] = {}
-    if "std_error" in inspect.signature(loss).parameters:
+    if takes_std_error(loss):
         if guess.std_error is None:
             raise ArgumentError("loss takes std_error, but the method's result has none")
         # 1 elsewhere, so that a log or a division there does not spoil the gradient.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import linalg
@@ -19,6 +19,8 @@ MOST_GENOTYPES = 10_000
 # Added to a kernel's diagonal, as a share of its mean, before it is factorised. A kinship from
 # centred markers is singular; the price of this cure is slightly weaker relationships.
 JITTER = 0.02
+# Entries in steps of more than this share of the largest are so by design, and not by rounding.
+_COARSEST = 0.02
 
 
 def kinship(
@@ -91,7 +93,7 @@ def checked_kernel(
     given = checks.real_numbers(kernel, name)
     matrix = checks.as_floats(given)
     if not checks.known(given):
-        return matrix
+        return jnp.where(_like_a_covariance(matrix), matrix, jnp.nan)
     entries = np.asarray(given, float)
     if not np.isfinite(entries).all():
         raise ArgumentError(f"{name} must be finite, with no missing entry")
@@ -116,6 +118,14 @@ def checked_kernel(
     )
 
 
+def _like_a_covariance(matrix: Float[Array, "m m"]) -> Array:
+    """Symmetric, with no correlation beyond 1, to the coarsest rounding that is allowed for."""
+    variances, slack = jnp.diagonal(matrix), _COARSEST * jnp.abs(matrix).max()
+    sds = jnp.sqrt(jnp.maximum(lax.stop_gradient(variances), 0) + slack)
+    symmetric = (jnp.abs(matrix - matrix.T) <= slack).all()
+    return symmetric & (jnp.abs(matrix) <= sds[:, None] * sds + slack).all()
+
+
 def _last_digit(values: np.ndarray) -> float:
     """The unit that these were rounded to, if that is fine enough to be rounding and not design."""
     size = np.abs(values).max()
@@ -125,4 +135,4 @@ def _last_digit(values: np.ndarray) -> float:
         if np.abs(values / unit - (values / unit).round()).max() < 1e-3
     )
     unit = next(units, 0.0)
-    return float(unit) if unit <= 0.02 * size else 0.0
+    return float(unit) if unit <= _COARSEST * size else 0.0

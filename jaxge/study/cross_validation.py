@@ -80,7 +80,7 @@ def cross_validate(
     repeats = checks.size("repeats", repeats)
     if folds is None and repeats > 1:
         raise ArgumentError("repeats needs folds: leave-one-out has only one partition")
-    bound = binding.bind(method, options, x, as_result)
+    bound = binding.bind(method, options, x, lambda result: as_result(result, x.shape))
     mesh = devices.default_mesh(mesh, bound, x, observed, key)
     width = None
     if (sizes := options.get("sizes")) is not None:

@@ -75,8 +75,11 @@ def overlapping(key: Key, x: TableLike, rate: Number, *, overlap: Number = 0.2) 
 def chosen_checks(key: Key, checks: int | Sequence[int], n: int) -> tuple[int, Bool[Array, " n"]]:
     """How many checks there are, and their rows: those given, or so many at random."""
     if np.ndim(checks) == 0:
-        count = arguments.size("checks", checks, 0)
+        if (count := arguments.size("checks", checks, 0)) > n:
+            raise ArgumentError(f"checks is {count}, but x has {n} rows")
         return count, jax.random.permutation(key, n) < count
+    if len(checks) and np.asarray(checks).dtype.kind in "bUO":  # type: ignore[arg-type]
+        raise ArgumentError("checks must be a count, or the numbers of rows; not labels or a mask")
     rows = {arguments.size("checks", row, 0) for row in checks}  # type: ignore[union-attr]
     if max(rows, default=0) >= n:
         raise ArgumentError(f"checks names row {max(rows)}, but x has {n} rows")

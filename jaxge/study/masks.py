@@ -52,6 +52,7 @@ def draw(
     """
     x, observed = checks.masked_table(x, observed)
     check(scheme, rate)
+    checks.key(key)
     checks.whole("first", first)
     return _draw(
         key, x, observed, rate, first, checks.size("count", count), scheme, bool(estimable)

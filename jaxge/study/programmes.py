@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Key, Mask, Matrix, Number, Scalar, TableLike
 from jaxge.core import checks as arguments
+from jaxge.errors import ArgumentError
 
 
 class Programme(NamedTuple):
@@ -41,7 +42,10 @@ class Programme(NamedTuple):
 
         `trend(signal)` is the trend that this programme really had.
         """
-        return _slope(jnp.asarray(completed).mean(1), self.entry, ~self.is_check)
+        table = arguments.as_floats(completed, "completed")
+        if table.shape != self.table.shape:
+            raise ArgumentError(f"completed has shape {table.shape}, not {self.table.shape}")
+        return _slope(jnp.asarray(table).mean(1), self.entry, ~self.is_check)
 
 
 @compiled()

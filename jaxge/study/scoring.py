@@ -107,7 +107,7 @@ def bound_method(method: Method, key: Key, table: Any) -> Bound:
     """A method, of whose result a study keeps the common fields and any draws."""
 
     def keep(result: Any) -> _Run:
-        return _Run(as_result(result), getattr(result, "draws", None))
+        return _Run(as_result(result, table.shape[-2:]), getattr(result, "draws", None))
 
     return bind(method, {}, table, keep, **({"key": key} if takes(method, "key") else {}))
 

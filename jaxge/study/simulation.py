@@ -80,6 +80,7 @@ def simulate(
         >>> study.metrics["nrmse"].shape
         (1, 2, 50)
     """
+    checks.key(key)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
     tables, table = tables_of(key, x, observed)
     rates = tuple(np.atleast_1d(rates).tolist())

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.shapes import Key
+from jaxge.core import checks
 from jaxge.errors import ArgumentError
 
 
@@ -66,7 +67,7 @@ def new_key(rng: np.random.Generator) -> Key:
 
 def stream(key: Key, *numbers: int) -> np.random.Generator:
     """NumPy's generator for this key and these numbers, independent of that for any others."""
-    bits = np.ravel(jax.device_get(jax.random.key_data(key))).tolist()
+    bits = np.ravel(jax.device_get(jax.random.key_data(checks.key(key)))).tolist()
     return np.random.default_rng(np.random.SeedSequence(bits, spawn_key=numbers))
 
 

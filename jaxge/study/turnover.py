@@ -4,7 +4,6 @@ Each is a function `(key, x, rate) -> observed`, like the designs. A hole of `x`
 """
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxge.arrays.shapes import Key, Mask, Matrix, Number, TableLike
 from jaxge.core import checks as arguments
 from jaxge.errors import ArgumentError
 from jaxge.study.designs import chosen_checks
+from jaxge.study.periods import periods
 
 # Raised whenever a scheme's masks change, so that no study mixes two definitions.
 REVISION = 1
@@ -42,7 +42,7 @@ def cohorts(
         x: The table.
         rate: The share of all cells that is hidden.
         years: How many runs of columns are a year each, or each column's year. By default each
-            column is one.
+            column is one. Labels go by their numbers, or if they differ in more, as they appear.
         checks: How many, drawn at random, or their rows.
         trend: The correlation of a genotype's mean with how late it enters, from -1 to 1. Above
             0, later cohorts are the higher, as in a programme that makes progress.
@@ -58,13 +58,13 @@ def cohorts(
     arguments.number("rate", rate, 0, 1, strict=True)
     arguments.number("trend", trend, -1, 1)
     n, p = x.shape
-    year = _periods("years", p if years is None else years, p)
+    year = periods("years", p if years is None else years, p)
     check_key, key = jax.random.split(key)
     count, is_check = chosen_checks(check_key, checks, n)
     span = int(year.max()) + 1
     most = (n - count) / n * (1 - 1 / span)
     _refuse_beyond(rate, most, f"{span} years and {count} checks")
-    return observed & _cohorts(key, x, observed, rate, year, is_check, trend, span)
+    return observed & _cohorts(key, x, observed, rate, jnp.asarray(year), is_check, trend, span)
 
 
 def staged_selection(
@@ -84,7 +84,7 @@ def staged_selection(
         key: Deals the environments into the stages, unless those are given.
         x: The table.
         rate: The share of all cells that is hidden.
-        stages: How many, or each column's stage.
+        stages: How many, or each column's stage, ordered as the years of `cohorts` are.
         lower_is_better: Whether the lowest go on.
 
     Examples:
@@ -96,28 +96,12 @@ def staged_selection(
     """
     x, observed = arguments.masked_table(x, None)
     arguments.number("rate", rate, 0, 1, strict=True)
-    stage = _periods("stages", stages, x.shape[1])
+    stage = periods("stages", stages, x.shape[1])
     count = int(stage.max()) + 1
     _refuse_beyond(rate, (1 - 1 / len(x)) * np.mean(stage > 0), f"{count} stages")
-    dealt = jax.random.permutation(key, stage) if np.isscalar(stages) else stage
+    dealt = jax.random.permutation(key, stage) if np.isscalar(stages) else jnp.asarray(stage)
     signed = -x if arguments.flag("lower_is_better", lower_is_better) else x
     return observed & _staged(signed, observed, rate, dealt, count)
-
-
-def _periods(name: str, given: Any, p: int) -> Any:
-    """Each column's year or stage, numbered from 0 in order."""
-    if np.ndim(given) == 0:
-        arguments.number(name, count := arguments.size(name, given, 2), 2, p)
-        return np.arange(p) * count // p
-    labels = np.asarray(given)
-    if labels.shape != (p,):
-        raise ArgumentError(f"{name} has {len(labels)} labels for {p} environments")
-    if labels.dtype.kind == "U" and all(map(str.isdecimal, labels)):
-        labels = labels.astype(int)  # so that "10" follows "9"
-    periods = np.unique(labels, return_inverse=True)[1]
-    if not periods.any():
-        raise ArgumentError(f"{name} must name at least two, not only {labels[0].item()!r}")
-    return periods
 
 
 def _refuse_beyond(rate: Number, most: float, cause: str) -> None:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxge
 from jaxge.benchmarking import entrants, protocol
-from tests.benchmarking.methods import KEY, X, one_too_high
+from tests.benchmarking.methods import KEY, Answer, X, one_too_high
 from tests.support import FIXTURES
 
 PROGRAMME = functools.partial(jaxge.synthetic_programme, years=3, sites=2, cohort=3, checks=3)
@@ -113,6 +113,22 @@ def test_a_folder_resumes_grows_and_refuses_other_settings(tmp_path, monkeypatch
     for file in tmp_path.iterdir():
         file.write_text(file.read_text().replace('"cells": [', '"cells": [1'))
     assert_allclose(run(column_means, folder=tmp_path).to_frame().bias, first.bias)
+
+
+def test_a_folder_notices_a_numpy_method_that_changed_only_for_heavy_holes(tmp_path):
+    def with_fallback(level):
+        return {"m": lambda x, o: np.nanmean(np.asarray(x), 0) + 0 * o + level * (o.mean() < 0.65)}
+
+    run(with_fallback(0), folder=tmp_path)
+    with pytest.raises(jaxge.StudyError, match="another function"):
+        run(with_fallback(5), folder=tmp_path)
+
+
+def test_no_figure_rests_on_rounding_or_on_a_missing_std_error():
+    exact = run(column_means, {"exact": np.add.outer(X[:, 0], X[0])}).to_frame()
+    assert exact.relative_error.isna().all()
+    partly = run(lambda x, o: Answer(X + 1, np.where(np.eye(*X.shape), np.nan, 1))).to_frame()
+    assert np.isnan(partly.coverage[0])
 
 
 def test_version_1_of_the_folder_and_the_protocol(tmp_path, monkeypatch):

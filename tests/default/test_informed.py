@@ -162,6 +162,14 @@ def test_a_kernel_that_is_closed_over_is_checked_under_jit():
         jax.jit(lambda x: jaxge.impute(x, kinship=np.triu(KINSHIP)))(X)
 
 
+def test_a_traced_kernel_that_is_no_covariance_fails():
+    status = jax.jit(lambda k: jaxge.impute(X, kinship=k).status)
+    variances = np.diagonal(KINSHIP)
+    distances = variances[:, None] + variances - 2 * KINSHIP
+    assert status(KINSHIP) == Status.CONVERGED
+    assert {int(status(k)) for k in (np.triu(KINSHIP), -KINSHIP, distances)} == {Status.NON_FINITE}
+
+
 def test_a_middling_table_gets_the_average_of_the_network_and_the_stack():
     x = table((201, 8))
     seen = np.random.default_rng(0).random(x.shape) < 0.8

@@ -157,6 +157,18 @@ def test_a_rule_inside_a_filter_is_read_again(rule):
     assert_allclose(slope(-3.0), -1.5 * first)
 
 
+@pytest.mark.parametrize("rule", [by_custom_gradient, by_custom_vjp])
+def test_a_reverse_rule_inside_a_batched_step_gives_its_gradient(rule):
+    def slope(squash):
+        def step(y, observed, share):
+            return y.mean(0) + squash(share) * (y.mean(1, keepdims=True) - y.mean())
+
+        method, batch = jaxge.iterative(step, share=0.5), masks(count=2)
+        return jax.grad(lambda p: loss(jaxge.impute_batch(method, X, batch, share=p, **TIGHT)))(0.5)
+
+    assert_allclose(slope(rule(2.0)), 2 * np.cosh(0.5) ** 2 * slope(jnp.tanh))
+
+
 def test_a_rule_of_a_rule_and_a_batching_rule_are_read_again():
     def mean(own):
         return lambda p: jaxge.impute_batch(lambda x, o: own(p + 0 * o), X, masks(count=2)).mean()

@@ -107,6 +107,12 @@ def test_frames_and_workbooks(tmp_path):
         read(path.read_bytes()[:300])
 
 
+def test_weights_given_as_standard_errors_get_a_warning():
+    text = "gen,env,y,Weight\nA,N,1,2\nB,N,0,1\nA,S,4,1\nB,S,7,4\n"
+    with pytest.warns(jaxge.TrialWarning, match="if it holds weights"):
+        jaxge.read_trial(io.StringIO(text), trait="y", std_error="Weight")
+
+
 def test_replicates_years_traits_and_standard_errors():
     text = (
         "gen,loc,year,y,h,se\nA,N,1,1,9,2\nA,N,1,3,9,2\nB,N,1,0,8,1\nA,N,2,-9,7,1\nB,N,2,5,6,.5\n"

@@ -31,6 +31,23 @@ def test_training_finds_the_variance_ratio_and_the_error():
     assert trained.gain > 0.05
 
 
+def test_a_likelihood_of_ones_own_is_of_the_observed_values():
+    def likelihood(truth, completed, hidden, std_error):
+        terms = jnp.square((truth - completed) / std_error) / 2 + jnp.log(std_error)
+        return terms.mean(where=hidden)
+
+    assert_allclose(train(loss=likelihood, steps=120).params["sd"], 1, rtol=0.06)
+
+
+def test_a_better_std_error_does_not_excuse_worse_predictions():
+    def coupled(x, observed, *, params):
+        fit = jaxge.additive(x, observed).completed
+        return Answer(fit + params, jnp.full(x.shape, jnp.exp(4 * params - 4)))
+
+    with pytest.warns(jaxge.LearningWarning, match="nothing was learned"):
+        assert train(method=coupled, params=0.0).gain == 0
+
+
 def test_one_device_gives_what_two_give():
     one = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("any",))
     same_run(train(mesh=one), train(), atol=1e-9)
@@ -161,6 +178,7 @@ def test_a_classical_method_learns_its_penalty():
         ({"params": {"count": 3}}, "must hold the floats"),
         ({"method": lambda x, o, params: params["sd"] * x[0]}, r"table of shape \(9, 5\)"),
         ({"loss": lambda truth, completed, hidden: completed}, "one number"),
+        ({"optimiser": optax.adam}, "optimiser must be"),
         ({"scheme": "worst"}, "scheme must be"),
         ({"scheme": lambda key, x, rate: x == x}, "leave no cell"),
         ({"tables": table()}, "list of tables"),

@@ -33,6 +33,16 @@ def test_a_users_method_never_sees_the_held_out_value():
     assert jaxge.cross_validate(column_mean, x, mask(), min_observed=4).skipped == 12
 
 
+def test_one_value_a_row_of_a_square_table_is_not_broadcast_in_silence():
+    square, row_means = table((5, 5)), lambda x, observed: jax.numpy.nanmean(x, 1)
+    with pytest.warns(UserWarning, match="keepdims"):
+        jaxge.cross_validate(row_means, square)
+    with pytest.warns(UserWarning, match="keepdims"):
+        jaxge.simulate(jax.random.key(0), square, row_means, count=2)
+    with pytest.raises(TypeError, match=r"jax\.random\.key"):
+        jaxge.simulate(0, square, row_means)
+
+
 def test_results_and_sharded_tables_can_be_used_again():
     x = table((8, 4))
     found = jaxge.cross_validate(column_mean, x)

@@ -29,6 +29,28 @@ def test_cohorts_follow_labels_and_the_trend():
         jaxge.masks.cohorts(KEY, X, 0.8, years=6)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    ["PYT AYT NYT", "S11 S10 S9", "01/02 99/00 98/99", "2020-21 2019-20 2018-19", "0 99 98"],
+)
+def test_stages_go_by_their_numbers_or_else_as_they_appear(labels):
+    grown = jaxge.masks.staged_selection(KEY, X, 5 / 12, stages=np.repeat(labels.split(), 4))
+    assert grown.sum(0)[::4].tolist() == [60, 30, 15][:: 1 if labels.startswith("PYT") else -1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"checks": 70}, "has 60 rows"),
+        ({"checks": ["G1"]}, "not labels"),
+        ({"years": [np.nan, *YEAR[1:]]}, "lacks a label"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxge.masks.cohorts(KEY, X, 0.3, **options)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_only_the_best_so_far_go_on(sign):
     # Half go on each time: (1 + 1/2 + 1/4) / 3 of the cells are grown.

@@ -77,6 +77,11 @@ def _standard_errors(records: Records, seen: np.ndarray, request: Request) -> np
     if len(records.trait.columns) > 1:
         raise TrialError("--std-error needs a long table, with one row for each value")
     column = sheet.column(str(request.std_error), "--std-error")
+    if names.key(sheet.name(column)) in ("w", "wt", "wts", "weight", "weights"):
+        sheet.grid.warnings.append(
+            f"{quoted(sheet.name(column))} is taken as standard errors, so a larger value counts "
+            "for less; if it holds weights, give 1 / sqrt(weight)"
+        )
     errors = parsed(sheet, [column], request)
     if errors.error:
         raise errors.error
