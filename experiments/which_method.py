@@ -77,7 +77,7 @@ def all_methods(scores):
         row, random = summary.loc[name], summary.loc[name, "random"]
         yield {
             "Method": f"**{name}**" if name in DEFAULT else name,
-            "Trials": random.trials,
+            "Trials": int(random.trials),
             "Random": f"{random.relative_error:.3f} ({random.worst:.2f})",
             **{holes.title(): f"{row.relative_error[holes]:.3f}" for holes in list(RATES)[1:]},
             "Not converged": "" if "scikit" in name else f"{random.unconverged:.0%}",
