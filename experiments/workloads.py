@@ -179,14 +179,18 @@ def training_devices():
         tables = [jaxge.realistic_trial(key, *shape).table for key in jax.random.split(KEY, 10)]
 
         def step_seconds(mesh, tables=tables):
+            """On the clock, and summed over the cores."""
             ticks = []
-            tick = lambda _: ticks.append(time.perf_counter())  # noqa: E731
+
+            def tick(_):
+                ticks.append((time.perf_counter(), time.process_time()))
+
             with warnings.catch_warnings(action="ignore", category=jaxge.LearningWarning):
                 jaxge.train_imputer(KEY, tables, steps=60, mesh=mesh, progress=tick)
-            return np.median(np.diff(ticks))
+            return np.median(np.diff(ticks, axis=0), 0)
 
-        one, two = np.median([list(map(step_seconds, meshes)) for _ in range(3)], 0)
-        yield {"shape": shape, "one_ms": one * 1e3, "two_ms": two * 1e3, "two_over_one": one / two}
+        (one, busy), (two, _) = np.median([list(map(step_seconds, meshes)) for _ in range(3)], 0)
+        yield {"shape": shape, "one_ms": one * 1e3, "cores_busy": busy / one, "gain": one / two}
 
 
 def roofline():

@@ -52,14 +52,21 @@ class Batches:
     with_signal: bool
     dtype: Any
     _schemes: dict[Shape, Callable[..., Any]] = field(default_factory=dict)
+    _prepared: dict[int, Example] = field(default_factory=dict)
 
     @functools.cached_property
     def taught(self) -> list[Source]:
         """The sources that are trained on."""
         return [source for k, source in enumerate(self.sources) if k not in self.aside]
 
+    def prepare(self, number: int) -> None:
+        """Make a step's batch ahead of its use."""
+        self._prepared[number] = self.at_step(number)
+
     def at_step(self, number: int) -> Example:
         """Tables of one shape, from sources that are all equally likely."""
+        if number in self._prepared:
+            return self._prepared.pop(number)
         rng = stream(self.key, _STEPS, number)
         shape = self.taught[rng.integers(len(self.taught))].shape
         return self._batch(rng, [source for source in self.taught if source.shape == shape])

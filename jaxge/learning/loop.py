@@ -104,6 +104,8 @@ class Loop:
         training, loss, taken = step(
             self.objective.on(batch), progress.training, batch, self.optimiser, self.objective.mesh
         )
+        if done < self.steps:
+            self.batches.prepare(done)  # while the devices work
         losses, best, checks = progress.losses, progress.best, progress.checks
         losses[progress.done] = loss
         if done % -(-self.steps // _CHECKS) == 0 or done == self.steps:
