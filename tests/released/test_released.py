@@ -114,7 +114,7 @@ def test_recorded_objects_load_whole():
     assert_allclose(trial.mixed_model().heritability, model.heritability)
     assert RECORDED["trained"].params.keys() == jaxge.load_params().keys()
     assert RECORDED["trained"].gain >= 0
-    assert len(RECORDED["study"].summary()) == 1
+    assert [row.scored for row in RECORDED["study"].summary()] == [4] * 4  # masks, for each metric
     assert np.isfinite(RECORDED["transformer"].transform(trial.values)).all()
     kinds = [jaxge.TrialError, jaxge.ParamsError, jaxge.StudyError]
     assert list(map(type, RECORDED["errors"])) == kinds
