@@ -91,8 +91,12 @@ def programs(names, jobs, count):
             return loss.scored(loss.by_the_network(params_of(floats), example), example, None)
 
         objective = steps.Objective(score, floats, None).on(batch)
-        given = objective, steps.Training(floats, optimiser.init(floats), floats), batch
-        yield "training step", lambda *given: steps.step(*given, optimiser, None), given, None
+        shared = objective, steps.Training(floats, optimiser.init(floats), floats)
+
+        def training_step(shared, batch):
+            return steps.step(*shared, batch, optimiser, None)
+
+        yield "training step", training_step, (shared, batch), None
 
 
 def measure(devices, names, jobs, count):
