@@ -18,7 +18,7 @@ from jaxge.batching.devices import replicated
 from jaxge.benchmarking.protocol import Task
 from jaxge.core.fingerprint import array_text
 from jaxge.core.method import about
-from jaxge.errors import ArgumentError
+from jaxge.core.result import completed_table
 from jaxge.methods import catalogue
 from jaxge.study import identity
 
@@ -99,13 +99,8 @@ class Entrant:
         return Answers(*map(np.stack, zip(*answers, strict=True)))
 
     def _answers(self, result: Any, xp: Any = jnp) -> Answers:
-        completed, shape = getattr(result, "completed", result), self.tasks[0].kept.shape[1:]
-        if getattr(completed, "shape", None) != shape:
-            raise ArgumentError(
-                f"methods: {self.name!r} must return a table of shape {shape}, or something that "
-                "has one as .completed; not "
-                f"{getattr(completed, 'shape', type(completed).__name__)}"
-            )
+        shape = self.tasks[0].kept.shape[1:]
+        completed = completed_table(result, shape, f"methods: {self.name!r}")
         std_error = getattr(result, "std_error", None)
         return Answers(
             xp.asarray(completed),

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxge.benchmarking.scores import Tally
-from jaxge.files.atomic import atomic_write
-from jaxge.study.storage import StudyError, digest, software
+from jaxge.study.storage import StudyError, digest, saving, software
 
 FORMAT, VERSION = "jaxge-benchmark", 1
 
@@ -67,15 +66,8 @@ class Entry:
         content = {"format": FORMAT, "version": VERSION, "software": software()}
         content |= {"settings": self.settings, "computed": self.computed}
         content |= {"checksum": digest(scores), "scores": scores}
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(self.path) as file:
-                file.write(json.dumps(content).encode())
-        except OSError as error:
-            raise StudyError(
-                f"cannot write {self.path}: {error.strerror or error}. What was saved before is "
-                "intact; mend this and run the same benchmark again to resume"
-            ) from error
+        with saving(self.path, "benchmark") as file:
+            file.write(json.dumps(content).encode())
 
 
 def _finite(value: float) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxge import datasets
-from jaxge.arrays.links import linked_part, relinked
+from jaxge.arrays.links import relinked
 from jaxge.arrays.shapes import Key
 from jaxge.errors import ArgumentError
 from jaxge.study import masks
@@ -73,7 +73,7 @@ def named_trials(trials: Mapping[str, Any] | Sequence[str] | None) -> dict[str, 
     named = {
         str(name): given
         if callable(given) or isinstance(given, Programme)
-        else _usable(given, name)
+        else Truth.usable(given, f"trials[{name!r}]")
         for name, given in trials.items()
     }
     if len(named) < len(trials):
@@ -85,13 +85,6 @@ def _built_in(name: str) -> Any:
     if name not in PROGRAMMES:
         return datasets.load(name)
     return functools.partial(synthetic_programme, **PROGRAMMES[name])  # type: ignore[arg-type]
-
-
-def _usable(given: Any, name: str) -> Truth:
-    trial = Truth.of(given, f"trials[{name!r}]")
-    if not (part := linked_part(trial.known)):
-        raise ArgumentError(f"trials[{name!r}] has too few observed cells to hide any")
-    return trial.subset(*part)
 
 
 def stream_of(key: Key, trial: str, purpose: str) -> np.random.Generator:

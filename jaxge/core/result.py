@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Int
 
 from jaxge.arrays.shapes import Count, Flag, Matrix
+from jaxge.errors import ArgumentError
 
 
 class Status(enum.IntEnum):
@@ -67,6 +68,17 @@ def as_result(result: Any, shape: tuple[int, ...] = ()) -> Result:
     return Result(
         completed, jnp.asarray(getattr(result, "iterations", 0)), converged, jnp.asarray(status)
     )
+
+
+def completed_table(result: Any, shape: tuple[int, ...], method: str = "method") -> Any:
+    """The table that a user's method returned, which must be of this shape."""
+    completed = getattr(result, "completed", result)
+    if getattr(completed, "shape", None) != shape:
+        raise ArgumentError(
+            f"{method} must return a table of shape {shape}, or something that has one as "
+            f".completed; not {getattr(completed, 'shape', type(completed).__name__)}"
+        )
+    return completed
 
 
 def checked_status(

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxge.files.atomic import atomic_write
 from jaxge.learning.steps import Training
-from jaxge.study.storage import StudyError, software
+from jaxge.study.storage import StudyError, saving, software
 
 FORMAT, VERSION, FILE = "jaxge-training", 1, "training.npz"
 
@@ -59,15 +58,8 @@ class Checkpoint:
         header |= {"settings": self.settings, "computed": self.computed}
         arrays: dict[str, Any] = {name: _plain(a) for name, a in _named(progress).items()}
         arrays |= {"losses": progress.losses[: progress.done], "checks": progress.checks}
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(self.path) as file:
-                np.savez(file, header=json.dumps(header), skipped=progress.skipped, **arrays)
-        except OSError as error:
-            raise StudyError(
-                f"cannot write {self.path}: {error.strerror or error}. What was saved before is "
-                "intact; mend this and run the same training again to resume"
-            ) from error
+        with saving(self.path, "training") as file:
+            np.savez(file, header=json.dumps(header), skipped=progress.skipped, **arrays)
 
     def resume(self, fresh: Progress, repeats: Callable[[Progress], bool]) -> Progress | None:
         """What was saved, if anything, in arrays like those of a `fresh` run.

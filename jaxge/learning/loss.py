@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxge.arrays.numerics import numerics
 from jaxge.arrays.shapes import Matrix, PyTree, Scalar
 from jaxge.batching.binding import Method, unwrapped
-from jaxge.core.result import as_result
+from jaxge.core.result import as_result, completed_table
 from jaxge.default.network.features import describe
 from jaxge.default.network.layers import Params, forward
 from jaxge.errors import ArgumentError
@@ -63,12 +63,7 @@ def by_a_method(method: Method, params: PyTree, example: Example) -> Guess:
     named = inspect.signature(unwrapped(method)[0]).parameters
     as_options = "params" not in named and isinstance(params, dict)
     result: Any = method(x, observed, **(params if as_options else {"params": params}))
-    fit, std_error = getattr(result, "completed", result), getattr(result, "std_error", None)
-    if getattr(fit, "shape", None) != x.shape:
-        raise ArgumentError(
-            f"method must return a table of shape {x.shape}, or something that has one as "
-            f".completed; not {getattr(fit, 'shape', type(fit).__name__)}"
-        )
+    fit, std_error = completed_table(result, x.shape), getattr(result, "std_error", None)
     fit = trusted(as_result(result).converged, jnp.asarray(fit))
     return Guess(fit, std_error, additive(x, observed).completed)
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxge.arrays.links import linked_part
 from jaxge.errors import ArgumentError
 from jaxge.learning.examples import Shape
 from jaxge.study.truth import Truth, jitted_if_possible, new_key
@@ -40,7 +39,7 @@ def sources_of(tables: Any, padded: bool) -> list[Source]:
     """Check the entries. If tables may be `padded` and cut, given ones share a few shapes."""
     entries = _entries(tables)
     names = ["tables"] if callable(tables) else [f"tables[{k}]" for k in range(len(entries))]
-    given = {k: _usable(a, names[k]) for k, a in enumerate(entries) if not callable(a)}
+    given = {k: Truth.usable(a, names[k]) for k, a in enumerate(entries) if not callable(a)}
     shapes: list[Any] = [trial.table.shape for trial in given.values()]
     shapes = _shared_shapes(list(map(_rounded, shapes))) if padded else shapes
     sources = {
@@ -67,14 +66,6 @@ def _entries(tables: Any) -> list[Any]:
     ):
         raise ArgumentError("tables must be a list of tables, or a function from a key to one")
     return list(tables)
-
-
-def _usable(entry: Any, name: str) -> Truth:
-    """The trial's largest linked part."""
-    trial = Truth.of(entry, name)
-    if not (part := linked_part(trial.known)):
-        raise ArgumentError(f"{name} has too few observed cells to hide any and learn from them")
-    return trial.subset(*part)
 
 
 def _generator(function: Callable[..., Any], name: str, padded: bool) -> Source:

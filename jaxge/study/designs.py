@@ -49,7 +49,7 @@ def common_checks(key: Key, x: TableLike, rate: Number, *, checks: int | Sequenc
     n, p = observed.shape
     check_key, key = jax.random.split(key)
     count, common = chosen_checks(check_key, checks, n)
-    if count > n or (arguments.known(rate) and count * p > round((1 - float(rate)) * n * p)):
+    if arguments.known(rate) and count * p > round((1 - float(rate)) * n * p):
         raise ArgumentError(f"checks: {count} of them need more plots than a rate of {rate} leaves")
     return observed & _allocate(key, common, plots, p)
 

@@ -1,5 +1,6 @@
 """A study in a folder: `study.json`, and one `.npz` file per block of masks."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -152,15 +153,22 @@ class Folder:
         self._write("study.json", lambda file: file.write(text.encode()))
 
     def _write(self, name: str, write: Callable[[Any], object]) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            with atomic_write(self.path / name) as file:
-                write(file)
-        except OSError as error:
-            raise StudyError(
-                f"cannot write {self.path / name}: {error.strerror or error}. The finished "
-                "blocks are intact; mend this and run the same study again to resume"
-            ) from error
+        with saving(self.path / name, "study", "The finished blocks are intact") as file:
+            write(file)
+
+
+@contextlib.contextmanager
+def saving(path: Path, job: str, kept: str = "What was saved before is intact") -> Iterator[Any]:
+    """A file of a job that can resume, written whole or not at all."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
+            yield file
+    except OSError as error:
+        raise StudyError(
+            f"cannot write {path}: {error.strerror or error}. {kept}; "
+            f"mend this and run the same {job} again to resume"
+        ) from error
 
 
 def _first_header(settings: dict[str, Any], block: int, version: int) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxge.arrays.links import linked_part
 from jaxge.arrays.shapes import Key
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -48,6 +49,14 @@ class Truth(NamedTuple):
         if {part.shape for part in truth if part is not None} != {table.shape}:
             raise ArgumentError(f"{name} must have a signal and a mask of its table's shape")
         return truth
+
+    @classmethod
+    def usable(cls, given: Any, name: str) -> "Truth":
+        """Its largest linked part, which must have cells to spare."""
+        trial = cls.of(given, name)
+        if not (part := linked_part(trial.known)):
+            raise ArgumentError(f"{name} has too few observed cells to hide any")
+        return trial.subset(*part)
 
     @property
     def known(self) -> Bool[np.ndarray, "n p"]:
