@@ -20,7 +20,7 @@ from jax.experimental import topologies
 
 import jaxge
 from jaxge.batching import binding, memory
-from jaxge.default.network.storage import chosen
+from jaxge.default.storage import chosen
 from jaxge.learning import examples, loss, steps
 from jaxge.learning.trainable import floats_of
 from jaxge.methods import catalogue
@@ -83,20 +83,21 @@ def programs(names, jobs, count):
         yield "study step, gabriel", study_step, (key, tables), None
     if "training" in jobs:
         rng, optimiser = np.random.default_rng(0), optax.adam(1e-3)
-        one = examples.for_the_network(rng, Truth(rng.normal(size=SHAPE)), SHAPE)
+        one = examples.padded_part(rng, Truth(rng.normal(size=SHAPE)), SHAPE)
         batch = examples.stacked([one] * count, SHAPE, np.float32)
-        floats, params_of = floats_of(chosen(None), np.float32)
-
-        def score(floats, example):
-            return loss.scored(loss.by_the_network(params_of(floats), example), example, None)
-
-        objective = steps.Objective(score, floats, None).on(batch)
-        shared = objective, steps.Training(floats, optimiser.init(floats), floats)
 
         def training_step(shared, batch):
             return steps.step(*shared, batch, optimiser, None)
 
-        yield "training step", training_step, (shared, batch), None
+        for network, guess in ((False, loss.by_the_default), (True, loss.by_the_network)):
+            floats, params_of = floats_of(chosen(None, network), np.float32)
+
+            def score(floats, example, guess=guess, params_of=params_of):
+                return loss.scored(guess(params_of(floats), example), example, None)
+
+            objective = steps.Objective(score, floats, None).on(batch)
+            shared = objective, steps.Training(floats, optimiser.init(floats), floats)
+            yield "training step" + ", network" * network, training_step, (shared, batch), None
 
 
 def measure(devices, names, jobs, count):

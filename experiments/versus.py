@@ -1,6 +1,7 @@
 """Timing another commit of jaxge beside this one, in turns, on the same masks."""
 
 import contextlib
+import functools
 import os
 import pickle
 import subprocess
@@ -22,8 +23,11 @@ def unpacked(commit):
 
 @contextlib.contextmanager
 def other_commit(commit):
-    """A function `(name, options, x, masks) -> (fields, seconds)` that runs in that commit."""
-    with unpacked(commit) as folder:  # noqa: SIM117
+    """A function `(name, options, x, masks) -> (fields, seconds)` in a new process.
+
+    It runs that commit, or with None the work tree. `masks` is a stack, or one mask.
+    """
+    with unpacked(commit) if commit else contextlib.nullcontext(str(ROOT)) as folder:  # noqa: SIM117
         with subprocess.Popen(
             [sys.executable, "-P", "-m", "experiments.versus", folder],
             stdin=subprocess.PIPE,
@@ -46,8 +50,9 @@ def timed_batch(name, options, x, masks):
 
     import jaxge
 
-    given = jax.block_until_ready(jax.device_put((x, masks)))
-    result, seconds = timed(jaxge.impute_batch, getattr(jaxge, name), *given, **options)
+    given, method = jax.block_until_ready(jax.device_put((x, masks))), getattr(jaxge, name)
+    run = method if masks.ndim == 2 else functools.partial(jaxge.impute_batch, method)
+    result, seconds = timed(run, *given, **options)
     return jax.device_get(result._asdict()), seconds
 
 

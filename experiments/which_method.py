@@ -22,7 +22,7 @@ from jaxge.methods import catalogue
 
 PAGE = Path(__file__).parents[1] / "docs/which-method.md"
 DEFAULT = {"impute": jaxge.impute}
-PARTS = {"The network": jaxge.learned_shrinkage, "The stack": jaxge.stacked_shrinkage}
+OTHERS = {"The network": jaxge.learned_shrinkage, "The stack": jaxge.stacked_shrinkage}
 SPARSE = {"edwards.oats": "`edwards.oats`", "barrero.maize": "`barrero.maize`", "soyurt": "SoyURT"}
 
 
@@ -46,7 +46,7 @@ def from_scikit_learn(imputer):
 
 
 def held_out():
-    """One table of each series that the network was not trained on."""
+    """One table of each series that nothing was trained on."""
     return {
         name: series.table(next((f for f in files if "yield" in f), files.iloc[0]))
         for name, files in series.index(trained_on=False).groupby("series")["file"]
@@ -89,10 +89,10 @@ def error_and_coverage(row):
     return f"{row.relative_error:.3f}{coverage}"
 
 
-def default_and_parts(label, scores, kinds=("random",)):
+def beside_the_others(label, scores, kinds=("random",)):
     summary = scores.summary().set_index(["holes", "method"])
     for holes in kinds:
-        figures = {a: error_and_coverage(summary.loc[holes, a]) for a in DEFAULT | PARTS}
+        figures = {a: error_and_coverage(summary.loc[holes, a]) for a in DEFAULT | OTHERS}
         yield {"Trials": label, "Holes": holes, **figures}
 
 
@@ -105,6 +105,7 @@ def programmes(scores):
             "Error of `impute`": error_and_coverage(by_method.loc["impute"]),
             "Its trend error": f"{by_method.trend_error['impute']:+.2f}",
             "The additive fit's": f"{by_method.trend_error['additive']:+.2f}",
+            **{f"{name}'s": f"{by_method.trend_error[name]:+.2f}" for name in OTHERS},
         }
 
 
@@ -116,21 +117,19 @@ if __name__ == "__main__":
         f"{imputer.__name__} (scikit-learn)": from_scikit_learn(imputer())
         for imputer in (KNNImputer, IterativeImputer)
     }
-    ours, others = DEFAULT | PARTS, held_out()
+    ours, others = DEFAULT | OTHERS, held_out()
     tables = {
         "methods": list(all_methods(run(DEFAULT | published() | peers, COMPLETE))),
-        "programmes": list(
-            programmes(run(DEFAULT | {"additive": jaxge.additive}, PROGRAMMES.keys()))
-        ),
+        "programmes": list(programmes(run(ours | {"additive": jaxge.additive}, PROGRAMMES.keys()))),
         "parts": [
-            *default_and_parts("12 complete", run(ours, COMPLETE), RATES),
-            *default_and_parts(f"{len(others)} held-out series", run(ours, others)),
+            *beside_the_others("12 complete", run(ours, COMPLETE), RATES),
+            *beside_the_others(f"{len(others)} held-out series", run(ours, others)),
         ],
     }
     for name, label in SPARSE.items():
         table = load(name)
         label = "{}, {}x{}".format(label, *table.shape)
-        tables["parts"] += default_and_parts(label, run(ours, {name: table}))
+        tables["parts"] += beside_the_others(label, run(ours, {name: table}))
     page = PAGE.read_text()
     for name, rows in tables.items():
         page = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{markdown(rows)}", page)

@@ -151,7 +151,12 @@ def recommended():
 
 
 def soyurt():
-    yield {"first_s": timed(jaxge.impute, load("soyurt"))[1], "peak_gib": peak_gib()}
+    """The trial, and one with ten times its genotypes: noisy copies."""
+    x = load("soyurt")
+    larger = np.tile(x, (10, 1)) + np.random.default_rng(0).normal(size=(10 * len(x), x.shape[1]))
+    for table in (x, larger):
+        first, later = best_of(2, lambda x: jaxge.impute(x).status, table)[1:]
+        yield {"genotypes": len(table), "first_s": first, "later_s": later, "peak_gib": peak_gib()}
 
 
 def fine_tuning():
@@ -161,7 +166,7 @@ def fine_tuning():
         return jaxge.synthetic_trial(key, 20, 10, rank=3, noise=0.1).table
 
     tables = np.asarray(jax.vmap(trial)(jax.random.split(KEY, 230)))
-    found, seconds = timed(jaxge.train_imputer, KEY, list(tables[:30]), steps=300)
+    found, seconds = timed(jaxge.train_imputer, KEY, list(tables[:30]), method=jaxge.impute)
     masks = jaxge.masks.draw(KEY, tables[0], rate=0.2, count=200, estimable=True)
     before, after = (
         np.linalg.norm(
@@ -227,7 +232,7 @@ def reading():
 
 def scaling():
     """Time and XLA's working memory for one table of ten sweeps, relative to 20x7."""
-    for name in catalogue.METHODS[1:]:
+    for name in catalogue.METHODS:
         function = catalogue.function(name)
         options = {} if name in (*catalogue.SHRINKAGE, "additive") else {"sweeps": 10}
         costs = []

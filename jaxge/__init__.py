@@ -6,7 +6,7 @@ import lazy_loader
 
 from jaxge.moved import OldNames
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names are listed in __init__.pyi and load on first use, which keeps `--help` quick.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,7 @@
 # Every public name.
 
 from . import datasets as datasets
+from . import factors as factors
 from . import filters as filters
 from . import masks as masks
 from . import metrics as metrics
@@ -26,9 +27,9 @@ from .default.api import impute as impute
 from .default.api import learned_shrinkage as learned_shrinkage
 from .default.api import stacked_shrinkage as stacked_shrinkage
 from .default.draws import multiple_impute as multiple_impute
-from .default.network.storage import ParamsError as ParamsError
-from .default.network.storage import load_params as load_params
-from .default.network.storage import save_params as save_params
+from .default.storage import ParamsError as ParamsError
+from .default.storage import load_params as load_params
+from .default.storage import save_params as save_params
 from .files.errors import TrialError as TrialError
 from .files.errors import TrialWarning as TrialWarning
 from .learning.filters import learn_penalty as learn_penalty

@@ -1,4 +1,4 @@
-"""The default method's network, and its parts for models of your own."""
+"""The network of `learned_shrinkage`, and its parts for models of your own."""
 
 from jaxge.default.network.features import Baseline, Features
 from jaxge.default.network.layers import initial

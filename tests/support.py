@@ -18,8 +18,7 @@ PAPER_TABLES = {
     "wheat": "yan.winterwheat",
     "barley": "yang.barley",
 }
-# `impute` is always one of the others.
-METHODS = [name.replace("-", "_") for name in catalogue.METHODS[1:]]
+METHODS = [name.replace("-", "_") for name in catalogue.METHODS]
 TALL, WIDE = (9, 5), (5, 8)
 
 

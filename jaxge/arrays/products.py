@@ -111,7 +111,7 @@ def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
     return matmul(transpose(a), a)
 
 
-def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
+def stack(arrays: Sequence[Array | float], axis: int = 0) -> Array:
     """`jnp.stack`, broadcasting. That one fails under a sharded `vmap` if an array is shared."""
     return jnp.concatenate([jnp.expand_dims(a, axis) for a in jnp.broadcast_arrays(*arrays)], axis)
 

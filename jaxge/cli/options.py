@@ -155,7 +155,7 @@ _TUNING = [
     "atol",
     "max_iter",
 ]
-_NETWORKS = (catalogue.DEFAULT, catalogue.NETWORK)
+_LEARNED = (catalogue.DEFAULT, catalogue.NETWORK)
 
 seed = click.option(
     "--seed",
@@ -175,7 +175,7 @@ method = click.option(
     default=catalogue.DEFAULT,
     metavar="NAME",
     help=f"One of {', '.join(catalogue.METHODS)}. The first is the default: "
-    "a shrinkage method, chosen by the table's size.",
+    "cohorts and factors with learned priors.",
 )
 methods = click.option(
     "--method",
@@ -205,11 +205,11 @@ def _loaded(path: Path) -> Any:
 
 
 def parse_methods(texts: Iterable[str], params: Any) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Each method by its text. With `params`, the network is run with those."""
+    """Each method by its text. With `params`, the learned methods are run with those."""
     chosen = {text: _parse_method(text) for text in texts}
     if params is None:
         return chosen
-    takers = [text for text, (name, _) in chosen.items() if name in _NETWORKS]
+    takers = [text for text, (name, _) in chosen.items() if name in _LEARNED]
     with_params = {text: (chosen[text][0], {"params": params}) for text in takers}
     return chosen | (
         with_params or {f"{catalogue.NETWORK}:params": (catalogue.NETWORK, {"params": params})}

@@ -38,7 +38,10 @@ def check_time(
     """The estimate; past an hour, stop and name a method that is quick."""
     needed = seconds(trial, name, options, runs)
     if needed > HOUR:
-        quick = catalogue.STACK if seconds(trial, catalogue.STACK, {}, runs) < HOUR else "additive"
+        quick = (
+            catalogue.DEFAULT if seconds(trial, catalogue.DEFAULT, {}, runs) < HOUR else "additive"
+        )
+        quick = "additive" if quick == name else quick
         message = (
             f"{name} would take hours on a table this large (very roughly {needed / HOUR:,.0f})"
         )

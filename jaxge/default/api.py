@@ -1,4 +1,4 @@
-"""`impute` and its two parts, as public functions."""
+"""`impute`, the network and the stack, as public functions."""
 
 from jax.typing import ArrayLike
 
@@ -6,7 +6,7 @@ from jaxge.arrays.shapes import MaskLike, TableLike
 from jaxge.core.extent import Sizes
 from jaxge.core.method import built_in
 from jaxge.default.network.layers import Params
-from jaxge.default.plan import Plan, network_share
+from jaxge.default.plan import Plan
 from jaxge.default.prediction import StackedResult
 from jaxge.default.problem import Bounds, Limits, checked_problem
 from jaxge.default.stages import complete
@@ -14,12 +14,7 @@ from jaxge.kernels import costs
 from jaxge.methods.catalogue import DEFAULT, NETWORK, STACK
 
 
-def _cost(long: int, short: int, holes: int) -> float:
-    share, size = network_share(long, short), (long, short, holes)
-    return (share > 0) * costs.one_pass(*size) + (share < 1) * costs.one_svd(*size)
-
-
-@built_in("jaxge's own", _cost, stops_early=True, revision=2)
+@built_in("jaxge's own", costs.factor_sweeps, stops_early=True, revision=3)
 def impute(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -31,25 +26,34 @@ def impute(
     censored: Limits | None = None,
     kinship: ArrayLike | None = None,
     environment_kernel: ArrayLike | None = None,
+    years: ArrayLike | None = None,
 ) -> StackedResult:
     """Complete a table with the recommended method, and give each hole a standard error.
 
-    Up to 1,500 cells, or with `params` or `kinship`, that is `learned_shrinkage`. Beyond 50,000
-    it is `stacked_shrinkage`, and in between their average. Only what runs is compiled.
+    It fits the means of cohorts, which keep a programme's genetic trend, and then slopes and
+    factors with learned priors. The result is smooth in the data, and depends neither on the order
+    of rows and columns nor on the unit. An exactly additive table comes back exactly. On a sparse
+    table the work follows the observed cells, unless the mask is traced.
 
     Args:
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
-        weights: As in `learned_shrinkage`.
-        bounds: Likewise. They say what values are possible, and nothing about the holes.
-        params: Likewise.
-        sizes: Likewise.
+        weights: Replicate counts or inverse variances of the observed cells. Only their
+            ratios matter; a cell of weight 0 is returned but not used.
+        bounds: `(lower, upper)` for the imputed values; either may be None. They say what values
+            are possible, and nothing about the holes.
+        params: From `train_imputer` or `load_params`; by default the shipped ones. With a
+            network's, that network takes the factors' place.
+        sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest
+            is padding, as from `pad_tables`.
         censored: `(lower, upper)`: each hole's true value lies between these. Either may be
             None, a number, one for each environment, or a table. A hole whose limits are both
             infinite or NaN is an ordinary one.
         kinship: A covariance between the genotypes, as from `jaxge.kinship`. Genotypes with
             no values are then predicted too.
         environment_kernel: A covariance between the environments, or a stack of them.
+        years: Each environment's, as a number. Genotypes may then gain steadily with the year in
+            which they were first grown.
 
     Examples:
         >>> import jax, jaxge
@@ -59,9 +63,9 @@ def impute(
         (True, 0.0)
     """
     problem = checked_problem(
-        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel
+        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
     )
-    return complete(Plan.of(problem, DEFAULT, own_params=params is not None), problem, params)
+    return complete(Plan.of(problem, DEFAULT), problem, params)
 
 
 @built_in(
@@ -82,7 +86,8 @@ def learned_shrinkage(
 
     It corrects the additive fit in one pass, and gives each hole a standard error. The
     result is smooth in the data and in the parameters, and depends neither on the order of
-    rows and columns nor on the unit. An exactly additive table comes back exactly.
+    rows and columns nor on the unit. An exactly additive table comes back exactly. It takes
+    all genotypes for one population, and so loses part of a programme's trend; `impute` keeps it.
 
     Args:
         x: Genotypes by environments; NaN marks a hole.
@@ -120,7 +125,8 @@ def stacked_shrinkage(
 
     The predictors are Bayesian factor models, normal models with a shrunk covariance
     between environments, and kernel regressions on similar genotypes and environments.
-    The same held-out cells calibrate the standard errors. It needs no options or key.
+    The same held-out cells calibrate the standard errors. It needs no options or key. It takes
+    all genotypes for one population, and so loses a programme's trend; `impute` keeps it.
 
     Args:
         x: Genotypes by environments; NaN marks a hole.

@@ -9,6 +9,7 @@ from jaxge.core.loop import finite_table
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem, crossed
 from jaxge.default.propagation import fit_censored
+from jaxge.kernels.cells import PerCell, cells_of
 
 # Stands in for an infinite limit, in standard deviations; one this far out is as good as none.
 _NO_LIMIT = 1e4
@@ -24,49 +25,54 @@ class CensoredCells:
             weight is the square of the share of its variance that its limits removed.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, listed: int | None) -> None:
         assert problem.limits
         x, limits, (weights, valid) = problem.x, problem.limits, problem.relative_weights()
-        self.cells = problem.holes & (jnp.isfinite(limits[0]) | jnp.isfinite(limits[1]))
+        self.censored = problem.holes & (jnp.isfinite(limits[0]) | jnp.isfinite(limits[1]))
         bounds = tuple(jnp.asarray(side, x.dtype) for side in problem.bounds)
         self.valid = valid & ~problem.extent.only(crossed(limits, bounds)).any()
         self.limits = tuple(jnp.clip(limit, *bounds) for limit in limits)
         self.units = units = finite_table(x, weights > 0, moving=True)[0]
+        self.cells = cells = cells_of(problem.observed | self.censored, listed)
+        censored = cells.taken(self.censored)
 
-        def standard(limit: Matrix, none: float) -> Matrix:
-            given = jnp.isfinite(limit)
+        def standard(limit: PerCell, none: float) -> PerCell:
+            given = jnp.isfinite(limit) & censored
             return jnp.where(given, (jnp.where(given, limit, 0) - units.offset) / units.scale, none)
 
-        self.standard = standard(self.limits[0], -_NO_LIMIT), standard(self.limits[1], _NO_LIMIT)
-        self.fit = fit_censored(units.values, weights, self.cells, *self.standard)
+        lower, upper = map(cells.taken, self.limits)
+        self.standard = standard(lower, -_NO_LIMIT), standard(upper, _NO_LIMIT)
+        known = cells.taken(units.values), cells.taken(weights), censored
+        self.fit = fit_censored(*known, *self.standard, cells=cells)
         self.mean = self._restored(self.fit.mean)
-        trust = jnp.maximum(self.fit.certainty, 0) ** 2 + _LEAST_WEIGHT
+        trust = cells.table(jnp.maximum(self.fit.certainty, 0) ** 2 + _LEAST_WEIGHT)
         self.as_observed = problem._replace(
-            x=jnp.where(self.cells, self.mean, x),
-            observed=problem.observed | self.cells,
-            weights=jnp.where(self.cells, trust, weights),
+            x=jnp.where(self.censored, self.mean, x),
+            observed=problem.observed | self.censored,
+            weights=jnp.where(self.censored, trust, weights),
             limits=None,
         )
 
-    def _restored(self, values: Matrix) -> Matrix:
-        return jnp.clip(self.units.offset + self.units.scale * values, *self.limits)
+    def _restored(self, values: PerCell) -> Matrix:
+        table = self.units.offset + self.units.scale * self.cells.table(values)
+        return jnp.clip(table, *self.limits)
 
     def into(self, prediction: Prediction) -> Prediction:
         """`prediction`, with the censored cells' own means and standard errors put in."""
         std_error = self.units.scale * jnp.sqrt(self.fit.variance + jnp.finfo(self.mean.dtype).tiny)
         return prediction._replace(
-            fit=jnp.where(self.cells, self.mean, prediction.fit),
-            std_error=jnp.where(self.cells, std_error, prediction.std_error),
+            fit=jnp.where(self.censored, self.mean, prediction.fit),
+            std_error=jnp.where(self.censored, self.cells.table(std_error), prediction.std_error),
             finite=prediction.finite & self.valid,
         )
 
     def drawn_into(self, key: Key, table: Matrix) -> Matrix:
         """`table`, with the censored cells drawn at random between their limits."""
-        drawn = self.fit.draw(jax.random.fold_in(key, 1), *self.standard)
-        return jnp.where(self.cells, self._restored(drawn), table)
+        drawn = self.fit.draw(jax.random.fold_in(key, 1), self.cells, *self.standard)
+        return jnp.where(self.censored, self._restored(drawn), table)
 
 
 @compiled()
 def within_limits(problem: Problem) -> Matrix:
-    """The table with only its censored holes filled, which takes no network."""
-    return CensoredCells(problem).as_observed.x
+    """The table with only its censored holes filled, which takes no other stage."""
+    return CensoredCells(problem, None).as_observed.x

@@ -17,11 +17,13 @@ from jaxge.core.result import Status, as_result
 from jaxge.default import replicas, stages
 from jaxge.default.api import impute, learned_shrinkage, stacked_shrinkage
 from jaxge.default.network.layers import Params
-from jaxge.default.network.storage import chosen
 from jaxge.default.plan import Plan
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
+
+# Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
+_LINKS = 8
 
 
 class MultipleImputation(NamedTuple):
@@ -49,28 +51,30 @@ def multiple_impute(
     censored: Limits | None = None,
     kinship: ArrayLike | None = None,
     environment_kernel: ArrayLike | None = None,
+    years: ArrayLike | None = None,
 ) -> MultipleImputation:
     """Draw completed tables that carry the uncertainty of the holes and of the model's fit.
 
-    For each draw a new trial is simulated from a fitted model, given the same holes,
-    and imputed afresh. Its errors, in units of its own standard errors, are added to the
-    real imputation in units of the real ones. So the holes of one genotype move together,
-    as do those of one environment, and the draws suit Rubin's rules (`pool`).
+    The default method draws the terms of each genotype, environment and cohort from their
+    posteriors. For any other, a new trial is simulated from a fitted model, given the same holes
+    and imputed afresh, and its errors are scaled to the real standard errors. So the holes of one
+    genotype move together, as do those of one environment, and the draws suit `pool`.
 
     Args:
         key: A random key. Draw k depends only on the key and k.
         x: Genotypes by environments; NaN marks a hole.
         observed: True where observed.
-        draws: The number of tables, at least 2. Each costs one run of the method.
-        weights: As in `learned_shrinkage`.
-        bounds: As in `learned_shrinkage`.
+        draws: The number of tables, at least 2.
+        weights: As in `impute`.
+        bounds: As in `impute`.
         method: Any JAX function `(x, observed)` whose result has `.completed` and `.std_error`. One
             of your own is passed `params` and `weights`, if they are given.
-        params: The network's, or those of your method.
-        sizes: Of a padded table, where the network serves.
+        params: As in `impute`, or those of your method.
+        sizes: As in `impute`.
         censored: As in `impute`. The draws keep within the limits.
         kinship: As in `impute`.
         environment_kernel: As in `impute`.
+        years: As in `impute`.
 
     References:
         Rubin (1987), Multiple Imputation for Nonresponse in Surveys,
@@ -85,12 +89,12 @@ def multiple_impute(
     count, (function, options) = checks.size("draws", draws, 2), unwrapped(method)
     given: dict[str, Any] = {"weights": weights, "bounds": bounds, "params": params, "sizes": sizes}
     given |= {"censored": censored, "kinship": kinship, "environment_kernel": environment_kernel}
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name, value in (given | {"years": years}).items() if value is not None}
     built_in = any(function is known for known in (impute, learned_shrinkage, stacked_shrinkage))
     if built_in and options:
         return multiple_impute(key, x, observed, draws=draws, method=function, **options | given)
     problem = checked_problem(
-        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel
+        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
     )
     if not built_in:
         for name in given.keys() - {"weights", "bounds", "params"}:
@@ -99,11 +103,13 @@ def multiple_impute(
         return _draw_by(bind(method, given, problem.x, _with_errors), problem, key, count)
     method = function
     if method is stacked_shrinkage and params is not None:
-        raise ArgumentError("params is for the network; stacked_shrinkage has none")
-    if method is not impute and (problem.limits or problem.has_kernels):
-        raise ArgumentError("censored, kinship and environment_kernel need method=jaxge.impute")
+        raise ArgumentError("params is for impute and the network; stacked_shrinkage has none")
+    if method is not impute and (problem.limits or problem.has_kernels or years is not None):
+        raise ArgumentError(
+            "censored, years, kinship and environment_kernel need method=jaxge.impute"
+        )
     name = catalogue.canonical(method.__name__)
-    plan = Plan.of(problem, name, own_params=params is not None, draws=True)
+    plan = Plan.of(problem, name, draws=True)
     return draw(plan, problem, key, count, params)
 
 
@@ -111,24 +117,28 @@ def draw(
     plan: Plan, problem: Problem, key: Key, count: int, params: Params | None = None
 ) -> MultipleImputation:
     """Carry a plan out, with draws."""
-    return _draw(plan, problem, key, count, chosen(params))
+    return _draw(plan, problem, key, count, stages.params_for(plan, params))
 
 
 @compiled_sooner("plan", "count")
 def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) -> MultipleImputation:
-    x, censored = problem.x, None
+    x, censored, across = problem.x, None, None
     if plan.method == catalogue.STACK:
         prediction, replica = replicas.of_stack(problem)
     else:
-        prediction, used, censored = stages.predict(plan, problem, params, (key, count))
-        if prediction.errors is None:
-            replica = replicas.of_network(params, prediction, used)
-    result = prediction.result(problem)
+        prediction, used, censored, make_replicas = stages.predict(
+            plan, problem, params, (key, count)
+        )
+        if make_replicas:
+            replica = make_replicas()
+        across = prediction.links and prediction.links.errors(used.relative_weights()[0])
+    result, std_error = prediction.result(problem), prediction.within_cohorts
 
     def one(_: None, number: Count) -> Matrix:
         draw_key = jax.random.fold_in(key, number)
         errors = replica(draw_key) if prediction.errors is None else prediction.errors[:, number]
-        drawn = prediction.fit + result.std_error * errors
+        drawn = prediction.fit + std_error * errors
+        drawn += across(jax.random.fold_in(draw_key, _LINKS)) if across else 0
         drawn = censored.drawn_into(draw_key, drawn) if censored else drawn
         return _filled(problem, result.completed, drawn)
 

@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import safe_sqrt
@@ -29,6 +28,8 @@ _ROUNDS, _STEPS, _PROBES = 14, 10, 6
 _MOST_STEPS = 300
 # A floor on each cell's noise variance, and the exponent that speeds up the updates.
 _LEAST_NOISE, _POWER = 0.01, 1.3
+# Tables of either precision get the same random numbers.
+_DRAWN_AS = jnp.float32
 
 
 class Model(NamedTuple):
@@ -88,14 +89,16 @@ class Model(NamedTuple):
             return self.roughly_solved(inside) + (v - inside)
 
         right = self.contrasts(y)
-        solve = functools.partial(_solved, preconditioner=preconditioner, tolerance=tolerance)
+        solve = functools.partial(
+            conjugate_gradients, preconditioner=preconditioner, tolerance=tolerance
+        )
         weights = lax.custom_linear_solve(operator, right, solve, symmetric=True)
         fit = self.times(self.contrasts(weights))
         residual_squares = jnp.square(self.contrasts(y - fit)).sum()
         return fit + self.means(y - fit), residual_squares <= 1e-3 * jnp.square(right).sum()
 
 
-def _solved(
+def conjugate_gradients(
     operator: Callable[[Stack], Stack],
     right: Stack,
     preconditioner: Callable[[Stack], Stack],
@@ -108,14 +111,14 @@ def _solved(
         return (jnp.vdot(state[1], state[1]) > goal) & (state[-1] < _MOST_STEPS)
 
     def step(state: tuple) -> tuple:
-        solved, residual, direction, size, count = state
+        found, residual, direction, size, count = state
         product = operator(direction)
         length = size / jnp.vdot(direction, product)
         residual -= length * product
         preconditioned = preconditioner(residual)
         new_size = jnp.vdot(residual, preconditioned)
         turned = preconditioned + new_size / size * direction
-        return solved + length * direction, residual, turned, new_size, count + 1
+        return found + length * direction, residual, turned, new_size, count + 1
 
     first = preconditioner(right)
     start = 0 * right, right, first, jnp.vdot(right, first), 0 * goal
@@ -132,20 +135,18 @@ def _along(v: Stack, matrices: Float[Array, "#tables p p"]) -> Stack:
     return v @ matrices[0] if len(matrices) == 1 else jnp.einsum("itj,tjk->itk", v, matrices)
 
 
-def innovations(
-    key: Key, roots: tuple[GenotypeKernel, ...], like: Stack, drawn_as: DTypeLike
-) -> list[Stack]:
+def innovations(key: Key, roots: tuple[GenotypeKernel, ...], like: Stack) -> list[Stack]:
     """Independent tables for the noise and for each genotype kernel, whose `roots` are given."""
-    normal = jax.random.normal(key, (len(roots) + 2, *like.shape), drawn_as)
+    normal = jax.random.normal(key, (len(roots) + 2, *like.shape), _DRAWN_AS)
     noise, private, *others = normal.astype(like.dtype)
     return [noise, private, *map(_down, roots, others)]
 
 
-def simulated(model: Model, parts: list[Stack], drawn_as: DTypeLike) -> list[Stack]:
+def simulated(model: Model, parts: list[Stack]) -> list[Stack]:
     """Tables from the model, as the part that is the genotype's own and that which is shared."""
     identity = jnp.eye(model.environments.shape[-1], dtype=model.noise.dtype)
     # The root of a nearly singular covariance follows the ridge, so both precisions share one.
-    ridge = float(jnp.finfo(drawn_as).eps) ** 0.5
+    ridge = float(jnp.finfo(_DRAWN_AS).eps) ** 0.5
     roots = jax.vmap(cholesky)(model.environments[:, 0] + ridge * identity)
     private, *shared = (part @ root.T for part, root in zip(parts[1:], roots, strict=True))
     return [private + safe_sqrt(model.noise) * parts[0], sum(shared, jnp.zeros_like(private))]
@@ -175,7 +176,6 @@ def estimate(
     errors: Matrix,
     genotypes: tuple[GenotypeKernel, ...],
     kernels: Float[Array, "k p p"],
-    drawn_as: DTypeLike,
 ) -> Variances:
     """REML by multiplicative updates (Fellner and Schall), with traces from simulated tables.
 
@@ -190,11 +190,11 @@ def estimate(
         Wood and Fasiolo (2017), Biometrics 73, 1071-1081. https://doi.org/10.1111/biom.12666
     """
     like = jnp.broadcast_to(y[:, None], (len(y), _PROBES, y.shape[1]))
-    parts = innovations(jax.random.key(0), tuple(map(cholesky, genotypes)), like, drawn_as)
+    parts = innovations(jax.random.key(0), tuple(map(cholesky, genotypes)), like)
 
     def round_(variances: Variances, _: None) -> tuple[Variances, None]:
         model = variances.model(genotypes, kernels[:, None], errors, seen[:, None])
-        tables = jnp.concatenate([y[:, None], sum(simulated(model, parts, drawn_as))], 1)  # type: ignore[list-item]
+        tables = jnp.concatenate([y[:, None], sum(simulated(model, parts))], 1)  # type: ignore[list-item]
         solved = _nearly_solved(model, tables)
         products = jnp.stack([solved, *(_down(kernel, solved) for kernel in genotypes)])
         explained = jnp.einsum(

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.arrays.numerics import safe_divide, safe_sqrt
 from jaxge.arrays.shapes import Count, Flag, Matrix
 from jaxge.core.result import Status, checked_status
+from jaxge.default.factors.links import Links
 from jaxge.default.problem import Problem
 
 
@@ -16,12 +18,12 @@ class StackedResult(NamedTuple):
 
     Attributes:
         completed: The table with its holes filled.
-        iterations: The network's layers, or the stack's sweeps; they are part of the method.
+        iterations: The method's sweeps, or the network's layers. Their number is fixed.
         converged: True unless the status is `NON_FINITE` or `NOT_ESTIMABLE`.
         status: A `Status` code.
         std_error: For the value that would have been observed; 0 in observed cells.
         member_weights: The weight of each of the stack's predictors, in the order of its
-            page. They sum to the stack's share: 0 where the network served alone.
+            page. They are 0 for any other method.
     """
 
     completed: Matrix
@@ -36,7 +38,7 @@ class Prediction(NamedTuple):
     """Every cell's prediction in the trait's units, and what the status depends on.
 
     `errors[:, k]` are those of draw k in units of the standard errors, from a stage that
-    simulates them as it goes.
+    simulates them as it goes. `links` are from a stage that knows of cohorts.
     """
 
     fit: Matrix
@@ -46,6 +48,16 @@ class Prediction(NamedTuple):
     iterations: int
     member_weights: Float[Array, " members"]
     errors: Float[Array, "n draws p"] | None = None
+    links: Links | None = None
+
+    @property
+    def within_cohorts(self) -> Matrix:
+        """The standard errors without the doubt about the links."""
+        if self.links is None:
+            return self.std_error
+        return self.std_error * safe_sqrt(
+            1 - safe_divide(self.links.std_error, self.std_error) ** 2
+        )
 
     def result(self, problem: Problem) -> StackedResult:
         """The problem's table with these predictions in its holes, and its status."""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxge.arrays.numerics import numerics
 from jaxge.arrays.padding import grown
-from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, Number, PerEnvironment, TableLike
 from jaxge.core import checks
 from jaxge.core.extent import Extent, Sizes
 from jaxge.core.table import masked_mean
@@ -38,6 +38,7 @@ class Problem(NamedTuple):
         kinship: A covariance between the genotypes.
         environment_kernel: Covariances between the environments.
         sizes: If the arrays are padded, the rows and columns that are the table.
+        years: Of each environment.
     """
 
     x: Matrix
@@ -48,6 +49,7 @@ class Problem(NamedTuple):
     kinship: Float[Array, "n n"] | None = None
     environment_kernel: Float[Array, "kernels p p"] | None = None
     sizes: Float[Array, " 2"] | None = None
+    years: PerEnvironment | None = None
 
     @property
     def extent(self) -> Extent:
@@ -79,7 +81,8 @@ class Problem(NamedTuple):
         cells = jax.tree.map(lambda a: a[rows][:, columns] if np.ndim(a) else a, self[:5])
         kinship = jax.tree.map(lambda a: a[rows][:, rows], self.kinship)
         kernels = jax.tree.map(lambda a: a[:, columns][:, :, columns], self.environment_kernel)
-        return Problem(*cells)._replace(kinship=kinship, environment_kernel=kernels)
+        years = jax.tree.map(lambda a: a[columns], self.years)
+        return Problem(*cells)._replace(kinship=kinship, environment_kernel=kernels, years=years)
 
     def padded(self, shape: tuple[int, int] | None) -> "Problem":
         """In the corner of arrays of this shape, if there is one. It must have no kernels."""
@@ -90,7 +93,8 @@ class Problem(NamedTuple):
             lambda blank, a: grown(a, shape, blank) if np.ndim(a) else a, blanks, self[:5]
         )
         sizes: Any = np.array(self.x.shape, float)
-        return Problem(*cells)._replace(sizes=sizes)
+        years = jax.tree.map(lambda a: np.pad(a, (0, shape[1] - len(a))), self.years)
+        return Problem(*cells)._replace(sizes=sizes, years=years)
 
     def options(self) -> dict[str, Any]:
         """What is known, as the arguments of `impute`."""
@@ -99,6 +103,7 @@ class Problem(NamedTuple):
             "censored": self.limits,
             "kinship": self.kinship,
             "environment_kernel": self.environment_kernel,
+            "years": self.years,
         }
         return {"weights": self.weights} | {k: v for k, v in given.items() if v is not None}
 
@@ -135,9 +140,10 @@ def checked_problem(
     censored: Limits | None = None,
     kinship: ArrayLike | None = None,
     environment_kernel: Any = None,
+    years: ArrayLike | None = None,
 ) -> Problem:
     """Build a `Problem` from the arguments of `impute`. Traced values are left to the status."""
-    x, observed = checks.masked_table(x, observed)
+    x, observed = _table_and_mask(x, observed)
     (n, p), bounds = x.shape, _checked_bounds(bounds, x.shape)
     if weights is not None:
         weights = checks.as_floats(checked_weights(weights, observed))
@@ -151,7 +157,32 @@ def checked_problem(
         environment_kernel = jnp.stack(checked).astype(x.dtype)
     limits = _checked_limits(censored, x, observed, bounds)
     extent = None if sizes is None else jnp.asarray(Extent.of(x, sizes))
-    return Problem(x, observed, weights, bounds, limits, kinship, environment_kernel, extent)  # type: ignore[arg-type]
+    years = None if years is None else _checked_years(years, observed, sizes).astype(x.dtype)
+    return Problem(x, observed, weights, bounds, limits, kinship, environment_kernel, extent, years)  # type: ignore[arg-type]
+
+
+def _table_and_mask(x: TableLike, observed: MaskLike | None) -> tuple[Matrix, Any]:
+    """Inside `jit` a NumPy mask stays one, so that a plan can still list its cells."""
+    table, mask = checks.masked_table(x, observed)
+    if checks.known(mask) or np.ma.isMaskedArray(x):
+        return table, mask
+    if observed is None and type(x) is np.ndarray and x.dtype.kind == "f":
+        return table, ~np.isnan(x)
+    return table, observed if type(observed) is np.ndarray else mask
+
+
+def _checked_years(given: ArrayLike, observed: Mask, sizes: Sizes | None) -> PerEnvironment:
+    years = checks.real_numbers(given, "years")
+    if years.shape != observed.shape[1:]:
+        raise ArgumentError(
+            f"years must have a number for each of the {observed.shape[1]} environments, "
+            f"not the shape {years.shape}"
+        )
+    if checks.known(years) and all(map(checks.known, jax.tree.leaves(sizes))):
+        inside = np.asarray(years)[: None if sizes is None else int(np.asarray(sizes)[1])]
+        for j in np.flatnonzero(~np.isfinite(inside))[:1]:
+            raise ArgumentError(f"years lacks a number for environment {j}")
+    return checks.as_floats(years)
 
 
 def checked_weights(weights: TableLike, observed: Any) -> Any:

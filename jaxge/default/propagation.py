@@ -1,5 +1,6 @@
 """The model behind censored cells, fitted by expectation propagation."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ from jax import Array, lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.sampling import by_row
-from jaxge.arrays.shapes import Key, Mask, Matrix, PerEnvironment
+from jaxge.arrays.shapes import Key, PerEnvironment
 from jaxge.kernels import truncated
+from jaxge.kernels.cells import AllCells, Cells, PerCell
 
 # A fixed number, with no stop rule, so that the result is smooth in the data and the limits.
 SWEEPS = 40
@@ -48,23 +50,23 @@ class Censored(NamedTuple):
         alone: The part that it shares with no other hole.
     """
 
-    mean: Matrix
-    variance: Matrix
-    certainty: Matrix
-    centre: Matrix
-    shared: Matrix
-    level: Matrix
-    alone: Matrix
+    mean: PerCell
+    variance: PerCell
+    certainty: PerCell
+    centre: PerCell
+    shared: PerCell
+    level: PerCell
+    alone: PerCell
 
-    def draw(self, key: Key, lower: Matrix, upper: Matrix) -> Matrix:
+    def draw(self, key: Key, cells: Cells, lower: PerCell, upper: PerCell) -> PerCell:
         """A value between the limits for every cell."""
-        keys, (n, p), dtype = jax.random.split(key, 3), lower.shape, lower.dtype
+        keys, (n, p), dtype = jax.random.split(key, 3), cells.shape, lower.dtype
         centre = (
             self.centre
-            + self.shared * jax.random.normal(keys[0], (n, 1), dtype)
-            + self.level * jax.random.normal(keys[1], (p,), dtype)
+            + self.shared * cells.spread(jax.random.normal(keys[0], (n,), dtype), 0)
+            + self.level * cells.spread(jax.random.normal(keys[1], (p,), dtype), 1)
         )
-        share = by_row(jax.random.uniform, keys[2], (n, p), dtype)
+        share = cells.taken(by_row(jax.random.uniform, keys[2], (n, p), dtype))
         return centre + self.alone * truncated.quantile(
             (lower - centre) / self.alone, (upper - centre) / self.alone, share
         )
@@ -79,17 +81,18 @@ class _State(NamedTuple):
     means: PerEnvironment
     loadings: PerEnvironment
     noise: PerEnvironment
-    precision: Matrix
-    pull: Matrix
+    precision: PerCell
+    pull: PerCell
 
 
 def fit_censored(
-    y: Matrix,
-    weights: Matrix,
-    censored: Mask,
-    lower: Matrix,
-    upper: Matrix,
+    y: PerCell,
+    weights: PerCell,
+    censored: PerCell,
+    lower: PerCell,
+    upper: PerCell,
     priors: Priors = Priors(),  # noqa: B008
+    cells: Cells | None = None,
 ) -> Censored:
     """Fit one factor to a table in which some cells are known only to lie between limits.
 
@@ -117,46 +120,51 @@ def fit_censored(
         Minka (2001), Uncertainty in Artificial Intelligence 17, 362-369.
         https://doi.org/10.48550/arXiv.1301.2294
     """
-    seen = weights > 0
+    seen, cells = weights > 0, cells or AllCells(y.shape)
     used = (seen | censored).astype(y.dtype)
-    counts, present = used.sum(0), (used.sum(0) > 0).astype(y.dtype)
-    relative = jnp.where(seen, 2 * weights / (1 + weights), 1)
-    floor = epsilon(y) ** 0.75
+    by_column = functools.partial(cells.totals, side=1)
+    columnwise = functools.partial(cells.spread, side=1)
+    counts, relative = by_column(used), jnp.where(seen, 2 * weights / (1 + weights), 1)
+    present, floor = (counts > 0).astype(y.dtype), epsilon(y) ** 0.75
 
     def typical(values: PerEnvironment) -> Array:
         return safe_divide(counts @ values, counts.sum())
 
-    def cavity(state: _State) -> tuple[Matrix, Matrix]:
-        """Each genotype's score as its other cells see it: the mean and the variance."""
-        information, evidence = state.precision * state.loadings**2, state.pull * state.loadings
-        variance = 1 / jnp.maximum(1 + information.sum(1, keepdims=True) - information, 1)
-        return variance * (evidence.sum(1, keepdims=True) - evidence), variance
+    def of_genotype(values: PerCell) -> PerCell:
+        return cells.spread(cells.totals(values, 0), 0)
 
-    def given_limits(centre: Matrix, variance: Matrix) -> tuple[Matrix, Matrix]:
+    def cavity(state: _State) -> tuple[PerCell, PerCell]:
+        """Each genotype's score as its other cells see it: the mean and the variance."""
+        loading = columnwise(state.loadings)
+        information, evidence = state.precision * loading**2, state.pull * loading
+        variance = 1 / jnp.maximum(1 + of_genotype(information) - information, 1)
+        return variance * (of_genotype(evidence) - evidence), variance
+
+    def given_limits(centre: PerCell, variance: PerCell) -> tuple[PerCell, PerCell]:
         sd = jnp.sqrt(variance)
         mean, share = truncated.moments((lower - centre) / sd, (upper - centre) / sd)
         return centre + sd * mean, variance * share
 
     def sweep(state: _State, _: None) -> tuple[_State, None]:
         # Step 1: what each cell adds to the prediction from its genotype's other cells.
-        score, cavity_variance = cavity(state)
-        centre, common = state.means + state.loadings * score, state.loadings**2 * cavity_variance
-        predictive = common + state.noise / relative
+        (score, cavity_variance), loading = cavity(state), columnwise(state.loadings)
+        centre, common = columnwise(state.means) + loading * score, loading**2 * cavity_variance
+        predictive = common + columnwise(state.noise) / relative
         mean, variance = given_limits(centre, predictive)
         mean, variance = jnp.where(seen, y, mean), jnp.where(seen, 0, variance)
         slope = used * (mean - centre) / predictive
         curvature = used * (predictive - variance) / predictive**2
-        covariance = state.loadings * cavity_variance
+        covariance = loading * cavity_variance
         score_mean = score + covariance * slope
         score_variance = jnp.maximum(cavity_variance - covariance**2 * curvature, 0)
 
-        def summed(values: Matrix) -> PerEnvironment:
-            return (used * relative * values).sum(0)
+        def summed(values: PerCell) -> PerEnvironment:
+            return by_column(used * relative * values)
 
         # Step 2: each environment's regression on the scores.
         size = jnp.maximum(summed(jnp.ones_like(y)), 1)
         y_mean, z_mean = summed(mean) / size, summed(score_mean) / size
-        dy, dz = mean - y_mean, score_mean - z_mean
+        dy, dz = mean - columnwise(y_mean), score_mean - columnwise(z_mean)
         yy, zz = summed(dy * dy + variance), summed(dz * dz + score_variance)
         yz = summed(dy * dz + covariance * variance / predictive)
         # A noisier environment is expected to spread the genotypes more.
@@ -178,32 +186,31 @@ def fit_censored(
         # The cells' new messages, measured from the new means.
         retained = 1 - curvature * common
         precision = curvature / retained
-        pull = (slope + curvature * state.loadings * score) / retained
-        pull += precision * (state.means - means)
+        pull = (slope + curvature * loading * score) / retained
+        pull += precision * columnwise(state.means - means)
         return _State(means, loadings, noise, precision, pull), None
 
-    means = safe_divide((seen * y).sum(0), seen.sum(0, dtype=y.dtype))
-    within = (jnp.square(seen * (y - means)).sum() + 0.1) / (seen.sum(dtype=y.dtype) + 1)
-    spread = within + jnp.zeros_like(means)
-    first = _State(
-        means, jnp.sqrt(spread / 2), spread / 2, 2 * seen / spread, 2 * seen * (y - means) / spread
-    )
+    means = safe_divide(by_column(seen * y), by_column(seen.astype(y.dtype)))
+    deviations = seen * (y - columnwise(means))
+    within = (jnp.square(deviations).sum() + 0.1) / (seen.sum(dtype=y.dtype) + 1)
+    half = within / 2 + jnp.zeros_like(means)
+    first = _State(means, jnp.sqrt(half), half, 2 * seen / within, 2 * deviations / within)
     last = lax.scan(jax.checkpoint(sweep), first, length=SWEEPS)[0]
 
-    score, doubt = cavity(last)
-    centre, common = last.means + last.loadings * score, last.loadings**2 * doubt
-    level, alone = last.noise / jnp.maximum(counts, 1), priors.tail * last.noise
-    mean, variance = given_limits(centre, common + level + alone)
+    (score, doubt), whole = cavity(last), jnp.ones_like(y)
+    level, loading = columnwise(last.means), columnwise(last.loadings)
+    of_level = columnwise(last.noise / jnp.maximum(counts, 1))
+    alone = priors.tail * columnwise(last.noise)
+    predictive = loading**2 * doubt + of_level + alone
+    mean, variance = given_limits(level + loading * score, predictive)
     # For the draws, the score is as all of the genotype's cells see it.
-    left = 1 / (1 + (last.precision * last.loadings**2).sum(1, keepdims=True))
-    score = left * (last.pull * last.loadings).sum(1, keepdims=True)
-    whole = jnp.ones_like(y)
+    left = 1 / (1 + of_genotype(last.precision * loading**2))
     return Censored(
         mean,
         priors.doubt**2 * variance,
-        1 - variance / (common + level + alone),
-        last.means + last.loadings * score,
-        last.loadings * jnp.sqrt(left),
-        whole * safe_sqrt(level),
+        1 - variance / predictive,
+        level + loading * left * of_genotype(last.pull * loading),
+        loading * jnp.sqrt(left),
+        whole * safe_sqrt(of_level),
         whole * safe_sqrt(alone),
     )

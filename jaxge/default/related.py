@@ -1,5 +1,6 @@
 """Prediction from relationships, mixed with the table's own as far as held-out cells support."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -7,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.products import stack
-from jaxge.arrays.shapes import Count, Key, Mask, Matrix
+from jaxge.arrays.shapes import Count, Key, Mask, Matrix, PerGenotype, Scalar
 from jaxge.core.extent import Extent
 from jaxge.core.table import linked
 from jaxge.default import kronecker
+from jaxge.default.factors.links import Links
 from jaxge.default.ordering import canonical_order
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import UNBOUNDED, Problem, kernel_work
@@ -27,33 +28,35 @@ from jaxge.mixed.kinship import JITTER
 _FOLDS, _HELD_OUT_CELLS = 6, 4000
 # Beyond this work, the weights are estimated on the best-observed genotypes, with fewer probes.
 _MODERATE = 6 * 10**7
+# A judgement: as much of a cohort's mean is unrelated to the kinship as is related.
+_COHORT_RIDGE = 1.0
 
 FromTable: TypeAlias = Callable[[Problem], Prediction]
 
 
-def predict(
-    problem: Problem, from_table: FromTable, by_position: bool, draws: tuple[Key, int] | None
-) -> Prediction:
+def predict(problem: Problem, from_table: FromTable, draws: tuple[Key, int] | None) -> Prediction:
     """`fit_related`, in an order and with random numbers that do not depend on the caller's."""
-    if by_position:
-        return fit_related(problem, from_table, problem.x.dtype, draws)
     weights = problem.relative_weights()[0]
     rows, columns = canonical_order(_standardised(problem.x, weights > 0)[0], weights, problem)
     ordered = problem._replace(bounds=UNBOUNDED).subset(rows, columns)
-    fitted = fit_related(ordered, from_table, jnp.float32, draws)
-    fit, std_error, errors = jax.tree.map(
-        lambda a: a[jnp.argsort(rows)][..., jnp.argsort(columns)],
-        (fitted.fit, fitted.std_error, fitted.errors),
+    fitted = fit_related(ordered, from_table, draws)
+    rows, columns, links = jnp.argsort(rows), jnp.argsort(columns), fitted.links
+    assert links
+    fit, std_error, errors, of_links = jax.tree.map(
+        lambda a: a[rows][..., columns],
+        (fitted.fit, fitted.std_error, fitted.errors, links.std_error),
     )
-    return fitted._replace(fit=fit, std_error=std_error, errors=errors)
+    links = Links(links.means[rows], of_links, links.response[columns], links.covariance)
+    return fitted._replace(fit=fit, std_error=std_error, errors=errors, links=links)
 
 
 def fit_related(
-    problem: Problem, from_table: FromTable, drawn_as: DTypeLike, draws: tuple[Key, int] | None
+    problem: Problem, from_table: FromTable, draws: tuple[Key, int] | None
 ) -> Prediction:
     """Mix the table's own prediction t with k, the best linear one under the kernels.
 
-    With each environment standardised, the cells have a fixed mean for each environment and
+    Less their cohorts' means, and standardised in each environment, the cells have a fixed mean
+    for each environment and
 
         Cov(y_ij, y_kl) = sum over a, b of theta_ab G^a_ik E^b_jl + [ij = kl] theta_0 / weight_ij
 
@@ -66,7 +69,7 @@ def fit_related(
 
     where prior is 30 cells' worth of (k - t)^2. The standard errors are t's, times the root of
     the share of the held-out squared error that is left. A genotype that the table says nothing
-    of gets k, with the error of simulated tables. Those are drawn in the dtype `drawn_as`.
+    of gets k, with the error of simulated tables. Its cohort's mean comes from its relatives'.
     """
     x, kinship, extent = problem.x, problem.kinship, problem.extent
     relative = problem.relative_weights()[0]
@@ -77,45 +80,72 @@ def fit_related(
     by_fold = lax.map(lambda kept: from_table(problem._replace(observed=kept)), training)
     base = jax.tree.map(lambda a: a[0], by_fold)
 
-    y, centre, scale = _standardised(x, seen)
-    completed = jnp.where(training, y, (by_fold.fit - centre) / scale)
+    assert base.links
+    assert by_fold.links
+    cohort, cohorts = base.links.means[:, None], by_fold.links.means[..., None]
+    y, centre, scale = _standardised(x - cohort, seen)
+    y_by_fold = y + seen * (cohort - cohorts) / scale
+    completed = jnp.where(training, y_by_fold, (by_fold.fit - cohorts - centre) / scale)
     kernels = _environment_kernels(completed, training, problem.environment_kernel)
     genotypes = _genotype_kernels(kinship, extent)
     errors = safe_divide(1, relative) + ~seen
     large = kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE
-    variances = _variances(y, seen, errors, genotypes, kernels[:, 0], drawn_as)
+    variances = _variances(y, seen, errors, genotypes, kernels[:, 0])
     seen_by_fold = jnp.moveaxis(training, 0, 1).astype(x.dtype)
     model = variances.model(genotypes, kernels, errors, seen_by_fold)
     tolerance = 2e-3 if large else max(1e-9, 100 * epsilon(x))
-    fits, solved = model.predict(jnp.broadcast_to(y[:, None], model.seen.shape), tolerance)
+    fits, solved = model.predict(jnp.moveaxis(y_by_fold, 0, 1), tolerance)
     fits = jnp.moveaxis(fits, 1, 0)
 
     # The weight minimises the held-out error, and starts from a half worth a few dozen cells.
     held = seen & folds & training.any(2, keepdims=True) & training.any(1, keepdims=True)
-    miss, gap = held * (y - completed), held * (fits - completed)
+    miss, gap = held * (y_by_fold - completed), held * (fits - completed)
     prior = 30 * safe_divide(jnp.square(gap).sum(), held.sum(dtype=x.dtype)) + 1e-6
     share = jnp.clip(((miss * gap).sum() + prior / 2) / (jnp.square(gap).sum() + prior), 0, 1)
     error_left = (jnp.square(miss - share * gap).sum() + 5) / (jnp.square(miss).sum() + 5)
-    fit = base.fit + share * (centre + scale * fits[0] - base.fit)
-    std_error = base.std_error * jnp.sqrt(error_left)
+    fit = base.fit + share * (cohort + centre + scale * fits[0] - base.fit)
+    std_error = jnp.hypot(base.within_cohorts * jnp.sqrt(error_left), base.links.std_error)
 
     estimable, drawn = base.estimable, None
     if genotypes or draws:
         whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
         variance, drawn, probes_solved = _simulated_errors(
-            whole, draws, 8 if large else 24, max(tolerance, 3e-3), drawn_as
+            whole, draws, 8 if large else 24, max(tolerance, 3e-3)
         )
         solved &= probes_solved
     if kinship is not None:
         # The table says nothing of a genotype without values, or across a break in the design.
         alone = ~seen.any(1, keepdims=True) | ~linked(seen)
-        fit = jnp.where(alone, centre + scale * fits[0], fit)
-        std_error = jnp.where(alone, scale * jnp.sqrt(variance), std_error)
+        inherited, doubt = _inherited(base.links.means, seen.any(1), genotypes[0], tolerance)
+        fit = jnp.where(alone, inherited[:, None] + centre + scale * fits[0], fit)
+        std_error = jnp.where(alone, jnp.hypot(scale * jnp.sqrt(variance), doubt), std_error)
         estimable = (seen.any(0).sum() == extent.p) & _joined(seen, kinship, extent)
     finite = base.finite & solved & jnp.isfinite(share)
     return base._replace(
         fit=fit, std_error=std_error, finite=finite, estimable=estimable, errors=drawn
     )
+
+
+def _inherited(
+    means: PerGenotype, tested: Array, kinship: Float[Array, "n n"], tolerance: float
+) -> tuple[PerGenotype, Scalar]:
+    """The untested genotypes' cohort means by ridge regression, and the sd that is unexplained."""
+    unit = lax.stop_gradient(jnp.abs(means).max())
+    means, share = means * safe_divide(1, unit), tested.astype(means.dtype)
+    level = safe_divide(share @ means, share.sum())
+    solve = functools.partial(
+        kronecker.conjugate_gradients, preconditioner=lambda v: v, tolerance=tolerance
+    )
+    weights = lax.custom_linear_solve(
+        lambda v: share * (kinship @ (share * v)) + _COHORT_RIDGE * v,
+        share * (means - level),
+        solve,
+        symmetric=True,
+    )
+    inherited = kinship @ (share * weights)
+    spread = safe_divide(share @ jnp.square(means - level), share.sum())
+    explained = safe_divide((1 - share) @ jnp.square(inherited), (1 - share).sum())
+    return unit * (level + inherited), unit * safe_sqrt(spread - explained)
 
 
 def _folds(shape: tuple[int, ...], count: int) -> np.ndarray:
@@ -180,7 +210,6 @@ def _variances(
     errors: Matrix,
     genotypes: tuple[Array, ...],
     kernels: Array,
-    drawn_as: DTypeLike,
 ) -> kronecker.Variances:
     """The kernels' weights, from the best-observed genotypes if all would be too much work."""
     count = len(y)
@@ -190,7 +219,7 @@ def _variances(
         rows = jnp.argsort(-seen.sum(1))[:count]
         y, seen, errors = y[rows], seen[rows], errors[rows]
         genotypes = tuple(kernel[jnp.ix_(rows, rows)] for kernel in genotypes)
-    return kronecker.estimate(y, seen.astype(y.dtype), errors, genotypes, kernels, drawn_as)
+    return kronecker.estimate(y, seen.astype(y.dtype), errors, genotypes, kernels)
 
 
 def _simulated_errors(
@@ -198,7 +227,6 @@ def _simulated_errors(
     draws: tuple[Key, int] | None,
     probes: int,
     tolerance: float,
-    drawn_as: DTypeLike,
 ) -> tuple[Matrix, Float[Array, "n draws p"] | None, Array]:
     """Each hole's error variance, from tables simulated and predicted afresh, and draws alike."""
     like, dtype = model.seen, model.seen.dtype
@@ -206,14 +234,14 @@ def _simulated_errors(
 
     def parts(key: Key, count: int) -> list[Array]:
         def one(number: Count) -> list[Array]:
-            return kronecker.innovations(jax.random.fold_in(key, number), roots, like, drawn_as)
+            return kronecker.innovations(jax.random.fold_in(key, number), roots, like)
 
         return [a[:, :, 0] for a in jax.vmap(one, out_axes=1)(jnp.arange(count))]
 
     every = parts(jax.random.key(1), probes)
     if draws:
         every = [jnp.concatenate(pair, 1) for pair in zip(every, parts(*draws), strict=True)]
-    private, shared = kronecker.simulated(model, every, drawn_as)
+    private, shared = kronecker.simulated(model, every)
     fits, solved = model.predict(private + shared, tolerance)
     # Where a genotype has no values, its own part is known exactly, and needs no simulating.
     empty = model.seen.sum(2) == 0

@@ -48,7 +48,9 @@ def of_stack(problem: Problem) -> Replicas:
 
 def of_network(params: Params, prediction: Prediction, problem: Problem) -> Callable[[Key], Matrix]:
     """Replicas from the completed table, imputed by the network."""
-    simulate = _like(prediction.fit, prediction.std_error, problem, at_its_level=False)
+    means = 0 if prediction.links is None else prediction.links.means[:, None]
+    problem = problem._replace(x=problem.x - means)
+    simulate = _like(prediction.fit - means, prediction.within_cohorts, problem, at_its_level=False)
 
     def error(key: Key) -> Matrix:
         truth = simulate(key)

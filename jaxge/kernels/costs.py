@@ -20,6 +20,11 @@ def one_pass(long: int, short: int, holes: int) -> float:
     return (5e-6 * long * short + 4e-9 * long * short**2) / 60
 
 
+def factor_sweeps(long: int, short: int, holes: int) -> float:
+    """The default method's sweeps over the observed cells and its dense result, spread likewise."""
+    return (5e-6 * (long * short - holes) + 2e-7 * long * short + 2e-9 * short**3) / 60
+
+
 def per_row(long: int, short: int, holes: int) -> float:
     """A decomposition without each row, and without each column."""
     return (long + short) * (1e-9 * short**3 + 2e-7 * short**2)

@@ -6,7 +6,12 @@ from jaxtyping import Bool, Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.jax_internals import LastingJvp
-from jaxge.arrays.numerics import epsilon, numerics, safe_divide
+from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide, safe_sqrt
+from jaxge.arrays.products import outer, sandwich, transpose
+from jaxge.arrays.shapes import PerLane, Squares
+
+# Up to this size elimination is as fast as a call to LAPACK, and compiles sooner.
+_ELIMINATED_UP_TO = 64
 
 
 @LastingJvp
@@ -49,3 +54,46 @@ def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Ar
         return left - jnp.outer(left[k], left[k]) * safe_divide(1, kept * left[k, k]), kept
 
     return lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
+
+
+def inverted(matrix: Squares) -> tuple[Squares, PerLane]:
+    """`inverse_and_logdet` with the batch as last axes. Only one large matrix goes to LAPACK."""
+    large = matrix.ndim == 2 and len(matrix) > _ELIMINATED_UP_TO
+    return inverse_and_logdet(matrix) if large else _eliminated(matrix)
+
+
+def swept(matrix: Squares) -> tuple[Squares, PerLane]:
+    """The inverse and the log-determinant by the sweep operator, with the batch as last axes.
+
+    That is Gauss-Jordan elimination on each diagonal entry in turn, and leaves minus the inverse.
+    """
+    row, column = axis_index(matrix, 0), axis_index(matrix, 1)
+
+    def sweep(a: Squares, k: Array) -> tuple[Squares, Array]:
+        line = jnp.where(row[:, 0] == k, -1, a[k])
+        rest = jnp.where((row == k) | (column == k), 0, a)
+        return rest - line[:, None] * line[None] * (1 / a[k, k]), a[k, k]
+
+    last, pivots = lax.scan(sweep, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))
+    return -last, jnp.log(pivots).sum(0)
+
+
+_eliminated = LastingJvp(swept)
+
+
+@_eliminated.defjvp
+@numerics
+def _eliminated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (inverse, logdet), (moved,) = _eliminated(*primals), tangents
+    return (inverse, logdet), (-sandwich(inverse, moved), (inverse * moved).sum((0, 1)))
+
+
+def roots(matrix: Squares) -> Squares:
+    """Cholesky's factors of small semi-definite matrices, with the batch as last axes."""
+
+    def eliminate(left: Squares, k: Array) -> tuple[Squares, Array]:
+        pivot = jnp.where(left[k, k] > 16 * epsilon(left) * matrix[k, k], left[k, k], 0)
+        column = left[k] * safe_divide(1, safe_sqrt(pivot))
+        return left - outer(column), column
+
+    return transpose(lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))[1])

@@ -12,6 +12,7 @@ from jaxge.arrays import lapack
 from jaxge.arrays.numerics import axis_index, numerics
 from jaxge.arrays.shapes import Mask, Matrix, Squares
 from jaxge.arrays.sharding import sequential
+from jaxge.kernels.definite import swept
 
 Covariance = Float[Array, "p p"]
 
@@ -19,22 +20,14 @@ Covariance = Float[Array, "p p"]
 def inverse(matrix: Squares, eliminate_up_to: int = 8) -> Squares:
     """Inverses of positive definite matrices, with the batch as last axes.
 
-    Small ones are inverted by the sweep operator, which is Gauss-Jordan elimination on each
-    diagonal entry in turn and leaves minus the inverse. Larger ones go to LAPACK.
+    Small ones are inverted by the sweep operator. Larger ones go to LAPACK.
     """
     size = len(matrix)
     if size > eliminate_up_to:
         stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
         identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), stack.shape)
         return jnp.moveaxis(lapack.solve_definite(stack, identity), (-2, -1), (0, 1))
-    row, column = axis_index(matrix, 0), axis_index(matrix, 1)
-
-    def sweep(k: Array, a: Squares) -> Squares:
-        line = jnp.where(row[:, 0] == k, -1, a[k])
-        rest = jnp.where((row == k) | (column == k), 0, a)
-        return rest - line[:, None] * line[None] * (1 / a[k, k])
-
-    return -lax.fori_loop(0, size, sweep, matrix)
+    return swept(matrix)[0]
 
 
 class Conditioned(NamedTuple):

@@ -37,7 +37,7 @@ class Batches:
         scheme: How cells are hidden; None for a programme's own holes, or else a mixture.
         rate: For the scheme.
         size: Tables in a batch; None to follow their shape.
-        for_network: Whether tables are cut, padded and standardised.
+        in_parts: Whether tables are cut, padded and standardised.
         with_signal: Whether a simulated trial's signal is the target.
         dtype: Of the batches.
     """
@@ -48,7 +48,7 @@ class Batches:
     scheme: Scheme | None
     rate: float
     size: int | None
-    for_network: bool
+    in_parts: bool
     with_signal: bool
     dtype: Any
     _schemes: dict[Shape, Callable[..., Any]] = field(default_factory=dict)
@@ -94,8 +94,8 @@ class Batches:
             if self.scheme is not None:
                 trial = trial._replace(grown=self._kept(rng, trial))
             example = (
-                examples.for_the_network(rng, trial, source.shape)
-                if self.for_network
+                examples.padded_part(rng, trial, source.shape)
+                if self.in_parts
                 else examples.whole(rng, trial)
             )
             if example.hidden.any():

@@ -101,6 +101,16 @@ class Checkpoint:
 _DAMAGE = zipfile.BadZipFile, zlib.error
 
 
+def holds_arrays(folder: str | os.PathLike[str] | None, count: int) -> bool:
+    """Whether the folder holds a training of so many arrays."""
+    try:
+        with zipfile.ZipFile(Path(folder or "", FILE)) as archive:
+            found = sum(name.startswith("floats_") for name in archive.namelist())
+    except (OSError, *_DAMAGE):
+        return False
+    return folder is not None and found == count
+
+
 def _differing(wanted: dict[str, Any], saved: dict[str, Any]) -> list[str]:
     return [name for name in wanted if wanted[name] != saved.get(name)]
 

@@ -56,11 +56,11 @@ def whole(rng: np.random.Generator, trial: Truth) -> Example:
     return _hiding(relinked(rng, kept, trial.known), trial)
 
 
-def for_the_network(rng: np.random.Generator, trial: Truth, shape: Shape) -> Example:
+def padded_part(rng: np.random.Generator, trial: Truth, shape: Shape) -> Example:
     """A part that fits the shape, in standard units.
 
     Where the holes too are left to chance, one simulated trial in five gets unequal replication,
-    so that the network does not forget what weights mean.
+    so that the model does not forget what weights mean.
     """
     trial, weights = _part(rng, trial, *shape), np.ones(())
     kept = mixed_holes(rng, trial) if trial.grown is None else trial.grown

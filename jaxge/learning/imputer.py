@@ -1,4 +1,4 @@
-"""`train_imputer`: training the network, or any other model, to predict hidden cells."""
+"""`train_imputer`: training the default method, or any other model, to predict hidden cells."""
 
 import functools
 import os
@@ -18,13 +18,23 @@ from jaxge.arrays.shapes import Key, PyTree
 from jaxge.batching.binding import Method
 from jaxge.batching.devices import default_mesh
 from jaxge.core import checks
+from jaxge.default import storage
 from jaxge.default.api import impute, learned_shrinkage
-from jaxge.default.network import storage
 from jaxge.errors import ArgumentError
 from jaxge.learning.batches import ASIDE, Batches
+from jaxge.learning.checkpoints import holds_arrays
 from jaxge.learning.examples import Example
 from jaxge.learning.loop import Loop
-from jaxge.learning.loss import Loss, Scores, by_a_method, by_the_network, scored, takes_std_error
+from jaxge.learning.loss import (
+    Guess,
+    Loss,
+    Scores,
+    by_a_method,
+    by_the_default,
+    by_the_network,
+    scored,
+    takes_std_error,
+)
 from jaxge.learning.sources import set_aside, sources_of
 from jaxge.learning.steps import Objective
 from jaxge.learning.trainable import floats_of
@@ -83,7 +93,7 @@ def train_imputer(
     mesh: Mesh | None = None,
     progress: bool | Callable[[int], object] = True,
 ) -> TrainedImputer:
-    """Train a model to predict hidden cells of these trials; by default, jaxge's own network.
+    """Train a model to predict hidden cells of these trials: jaxge's own, or yours.
 
     Some trials are held out, and the parameters that do best on them are returned, so
     never any that do worse there than the start. A model of your own that gives a `std_error` is
@@ -93,11 +103,12 @@ def train_imputer(
         key: Draws the held-out trials, the batches and the hidden cells.
         tables: Trials of any shapes, with NaN in their holes: arrays, `Trial`s, synthetic trials
             or programmes. Or a function `key -> trial`; a list may hold such functions too.
-        method: A JAX function `(x, observed, *, params)` that returns a table, or something with
+        method: `jaxge.impute` for the default method; None for the network of `learned_shrinkage`.
+            Or a JAX function `(x, observed, *, params)` that returns a table, or something with
             `.completed` and perhaps `.std_error`. The holes of `x` are NaN. If it has no `params`
             argument, the entries of `params` are its options, such as `{"penalty": 1.0}`.
-        params: Where to start: any pytree, whose floats are trained. For the network, by default
-            the shipped parameters; `jaxge.network.initial` gives untrained ones of any size.
+        params: Where to start: any pytree, whose floats are trained. For jaxge's own two models, by
+            default the shipped parameters; any that are given decide which of them is trained.
         optimiser: By default Adam, with a rate that warms up to 1e-3 and decays. That suits
             fine-tuning; a few parameters of your own want a far higher rate.
         steps: Each takes one batch.
@@ -144,30 +155,31 @@ def train_imputer(
     if optimiser is not None and not hasattr(optimiser, "update"):
         raise ArgumentError(f"optimiser must be like optax.adam(0.01), not {optimiser!r}")
 
-    network = any(method is known for known in (None, learned_shrinkage, impute))
-    dtype = np.dtype(np.float32 if network else jax.dtypes.canonicalize_dtype(float))
-    if network:
-        params = jax.tree.map(lambda a: np.asarray(a, dtype), _of_the_network(params))
+    own = any(method is known for known in (None, learned_shrinkage, impute))
+    dtype = np.dtype(np.float32 if own else jax.dtypes.canonicalize_dtype(float))
+    guess: Callable[[PyTree, Example], Guess]
+    if method is None or own:
+        # Under earlier releases `impute` stood for the network, and such a run goes on with it.
+        network = method is not impute or holds_arrays(folder, len(storage.load_params()))
+        params = jax.tree.map(lambda a: np.asarray(a, dtype), _own(params, network))
+        guess = by_the_network if storage.of_the_network(params) else by_the_default
+    else:
+        guess = functools.partial(by_a_method, method)
     start, params_of = floats_of(params, dtype)
     if not start:
         raise ArgumentError("params must hold the floats from which the method's training starts")
-    guess = (
-        functools.partial(by_a_method, method)
-        if method is not None and not network
-        else by_the_network
-    )
 
     def score(floats: list[Array], example: Example) -> Scores:
         return scored(guess(params_of(floats), example), example, loss)
 
-    sources = sources_of(tables, padded=network)
+    sources = sources_of(tables, padded=own)
     aside = set_aside(stream(key, ASIDE), sources, series, held_out)
     size = None if batch is None else checks.size("batch", batch)
     batches = Batches(
-        key, sources, aside, scheme, float(rate), size, network, target == "signal", dtype
+        key, sources, aside, scheme, float(rate), size, own, target == "signal", dtype
     )
     objective = Objective(score, start, default_mesh(mesh))
-    judge = "loss" if loss is not None else "error" if network else "both"
+    judge = "loss" if loss is not None else "error" if own else "both"
     loop = Loop(objective, batches, optimiser or _adam(steps), steps, judge)
     shown = None if progress is True else True
     with tqdm(total=steps, desc="training", leave=False, disable=shown) as bar:
@@ -177,17 +189,17 @@ def train_imputer(
     if not (chosen := loop.chosen(run.checks)):
         warn_of_no_gain("no step did better on the held-out trials than the start")
     best = jax.device_get(run.best)
-    # The network's are NumPy's, as from `load_params`. A user's module may need JAX's.
-    best = best if network else list(map(jax.numpy.asarray, best))
+    # jaxge's own are NumPy's, as from `load_params`. A user's module may need JAX's.
+    best = best if own else list(map(jax.numpy.asarray, best))
     figures = np.array(run.checks)[:, int(loss is None)]
     return TrainedImputer(
         params_of(best), run.losses, figures, np.array(aside, int), run.skipped, chosen
     )
 
 
-def _of_the_network(params: PyTree) -> PyTree:
+def _own(params: PyTree, network: bool) -> PyTree:
     try:
-        return storage.chosen(params)
+        return storage.chosen(params, network)
     except storage.ParamsError as error:
         raise storage.ParamsError(f"{error}. For a model of your own, give method= too") from None
 

@@ -1,4 +1,4 @@
-"""What `train_imputer` minimises, for the network or any other model."""
+"""What `train_imputer` minimises, for jaxge's own models or any other."""
 
 import inspect
 from collections.abc import Callable
@@ -12,9 +12,12 @@ from jaxge.arrays.numerics import numerics
 from jaxge.arrays.shapes import Matrix, PyTree, Scalar
 from jaxge.batching.binding import Method, unwrapped
 from jaxge.core.result import as_result, completed_table
+from jaxge.default.factors.additive import Design
+from jaxge.default.factors.posterior import Posterior
 from jaxge.default.network.features import describe
 from jaxge.default.network.layers import Params, forward
 from jaxge.errors import ArgumentError
+from jaxge.kernels.cells import AllCells
 from jaxge.learning.examples import Example
 from jaxge.methods.additive import additive
 
@@ -54,6 +57,15 @@ def by_the_network(params: Params, example: Example) -> Guess:
     correction, log_error = forward(params, features)
     fit = base.fit + base.correction_unit * correction
     return Guess(fit, base.error_unit * jnp.exp(log_error), base.fit)
+
+
+@numerics
+def by_the_default(params: Params, example: Example) -> Guess:
+    """Likewise for the default method."""
+    design = Design.of(AllCells(example.table.shape), jnp.asarray(example.weights))
+    posterior = Posterior.of(params, design, jnp.where(example.weights > 0, example.table, 0))
+    fit, variance = posterior.predicted(params)
+    return Guess(fit, jnp.sqrt(variance + posterior.cohorts.link_variance), posterior.additive.fit)
 
 
 def by_a_method(method: Method, params: PyTree, example: Example) -> Guess:

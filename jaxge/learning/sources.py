@@ -12,8 +12,8 @@ from jaxge.errors import ArgumentError
 from jaxge.learning.examples import Shape
 from jaxge.study.truth import Truth, jitted_if_possible, new_key
 
-# The network learns from parts of larger tables. Each padded shape costs a compilation, so there
-# are few; two are merged anyway if that pads the average table by under half (log 1.5).
+# jaxge's own models learn from parts of larger tables. Each padded shape costs a compilation, so
+# there are few; two are merged anyway if that pads the average table by under half (log 1.5).
 _LARGEST, _MOST_SHAPES, _CHEAP_GROWTH = (160, 48), 3, 0.4
 # The tables that a generator makes to show its shape.
 _PROBES = 32

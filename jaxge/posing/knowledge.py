@@ -21,6 +21,7 @@ from jaxge.methods import catalogue
 from jaxge.mixed.kinship import checked_kernel
 from jaxge.posing import kernels
 from jaxge.posing.posed import Posed, T
+from jaxge.study.periods import times
 
 Cells = Float[np.ndarray, "n p"]
 _RELATING = ("markers", "kinship", "pedigree")
@@ -48,6 +49,8 @@ def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
     if name == catalogue.DEFAULT:
         structure = options.get("environment_kernel", True) is not None
         posed = _with_environment_kernels(posed, given, structure)
+        if structure and trial.years and (years := times(trial.years)) is not None:
+            posed = _extended(posed, ["the order of the years"], years=years)
         return _with_limits(posed, given, len(trial.genotypes))
     count = int(censored_cells(trial.limits).sum()) if trial.limits else 0
     ignored = (

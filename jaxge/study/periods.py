@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -39,11 +39,30 @@ def in_order(labels: Sequence[Any]) -> list[Any]:
     distinct = list(dict.fromkeys(labels))
     if not any(isinstance(label, str) for label in distinct):
         return sorted(distinct)
+    numbers = _numbers(distinct)
+    return sorted(distinct, key=numbers.__getitem__) if numbers else distinct
+
+
+def times(labels: Sequence[str]) -> Float[np.ndarray, " p"] | None:
+    """Each label's time, such as 2021 for "2021/22"; None unless their numbers show an order."""
+    numbers = _numbers(list(dict.fromkeys(labels)))
+    if len(numbers) < 2:
+        return None
+    order = sorted(numbers, key=numbers.__getitem__)
+    firsts = np.array([numbers[label][0] for label in order], float)
+    # Dates, and seasons within a year, are not counted in years.
+    in_years = 1 <= np.diff(firsts).min() <= 10
+    steps = firsts - firsts[0] if in_years else np.arange(len(order), dtype=float)
+    return steps[[order.index(label) for label in labels]]
+
+
+def _numbers(distinct: list[Any]) -> dict[Any, list[int]]:
+    """The numbers in each label, if nothing else tells the labels apart."""
     if len({re.sub(r"\d+", "0", str(label)) for label in distinct}) > 1:
-        return distinct
+        return {}
     numbers = {label: list(map(int, re.findall(r"\d+", str(label)))) for label in distinct}
     firsts = [first for first, *_ in filter(None, numbers.values())] or [0]
     if max(firsts) < 100 and np.diff(sorted(firsts), prepend=min(firsts)).max() > 50:
         for parts in numbers.values():
             parts[0] += 100 * (parts[0] < _FIRST_SHORT_YEAR)
-    return sorted(distinct, key=numbers.__getitem__)
+    return numbers

@@ -28,6 +28,12 @@ def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> Non
     refused = [n for n in differing if not (retraced and _alike(wanted[n], saved.get(n)))]
     if count < saved["count"] and count not in (part["count"] for part in header["parts"]):
         refused.append("count")
+    for function in _revised(wanted["methods"], saved.get("methods")) if refused else ():
+        raise StudyError(
+            f"{files.path} holds a study with other methods: an earlier {function}, whose values "
+            "have changed since. It can be opened but not resumed. Use another folder, or finish "
+            f"it with jaxge {header['software'][0]['jaxge']}"
+        )
     if refused:
         raise StudyError(
             f"{files.path} holds a study with other {', '.join(refused)}; repeat its settings "
@@ -42,6 +48,16 @@ def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> Non
         files.amend(software=[*header["software"], software()])
     if count > saved["count"]:
         files.extend(count, block)
+
+
+def _revised(wanted: Any, saved: Any) -> list[str]:
+    """The built-in functions that both name, at different revisions."""
+    if isinstance(wanted, list) and isinstance(saved, list):
+        return [name for pair in zip(wanted, saved, strict=False) for name in _revised(*pair)]
+    if all(isinstance(side, dict) and "revision" in side for side in (wanted, saved)):
+        earlier = saved["function"] == wanted["function"] and saved["revision"] < wanted["revision"]
+        return [wanted["function"]] * earlier
+    return []
 
 
 def _alike(wanted: Any, saved: Any) -> bool:
@@ -68,7 +84,7 @@ def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: 
         if changed := [repr(name) for name, agrees in agreeing if not agrees]:
             raise StudyError(
                 f"{files.path} holds a study with other {', '.join(doubted)}; {', '.join(changed)} "
-                "no longer gives the scores that are stored. Use another folder"
+                f"no longer gives the scores that are stored. Use another folder{_hint(header)}"
             )
         checked += masks
     if required and not checked:

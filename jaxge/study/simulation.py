@@ -18,7 +18,7 @@ from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching import chunks, devices
 from jaxge.batching.binding import Bound, Method
 from jaxge.core import checks
-from jaxge.default.plan import resumed_format
+from jaxge.default.plan import as_in_format_1
 from jaxge.errors import ArgumentError
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
@@ -143,21 +143,16 @@ def _run(job: Job, waiting: list[Span]) -> Iterator[list[Block]]:
 
 
 def _bound(named: dict[str, Method], key: Key, table: Any, begun_as: int) -> dict[str, Bound]:
-    """The methods, traced. Wherever `impute` is called, it is what began the study."""
+    """The methods, traced. In a study of format 1, `impute` is the stack wherever it is called."""
     bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
-    if begun_as == VERSION:
+    if begun_as > 1:
         return bound
-    with resumed_format(begun_as):
+    with as_in_format_1(True):
         then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
     if changed := [repr(name) for name in named if len(digests[name]) > 1]:
-        was = (
-            "was stacked_shrinkage"
-            if begun_as == 1
-            else "with kernels depended on the table's own order"
-        )
         warnings.warn(
-            f"this study was begun when jaxge.impute {was}, so that is what "
+            "this study was begun when jaxge.impute was stacked_shrinkage, so that is what "
             f"{', '.join(changed)} goes on with; use another folder for today's default",
             StudyWarning,
             stacklevel=3,

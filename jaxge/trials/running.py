@@ -24,7 +24,7 @@ class Run(NamedTuple):
     """A method that is ready for its problem.
 
     Attributes:
-        name: Of the method that runs, which the plan may have chosen.
+        name: Of the method.
         method: It takes `problem=`. Its other keywords key the commands' cache.
         problem: Padded, where that leaves the result the same.
     """
@@ -39,8 +39,7 @@ class Run(NamedTuple):
         problem, options = posed.problem, posed.options
         key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
         if name in catalogue.SHRINKAGE:
-            tuned = options.get("params") is not None
-            plan = Plan.of(problem, name, own_params=tuned, draws=bool(draws), pad=True)
+            plan = Plan.of(problem, name, draws=bool(draws), pad=True)
             method: Any = functools.partial(stages.complete, plan=plan, **options)
             if draws:
                 count = checks.size("draws", draws, 2)
@@ -66,7 +65,7 @@ class Run(NamedTuple):
         return SimpleNamespace(**fields | {name: fields[name][..., :n, :p] for name in tables})
 
     def under_mask(self, x: Any, observed: Any, sizes: Any = None) -> Any:
-        """The method on other cells of the same problem, for cross-validation."""
+        """The method on some of the problem's cells, for cross-validation."""
         return self.method(problem=self.problem._replace(x=x, observed=observed))
 
 

@@ -138,14 +138,24 @@ def test_gradient_memory_is_flat_in_the_sweeps():
 
 
 @pytest.mark.parametrize(
-    "function", [jaxge.impute, jaxge.stacked_shrinkage, jaxge.em_ammi, jaxge.ammi, jaxge.stability]
+    "function",
+    [
+        jaxge.impute,
+        jaxge.learned_shrinkage,
+        jaxge.stacked_shrinkage,
+        jaxge.em_ammi,
+        jaxge.ammi,
+        jaxge.stability,
+    ],
 )
 def test_no_batched_lapack_call_reaches_the_cpu(function):
     # Two of them at once can hang jaxlib's thread pool.
     def loss(stack):
         return sum(a.sum() for a in jax.tree.leaves(jax.vmap(function)(stack)))
 
-    text = jax.jit(jax.grad(loss)).lower(np.stack([table((30, 20))] * 3)).as_text()
+    # The default method calls LAPACK only for its largest matrices.
+    shape = (70, 66) if function is jaxge.impute else (30, 20)
+    text = jax.jit(jax.grad(loss)).lower(np.stack([table(shape)] * 3)).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}
 
 

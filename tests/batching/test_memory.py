@@ -8,7 +8,7 @@ from tests.support import masks, table
 
 
 def test_a_batch_keeps_within_a_small_budget_with_the_same_values():
-    x, stack, budget = table(), masks(count=256), 4 * 10**6
+    x, stack, budget = table(), masks(count=256), 2 * 10**6
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("batch",))
 
     def program():

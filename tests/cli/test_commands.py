@@ -173,7 +173,7 @@ def test_hours_of_work_are_announced_before_they_start():
         "impute", "-", "--method", "gabriel", input="\n".join(["gen,env,y", *rows]), code=6
     )
     assert "would take hours" in result.stderr
-    assert "--method stacked-shrinkage" in result.stderr
+    assert "--method impute" in result.stderr
 
 
 def test_compare_and_simulate(tmp_path):

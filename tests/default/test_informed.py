@@ -8,7 +8,7 @@ from scipy import stats
 import jaxge
 from jaxge import Status
 from jaxge.kernels import truncated
-from tests.support import families, real, table
+from tests.support import families, real
 
 KEY = jax.random.key(0)
 DOSAGES, X = families()
@@ -55,7 +55,7 @@ def test_limits_mix_with_ordinary_holes_and_have_a_gradient():
     assert_allclose(slope, (completed(upper + 1e-5) - completed(upper - 1e-5)) / 2e-5, atol=1e-6)
     assert_allclose(completed(np.nan * upper), jaxge.impute(x, ~hole).completed)
     absent = jax.make_jaxpr(lambda x: jaxge.impute(x, censored=(None, None), kinship=None))(x)
-    assert str(absent) == str(jax.make_jaxpr(jaxge.learned_shrinkage)(x))
+    assert str(absent) == str(jax.make_jaxpr(jaxge.impute)(x))
 
 
 def test_van_radens_matrix_for_any_ploidy_and_missing_calls():
@@ -168,18 +168,6 @@ def test_a_traced_kernel_that_is_no_covariance_fails():
     distances = variances[:, None] + variances - 2 * KINSHIP
     assert status(KINSHIP) == Status.CONVERGED
     assert {int(status(k)) for k in (np.triu(KINSHIP), -KINSHIP, distances)} == {Status.NON_FINITE}
-
-
-def test_a_middling_table_gets_the_average_of_the_network_and_the_stack():
-    x = table((201, 8))
-    seen = np.random.default_rng(0).random(x.shape) < 0.8
-    both, *parts = (
-        method(x, seen)
-        for method in (jaxge.impute, jaxge.learned_shrinkage, jaxge.stacked_shrinkage)
-    )
-    assert both.converged
-    for name in ("completed", "std_error"):
-        assert_allclose(getattr(both, name), np.mean([getattr(a, name) for a in parts], 0))
 
 
 def test_locations_and_years_lead_toward_the_predictor_that_knows_the_variances():

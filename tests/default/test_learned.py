@@ -88,17 +88,6 @@ def test_the_ridge_channel_is_gabriels_predictor():
             assert_allclose(error, each[i, j] - np.delete(each[i], j) @ slopes)
 
 
-def test_impute_compiles_only_what_serves_the_shape():
-    def program(shape, **options):
-        table = jax.ShapeDtypeStruct(shape, float)
-        return str(jax.make_jaxpr(lambda x: jaxge.impute(x, **options))(table))
-
-    assert " sort" not in program((20, 7))
-    assert " sort" in program((3000, 30))
-    assert " sort" not in program((3000, 30), params=jaxge.load_params())
-    assert_array_equal(jaxge.impute(table(), mask()).member_weights, np.zeros(9))
-
-
 def test_parameters_come_back_from_a_file(tmp_path):
     jaxge.save_params(tmp_path / "own", disturbed(0))
     jax.tree.map(assert_array_equal, jaxge.load_params(tmp_path / "own"), disturbed(0))
@@ -131,7 +120,7 @@ def foreign_zip():
         (lambda: archive(format="other"), "not a file of jaxge parameters"),
         (lambda: archive()[:-200], "damaged"),
         (lambda: archive()[:50_000] + b"flip" + archive()[50_004:], "damaged"),
-        (lambda: archive(version=3), "upgrade jaxge"),
+        (lambda: archive(version=4), "upgrade jaxge"),
         (lambda: archive(row_out=np.zeros(3)), "row_out.*shape"),
         (lambda: archive(row_out=np.full((25, 1), np.nan)), "not finite"),
         (lambda: archive(row_out=np.array([print])), "damaged"),

@@ -1,4 +1,4 @@
-"""What the network and the stack both promise."""
+"""What the default method, the network and the stack all promise."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import jaxge
 from tests.support import mask, masks, real, table
 
 
-@pytest.fixture(params=["learned_shrinkage", "stacked_shrinkage"])
+@pytest.fixture(params=["impute", "learned_shrinkage", "stacked_shrinkage"])
 def method(request):
     return getattr(jaxge, request.param)
 

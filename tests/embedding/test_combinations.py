@@ -18,13 +18,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from tests.support import table
 
-# The kernels' solves stop at 1e-9, which a smaller step would magnify. In the large table, a larger
-# one would make two lines change folds.
+# The kernels' solves stop at 1e-9, which a smaller step would magnify. In the stack's table, a
+# larger one would make two lines change folds.
 STEP, STEP_OF_THE_STACK = 1e-4, 1e-7
-# By the size of a table, `impute` is the network, its average with the stack, or the stack.
-NETWORK, AVERAGE, STACK = (12, 6), (201, 8), (201, 250)
+# The second is sparse, so its cells are listed.
+DENSE, LISTED, WIDE = (12, 6), (500, 100), (201, 250)
 LIMITED = ("weights", "bounds", "censored")
-OPTIONS = (*LIMITED, "kinship", "environment_kernel", "params", "sizes")
+OPTIONS = (*LIMITED, "kinship", "environment_kernel", "params", "sizes", "years")
 
 
 class Case(NamedTuple):
@@ -34,17 +34,16 @@ class Case(NamedTuple):
 
 
 TRANSFORMED = {
-    "network": Case(NETWORK, (*LIMITED, "params", "sizes")),
-    "kernels": Case(NETWORK, (*LIMITED, "params", "kinship", "environment_kernel")),
-    "average": Case(AVERAGE, ()),
-    "stack": Case(STACK, ()),
-    "accelerated": Case(NETWORK, ("accelerate", "penalty", "sizes"), jaxge.soft_impute),
+    "network": Case(DENSE, (*LIMITED, "params", "sizes")),
+    "kernels": Case(DENSE, (*LIMITED, "params", "kinship", "environment_kernel", "years")),
+    "listed": Case(LISTED, ("weights",)),
+    "stack": Case(WIDE, (), jaxge.stacked_shrinkage),
+    "accelerated": Case(DENSE, ("accelerate", "penalty", "sizes"), jaxge.soft_impute),
 }
 # The pairs of options that those leave, which need only their values checked.
 CASES = TRANSFORMED | {
-    "padded kernels": Case(NETWORK, OPTIONS),
-    "padded average": Case(AVERAGE, (*LIMITED, "environment_kernel", "sizes")),
-    "padded stack": Case(STACK, (*LIMITED, "environment_kernel", "sizes")),
+    "padded kernels": Case(DENSE, OPTIONS),
+    "padded list": Case(LISTED, OPTIONS),
 }
 
 
@@ -52,16 +51,18 @@ CASES = TRANSFORMED | {
 def inputs(name):
     """The table, its mask and its options; and the way in which their numbers move."""
     (n, p), rng = CASES[name].shape, np.random.default_rng(0)
-    x, observed = table((n, p), 1), rng.random((n, p)) < 0.8
+    x, observed = table((n, p), 1), rng.random((n, p)) < (0.04 if (n, p) == LISTED else 0.8)
     observed[np.arange(n), np.arange(n) % p] = True
     markers, places = rng.normal(size=(n, 2 * n)), np.arange(p) % 3
+    params = jaxge.load_params() if name == "network" else jaxge.factors.shipped()
     options = {
         "weights": rng.uniform(0.5, 3, (n, p)),
         "bounds": (x.min() - 1, np.quantile(x, 0.8, 0)),
-        "censored": (None, np.where(places == 0, np.median(x, 0), np.nan)),
+        "censored": (None, np.where(np.arange(p) % max(3, p // 2) == 0, np.median(x, 0), np.nan)),
         "kinship": markers @ markers.T / (2 * n),
         "environment_kernel": np.equal.outer(places, places) + 0.1 * np.eye(p),
-        "params": jax.tree.map(lambda a: 0.99 * a.astype(float), jaxge.load_params()),
+        "params": jax.tree.map(lambda a: 0.99 * a.astype(float), params),
+        "years": 2020.0 + np.arange(p) * 3 // p,
         "penalty": np.float64(2),
     }
     given = {key: options[key] for key in options.keys() & CASES[name].options} | {"x": x}
@@ -187,7 +188,7 @@ def test_the_plan_has_every_pair():
         case = CASES[name]
         return {*case.options, case.shape if case.method is jaxge.impute else None}
 
-    every, dtypes = {*OPTIONS, "accelerate", NETWORK, AVERAGE, STACK}, [np.float32, np.float64]
+    every, dtypes = {*OPTIONS, "accelerate", DENSE, LISTED}, [np.float32, np.float64]
     run = {
         pair
         for name, way, dtype in PLAN
@@ -197,9 +198,7 @@ def test_the_plan_has_every_pair():
     for sides in itertools.combinations((every, TRANSFORMATIONS, dtypes), 2):
         assert set(itertools.product(*sides)) <= run
     together = {pair for name in CASES for pair in itertools.product(features(name), repeat=2)}
-    assert set(itertools.product(OPTIONS, repeat=2)) <= together
-    # The other two always call for the network.
-    assert set(itertools.product({*OPTIONS} - {"params", "kinship"}, (AVERAGE, STACK))) <= together
+    assert set(itertools.product(OPTIONS, (*OPTIONS, DENSE, LISTED))) <= together
 
 
 def step(name, *more):
@@ -246,13 +245,14 @@ def test_unit_level_order_and_padding_change_nothing(name):
         "kinship": lambda a: 3 * a[rows][:, rows],
         "environment_kernel": lambda a: 0.1 * a[columns][:, columns],
         "params": lambda a: a,
+        "years": lambda a: a[columns] - 2000,
         "penalty": lambda a: 1000 * a,
     }
     moved = {key: jax.tree.map(ways[key], value) for key, value in given.items()}
     completed, errors = complete(name, moved, cells(observed))
     # On a large table, the kernels' solves stop at 2e-3.
-    tolerance = 2e-3 if name == "padded stack" else 1e-6
+    tolerance = 2e-3 if name == "padded list" else 1e-6
     assert_allclose((completed + 7e4) / 1000, cells(expected[0]), atol=tolerance, equal_nan=False)
     assert_array_equal(completed[cells(observed)], moved["x"][cells(observed)])
-    if CASES[name].method is jaxge.impute:
+    if CASES[name].method is not jaxge.soft_impute:
         assert_allclose(errors / 1000, cells(expected[1]), atol=tolerance, equal_nan=False)

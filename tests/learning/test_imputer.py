@@ -76,7 +76,8 @@ def test_the_commands_train_and_take_parameters(tmp_path, monkeypatch):
     training = ["train", *files, "--folder", tmp_path / "run", "-o", tmp_path / "own"]
     assert "1 held-out trial" in run(*training, "--steps", 20).stderr
     assert "other settings: steps" in run(*training, "--steps", 21, code=5).stderr
-    zeros = jax.tree.map(np.zeros_like, jaxge.load_params(tmp_path / "own"))
+    assert jaxge.load_params(tmp_path / "own").keys() == jaxge.factors.shipped().keys()
+    zeros = jax.tree.map(np.zeros_like, jaxge.load_params())
     jaxge.save_params(tmp_path / "own", zeros)
     own, additive = (
         run("impute", files[0], *flags).stdout.splitlines()[3].split(",")[4]

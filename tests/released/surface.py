@@ -17,7 +17,7 @@ import click
 import jaxge
 from jaxge.cli.main import main
 
-MODULES = ("masks", "metrics", "filters", "network", "datasets", "plots", "sklearn")
+MODULES = ("masks", "metrics", "filters", "factors", "network", "datasets", "plots")
 TAUGHT = [
     "checks.masked_table",
     "iterate.iterate",

@@ -20,7 +20,10 @@ from tests.released import record, surface
 from tests.support import FIXTURES, mask, masks, table
 
 STORED = pickle.loads((FIXTURES / "pickles/0af110b.pickle").read_bytes())
-RECORDED = pickle.loads((FIXTURES / "pickles/17da34f.pickle").read_bytes())
+RECORDS = [
+    pickle.loads((FIXTURES / f"pickles/{commit}.pickle").read_bytes())
+    for commit in ("17da34f", "4199b89")
+]
 RELEASES = sorted((FIXTURES / "surface").glob("*.json"))
 
 
@@ -98,27 +101,29 @@ def test_methods_keep_their_values(name):
         assert_allclose(now, then, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", RECORDED["results"])
+@pytest.mark.parametrize("name", RECORDS[0]["results"])
 def test_recorded_calls_keep_their_values(name):
-    then, now = RECORDED["results"][name], record.calls()[name]()
-    assert type(now) is type(then)
-    for actual, expected in zip(jax.tree.leaves(now), jax.tree.leaves(then), strict=True):
-        assert_allclose(actual, expected, atol=1e-8)
+    now = record.calls()[name]()
+    for then in (recorded["results"][name] for recorded in RECORDS):
+        assert type(now) is type(then)
+        for actual, expected in zip(jax.tree.leaves(now), jax.tree.leaves(then), strict=True):
+            assert_allclose(actual, expected, atol=1e-8)
 
 
-def test_recorded_objects_load_whole():
-    trial, imputation, model = (RECORDED[name] for name in ("trial", "imputation", "mixed_model"))
+@pytest.mark.parametrize("recorded", RECORDS)
+def test_recorded_objects_load_whole(recorded):
+    trial, imputation, model = (recorded[name] for name in ("trial", "imputation", "mixed_model"))
     assert_array_equal(trial.replicates, jaxge.read_trial(record.TRIAL).replicates)
     assert_allclose(trial.impute("learned-shrinkage").completed, imputation.completed)
     assert len(imputation.draws_frame()) == 3 * len(trial.genotypes)
     assert_allclose(trial.mixed_model().heritability, model.heritability)
-    assert RECORDED["trained"].params.keys() == jaxge.load_params().keys()
-    assert RECORDED["trained"].gain >= 0
-    assert [row.scored for row in RECORDED["study"].summary()] == [4] * 4  # masks, for each metric
-    assert np.isfinite(RECORDED["transformer"].transform(trial.values)).all()
+    assert recorded["trained"].params.keys() == jaxge.load_params().keys()
+    assert recorded["trained"].gain >= 0
+    assert [row.scored for row in recorded["study"].summary()] == [4] * 4  # masks, for each metric
+    assert np.isfinite(recorded["transformer"].transform(trial.values)).all()
     kinds = [jaxge.TrialError, jaxge.ParamsError, jaxge.StudyError]
-    assert list(map(type, RECORDED["errors"])) == kinds
-    assert all(value is getattr(jaxge, name) for name, value in RECORDED["functions"].items())
+    assert list(map(type, recorded["errors"])) == kinds
+    assert all(value is getattr(jaxge, name) for name, value in recorded["functions"].items())
 
 
 def _step(y, memo, table, shrinkage):

@@ -172,10 +172,22 @@ def test_a_version_2_study_of_a_design_resumes_under_any_jax(tmp_path):
     assert_allclose(small(folder=folder, **OWN["design"]).metrics["pe"], whole)
 
 
-def test_a_version_2_study_with_a_kernel_goes_on_as_it_began(tmp_path):
-    folder, whole = copied("study_v2_own/kernel", tmp_path)
-    with pytest.warns(jaxge.StudyWarning, match="table's own order"):
-        assert_allclose(small(folder=folder, **OWN["kernel"]).metrics["pe"], whole, rtol=1e-6)
+@pytest.mark.parametrize(
+    ("fixture", "settings"),
+    [
+        ("study_v2_own/kernel", OWN["kernel"]),
+        ("study_v3_impute", {"methods": jaxge.impute, "count": 8}),
+    ],
+)
+def test_a_study_of_an_earlier_impute_opens_and_is_not_mixed_with_todays(
+    tmp_path, fixture, settings
+):
+    folder, whole = copied(fixture, tmp_path)
+    assert np.isfinite(whole[..., :4]).all()
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(jaxge.StudyError, match=r"earlier jaxge\.impute, whose values have changed"):
+        small(folder=folder, **settings)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
 def test_under_another_jax_functions_are_told_by_their_scores(tmp_path, monkeypatch):

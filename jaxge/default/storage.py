@@ -1,4 +1,4 @@
-"""The network's parameters in a file: a versioned NumPy archive, with no pickle."""
+"""The default method's parameters, or the network's, in a versioned NumPy archive."""
 
 import functools
 import io
@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 from jaxge.core import checks
+from jaxge.default.factors.controls import SHAPES
 from jaxge.default.network.layers import DEPTH, WIDTH, Params, shapes, size_of
 from jaxge.errors import ArgumentError
 from jaxge.files.atomic import atomic_write
 
-FORMAT, VERSION = "jaxge-params", 2
+FORMAT, VERSION = "jaxge-params", 3
 # A thousand times the shipped network. Anything larger is refused unread.
 _MOST_BYTES = 2**28
 
@@ -27,19 +28,25 @@ class ParamsError(ArgumentError):
     """Parameters of the learned imputer cannot be read or used."""
 
 
+def of_the_network(params: Mapping[str, Any]) -> bool:
+    """Whether these are the network's, as opposed to the default method's."""
+    return len(params.keys() & shapes(DEPTH, WIDTH)) >= len(params.keys() & SHAPES)
+
+
 def checked(params: Any) -> Params:
-    """Refuse anything but the network's arrays. Values are checked unless they are traced."""
+    """Refuse anything but the arrays of one of the two. Values are checked unless traced."""
     if not isinstance(params, Mapping):
         raise ParamsError(
-            "params must be the network's, as from load_params, network.initial or its training; "
-            f"not {type(params).__name__}"
+            "params must be the default method's or the network's, as from load_params or "
+            f"train_imputer; not {type(params).__name__}"
         )
-    names = shapes(DEPTH, WIDTH).keys()
+    network = of_the_network(params)
+    names = (shapes(DEPTH, WIDTH) if network else SHAPES).keys()
     for name in sorted(map(str, params.keys() ^ names)):
         raise ParamsError(
             f"params {'lacks' if name in names else 'has the unknown'} array {name!r}"
         )
-    wanted = shapes(*(max(side, 1) for side in size_of(dict(params))))
+    wanted = shapes(*(max(side, 1) for side in size_of(dict(params)))) if network else SHAPES
     for name, array in params.items():
         if np.shape(array) != wanted[name] or array.dtype.kind != "f":
             raise ParamsError(f"params[{name!r}] must be floats of shape {wanted[name]}")
@@ -49,7 +56,7 @@ def checked(params: Any) -> Params:
 
 
 def save_params(path: str | os.PathLike[str], params: Params) -> None:
-    """Write the network's parameters, whole or not at all.
+    """Write the default method's parameters or the network's, whole or not at all.
 
     Examples:
         >>> import jaxge, os, tempfile
@@ -63,16 +70,19 @@ def save_params(path: str | os.PathLike[str], params: Params) -> None:
     arrays: dict[str, Any] = jax.device_get(checked(params))
     if sum(array.nbytes for array in arrays.values()) > _MOST_BYTES - 2**16:
         raise ParamsError(f"a file of parameters holds at most {_MOST_BYTES >> 20} MiB")
-    # Version 1 is enough for the shipped size, and every release reads it.
-    version = 1 if size_of(arrays) == (DEPTH, WIDTH) else VERSION
+    # The earliest version that can hold them, so that the most releases read the file.
+    version = 3 if not of_the_network(arrays) else 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
     with atomic_write(Path(path)) as file:
         np.savez(file, format=FORMAT, version=version, **arrays)
 
 
 def load_params(path: str | os.PathLike[str] | None = None) -> Params:
-    """Read what `save_params` wrote, as NumPy arrays; without a path, the shipped parameters."""
+    """Read what `save_params` wrote, as NumPy arrays.
+
+    Without a path, the shipped network's. Those of `impute` are `jaxge.factors.shipped()`.
+    """
     if path is None:
-        return {name: array.copy() for name, array in shipped().items()}
+        return jax.tree.map(np.copy, _stored("network"))
     try:
         with open(path, "rb") as file:
             return _parsed(file.read(_MOST_BYTES + 1), str(path))
@@ -80,15 +90,20 @@ def load_params(path: str | os.PathLike[str] | None = None) -> Params:
         raise ParamsError(f"cannot read {path}: {error.strerror or error}") from error
 
 
-def chosen(params: Params | None) -> Params:
-    """The caller's parameters, checked, or else the shipped ones."""
-    return shipped() if params is None else checked(params)
+def shipped() -> Params:
+    """The parameters with which `impute` comes, as NumPy arrays."""
+    return jax.tree.map(np.copy, _stored("factors"))
+
+
+def chosen(params: Params | None, network: bool) -> Params:
+    """The caller's parameters, checked; or else the shipped ones of the network or the default."""
+    return _stored("network" if network else "factors") if params is None else checked(params)
 
 
 @functools.cache
-def shipped() -> Params:
-    """The parameters that come with jaxge."""
-    return _parsed((resources.files(__package__) / "shipped.npz").read_bytes(), "shipped.npz")
+def _stored(folder: str) -> Params:
+    file = resources.files(__package__) / folder / "shipped.npz"
+    return _parsed(file.read_bytes(), "shipped.npz")
 
 
 def _parsed(data: bytes, name: str) -> Params:

@@ -1,0 +1,1 @@
+"""The default method: cohorts and factors on the observed cells, with learned priors."""

@@ -1,0 +1,53 @@
+"""What the later stages and the draws need to know of the cohorts, in the trait's units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import safe_divide, safe_sqrt
+from jaxge.arrays.shapes import Key, Matrix, PerGenotype, Scalar
+from jaxge.default.factors.additive import ENVIRONMENTS, Design, precision_of
+from jaxge.default.factors.cohorts import Cohorts
+
+
+class Links(NamedTuple):
+    """The cohorts' means, and the doubt about them. All is 0 for a design that falls apart.
+
+    Attributes:
+        means: Of each genotype's cohort.
+        std_error: What that doubt adds to each cell's error.
+        response: How the environments' effects move with the terms that make the means.
+        covariance: Of those terms.
+    """
+
+    means: PerGenotype
+    std_error: Matrix
+    response: Float[Array, "p terms"]
+    covariance: Float[Array, "terms terms"]
+
+    @classmethod
+    def of(cls, design: Design, cohorts: Cohorts, unit: Scalar) -> "Links":
+        """From a fit to values that were divided by `unit`."""
+        columns, unit = design.lines[ENVIRONMENTS], design.linked * unit
+        response = columns.present[:, None] * (cohorts.response - columns.mean(cohorts.response.T))
+        std_error = safe_sqrt(cohorts.link_variance)
+        return cls(unit * cohorts.means, unit * std_error, unit * response, cohorts.covariance)
+
+    def errors(self, weights: Matrix) -> Callable[[Key], Matrix]:
+        """A way to draw errors of this size, for the table with these relative weights."""
+        axes, variances, _ = lapack.svd(self.covariance)
+        # The symmetric root among the environments does not depend on the choice of terms.
+        axes, sds, _ = lapack.svd(self.response @ axes * safe_sqrt(variances))
+        precision = precision_of(weights)
+        shares = precision * safe_divide(1, precision.sum(1, keepdims=True))
+
+        def draw(key: Key) -> Matrix:
+            errors = axes @ (sds * (jax.random.normal(key, (len(axes),), axes.dtype) @ axes))
+            return jnp.where(shares.any(1, keepdims=True), errors - (shares @ errors)[:, None], 0)
+
+        return draw

@@ -1,0 +1,120 @@
+"""The fitted model: every cell's mean and variance, and draws of their errors."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxge.arrays.numerics import epsilon
+from jaxge.arrays.products import fused_sum, outer
+from jaxge.arrays.sampling import by_row
+from jaxge.arrays.shapes import Key, Matrix, PerEnvironment
+from jaxge.default.factors.additive import (
+    ENVIRONMENTS,
+    GENOTYPES,
+    SIDES,
+    Additive,
+    Design,
+    fit_additive,
+)
+from jaxge.default.factors.cohorts import Cohorts, fit_cohorts
+from jaxge.default.factors.controls import Params, bounded, linear
+from jaxge.default.factors.sweeps import Belief, Model, fit_factors
+from jaxge.kernels.cells import PerCell
+from jaxge.kernels.definite import roots
+
+
+class Posterior(NamedTuple):
+    """The three steps' results, in the units of the table that they were given."""
+
+    additive: Additive
+    cohorts: Cohorts
+    model: Model
+    beliefs: tuple[Belief, Belief]
+
+    @classmethod
+    def of(
+        cls, params: Params, design: Design, y: PerCell, years: PerEnvironment | None = None
+    ) -> "Posterior":
+        """Fit the additive model, the cohorts and the factors to values of about 1 in size."""
+        additive = fit_additive(design, y)
+        cohorts = fit_cohorts(params, design, additive, years)
+        model = Model.of(design, additive, cohorts)
+        return cls(additive, cohorts, model, fit_factors(params, model, additive, cohorts))
+
+    def predicted(self, params: Params) -> tuple[Matrix, Matrix]:
+        """Each cell's mean; and its variance, without `Cohorts.link_variance`.
+
+        The mean is the model's, with a learned gain on each line's slope and factors, and a learned
+        term of rank two. Factors do not carry far across a design, since no genotype shows how
+        distant environments are related. So they fade with the cell's `Design.nearness`, and what
+        fades is added to the variance.
+        """
+        model, fit, (rows, columns) = self.model, self.additive, self.beliefs
+        lines, states = model.design.lines, [belief.state for belief in self.beliefs]
+        maps = jnp.concatenate([params["line_gains"], params["line_products"]], 1)
+        of_rows, of_columns = (bounded(linear(maps[side], states[side]), 3) for side in SIDES)
+        pooled = jnp.concatenate([lines[side].mean(states[side]) for side in SIDES])
+        shared = jnp.exp(bounded(linear(params["all_cells"], pooled[:, None])[:, 0], 4))
+        reach, kept_far, slopes_kept, doubt_gain, faded_gain, factor_doubt = shared
+        a, b = jnp.exp(of_rows[:4] / 2), jnp.exp(of_columns[:4] / 2)
+        z, w = model.terms(GENOTYPES, rows.mean), model.terms(ENVIRONMENTS, columns.mean)
+        row_sd, column_sd = jnp.sqrt(rows.noise), jnp.sqrt(columns.noise)
+
+        slopes = _cellwise(z[:2] * a[:2], w[1::-1] * b[:2])
+        factors = (z[2:] * a[2]).T @ (w[2:] * b[2])
+        faded = 1 / (1 + kept_far) / (1 + model.design.nearness() * (10 / reach))
+        correction = (
+            rows.mean[0][:, None]
+            + columns.mean[0]
+            + (1 - faded / (1 + slopes_kept)) * slopes
+            + (1 - faded) * factors
+            + _cellwise(row_sd * of_rows[4:6], column_sd * of_columns[4:6])
+        )
+        noise = jnp.square((row_sd * a[3])[:, None] * (column_sd * b[3]))
+        noise *= jnp.exp(bounded(_cellwise(of_rows[6:], 1 + of_columns[6:]), 3))
+        unexplained = faded_gain / 3 * (faded + 0.1 * factor_doubt) * jnp.square(factors)
+        variance = noise + doubt_gain * self._doubt() + unexplained
+
+        # With hardly any residual degrees of freedom, a small residual says nothing of the error.
+        e = fit.environments - lines[ENVIRONMENTS].mean(fit.environments)
+        guess = lines[GENOTYPES].mean(fit.genotypes**2) + 0.01 * lines[ENVIRONMENTS].mean(e * e)
+        unit = fit.variance + jnp.exp(-fit.df) / (fit.df + jnp.exp(-fit.df)) * guess
+        return fit.fit + fit.mean_square * lax.rsqrt(fit.variance) * correction, unit * variance
+
+    def _doubt(self) -> Matrix:
+        """The variance of each cell's mean, from that of its two lines' terms."""
+        rows, columns = self.beliefs
+        for_rows = self.model.regressors(GENOTYPES, columns.mean)
+        for_columns = self.model.regressors(ENVIRONMENTS, rows.mean)
+        first = jnp.concatenate([rows.covariance, outer(for_columns)])
+        second = jnp.concatenate([outer(for_rows), columns.covariance])
+        return jnp.maximum(jnp.tensordot(first, second, ((0, 1), (0, 1))), 0)
+
+    def errors(self) -> Callable[[Key], Matrix]:
+        """A way to draw every cell's error, with a variance of 1, from the lines' and the noise."""
+        (rows, columns), model = self.beliefs, self.model
+        line_roots = [roots(belief.covariance) for belief in self.beliefs]
+        noise = rows.noise[:, None] * columns.noise
+        scale = lax.rsqrt(noise + self._doubt() + epsilon(noise))
+
+        def draw(key: Key) -> Matrix:
+            *keys, noise_key = jax.random.split(key, 3)
+            of_rows, of_columns = (
+                fused_sum(root * by_row(jax.random.normal, key, root.shape[:0:-1], root.dtype).T, 1)
+                for root, key in zip(line_roots, keys, strict=True)
+            )
+            return scale * (
+                of_rows.T @ model.regressors(GENOTYPES, columns.mean)
+                + model.regressors(ENVIRONMENTS, rows.mean).T @ of_columns
+                + jnp.sqrt(noise) * by_row(jax.random.normal, noise_key, noise.shape, noise.dtype)
+            )
+
+        return draw
+
+
+def _cellwise(of_rows: Array, of_columns: Array) -> Matrix:
+    """`of_rows.T @ of_columns` for two terms, written so that no table is stored for it."""
+    return of_rows[0][:, None] * of_columns[0] + of_rows[1][:, None] * of_columns[1]

@@ -1,0 +1,79 @@
+"""The default method as a stage: from a problem to a prediction in the trait's units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxge.arrays.shapes import Flag, Key, Matrix, Scalar
+from jaxge.core.loop import finite_table
+from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES, Design, fit_additive
+from jaxge.default.factors.cohorts import fit_cohorts
+from jaxge.default.factors.controls import SWEEPS, Params
+from jaxge.default.factors.links import Links
+from jaxge.default.factors.posterior import Posterior
+from jaxge.default.prediction import Prediction
+from jaxge.default.problem import Problem
+from jaxge.default.stack.members import PRIOR_WEIGHTS
+from jaxge.kernels.cells import PerCell, cells_of
+
+
+class _Standard(NamedTuple):
+    """The cells that are used, as (value - offset) / scale."""
+
+    design: Design
+    values: PerCell
+    offset: Scalar
+    scale: Scalar
+    finite: Flag
+
+    @classmethod
+    def of(cls, problem: Problem, listed: int | None) -> "_Standard":
+        cells = cells_of(problem.observed, listed)
+        # A list is a table of one column to the two functions that read it here.
+        taken = Problem(*jax.tree.map(lambda a: _as_table(cells.taken(a)), problem[:3]))
+        weights, valid = taken.relative_weights()
+        table, finite = finite_table(taken.x, weights > 0)
+        finite &= valid & (jnp.isfinite(taken.x) | ~taken.observed).all()
+        shape = cells.taken(problem.observed).shape
+        design = Design.of(cells, weights.reshape(shape))
+        return cls(design, table.values.reshape(shape), table.offset, table.scale, finite)
+
+
+def _as_table(values: PerCell) -> Matrix:
+    return values.reshape(len(values), -1)
+
+
+def predict(
+    params: Params, problem: Problem, listed: int | None
+) -> tuple[Prediction, Callable[[], Callable[[Key], Matrix]]]:
+    """The prediction; and a maker of draws of its errors within cohorts, with a variance of 1."""
+    table, dtype = _Standard.of(problem, listed), problem.x.dtype
+    params, design = jax.tree.map(lambda a: a.astype(dtype), params), table.design
+    posterior = Posterior.of(params, design, table.values, problem.years)
+    fit, variance = posterior.predicted(params)
+    n, p = (design.lines[side].present.sum() for side in (GENOTYPES, ENVIRONMENTS))
+    prediction = Prediction(
+        table.offset + table.scale * fit,
+        table.scale * jnp.sqrt(variance + posterior.cohorts.link_variance),
+        table.finite,
+        design.linked & (n == problem.extent.n) & (p == problem.extent.p),
+        SWEEPS,
+        jnp.zeros(len(PRIOR_WEIGHTS), dtype),
+        links=Links.of(design, posterior.cohorts, table.scale),
+    )
+    return prediction, posterior.errors
+
+
+def within_cohorts(
+    method: Callable[[Problem], Prediction], params: Params, problem: Problem, listed: int | None
+) -> Prediction:
+    """A method that knows only one population, run on what the cohorts' means leave."""
+    table = _Standard.of(problem, listed)
+    params, design = jax.tree.map(lambda a: a.astype(problem.x.dtype), params), table.design
+    cohorts = fit_cohorts(params, design, fit_additive(design, table.values), problem.years)
+    links = Links.of(design, cohorts, table.scale)
+    rest = method(problem._replace(x=problem.x - links.means[:, None]))
+    std_error = jnp.hypot(rest.std_error, links.std_error)
+    return rest._replace(fit=rest.fit + links.means[:, None], std_error=std_error, links=links)

@@ -1,0 +1,145 @@
+"""Sums over a table's observed cells: by dense products, or down a list of those cells.
+
+A model that is written in these terms runs either way, with the same values. A `side` is 0 for the
+rows and 1 for the columns; its lines are those rows or columns, and the others cross them.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxge.arrays import tuning
+from jaxge.arrays.padding import rounded_up
+from jaxge.arrays.shapes import Mask, Matrix
+
+# A value for each cell: a table, or a vector as long as the list. It is 0 where none is observed.
+PerCell: TypeAlias = Float[Array, "..."]
+PerLine: TypeAlias = Float[Array, " lines"]
+
+# A list is the faster below this fill; and below this size neither way takes any time to speak of.
+MOST_FILL, _LEAST_CELLS = 0.1, 50_000
+
+
+def list_length(observed: Bool[np.ndarray, "n p"]) -> int | None:
+    """Of a list of these cells; None if dense products are the faster.
+
+    It is rounded up, so that masks of about the same count share a program.
+    """
+    if observed.size < _LEAST_CELLS:
+        return None
+    count = int(np.count_nonzero(observed))
+    if not 0 < count <= MOST_FILL * observed.any(1).sum() * observed.any(0).sum():
+        return None
+    unit = 2 ** max(0, count.bit_length() - 8)
+    return unit * rounded_up(-(-count // unit))
+
+
+class AllCells(NamedTuple):
+    """Every cell of a table of this shape."""
+
+    shape: tuple[int, ...]
+
+    def taken(self, table: Array) -> PerCell:
+        """The table's values in the cells."""
+        return table
+
+    def table(self, values: PerCell) -> Matrix:
+        """The values in their places, and 0 elsewhere."""
+        return values
+
+    def spread(self, values: PerLine, side: int) -> PerCell:
+        """Each line's value in all its cells."""
+        return jnp.expand_dims(values, 1 - side)
+
+    def totals(self, values: PerCell, side: int) -> PerLine:
+        """The sum over each line's cells."""
+        return self.sums(values, jnp.ones((self.shape[1 - side], 1), values.dtype), side)[:, 0]
+
+    def sums(
+        self, values: PerCell, crossing: Float[Array, "others m"], side: int
+    ) -> Float[Array, "lines m"]:
+        """For each line, the sum over its cells of the value times the crossing line's vector."""
+        return (values.T if side else values) @ crossing
+
+    def products(
+        self, own: Float[Array, "m lines"], crossing: Float[Array, "m others"], side: int
+    ) -> PerCell:
+        """In each cell, the inner product of its two lines' vectors."""
+        return crossing.T @ own if side else own.T @ crossing
+
+
+class ListedCells(NamedTuple):
+    """The observed cells alone. Its methods are those of `AllCells`.
+
+    Attributes:
+        shape: Of the table.
+        lines: The row and the column of each cell.
+        real: False in the spare places at the end of the list.
+    """
+
+    shape: tuple[int, ...]
+    lines: tuple[Int[Array, " cells"], Int[Array, " cells"]]
+    real: Bool[Array, " cells"]
+
+    def taken(self, table: Array) -> PerCell:
+        """Gathered."""
+        return jnp.where(self.real, table[self.lines], jnp.zeros((), table.dtype))
+
+    def table(self, values: PerCell) -> Matrix:
+        """Scattered."""
+        return (
+            jnp.zeros(self.shape, values.dtype).at[self.lines].add(jnp.where(self.real, values, 0))
+        )
+
+    def spread(self, values: PerLine, side: int) -> PerCell:
+        """Gathered."""
+        return values[self.lines[side]]
+
+    def totals(self, values: PerCell, side: int) -> PerLine:
+        """By scattered additions."""
+        return jax.ops.segment_sum(values, self.lines[side], self.shape[side])
+
+    def sums(
+        self, values: PerCell, crossing: Float[Array, "others m"], side: int
+    ) -> Float[Array, "lines m"]:
+        """Likewise, in blocks, so that the gathered vectors stay in the cache."""
+        block = max(1, 4 * tuning.current().group_numbers // crossing.shape[1])
+        block = min(block, len(values))
+        listed = values, self.lines[side], self.lines[1 - side]
+        blocks = [jnp.pad(a, (0, -len(a) % block)).reshape(-1, block) for a in listed]
+
+        def add(total: Array, part: list[Array]) -> tuple[Array, None]:
+            value, own, other = part
+            return total.at[own].add(value[:, None] * crossing[other]), None
+
+        zero = jnp.zeros_like(crossing, shape=(self.shape[side], crossing.shape[1]))
+        return lax.scan(add, zero, blocks)[0]
+
+    def products(
+        self, own: Float[Array, "m lines"], crossing: Float[Array, "m others"], side: int
+    ) -> PerCell:
+        """Of gathered vectors."""
+        return (own.T[self.lines[side]] * crossing.T[self.lines[1 - side]]).sum(1)
+
+
+Cells: TypeAlias = AllCells | ListedCells
+
+
+def cells_of(observed: Mask, length: int | None) -> Cells:
+    """The observed cells in a list of this length, which must hold them; without one, all cells."""
+    if length is None:
+        return AllCells(observed.shape)
+    counts = jnp.cumsum(observed.ravel(), dtype=jnp.int32)
+    numbers = jnp.arange(length, dtype=jnp.int32)
+    places = jnp.minimum(jnp.searchsorted(counts, numbers, "right"), observed.size - 1)
+    return ListedCells(observed.shape, jnp.divmod(places, observed.shape[1]), numbers < counts[-1])
+
+
+def gram(cells: Cells, weights: PerCell, scales: PerLine, side: int) -> Float[Array, "lines lines"]:
+    """For each two lines, the sum over the lines that cross both of weight x weight x scale."""
+    table = cells.table(weights)
+    return cells.sums(weights * cells.spread(scales, 1 - side), table if side else table.T, side)
