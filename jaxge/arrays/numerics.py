@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,26 +42,33 @@ def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def compiled_sooner(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def compiled_sooner(
+    *static: str, brief: bool = False
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`compiled`, for a long program whose time goes into matrix products.
 
     XLA's older CPU emitters compile it in half the time, and it runs as fast. Only a call that
     no transformation encloses may choose them, and later versions of XLA lack them.
+    A `brief` run is not optimised either: it compiles three times as soon, and runs up to
+    eight times as long.
     """
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if brief else {}
+    if jax.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         usual = compiled(*static)(function)
         sooner = jax.jit(
             numerics(untyped(function)),
             static_argnames=static,
-            compiler_options={"xla_cpu_use_fusion_emitters": False},
+            compiler_options=options,
         )
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> R:
             leaves = jax.tree.leaves((args, kwargs, _anything()))
             enclosed = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-            offered = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
+            offered = options and jax.default_backend() == "cpu"
             return (sooner if offered and not enclosed else usual)(*args, **kwargs)
 
         return run

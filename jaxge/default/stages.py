@@ -17,6 +17,9 @@ from jaxge.default.problem import Problem
 from jaxge.default.stack import stage as stack
 from jaxge.methods.catalogue import DEFAULT, NETWORK, STACK
 
+# Up to this many cells, optimising takes longer than it would save in twenty runs.
+_BRIEF_UP_TO = 10_000
+
 
 class Stages(NamedTuple):
     """What the stages found.
@@ -43,6 +46,8 @@ def params_for(plan: Plan, given: Params | None) -> Params:
 def complete(plan: Plan, problem: Problem, params: Params | None = None) -> StackedResult:
     """Carry a plan out. Only what it names is compiled."""
     run = _with_usual_emitters if plan.method == STACK else _with_older_emitters
+    if plan.method == DEFAULT and not plan.related and problem.x.size <= _BRIEF_UP_TO:
+        run = run if params and storage.of_the_network(params) else _without_optimising
     return run(plan, problem, params_for(plan, params))
 
 
@@ -52,6 +57,7 @@ def _complete(plan: Plan, problem: Problem, params: Params) -> StackedResult:
 
 _with_usual_emitters = compiled("plan")(_complete)
 _with_older_emitters = compiled_sooner("plan")(_complete)
+_without_optimising = compiled_sooner("plan", brief=True)(_complete)
 
 
 def predict(

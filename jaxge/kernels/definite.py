@@ -69,13 +69,18 @@ def swept(matrix: Squares) -> tuple[Squares, PerLane]:
     """
     row, column = axis_index(matrix, 0), axis_index(matrix, 1)
 
-    def sweep(a: Squares, k: Array) -> tuple[Squares, Array]:
+    # The pivot's line is carried, or XLA would work it out again for every entry.
+    def with_pivot(a: Squares, k: Array | int) -> tuple[Array, ...]:
         line = jnp.where(row[:, 0] == k, -1, a[k])
-        rest = jnp.where((row == k) | (column == k), 0, a)
-        return rest - line[:, None] * line[None] * (1 / a[k, k]), a[k, k]
+        return a, line, line * (1 / a[k, k]), a[k, k]
 
-    last, pivots = lax.scan(sweep, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))
-    return -last, jnp.log(pivots).sum(0)
+    def sweep(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+        a, line, scaled, pivot = state
+        a = jnp.where((row == k) | (column == k), 0, a) - line[:, None] * scaled[None]
+        return with_pivot(a, jnp.minimum(k + 1, len(a) - 1)), pivot
+
+    last, pivots = lax.scan(sweep, with_pivot(matrix, 0), jnp.arange(len(matrix), dtype=jnp.uint32))
+    return -last[0], jnp.log(pivots).sum(0)
 
 
 _eliminated = LastingJvp(swept)
