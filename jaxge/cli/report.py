@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-import jaxge
 from jaxge.cli import files, options, runtime
 from jaxge.cli.messages import Exit, progress, warn
 from jaxge.methods import catalogue
@@ -32,6 +31,20 @@ from jaxge.methods import catalogue
     multiple=True,
     help="Decide by a selection index; repeat for each trait, negative where lower is better.",
 )
+@click.option(
+    "--check",
+    "checks",
+    metavar="LABEL",
+    multiple=True,
+    help="A genotype to compare the others with, and not to select; repeat for each.",
+)
+@click.option(
+    "--candidates",
+    type=click.Choice(["latest", "all"]),
+    default="latest",
+    show_default=True,
+    help="Select among the genotypes of the latest year, or among all.",
+)
 @options.method
 @options.tuning
 @click.option(
@@ -49,6 +62,8 @@ def report(
     lower_is_better: bool,
     top: int | None,
     weights: tuple[str, ...],
+    checks: tuple[str, ...],
+    candidates: str,
     method: str,
     draws: int | None,
     seed: int,
@@ -61,6 +76,7 @@ def report(
     Examples:
       jaxge report trial.csv -o report.html --tables report.xlsx
       jaxge report plots.xlsx --trait rust --lower-is-better -o rust.html
+      jaxge report years.csv --environment loc --environment year --check Ogle --top 10
       jaxge report plots.csv --block rep --block block --index yield=2 --index lodging=-1
     """
     name = catalogue.canonical(method)
@@ -86,21 +102,17 @@ def report(
     from jaxge.report import findings, page
     from jaxge.report.tables import notes, pages
 
-    index = None
-    if shares:
-        named = dict(zip(traits, trials, strict=True))
-        index = jaxge.selection_index(named, shares)
-        lower_is_better |= shares.get(traits[0], 0) < 0
+    named = dict(zip(traits, trials, strict=False))
+    goal = findings.Goal(lower_is_better, top, shares or None, named, checks, candidates)
     with progress(findings.STAGES, "analysing") as advance:
-        analysed = findings.analyse(
-            trial, name, tuning, lower_is_better, draws, seed, advance, top, index
-        )
-    warn(message for message in analysed.warnings if message not in trial.warnings)
+        analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance)
+    said = tuple(message for each in trials for message in each.warnings)
+    warn(message for message in analysed.warnings if not message.endswith(said))
     if tables or files.is_workbook(output):
         files.write_tables(tables or output, pages(analysed), notes(analysed))
     if not files.is_workbook(output):
         source = ", ".join(Path(name).name for name in file if name != "-") or None
-        text = page.render(trial, analysed, tuning, lower_is_better, seed, source)
+        text = page.render(trial, analysed, tuning, seed, source)
         files.write(output, text.encode(errors="replace"))
     if not analysed.imputation.converged:
         click.get_current_context().exit(Exit.NOT_CONVERGED)

@@ -2,38 +2,51 @@
 
 For a plot of genotype i in environment j, the model is
 
-    y = E_j + g_i + (ge)_ij + r_jk + b_jkl + e
+    y = E_j + v_i + (ge)_ij + r_jk + b_jkl + e
 
-The environments E are fixed. The genotypes g, their interaction ge, the replicates r within
-environments, the blocks b within replicates and the error e are independent and normal, each with
-one variance, which is estimated by REML. Blocks enter only if they were asked for. Where the
-environments are locations in years, ge is split into genotype x location, genotype x year and
-genotype x location x year. Without replicates the data are the cell means, and the term that
-differs in every cell is part of e.
+The environments E are fixed. The genotypes' values v, their interaction ge, the replicates r within
+environments, the blocks b within replicates and the error e are normal, each with one variance.
+Blocks enter only if they were asked for. Where the environments are locations in years, ge is split
+into genotype x location, genotype x year and genotype x location x year. Without replicates, or
+with standard errors or limits, the data are the cell means.
+
+The components take the v as independent, of one population. The BLUPs also use the cohorts' means
+and a kinship, as `posterior` describes.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import special
 
-from jaxge.arrays.padding import rounded_up
+from jaxge.decision.cohorts import PriorMeans, cohort_means, has_cohorts
+from jaxge.decision.components import ERROR_OF_MEANS, Components, fit_components, is_too_large
+from jaxge.decision.heritability import testing_plans
+from jaxge.decision.limits import Censored, StandIns
+from jaxge.decision.posterior import Evidence, genetic_variance, posterior, relatives_of
+from jaxge.decision.units import (
+    BY_LOCATION,
+    GENOTYPE,
+    PerUnit,
+    Units,
+    has_standard_errors,
+    is_interaction,
+    units_of,
+)
+from jaxge.decision.values import Values
+from jaxge.decision.waasb import waasb, waasby
+from jaxge.default.problem import Problem
 from jaxge.errors import ArgumentError
-from jaxge.files.errors import TrialError, listed
-from jaxge.files.trial_table import TrialTable
-from jaxge.mixed.design import mixed_design
-from jaxge.mixed.reml import Reml, reml
+from jaxge.files.errors import TrialError, counted, listed
+from jaxge.mixed.design import MOST_DENSE
+from jaxge.posing.knowledge import censored_cells
 from jaxge.posing.posed import Posed
 
-GENOTYPE, BY_LOCATION, BY_YEAR = "genotype", "genotype x location", "genotype x year"
-BY_BOTH, BY_ENVIRONMENT = "genotype x location x year", "genotype x environment"
-# A limit on the rough count of operations in `_fit`: plots times dense effects, and the work in the
-# genotypes' blocks. It is meant to refuse a fit of more than a few minutes on one core.
-_MOST_WORK = 4e9
+# Each censored cell is a unit of the model, which is solved a hundred times. This keeps that to
+# about a minute.
+_MOST_CENSORED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +57,10 @@ class MixedModel:
         components: Each variance, its share of their sum, and a remark if it is 0 or unknown.
         heritability: Of a genotype's mean, for a typical genotype's testing.
         plans: That heritability as tested, and with another location, year or replicate.
-        genotypes: The BLUP of each one's mean with its 95% interval, WAASB and WAASBY.
+        genotypes: The BLUP of each one's mean, the standard error of its effect with the 95%
+            interval from that, WAASB and WAASBY.
         warnings: What could not be estimated.
+        by_location: The BLUP of each genotype at each location, if those recur over years.
     """
 
     components: pd.DataFrame
@@ -53,203 +68,208 @@ class MixedModel:
     plans: pd.DataFrame
     genotypes: pd.DataFrame
     warnings: tuple[str, ...]
+    by_location: pd.DataFrame | None = None
 
 
-class _Units(NamedTuple):
-    """Plots, or else cell means, with their random terms."""
+class Analysis(NamedTuple):
+    """A mixed model, with what a decision needs of it.
 
-    y: np.ndarray
-    genotype: np.ndarray
-    environment: np.ndarray
-    terms: dict[str, np.ndarray]
+    Attributes:
+        model: The tables.
+        values: The joint distribution of mean E + v, which bounds do not cut.
+        genetic_variance: Within cohorts.
+        has_cohorts: Whether their means were fitted.
+        used: What informed it besides the values.
+    """
+
+    model: MixedModel
+    values: Values
+    genetic_variance: float
+    has_cohorts: bool
+    used: tuple[str, ...]
 
 
-def mixed_model(posed: Posed, lower_is_better: bool, yield_weight: float) -> MixedModel:
-    """Fit the module's model to a trial without empty rows or columns, for `Trial.mixed_model`."""
+def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5) -> Analysis:
+    """Fit the module's model to the usable part of a trial."""
     if not 0 <= yield_weight <= 1:
         raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
-    trial, units = posed.trial, _units(posed)
-    fit = _fit(units)
-    if not fit.converged or np.isnan(fit.variances[GENOTYPE]):
-        raise TrialError(
-            "the trial has too few values to estimate a variance between genotypes"
-            if fit.df < 2 or fit.converged
-            else "the variance components did not converge"
-        )
-    replicated = BY_BOTH in units.terms or BY_ENVIRONMENT in units.terms
-    residual = "error" if replicated else "other interaction and error"
-    variances = pd.Series(
-        {name: float(fit.variances[name]) for name in units.terms}
-        | {residual: float(fit.residual_variance)}
+    posed, warnings = _within_limits(posed)
+    trial, problem, units = posed.trial, posed.problem, units_of(posed)
+    units = units_of(posed, by_cell=True) if units.are_plots and is_too_large(units) else units
+    tested = _table(units, 1, posed) > 0
+    if not tested.any(0).all():
+        raise TrialError("an environment has no cell with a weight above 0")
+    components = fit_components(units, problem.years)  # type: ignore[arg-type]
+    variances, cohorts = components.variances.fillna(0).to_dict(), has_cohorts(tested)
+    prior, stand_ins = _prior_and_stand_ins(posed, units, components, cohorts)
+
+    # Without the environments' means, a large level costs no digits.
+    levels = pd.Series(units.y).groupby(units.environment).mean().to_numpy()
+    noise, y = components.noise + stand_ins.extra, stand_ins.y - levels[units.environment]
+    evidence, relatives = Evidence.of(units, y, noise, variances), None
+    if problem.kinship is not None:
+        relatives = relatives_of(np.asarray(problem.kinship), evidence, units, components.noise)
+    # A variance of 0 gives no order, so half of that estimate's standard error stands in.
+    least = np.median(evidence.noise) / np.sqrt(2 * len(evidence.tested))
+    variance, share = variances[GENOTYPE] or least, 0.0
+    if variances[GENOTYPE] and (cohorts or relatives or components.environments < len(levels)):
+        variance, share = genetic_variance(evidence, prior, relatives, variance)
+    fit = posterior(evidence, prior, relatives, variance, share)
+    levels = levels + fit.effects[: len(levels)]
+    labels, df = pd.Index(trial.genotypes, name="genotype"), max(len(evidence.tested) - 1, 1)
+    effects = Values(labels, levels.mean() + fit.values, fit.shared, fit.own, df)
+    values = effects._replace(shared=fit.shared + fit.with_b[: len(levels)].mean(0))
+
+    residuals = evidence.residuals(fit.values, fit.effects)
+    stability = waasb(_table(units, _interaction(units, components, residuals), posed), tested)
+    genotypes = _genotypes(posed, effects, variances[GENOTYPE] > 0)
+    merit = (-1 if lower_is_better else 1) * values.estimate
+    blend = waasby(merit * (variances[GENOTYPE] > 0), stability, yield_weight)
+    order = np.argsort(-merit, stable=True)
+    by_location = None
+    if trial.locations and pd.notna(components.variances[BY_LOCATION]):
+        pulls = variances[BY_LOCATION] * _table(units, residuals, posed)
+        by_location = _by_location(posed, fit.values, levels, pulls).iloc[order]
+    plans = testing_plans(units, components.variances.fillna(0))
+    model = MixedModel(
+        _components(components.variances),
+        float(plans["heritability"].iloc[0]),
+        plans,
+        genotypes.assign(waasb=stability, waasby=blend).iloc[order],
+        (*warnings, *_doubts(components, len(levels)), *_below_zero(genotypes["blup"], units)),
+        by_location,
     )
+    used = {
+        "the cells' standard errors": has_standard_errors(posed) and units.errors is not None,
+        "the cells' weights": np.ptp(units.spread) > 0,
+        f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": problem.limits,
+        "the means of cohorts that were tested together": cohorts,
+        f"relationships, which explain {share:.0%} of the genetic variance": relatives,
+    }
+    return Analysis(model, values, variance, cohorts, tuple(k for k, v in used.items() if v))
+
+
+def mean_bounds(values: Float[np.ndarray, "n p"], bounds: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest mean over the environments that each genotype can have."""
+    lower, upper = bounds
+    # An observed value may lie beyond a bound, which is only for those that are imputed.
+    return np.fmin(lower, values).mean(1), np.fmax(upper, values).mean(1)
+
+
+def _within_limits(posed: Posed) -> tuple[Posed, list[str]]:
+    """The trial without limits that are too many to use, and a warning of that."""
+    problem, p = posed.problem, len(posed.trial.environments)
+    if p > MOST_DENSE:
+        raise TrialError(f"the mixed model takes up to {MOST_DENSE:,} environments, not {p:,}")
+    count = int(censored_cells(problem.limits).sum()) if problem.limits else 0  # type: ignore[arg-type]
+    if 0 < count <= _MOST_CENSORED:
+        return posed, []
+    unused = (
+        f"the BLUPs do not use the limits of {count:,} censored cells, which biases their "
+        f"genotypes; they can use up to {_MOST_CENSORED:,}"
+    )
+    return posed._replace(problem=problem._replace(limits=None)), [unused] * bool(count)
+
+
+def _table(units: Units, values: PerUnit | float, posed: Posed) -> Float[np.ndarray, "n p"]:
+    """The sum of these values in each cell."""
+    table = np.zeros(posed.trial.values.shape)
+    np.add.at(table, (units.genotype, units.environment), values)
+    return table
+
+
+def _prior_and_stand_ins(
+    posed: Posed, units: Units, components: Components, cohorts: bool
+) -> tuple[PriorMeans, StandIns]:
+    """The cohorts' means, with censored cells as expected; and then those cells' stand-ins."""
+    problem, stand_ins = posed.problem, components.stand_ins
+    prior, variances = PriorMeans.none(len(problem.x)), components.variances.fillna(0)
+    x, observed, weights = np.array(problem.x), np.array(problem.observed), problem.weights
+    if weights is not None:
+        weights = np.where(observed, weights, np.median(np.asarray(weights)[observed]))  # type: ignore[assignment]
+        observed &= weights > 0
+    if units.censored.any():
+        model = Censored(units, variances, components.noise)
+        stand_ins = model.improved(stand_ins, 60)
+        cells = units.genotype[units.censored], units.environment[units.censored]
+        x[cells], observed[cells] = model.expected(stand_ins)[units.censored], True
+    if cohorts:
+        filled = Problem(x, observed, weights, years=problem.years)  # type: ignore[arg-type]
+        prior = cohort_means(filled, problem.kinship)  # type: ignore[arg-type]
+    if cohorts and units.censored.any():
+        model = Censored(units, variances, components.noise, prior.means[units.genotype])
+        stand_ins = model.improved(stand_ins, 30)
+    return prior, stand_ins
+
+
+def _interaction(units: Units, components: Components, residuals: PerUnit) -> PerUnit:
+    """Each unit's share of the BLUP of its cell's interaction."""
+    variances = components.variances.fillna(0)
+    effects = sum(
+        variances[name] * np.bincount(codes, residuals)[codes]
+        for name, codes in units.terms.items()
+        if is_interaction(name)
+    )
+    if units.are_plots:
+        cell = units.genotype.astype(np.int64) * (units.environment.max() + 1) + units.environment
+        return effects / np.bincount(cell)[cell]
+    # Where errors are not known, the last of the interaction cannot be told from them.
+    own = variances.iloc[-2] if ERROR_OF_MEANS in variances else components.noise
+    return effects + own * residuals
+
+
+def _genotypes(posed: Posed, values: Values, differ: bool) -> pd.DataFrame:
+    """The BLUPs, mean of E_j + v_i, with intervals from the prediction error variance of v_i."""
+    if not differ:
+        level = np.full(len(values.labels), values.estimate.mean())
+        values = Values.independent(values.labels, level, 0 * level)
+    table = values.table(mean_bounds(posed.trial.values, posed.problem.bounds))
+    table.insert(0, "environments", posed.trial.observed.sum(1))
+    return table.rename(columns={"estimate": "blup"})
+
+
+def _by_location(
+    posed: Posed,
+    values: Float[np.ndarray, " n"],
+    levels: Float[np.ndarray, " p"],
+    pulls: Float[np.ndarray, "n p"],
+) -> pd.DataFrame:
+    """The location's mean E + v_i + genotype x location, which is the sum of its cells' pulls."""
+    trial = posed.trial
+
+    def by_location(table: np.ndarray) -> pd.api.typing.DataFrameGroupBy:
+        frame = pd.DataFrame(np.broadcast_to(table, pulls.shape).T, columns=trial.genotypes)
+        return frame.groupby(np.array(trial.locations, object), sort=False)
+
+    blups = by_location(levels + values[:, None]).mean() + by_location(pulls).sum()
+    lower, upper = (by_location(side).mean() for side in posed.problem.bounds)
+    return blups.clip(lower, upper).T.rename_axis(index="genotype", columns=None)
+
+
+def _components(variances: pd.Series) -> pd.DataFrame:
     remarks = np.select(
         [variances.isna(), variances == 0], ["cannot be estimated", "0, on the boundary"], ""
     )
-    components = pd.DataFrame(
+    return pd.DataFrame(
         {"variance": variances, "share": variances / variances.sum(), "remark": remarks}
     ).rename_axis("component")
-    plans = _plans(trial, units, variances.fillna(0), residual)
-    unknown = variances.index[variances.isna()]
-    return MixedModel(
-        components,
-        float(plans["heritability"].iloc[0]),
-        plans,
-        _genotypes(trial, units, fit, lower_is_better, yield_weight),
-        (f"this design cannot tell {listed(unknown)} from the other terms, so that is left out",)
-        * bool(len(unknown))
-        + ("censored cells are left out of the mixed model, which biases their genotypes",)
-        * bool(trial.limits),
+
+
+def _below_zero(blups: pd.Series, units: Units) -> list[str]:
+    negative = blups.index[blups < 0] if units.y.min() >= 0 else []
+    return [
+        f"no value is negative, but the BLUPs of {listed(negative)} are; their order stands, and "
+        "--lower 0 keeps them in range"
+    ] * bool(len(negative))
+
+
+def _doubts(components: Components, environments: int) -> list[str]:
+    unknown = components.variances.index[components.variances.isna()]
+    confounded = (
+        f"this design cannot tell {listed(unknown)} from the other terms, so that is left out"
     )
-
-
-def _units(posed: Posed) -> _Units:
-    """The values to fit, and each one's level in every random term that the design has."""
-    trial, (x, observed) = posed.trial, map(np.asarray, posed.problem[:2])
-    plots = trial.plots if trial.error_df else None
-    if plots:
-        y, rows, columns = plots.value, plots.genotype, plots.environment
-    else:
-        y, (rows, columns) = x[observed], np.nonzero(observed)
-
-    def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
-
-    terms = {GENOTYPE: rows}
-    for name, labels in ((BY_LOCATION, trial.locations), (BY_YEAR, trial.years)):
-        if labels:
-            terms[name] = crossed(rows, pd.factorize(np.array(labels, object))[0][columns])
-    if plots:
-        terms[BY_BOTH if trial.years else BY_ENVIRONMENT] = crossed(rows, columns)
-    if plots and plots.replicate:
-        terms["replicate"] = crossed(columns, plots.blocks[plots.replicate])
-        for name in plots.blocks if plots.adjusted else ():
-            if name != plots.replicate:
-                terms[f"{name} in replicate"] = crossed(terms["replicate"], plots.blocks[name])
-    return _Units(y, rows, columns, terms)
-
-
-def _fit(units: _Units) -> Reml:
-    """The REML fit, with the values padded so that trials of like size share a compiled program."""
-    padding = (0, rounded_up(len(units.y)) - len(units.y))
-    fixed, random = (
-        {name: np.pad(codes, padding, "edge") for name, codes in terms.items()}
-        for terms in ({"environment": units.environment}, units.terms)
+    partial = (
+        f"the trial is large, so its variance components come from the last "
+        f"{components.environments:,} of {environments:,} environments; the BLUPs use them all"
     )
-    try:
-        design = mixed_design(fixed, random, padded=len(units.y) < 2000)
-    except ArgumentError as error:
-        raise TrialError(f"the trial is too large for variance components: {error}") from None
-    _, groups, group_size, dense = design.sizes
-    if (groups * group_size**2 + 30 * len(units.y)) * (dense + groups / 30) > _MOST_WORK:
-        raise TrialError(
-            f"the trial is too large for variance components, with {len(units.y):,} values and "
-            f"{dense:,} environments, replicates and blocks; analyse a few years at a time"
-        )
-    with jax.enable_x64():
-        y = np.pad(units.y, padding, constant_values=np.nan)
-        return jax.device_get(reml(y, design, errors_of=GENOTYPE))
-
-
-def _plans(trial: TrialTable, units: _Units, variances: pd.Series, residual: str) -> pd.DataFrame:
-    """The heritability of a genotype's mean, as tested and with more testing.
-
-        h2 = var(g) / (var(g) + sum over t of var(t) / m_t)
-
-    The terms t are the interactions and the residual, and m_t is the harmonic mean over genotypes
-    of how many levels of t each has. One more location than the present m multiplies by (m + 1) / m
-    the counts of the terms that vary with location; likewise for a year or a replicate.
-    """
-
-    def levels_per_genotype(codes: np.ndarray) -> float:
-        return float(1 / (1 / pd.Series(codes).groupby(units.genotype).nunique()).mean())
-
-    counts = {
-        name: levels_per_genotype(codes)
-        for name, codes in units.terms.items()
-        if name.startswith(f"{GENOTYPE} x")
-    }
-    counts[residual] = levels_per_genotype(np.arange(len(units.y)))
-
-    def heritability(**factors: float) -> float:
-        noise = sum(
-            variances[name] / (count * factors.get(name, 1)) for name, count in counts.items()
-        )
-        return variances[GENOTYPE] / (variances[GENOTYPE] + noise) if variances[GENOTYPE] else 0.0
-
-    def with_another(count: float, *names: str) -> float:
-        return heritability(**dict.fromkeys([*names, residual], (count + 1) / count))
-
-    places = levels_per_genotype(units.environment)
-    plans = {"as tested": heritability()}
-    if trial.years:
-        plans["another location"] = with_another(counts[BY_LOCATION], BY_LOCATION, BY_BOTH)
-        plans["another year"] = with_another(counts[BY_YEAR], BY_YEAR, BY_BOTH)
-    else:
-        plans["another environment"] = with_another(places, BY_ENVIRONMENT)
-    if residual == "error":
-        plans["another replicate"] = with_another(counts[residual] / places)
-    h2 = pd.Series(plans).rename_axis("plan")
-    return pd.DataFrame({"heritability": h2, "gain": h2 - h2.iloc[0]})
-
-
-def _genotypes(
-    trial: TrialTable, units: _Units, fit: Reml, lower_is_better: bool, yield_weight: float
-) -> pd.DataFrame:
-    """Each genotype's BLUP with its 95% interval, and its stability, best first.
-
-        BLUP_i = mean of E_j + predicted g_i
-        WAASBY_i = w performance_i + (1 - w) stability_i
-
-    The interval takes the prediction error variance of g_i, and Student's t on n - 1 degrees of
-    freedom. Performance is the BLUP and stability is WAASB, each rescaled to run from 0 for the
-    worst to 100 for the best; w is `yield_weight`.
-    """
-    n, p = trial.values.shape
-    blup = np.asarray(fit.effects["environment"][:p].mean() + fit.effects[GENOTYPE][:n])
-    std_error = np.sqrt(fit.error_variances[:n]) * (fit.variances[GENOTYPE] > 0)  # type: ignore[index]
-    half_width = special.stdtrit(max(n - 1, 1), 0.975) * std_error
-    # Without replicates, the last of the interaction cannot be told from the error.
-    effects = 0 if trial.error_df and trial.plots else fit.residuals[: len(units.y)]
-    effects = effects + sum(
-        fit.effects[name][codes]
-        for name, codes in units.terms.items()
-        if name.startswith(f"{GENOTYPE} x")
-    )
-    interaction = np.zeros((n, p))
-    interaction[units.genotype, units.environment] = effects
-    # A hole's interaction is 0, so rows are scaled up: few tests must not pass for stability.
-    waasb = _waas(interaction * np.sqrt(p / trial.observed.sum(1, keepdims=True)))
-    performance, stability = _rescaled(-blup if lower_is_better else blup), _rescaled(-waasb)
-    waasby = yield_weight * performance + (1 - yield_weight) * stability
-    frame = pd.DataFrame(
-        {
-            "environments": trial.observed.sum(1),
-            "blup": blup,
-            "std_error": std_error,
-            "low": blup - half_width,
-            "high": blup + half_width,
-            "waasb": waasb,
-            "waasby": waasby,
-        },
-        pd.Index(trial.genotypes, name="genotype"),
-    )
-    return frame.sort_values("blup", ascending=lower_is_better, kind="stable")
-
-
-def _waas(interaction: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
-    """The weighted average of absolute scores, from the SVD U D V' of the interaction.
-
-        WAAS_i = sum over k of |u_ik| sqrt(d_k) d_k^2 / sum over k of d_k^2
-
-    Olivoto et al. (2019), https://doi.org/10.2134/agronj2019.03.0220
-    """
-    u, d, _ = np.linalg.svd(interaction, full_matrices=False)
-    return np.abs(u * np.sqrt(d)) @ d**2 / (d @ d or 1)
-
-
-def _rescaled(values: np.ndarray) -> np.ndarray:
-    """Mapped linearly onto 0 to 100; all 100 if they differ only by rounding error."""
-    spread = np.ptp(values)
-    if spread > 1e-9 * np.abs(values).max():
-        return 100 * (values - values.min()) / spread
-    return np.full(len(values), 100.0)
+    return [confounded] * bool(len(unknown)) + [partial] * (components.environments < environments)

@@ -85,6 +85,8 @@ def adjusted(trial: T) -> T:
         has_variance, variances, (pooled["error_variance"] or 1) / np.maximum(trial.replicates, 1)
     )
     sentences = [f"{what} {listed(places)}" for what, places in remarks.items()]
+    if trial.weights is not None:
+        sentences.append("--std-error is not used with --block, which gives the means their errors")
     return replace(
         trial,
         values=values,

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.core.loop import finite_table
 from jaxge.default.prediction import Prediction
@@ -70,9 +69,3 @@ class CensoredCells:
         """`table`, with the censored cells drawn at random between their limits."""
         drawn = self.fit.draw(jax.random.fold_in(key, 1), self.cells, *self.standard)
         return jnp.where(self.censored, self._restored(drawn), table)
-
-
-@compiled()
-def within_limits(problem: Problem) -> Matrix:
-    """The table with only its censored holes filled, which takes no other stage."""
-    return CensoredCells(problem, None).as_observed.x

@@ -1,7 +1,7 @@
 """The end of reading: a table of genotypes by environments, with its labels."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,8 @@ class TrialTable:
         years: Each environment's year, in the same case.
         plots: The values behind the means, if there are replicates.
         errors: The plot error in each environment, if there are replicates.
+        partly_censored: For cells with both censored and measured plots: the share that is
+            censored, and what the measured ones add to the mean. Both are 0 in other cells.
     """
 
     values: Float[np.ndarray, "n p"]
@@ -50,6 +52,7 @@ class TrialTable:
     years: tuple[str, ...] | None = None
     plots: Plots | None = None
     errors: Errors | None = None
+    partly_censored: tuple[Float[np.ndarray, "n p"], ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.ma.filled(np.ma.asarray(self.values, float), np.nan))
@@ -96,6 +99,15 @@ class TrialTable:
             return None
         return weights.astype(float)
 
+    def limits_within(self, bounds: tuple[Any, ...]) -> tuple[Float[np.ndarray, "n p"], ...] | None:
+        """`limits`, given that no censored plot lies beyond these lower and upper bounds."""
+        if not (self.limits and self.partly_censored):
+            return self.limits
+        share, measured = self.partly_censored
+        ends = (measured + np.where(share > 0, share, np.nan) * side for side in bounds)
+        lower, upper = self.limits
+        return np.fmax(lower, next(ends)), np.fmin(upper, next(ends))
+
     def describe(self) -> str:
         """The size and the share missing, in a sentence."""
         holes = int((~self.observed).sum())
@@ -139,6 +151,7 @@ class TrialTable:
             locations=self.locations and tuple(np.array(self.locations, object)[columns]),
             years=self.years and tuple(np.array(self.years, object)[columns]),
             limits=self.limits and (self.limits[0][cells], self.limits[1][cells]),
+            partly_censored=self.partly_censored and tuple(a[cells] for a in self.partly_censored),
             plots=self.plots and self.plots.subset(rows, columns),
             **(Errors(*np.array(self.errors)[:, columns]).pooled() if self.errors else {}),
             **{name: a[cells] for name, a in tables.items() if a is not None},

@@ -89,7 +89,7 @@ def usable_part(
         (
             "genotypes seen in only one environment are weakly supported",
             part.genotypes,
-            seen.sum(1) == 1,
+            (direct.sum(1) == 1) & seen.any(1),
         ),
         (
             "environments with only one genotype are weakly supported",

@@ -32,7 +32,9 @@ _KNOWLEDGE = (*_RELATING, "predict_untested", *_OF_ENVIRONMENTS, "holes", "censo
 _STRUCTURE_UP_TO = 10**8
 
 
-def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
+def pose(
+    trial: T, name: str, options: dict[str, Any], environment_kernels: bool = True
+) -> Posed[T]:
     """Read, match and check all that the options and the trial tell the method of this name."""
     rest = dict(options)
     given = {k: v for k in _KNOWLEDGE if (v := rest.pop(k, None)) is not None and v is not False}
@@ -48,7 +50,7 @@ def pose(trial: T, name: str, options: dict[str, Any]) -> Posed[T]:
     posed = posed._replace(options=rest)
     if name == catalogue.DEFAULT:
         structure = options.get("environment_kernel", True) is not None
-        posed = _with_environment_kernels(posed, given, structure)
+        posed = _with_environment_kernels(posed, given, structure and environment_kernels)
         if structure and trial.years and (years := times(trial.years)) is not None:
             posed = _extended(posed, ["the order of the years"], years=years)
         return _with_limits(posed, given, len(trial.genotypes))
@@ -144,6 +146,8 @@ def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
         replicates=longer(trial.replicates, 0),
         weights=longer(trial.weights, 0),
         limits=trial.limits and tuple(map(longer, trial.limits, UNBOUNDED)),
+        partly_censored=trial.partly_censored
+        and tuple(longer(a, 0) for a in trial.partly_censored),
     )
 
 
@@ -192,7 +196,7 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
     if holes == "bounded" and not any(np.isfinite(side).any() for side in bounds):
         raise ArgumentError("holes that are bounded need a lower or an upper bound")
     sources = [
-        trial.limits,
+        trial.limits_within(bounds),
         _pair("censored", given["censored"], trial) if "censored" in given else None,
         bounds if holes == "bounded" else holes and extreme_limits(trial.values, holes),
     ]

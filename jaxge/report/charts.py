@@ -53,8 +53,14 @@ def intervals(
     return ax
 
 
-def imputed(imputation: Imputation, *, most: int = 30, ax: Axes | None = None) -> Axes:
-    """Imputed values with their 95% intervals; of many, `most` spread over their range."""
+def imputed(
+    imputation: Imputation,
+    *,
+    most: int = 30,
+    bounds: tuple[Any, ...] = (-np.inf, np.inf),
+    ax: Axes | None = None,
+) -> Axes:
+    """Imputed values with 95% intervals within `bounds`; of many, `most` over their range."""
     trial, cells = imputation.trial, np.argwhere(imputation.imputed)
     cells = cells[np.argsort(-imputation.completed[imputation.imputed], stable=True)]
     rows, columns = cells[np.linspace(0, len(cells) - 1, min(most, len(cells))).astype(int)].T
@@ -65,7 +71,10 @@ def imputed(imputation: Imputation, *, most: int = 30, ax: Axes | None = None) -
     errors = (
         np.zeros(len(rows)) if imputation.std_error is None else imputation.std_error[rows, columns]
     )
-    ax = intervals(labels, imputation.completed[rows, columns], 1.96 * errors, ax=ax)
+    centres = imputation.completed[rows, columns]
+    sides = (np.broadcast_to(side, trial.values.shape)[rows, columns] for side in bounds)
+    reach = np.fmin(1.96 * errors, [np.abs(side - centres) for side in sides])
+    ax = intervals(labels, centres, reach, ax=ax)
     ax.set_xlabel(shortened(trial.trait, 60), parse_math=False)
     return ax
 

@@ -1,4 +1,4 @@
-"""Which genotypes to keep, how sure that is, and which trials were poor."""
+"""Which genotypes to keep, and how sure that is. Every chance comes from one set of draws."""
 
 from typing import Any, NamedTuple
 
@@ -6,95 +6,100 @@ import numpy as np
 import pandas as pd
 
 from jaxge.analysis.uncertainty import leading_shares
-from jaxge.decision.across_trials import MixedModel
+from jaxge.decision.values import Values
+from jaxge.files.errors import TrialError
 from jaxge.files.trial_table import TrialTable
-from jaxge.report.summaries import Summaries
+from jaxge.report import entries
 
-# An environment is called poor below this heritability, above this CV in percent, or above this
-# multiple of the median error variance. They are rules of thumb, and only flag: nothing is dropped.
-LEAST_HERITABILITY, MOST_CV, MOST_ERROR_RATIO = 0.3, 25, 5
+
+class Field(NamedTuple):
+    """Who competes.
+
+    Attributes:
+        table: Each genotype's testing, and whether it is a `candidate` or a `check`.
+        top: How many to keep.
+        year: The latest year, if only its genotypes are candidates.
+        likely_checks: If none was named.
+    """
+
+    table: pd.DataFrame
+    top: int
+    year: str | None
+    likely_checks: list[str]
+
+    @classmethod
+    def of(
+        cls, trial: TrialTable, labels: pd.Index, checks: list[str], latest: bool, top: int | None
+    ) -> "Field":
+        """For the genotypes with these labels. With `latest`, those that were dropped are out."""
+        table, year = entries.testing(trial).reindex(labels), entries.latest_year(trial)
+        is_check, current = labels.isin(checks), np.ones(len(labels), bool)
+        if is_check.all():
+            raise TrialError("every genotype is named as a check, so there is none to select")
+        if latest and year is not None:
+            # A genotype that was never grown has not been dropped.
+            recent = (table["last_year"].isna() | (table["last_year"] == year)).to_numpy()
+            current = recent if (recent & ~is_check).sum() > 1 else current
+        count = int((current & ~is_check).sum())
+        return cls(
+            table.assign(candidate=current & ~is_check, check=is_check),
+            max(1, min(5, count // 3)) if top is None else min(top, count),
+            None if (current | is_check).all() else year,
+            [] if checks else entries.likely_checks(trial, labels[current]),
+        )
+
+    def ranks(self, merit: pd.Series) -> pd.Series:
+        """Each candidate's place by this merit, from 1."""
+        among = merit.reindex(self.table.index[self.table["candidate"]]).dropna()
+        return among.rank(method="first", ascending=False).astype(int)
 
 
 class Decision(NamedTuple):
-    """The genotypes, best first.
+    """The candidates, best first; then the checks, and then the others.
 
     Attributes:
         basis: `"index"`, `"BLUP"` or `"mean"`.
         table: Each one's estimate and interval, its chances, and whether to keep it.
+        field: Who competes.
+        difference_error: The typical standard error of a difference between two candidates.
     """
 
     basis: str
     table: pd.DataFrame
+    field: Field
+    difference_error: float
 
 
 def decide(
-    trial: TrialTable,
-    summaries: Summaries,
-    model: MixedModel | None,
-    index: pd.DataFrame | None,
-    top: int,
-    lower_is_better: bool,
+    basis: str,
+    values: Values,
+    field: Field,
+    sign: int,
+    bounds: tuple[Any, Any],
+    trait: pd.Series | None,
     rng: np.random.Generator,
 ) -> Decision:
-    """Rank by the index if there is one, else by the model's BLUPs, else by the completed means.
+    """Rank by `sign` times the values. The percentage of the checks is of the `trait`'s estimates.
 
-    For an index or a BLUP, the chances of being best and in the top are shares of independent draws
-    from N(estimate, std_error^2). With 4,000 draws, a chance has a standard error of at most 0.008.
-    For means, the chances come from the multiple imputations.
+    The chances of being best and in the top are among the candidates. That of beating the checks
+    is the share of the draws in which a genotype is better than every one of them.
     """
-    sign = -1 if lower_is_better and index is None else 1
-    if index is not None:
-        basis, (centre, error) = "index", index.to_numpy(float).T[:2]
-        labels, low, high = index.index, centre - 1.96 * error, centre + 1.96 * error
-    elif model:
-        basis, labels = "BLUP", model.genotypes.index
-        centre, error, low, high = (
-            model.genotypes[["blup", "std_error", "low", "high"]].to_numpy().T
-        )
-    else:
-        basis, labels = "mean", pd.Index(trial.genotypes)
-        centre, (low, high) = summaries.means.estimate, summaries.means.interval()
-    if basis == "mean":
-        best, among = summaries.chances[:2]
-    else:
-        sampled: Any = sign * centre + error * rng.standard_normal((4000, len(centre)))
-        best, among = leading_shares(sampled, top)
-    table = pd.DataFrame(
-        {"estimate": centre, "low": low, "high": high, "chance_best": best, "chance_top": among},
-        labels.rename("genotype"),
-    ).sort_values("estimate", ascending=sign < 0, kind="stable")
-    return Decision(basis, table.assign(keep=np.arange(len(table)) < top))
-
-
-def with_remarks(environments: pd.DataFrame, trial: TrialTable) -> pd.DataFrame:
-    """The table of environments, with how each agrees with the rest, and why it is poor."""
-    frame = environments.assign(agreement=_agreement(trial))
-    spread = np.fmax.reduce(trial.values, 0) - np.fmin.reduce(trial.values, 0)
-    reasons = [
-        (frame["genotypes"] == 0, "no values"),
-        ((spread == 0) & (frame["genotypes"] > 2), "every value is the same"),
-    ]
-    if "heritability" in frame:
-        h2, cv, error = (frame[name] for name in ("heritability", "cv_percent", "error_variance"))
-        # A higher mean comes with a larger error, so both it and the CV must stand out.
-        noisy = (error > MOST_ERROR_RATIO * error.median()) & ~(cv <= cv.median())
-        reasons += [
-            (h2 < LEAST_HERITABILITY, h2.map("heritability {:.2f}".format)),
-            ((cv > MOST_CV) & ~(np.nanmin(trial.values) < 0), cv.map("CV {:.0f}%".format)),
-            (noisy, (error / error.median()).map("{:.0f} times the usual error".format)),
-        ]
-    texts = [np.where(flags, text, "") for flags, text in reasons]
-    return frame.assign(
-        poor=[", ".join(filter(None, remarks)) for remarks in zip(*texts, strict=True)]
+    candidate, check = (field.table[name].to_numpy() for name in ("candidate", "check"))
+    merit: Any = sign * values.draws(rng)
+    chances = np.full((2, len(check)), np.nan)
+    chances[:, candidate] = leading_shares(merit[:, candidate], field.top)
+    order = np.lexsort((-sign * values.estimate, ~check, ~candidate))
+    table = values.table(bounds)[["estimate", "low", "high"]].assign(
+        chance_best=chances[0],
+        chance_top=chances[1],
+        keep=np.argsort(order) < field.top,
+        std_error=values.std_error,
+        std_error_of_difference=values.difference_errors(order[0]),
     )
-
-
-def _agreement(trial: TrialTable) -> np.ndarray:
-    """Each environment's correlation with the genotypes' standardised means in all others."""
-    frame = pd.DataFrame(trial.values)
-    z = (frame - frame.mean()) / frame.std().where(frame.std() > 0)
-    others = z.fillna(0).rsub(z.sum(axis=1), axis=0) / z.notna().rsub(z.count(axis=1), axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.array(
-            [z[j].corr(others[j].where(np.isfinite(others[j])), min_periods=4) for j in z]
-        )
+    if check.any():
+        beats = (merit > merit[:, check].max(1, keepdims=True)).mean(0)
+        table["chance_beats_checks"] = np.where(check, np.nan, beats)
+    if check.any() and trait is not None:
+        table["percent_of_checks"] = 100 * trait / trait.reindex(values.labels[check]).mean()
+    typical = values.only(candidate).typical_difference_error()
+    return Decision(basis, table.join(field.table).iloc[order], field, typical)

@@ -1,27 +1,35 @@
 """Everything that the report states, computed once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxge.analysis.stability import out_of_reach
-from jaxge.core import checks
-from jaxge.decision.across_trials import MixedModel, mixed_model
+from jaxge.core import checks as arguments
+from jaxge.decision.across_trials import Analysis, MixedModel, analyse_trial, mean_bounds
+from jaxge.decision.index import Index
 from jaxge.decision.locations import LocationGroups, location_groups
-from jaxge.files.errors import TrialError
+from jaxge.decision.values import Values
+from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
-from jaxge.report.decision import Decision, decide, with_remarks
-from jaxge.report.holes import Sensitivity, as_poor, sensitivity
+from jaxge.report import entries
+from jaxge.report.decision import Decision, Field, decide
+from jaxge.report.holes import Sensitivity, other_view, sensitivity
+from jaxge.report.places import Places, places
+from jaxge.report.poor_trials import with_remarks
+from jaxge.report.ranking import IndexLike, Weighing
 from jaxge.report.summaries import Summaries, summarise
+from jaxge.report.trend import Trend, genetic_trend
 from jaxge.selection.comparison import Standing, compare_methods
+from jaxge.trials.analysing import OF_THE_TRAIT
 from jaxge.trials.imputation import Imputation, impute_posed
 from jaxge.trials.running import Run
 from jaxge.trials.trial import Trial
@@ -30,57 +38,86 @@ from jaxge.trials.trial import Trial
 STAGES = 3
 
 
+class Goal(NamedTuple):
+    """What is to be selected, as `html_report` takes it."""
+
+    lower_is_better: bool = False
+    top: int | None = None
+    index: IndexLike | None = None
+    traits: Mapping[str, Trial] | None = None
+    checks: str | Sequence[object] = ()
+    candidates: str = "latest"
+
+
 @dataclass(frozen=True)
 class Findings:
-    """The analyses of the trial's usable part. `left_out` says why, for each that is None."""
+    """The analyses of the trial's usable part. `left_out` says why, for each that is None.
+
+    `estimates` are of the trait itself, also under an index. `unused` names what was given, but
+    does not reach the decision.
+    """
 
     imputation: Imputation
+    bounds: tuple[Any, ...]
+    lower_is_better: bool
     draws: int
-    top: int
     standings: list[Standing]
     summaries: Summaries
     decision: Decision
+    estimates: pd.DataFrame
     environments: pd.DataFrame
     outliers: pd.DataFrame
-    model: MixedModel | None
+    analysis: Analysis | None
+    trend: Trend | None
+    places: Places | None
     locations: LocationGroups | None
     sensitivity: Sensitivity | None
-    index: pd.DataFrame | None
+    index: Index | None
+    unused: list[str]
     left_out: dict[str, str]
     warnings: list[str]
+
+    @property
+    def model(self) -> MixedModel | None:
+        """The mixed model's tables."""
+        return self.analysis.model if self.analysis else None
+
+    @property
+    def top(self) -> int:
+        """How many are kept."""
+        return self.decision.field.top
 
 
 def analyse(
     trial: Trial,
     method: str,
     options: dict[str, Any],
-    lower_is_better: bool,
-    draws: int | None,
-    seed: int,
-    progress: Callable[[int], object],
-    top: int | None = None,
-    index: pd.DataFrame | None = None,
+    goal: Goal,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: Callable[[int], object] = lambda stages: None,
 ) -> Findings:
     """Impute, cross-validate and analyse a trial.
 
-    Each model is stated where it is fitted: `decision.across_trials` (BLUPs),
-    `decision.within_trials` (each environment), `decision.locations`, and here `summaries`, `holes`
-    and `decision`. An analysis that the trial cannot support is recorded in `left_out`.
+    The decision and all that is said of the genotypes' values come from `decision.across_trials`.
+    The completed table serves AMMI, GGE and stability, in `summaries`. An analysis that the trial
+    cannot support is recorded in `left_out`.
     """
+    arguments.choice("candidates", goal.candidates, ("latest", "all"))
+    top = None if goal.top is None else arguments.size("top", goal.top)
+    weighing = None if goal.index is None else Weighing.checked(goal.index, trial, goal.traits)
+    lower_is_better = weighing.direction(goal.lower_is_better) if weighing else goal.lower_is_better
     whole = pose(trial, method, options)
-    usable = whole.usable()
-    posed = whole.subset(usable.rows, usable.columns)._replace(warnings=())
-    part = posed.trial
-    n, holes = len(part.genotypes), not part.observed.all()
-    top = min(checks.size("top", top), n) if top is not None else max(1, min(5, n // 3))
+    checks = entries.named_checks(goal.checks, whole.trial.genotypes)
+    posed, messages = _usable(whole)
+    known, more = (posed, []) if method == catalogue.DEFAULT else _usable(_as_default(whole))
+    part, left_out = posed.trial, dict[str, str]()
     # Large tables get fewer draws: a judgement that trades the precision of the chances for time.
-    count = (draws or (10 if part.values.size > 5000 else 50)) if holes else 0
-    assumed = options.get("holes") is not None or options.get("censored") is not None
-    left_out: dict[str, str] = {}
+    count = (draws or (10 if part.values.size > 5000 else 50)) * (not part.observed.all())
 
-    def tried(name: str, analysis: Callable[..., Any], *arguments: Any) -> Any:
+    def tried(name: str, analysis: Callable[..., Any], *given: Any) -> Any:
         try:
-            return analysis(*arguments)
+            return analysis(*given)
         except TrialError as error:
             left_out[name] = str(error)
             return None
@@ -88,50 +125,122 @@ def analyse(
     # Compiling takes most of the time, and XLA lets go of the interpreter while it does.
     with ThreadPoolExecutor(2) as threads:
         jobs = [
+            threads.submit(tried, "model", analyse_trial, known, lower_is_better),
             threads.submit(tried, "validation", _cross_validated, posed, method, seed),
-            threads.submit(tried, "model", _model, posed, lower_is_better),
             threads.submit(tried, "trials", trial.environment_table),
         ]
         imputation, drawn = _imputation_and_draws(posed, method, count, seed)
         progress(1)
-        other_completion = None
-        if holes:
-            other_completion = (
-                _without_limits(posed) if assumed else as_poor(posed.problem, lower_is_better)
-            )
-        rng = np.random.default_rng(seed)
-        summaries = summarise(imputation, drawn, top, lower_is_better, rng)
-        progress(1)
-        standings, model, environments = (job.result() for job in jobs)
-    sign = -1 if lower_is_better else 1
-    locations = tried("locations", location_groups, part, sign * imputation.completed)
-    left_out |= out_of_reach(*part.values.shape)
-    # The mixed model knows nothing of relatives or limits, and the completed table does.
-    informed = posed.problem.kinship is not None or posed.problem.limits
-    deciding = model if model and model.heritability > 0 and not informed else None
+        summaries = summarise(imputation, drawn, lower_is_better, np.random.default_rng(seed))
+        others = weighing.analyses(options) if weighing else {}
+        analysis, standings, environments = (job.result() for job in jobs)
+    progress(1)
+    if weighing and weighing.needs_own and not analysis:
+        raise TrialError(f"for {quoted(weighing.trait)} of the index, {left_out['model']}")
+    index = weighing.index(analysis, others) if weighing else None
+    sign, source = -1 if lower_is_better else 1, known if analysis else posed
+    own = analysis.values if analysis else _means(posed, summaries)
+    values = index.values if index else own
+    if absent := [label for label in checks if label not in values.labels]:
+        raise TrialError(f"a check needs values, but there are none for {listed(absent)}")
+    field = Field.of(source.trial, values.labels, checks, goal.candidates == "latest", top)
+    bounds = mean_bounds(source.trial.values, source.problem.bounds)
+    estimates = own.table(bounds)
+    # A percentage means something only on a scale that starts at 0.
+    positive = np.nanmin(part.values) >= 0 and (estimates["estimate"].reindex(checks) > 0).all()
+    decision = decide(
+        "index" if index else "BLUP" if analysis else "mean",
+        values,
+        field,
+        1 if index else sign,
+        (-np.inf, np.inf) if index else bounds,
+        estimates["estimate"] if positive else None,
+        np.random.default_rng([seed, 1]),
+    )
+
+    def ranks(view: Analysis) -> pd.Series:
+        ranked = weighing.index(view, others).values if weighing else view.values
+        return field.ranks(pd.Series((1 if index else sign) * ranked.estimate, ranked.labels))
+
+    def if_holes_differ() -> Sensitivity:
+        assumed = options.get("holes") is not None or options.get("censored") is not None
+        view = other_view(known, analysis, assumed, lower_is_better)
+        other = analyse_trial(_usable(view)[0], lower_is_better)
+        both = ranks(analysis), ranks(other).reindex(ranks(analysis).index)
+        return sensitivity(known.trial, (analysis, other), both, assumed, lower_is_better)
+
+    trend = view = None
+    if analysis and not known.trial.observed.all():
+        view = tried("sensitivity", if_holes_differ)
+    if analysis and analysis.has_cohorts:
+        trend = tried("trend", genetic_trend, known.trial, own, checks)
     if environments is None:
         environments = Trial(trial.values, trial.genotypes, trial.environments).environment_table()
-    messages = [*trial.warnings, *whole.warnings, *usable.warnings, *imputation.warnings]
-    means = np.asarray(summaries.means.estimate)
+    messages += [*more, *imputation.warnings, *(analysis.model.warnings if analysis else ())]
+    if weighing and index:
+        messages += [*weighing.warnings(others, messages), *index.warnings]
     progress(1)
     return Findings(
         imputation,
+        posed.problem.bounds,
+        lower_is_better,
         count,
-        top,
         standings or [],
         summaries,
-        decide(part, summaries, deciding, index, top, lower_is_better, rng),
+        decision,
+        estimates,
         with_remarks(environments, trial),
         trial.outliers(),
-        model,
-        locations,
-        None
-        if other_completion is None
-        else sensitivity(part, means, other_completion, assumed, lower_is_better),
+        analysis,
+        trend,
+        tried("places", places, analysis, field, lower_is_better),
+        tried("locations", location_groups, part, sign * imputation.completed),
+        view,
         index,
-        left_out,
-        list(dict.fromkeys([*messages, *(model.warnings if model else ())])),
+        _unused(options, weighing, bool(analysis)),
+        left_out | out_of_reach(*part.values.shape),
+        list(dict.fromkeys(messages)),
     )
+
+
+def _usable(whole: Posed) -> tuple[Posed, list[str]]:
+    """The usable part of a posed trial, and all warnings about it so far."""
+    usable = whole.usable()
+    part = whole.subset(usable.rows, usable.columns)._replace(warnings=())
+    return part, [*whole.trial.warnings, *whole.warnings, *usable.warnings]
+
+
+def _as_default(posed: Posed) -> Posed:
+    """With the limits and years that another method does not take, and the mixed model does."""
+    weights, bounds = posed.problem.weights, posed.problem.bounds
+    options = {"weights": weights, "bounds": bounds}
+    return pose(posed.trial, catalogue.DEFAULT, options, environment_kernels=False)
+
+
+def _means(posed: Posed, summaries: Summaries) -> Values:
+    """The completed table's means, for a trial that is too small for the mixed model."""
+    labels, means = pd.Index(posed.trial.genotypes, name="genotype"), summaries.means
+    return Values.independent(labels, np.asarray(means.estimate), np.nan_to_num(means.std_error))
+
+
+def _unused(options: dict[str, Any], weighing: Weighing | None, by_blups: bool) -> list[str]:
+    """Sentences on the options that do not reach the decision."""
+    given = [name for name, value in options.items() if value is not None and value is not False]
+
+    def named(*names: str) -> str:
+        return " and ".join(name.replace("_", " ") for name in given if name in names)
+
+    sentences = []
+    if by_blups and (some := named("covariates", "environment_kernel", "params")):
+        sentences.append(f"Not used in the decision, but only to fill holes: {some}")
+    if weighing and isinstance(weighing.given, pd.DataFrame):
+        sentences.append(
+            "The index was given as a finished table, so no option of this report reaches it, "
+            "and its errors are taken as independent"
+        )
+    elif weighing and weighing.others and (some := named(*OF_THE_TRAIT)):
+        sentences.append(f"Used for {quoted(weighing.trait)} alone, not the other traits: {some}")
+    return sentences
 
 
 def _imputation_and_draws(
@@ -144,13 +253,6 @@ def _imputation_and_draws(
     by_default = pose(posed.trial, catalogue.DEFAULT, {})
     drawn = impute_posed(by_default, catalogue.DEFAULT, count, seed).draws
     return impute_posed(posed, method, 0, seed), drawn
-
-
-def _model(posed: Posed, lower_is_better: bool) -> MixedModel:
-    """The mixed model of the tested genotypes, with yield and stability alike in WAASBY."""
-    observed = posed.trial.observed
-    tested = posed.subset(observed.any(1), np.ones(observed.shape[1], bool))
-    return mixed_model(tested, lower_is_better, 0.5)
 
 
 def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
@@ -172,12 +274,3 @@ def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
         x, sizes, folds = run.problem.x, run.problem.sizes, 5 if observed.size > 5000 else 10
         methods = {run.name: run.under_mask}
         return compare_methods(jax.random.key(seed), x, methods, folds=folds, sizes=sizes)
-
-
-def _without_limits(posed: Posed) -> np.ndarray:
-    """The table as the default method completes it when no hole is censored."""
-    unlimited = posed._replace(problem=posed.problem._replace(limits=None))
-    try:
-        return impute_posed(unlimited, catalogue.DEFAULT, 0, 0).completed
-    except TrialError:  # only the limits held the table together
-        return np.full(posed.trial.values.shape, np.nan)

@@ -2,23 +2,25 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxge.arrays.padding import table_shape
-from jaxge.default.censored import within_limits
-from jaxge.default.problem import UNBOUNDED, Problem
+from jaxge.decision.across_trials import Analysis
+from jaxge.files.errors import TrialError
 from jaxge.files.trial_table import TrialTable
 from jaxge.posing.knowledge import extreme_limits
+from jaxge.posing.posed import Posed
+from jaxge.report.entries import grown
+
+# The other view is fitted a dozen times, which beyond this many cells would take minutes.
+_MOST_CELLS = 50_000
 
 
 class Sensitivity(NamedTuple):
     """The leaders under another view of the holes.
 
     Attributes:
-        table: Each genotype's mean and rank as the report has them, and under that view.
+        table: Each candidate's BLUP and rank as the report has them, and under that view.
         assumed: Whether the report takes the holes as poor, so that the other view does not.
         on_poor: The share of the holes on the poorer half of the genotypes, if that is more
             than chance would put there.
@@ -29,42 +31,43 @@ class Sensitivity(NamedTuple):
     on_poor: float | None
 
 
-def as_poor(problem: Problem, lower_is_better: bool) -> Float[np.ndarray, "n p"]:
-    """The table completed as if each hole of a tested genotype were censored.
+def other_view(posed: Posed, analysis: Analysis, assumed: bool, lower_is_better: bool) -> Posed:
+    """The trial with its holes censored at their environments' worst values, or else with none so.
 
-        hole y_ij = E[y_ij | observed cells, y_ij <= least observed value of environment j]
-
-    If lower is better, the hole is instead at least the greatest. The expectation is that of the
-    default method's stage for censored cells.
+    Cells that are censored in the file keep their limits.
     """
-    limits = extreme_limits(problem.x, "highest" if lower_is_better else "lowest")
-    tested, (n, p) = problem.observed.any(1, keepdims=True), problem.x.shape
-    limits = tuple(np.where(tested, *sides) for sides in zip(limits, UNBOUNDED, strict=True))  # type: ignore[assignment]
-    poor = Problem(*problem[:3], limits=limits).padded(table_shape(n, p))  # type: ignore[arg-type,misc]
-    with jax.enable_x64():
-        return np.asarray(within_limits(poor))[:n, :p]
+    trial, problem = posed.trial, posed.problem
+    cells, limits = grown(trial), trial.limits_within(problem.bounds)
+    holes = ~cells & cells.any(1, keepdims=True)
+    if not holes.any():
+        raise TrialError("no tested genotype has a hole that is not censored in the file")
+    if assumed:
+        return posed._replace(problem=problem._replace(limits=limits))  # type: ignore[arg-type]
+    if analysis.has_cohorts or holes.sum() > cells.sum():
+        raise TrialError("most holes of such a table were never sown, and so were not lost")
+    if holes.size > _MOST_CELLS:
+        raise TrialError(f"the table has over {_MOST_CELLS:,} cells")
+    worst = extreme_limits(trial.values, "highest" if lower_is_better else "lowest")
+    sides = zip(worst, limits or (-np.inf, np.inf), strict=True)
+    limits = tuple(np.where(holes, *pair) for pair in sides)
+    return posed._replace(problem=problem._replace(limits=limits))  # type: ignore[arg-type]
 
 
 def sensitivity(
     trial: TrialTable,
-    means: Float[np.ndarray, " n"],
-    other: Float[np.ndarray, "n p"],
+    analyses: tuple[Analysis, Analysis],
+    ranks: tuple[pd.Series, pd.Series],
     assumed: bool,
     lower_is_better: bool,
 ) -> Sensitivity:
-    """Compare the genotypes' `means` and ranks with those in the `other` completed table.
-
-    Genotypes that `other` leaves empty keep their means.
-    """
-    otherwise = np.where(np.isnan(other).any(1), means, other.mean(1))
+    """Compare the candidates' BLUPs and ranks under the report's view and under the other."""
+    now, then = (analysis.model.genotypes["blup"] for analysis in analyses)
+    holes = pd.Series((~grown(trial)).sum(1), trial.genotypes)
     table = pd.DataFrame(
-        {"holes": (~trial.observed).sum(1), "mean": means, "other_mean": otherwise},
-        pd.Index(trial.genotypes, name="genotype"),
+        {"holes": holes, "mean": now, "other_mean": then, "rank": ranks[0], "other_rank": ranks[1]},
+        ranks[0].sort_values().index,
     )
-    for column in ("mean", "other_mean"):
-        ranks = table[column].rank(method="first", ascending=lower_is_better)
-        table[column.replace("mean", "rank")] = ranks.astype(int)
-    return Sensitivity(table.sort_values("rank"), assumed, _on_poor(trial, lower_is_better))
+    return Sensitivity(table, assumed, _on_poor(trial, lower_is_better))
 
 
 def _on_poor(trial: TrialTable, lower_is_better: bool) -> float | None:
@@ -79,11 +82,11 @@ def _on_poor(trial: TrialTable, lower_is_better: bool) -> float | None:
     one-sided at 2.5%. The share must also pass 55%, a judgement that keeps a significant but slight
     excess out of the report.
     """
-    values = trial.values[trial.observed.any(1)]
+    values = trial.values[rows := trial.observed.any(1)]
     spread = np.nanstd(values, 0)
     merit = np.nanmean((values - np.nanmean(values, 0)) / np.where(spread > 0, spread, 1), 1)
     ranks = pd.Series(-merit if lower_is_better else merit).rank().to_numpy()
-    holes, middle = np.isnan(values).sum(1), (len(values) + 1) / 2
+    holes, middle = (~grown(trial))[rows].sum(1), (len(values) + 1) / 2
     if not holes.std() or not ranks.std():
         return None
     share = float(holes @ (1 + np.sign(middle - ranks)) / 2 / holes.sum())

@@ -6,7 +6,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from jaxge.report.decision import LEAST_HERITABILITY
 from jaxge.report.drawing import (
     ENVIRONMENT,
     FAINT,
@@ -17,6 +16,7 @@ from jaxge.report.drawing import (
     shortened,
     tick_labels,
 )
+from jaxge.report.poor_trials import LEAST_HERITABILITY
 
 
 def trial_quality(environments: pd.DataFrame, *, ax: Axes) -> None:
@@ -33,7 +33,7 @@ def trial_quality(environments: pd.DataFrame, *, ax: Axes) -> None:
 
 def yield_and_stability(genotypes: pd.DataFrame, *, ax: Axes) -> None:
     """WAASB against the BLUP. Those with the best WAASBY stand out."""
-    frame = genotypes.sort_values("waasby", ascending=False)
+    frame = genotypes.dropna().sort_values("waasby", ascending=False)
     points, places = frame[["blup", "waasb"]].to_numpy(), np.arange(len(frame))
     axes(ax).set(xlabel="BLUP", ylabel="WAASB (lower is more stable)")
     for line, middle in zip((ax.axvline, ax.axhline), points.mean(0), strict=True):
@@ -61,6 +61,19 @@ def components(table: pd.DataFrame, *, ax: Axes) -> None:
     ax.invert_yaxis()
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_xlabel("Share of the variance")
+
+
+def trend(cohorts: pd.DataFrame, gain: float, trait: str, *, ax: Axes) -> None:
+    """The mean of each year's new genotypes with its interval, and the line of the trend."""
+    time, means, counts = (cohorts[name].to_numpy() for name in ("time", "estimate", "genotypes"))
+    axes(ax).errorbar(time, means, cohorts["high"] - means, fmt="o", color=GENOTYPE, elinewidth=1)
+    middle = np.average([time, means], 1, counts)
+    ax.plot(time, middle[1] + gain * (time - middle[0]), color=ENVIRONMENT, linewidth=1)
+    step = -(-len(time) // 12)
+    labels = [shortened(label, 12) for label in cohorts.index[::step]]
+    ax.set_xticks(time[::step], labels, parse_math=False, fontsize=8)
+    ax.set_xlabel("Year of a genotype's first trial")
+    ax.set_ylabel(f"BLUP of {shortened(trait, 30)}", parse_math=False)
 
 
 def together(shares: pd.DataFrame, *, ax: Axes) -> None:

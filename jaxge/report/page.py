@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 import jaxge
-from jaxge.files.errors import TrialWarning
+from jaxge.files.errors import TrialWarning, as_flags
 from jaxge.methods import catalogue
-from jaxge.report import decision, tables
-from jaxge.report.findings import Findings, analyse
+from jaxge.report import entries, places, poor_trials, tables
+from jaxge.report.findings import Findings, Goal, analyse
 from jaxge.report.pictures import pictures
+from jaxge.report.ranking import IndexLike
 from jaxge.trials.trial import Trial
 
 # Choices of layout that keep the page short and its tables narrow. `report_tables` has every row.
@@ -31,7 +32,10 @@ def html_report(
     source: str | None = None,
     progress: Callable[[int], object] = lambda stages: None,
     top: int | None = None,
-    index: pd.DataFrame | None = None,
+    index: IndexLike | None = None,
+    traits: Mapping[str, Trial] | None = None,
+    checks: str | Sequence[object] = (),
+    candidates: str = "latest",
     **options: Any,
 ) -> str:
     """The report on a trial, as the text of a self-contained page.
@@ -45,12 +49,16 @@ def html_report(
         source: The file's name, to be shown.
         progress: Called as each stage ends.
         top: How many genotypes to keep; by default a third, and at most five.
-        index: From `selection_index`, for the decision to rest on.
+        index: For the decision to rest on: weights by trait, negative where lower is better; or
+            a finished table from `selection_index`.
+        traits: The trials of the index's other traits, as from `read_trials`.
+        checks: Labels of genotypes to compare the others with, and not to select.
+        candidates: `"latest"`, the genotypes of the latest year if years are known; or `"all"`.
         **options: As in `Trial.impute`.
     """
-    name = catalogue.canonical(method)
-    findings = analyse(trial, name, options, lower_is_better, draws, seed, progress, top, index)
-    return render(trial, findings, options, lower_is_better, seed, source)
+    goal = Goal(lower_is_better, top, index, traits, checks, candidates)
+    findings = analyse(trial, catalogue.canonical(method), options, goal, draws, seed, progress)
+    return render(trial, findings, options, seed, source)
 
 
 def report_tables(
@@ -61,17 +69,18 @@ def report_tables(
     draws: int | None = None,
     seed: int = 0,
     top: int | None = None,
-    index: pd.DataFrame | None = None,
+    index: IndexLike | None = None,
+    traits: Mapping[str, Trial] | None = None,
+    checks: str | Sequence[object] = (),
+    candidates: str = "latest",
     **options: Any,
 ) -> dict[str, pd.DataFrame]:
     """The tables of `html_report`, whole and unrounded, by name. It takes the same arguments.
 
     A table that the trial cannot support is absent. Warnings are raised as `TrialWarning`.
     """
-    name = catalogue.canonical(method)
-    findings = analyse(
-        trial, name, options, lower_is_better, draws, seed, lambda _: None, top, index
-    )
+    goal = Goal(lower_is_better, top, index, traits, checks, candidates)
+    findings = analyse(trial, catalogue.canonical(method), options, goal, draws, seed)
     for message in (warning for warning in findings.warnings if warning not in trial.warnings):
         warnings.warn(message, TrialWarning, stacklevel=2)
     return tables.frames(findings)
@@ -81,7 +90,6 @@ def render(
     trial: Trial,
     findings: Findings,
     options: dict[str, Any],
-    lower_is_better: bool,
     seed: int,
     source: str | None,
 ) -> str:
@@ -89,8 +97,9 @@ def render(
     imputation = findings.imputation
     part, summaries = imputation.trial, findings.summaries
     n, p = part.values.shape
-    order = np.argsort(summaries.means.estimate * (1 if lower_is_better else -1), stable=True)
-    low, high = summaries.means.interval()
+    rows = pd.Index(part.genotypes).get_indexer(findings.decision.table.index)
+    order = pd.unique(np.concatenate([rows[rows >= 0], np.arange(n)]))
+    sites, years = (len(set(labels or ())) for labels in entries.places_and_years(part))
     digits = int(np.clip(2 - np.floor(np.log10(np.nanstd(part.values) or 1) + 0.3), 0, 12))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxge.report"),
@@ -102,18 +111,20 @@ def render(
     environment.filters.update(
         value=lambda v: f"{v:,.{digits}f}" if np.isfinite(v) else "-",
         figure=_figure,
+        count=lambda v: f"{v:.0f}" if np.isfinite(v) else "-",
         percent=_percent,
         share=lambda v: f"{v:.2f}" if np.isfinite(v) else "-",
         probability=lambda v: "-" if np.isnan(v) else "< 0.001" if v < 0.001 else f"{v:.3f}",
     )
-    rivals = (
-        np.abs(summaries.means.estimate - summaries.means.estimate[order[0]])
-        < np.hypot(high - low, (high - low)[order[0]]) / 2
-    )
     return environment.get_template("report.html").render(
         trial=trial,
         summaries=summaries,
-        rules=decision,
+        rules=poor_trials,
+        least_correlation=places.LEAST_CORRELATION,
+        check_flags=as_flags({"check": findings.decision.field.likely_checks}),
+        nan=np.nan,
+        sites=sites,
+        years=years,
         anova=tables.anova(findings),
         winners=tables.winners(findings),
         part=part,
@@ -121,20 +132,16 @@ def render(
         imputation=imputation,
         imputed=imputation.imputed,
         holes=int(imputation.imputed.sum()),
-        seen=part.observed.sum(1),
         order=order[:_MOST_ROWS].tolist(),
         table_rows=order[: min(_MOST_ROWS, max(10, _MOST_CELLS // p))].tolist(),
         column_groups=[
             group.tolist() for group in np.array_split(np.arange(p), -(-p // _COLUMNS_PER_TABLE))
         ],
-        low=low,
-        high=high,
-        rivals=int(rivals.sum()) - int(rivals[order[0]]),
         standing={row.method: row for row in findings.standings}.get(imputation.method),
         groups=_mega_environments(findings),
         pictures=pictures(findings),
         crowded=max(n, p) > 30,
-        lower_is_better=lower_is_better,
+        lower_is_better=findings.lower_is_better,
         options={name: _shown(value) for name, value in options.items()},
         seed=seed,
         source=source,

@@ -19,7 +19,7 @@ from jaxge.report.findings import Findings
 # How to draw it, and its height in inches.
 Plot: TypeAlias = tuple[Callable[..., object], float]
 # How many of the leading genotypes are drawn; more would make the plot too tall to take in.
-MOST_INTERVALS = 30
+MOST_INTERVALS = 20
 
 
 def pictures(findings: Findings) -> dict[str, str]:
@@ -32,12 +32,17 @@ def pictures(findings: Findings) -> dict[str, str]:
         "holes": (partial(charts.holes, part), min(5.5, 2.5 + 0.12 * len(part.genotypes))),
         "ammi1": (partial(biplots.ammi1, summaries.ammi, *labels), 5),
         "ammi2": (partial(biplots.ammi2, summaries.ammi, *labels, regions=summaries.regions), 5.5),
-        "winners": (partial(biplots.which_won_where, summaries.gge, *labels), 5.5),
         "stable": (partial(biplots.mean_vs_stability, summaries.gge, *labels), 5.5),
         "environments": (partial(biplots.discriminativeness, summaries.gge, part.environments), 5),
     }
+    if not summaries.barred:
+        plots["winners"] = (partial(biplots.which_won_where, summaries.gge, *labels), 5.5)
     if holes:
-        plots["imputed"] = (partial(charts.imputed, findings.imputation), 1 + 0.17 * min(holes, 30))
+        draw = partial(charts.imputed, findings.imputation, bounds=findings.bounds)
+        plots["imputed"] = (draw, 1 + 0.17 * min(holes, 30))
+    if findings.trend:
+        gain, cohorts = findings.trend.gain["estimate"].item(), findings.trend.cohorts
+        plots["trend"] = (partial(model_charts.trend, cohorts, gain, part.trait), 3)
     if findings.environments.get("heritability", pd.Series()).notna().any():
         plots["trials"] = (partial(model_charts.trial_quality, findings.environments), 4)
     if findings.model and findings.model.heritability > 0:
@@ -52,14 +57,16 @@ def pictures(findings: Findings) -> dict[str, str]:
 
 
 def _leaders(findings: Findings) -> Plot:
-    """The plot of the leading genotypes' intervals, with those to keep shaded."""
-    basis, table = findings.decision.basis, findings.decision.table[:MOST_INTERVALS]
+    """The plot of the leading candidates and the checks, with those to keep shaded."""
+    basis, table = findings.decision.basis, findings.decision.table
+    table = pd.concat([table[table["candidate"]][:MOST_INTERVALS], table[table["check"]][:10]])
     trait = shortened(findings.imputation.trial.trait, 60)
 
     def draw(ax: Axes) -> None:
-        half = (table["high"] - table["low"]) / 2
-        charts.intervals(list(table.index), table["estimate"].to_numpy(), half.to_numpy(), ax=ax)
-        ax.axhspan(-0.6, findings.top - 0.5, color=ACCENT, alpha=0.12, linewidth=0)
+        reach = table[["low", "high"]].sub(table["estimate"], axis=0).abs().to_numpy().T
+        labels = [label + " (check)" * check for label, check in table["check"].items()]
+        charts.intervals(labels, table["estimate"].to_numpy(), reach, ax=ax)
+        ax.axhspan(-0.6, table["keep"].sum() - 0.5, color=ACCENT, alpha=0.12, linewidth=0)
         names = {"index": "Selection index", "BLUP": f"BLUP of {trait}", "mean": f"Mean {trait}"}
         ax.set_xlabel(names[basis], parse_math=False)
 

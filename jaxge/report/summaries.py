@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool, Float
 
 from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, Source, ammi_of, anova_of
 from jaxge.analysis.components import interaction
@@ -13,15 +14,14 @@ from jaxge.analysis.gge import Gge, gge_of
 from jaxge.analysis.stability import Stability, stability_of
 from jaxge.analysis.uncertainty import (
     AlignedScores,
-    RankChances,
     aligned_scores_of,
     pooled_means_of,
-    rank_chances_of,
 )
 from jaxge.arrays.numpy_or_jax import each
 from jaxge.decision.intrablock import intrablock
 from jaxge.files.trial_table import TrialTable
 from jaxge.multiple.pooling import Pooled
+from jaxge.report import entries
 from jaxge.trials.imputation import Imputation
 
 # How many interaction terms the report lists and tests; a choice of length for its table.
@@ -29,21 +29,26 @@ TERMS = 4
 # An environment with fewer degrees of freedom gets the pooled error. It is a judgement: at 6, a
 # variance is still estimated with a CV of sqrt(2 / 6), or 58%.
 _LEAST_ERROR_DF = 6
+# Simulated trials behind a chance in an environment. Large tables get fewer, to save time.
+_SAMPLES, _MOST_NUMBERS = 4000, 10**7
 
 
 class Summaries(NamedTuple):
     """The analyses of the completed table.
 
-    `plot_error` says whether the chances in each environment allow for the error of observed means.
+    `winning` is each genotype's chance of having had the best mean in each environment, and
+    `plot_error` says whether that allows for the error of observed means. Only genotypes that were
+    in the running win, also in `gge`; `barred` says whether that changed any of its winners.
     """
 
     means: Pooled
-    chances: RankChances
+    winning: Float[np.ndarray, "n p"]
     plot_error: bool
     ammi: Ammi
     anova: Anova | BlockedAnova
     bootstrap: Float[np.ndarray, " terms"]
     gge: Gge
+    barred: bool
     stability: Stability
     regions: AlignedScores | None
 
@@ -51,29 +56,60 @@ class Summaries(NamedTuple):
 def summarise(
     imputation: Imputation,
     draws: Float[np.ndarray, "draws n p"] | None,
-    top: int,
     lower_is_better: bool,
     rng: np.random.Generator,
 ) -> Summaries:
-    """Means, chances, AMMI, GGE and stability. `draws` are None for a table without holes."""
+    """Means, winners, AMMI, GGE and stability. `draws` are None for a table without holes."""
     part, sign = imputation.trial, -1 if lower_is_better else 1
     y: Any = imputation.completed
     tables: Any = np.stack([y, y]) if draws is None else draws
-    normal: Any = rng.standard_normal
-    errors: Any = _cell_errors(part)
+    errors, running = _cell_errors(part), _in_the_running(part)
     with np.errstate(invalid="ignore", divide="ignore"):
         stable = each(lambda t: stability_of(t, 2, part.cell_error_variance, sign < 0), tables)
+        gge = gge_of(sign * y, 2, 0.5, "environment", "none", False)
+        fitted = gge.genotype_scores[:, :2] @ gge.environment_scores[:, :2].T
+        barred = ~running[gge.winners, np.arange(y.shape[1])]
+        winners: Any = np.where(barred, np.where(running, fitted, -np.inf).argmax(0), gge.winners)
         return Summaries(
             pooled_means_of(tables),
-            rank_chances_of(sign * tables, top, normal, errors),
+            _winning(sign * tables, errors, running, rng),
             errors is not None,
             ammi_of(y),
             _anova(imputation),
             _bootstrap(tables, rng),
-            gge_of(sign * y, 2, 0.5, "environment", "none", False),
+            gge._replace(winners=winners),
+            bool(barred.any()),
             jax.tree.map(lambda a: a.mean(0), stable),
             None if draws is None else aligned_scores_of(tables, "ammi"),
         )
+
+
+def _in_the_running(trial: TrialTable) -> Bool[np.ndarray, "n p"]:
+    """The genotypes of each environment's year or, in a sparse table without years, its own."""
+    cells, years = entries.grown(trial), entries.places_and_years(trial)[1]
+    if years:
+        year = pd.factorize(np.array(years, object))[0]
+        return pd.DataFrame(cells.T).groupby(year).any().to_numpy()[year].T
+    return cells if cells[cells.any(1)].mean() < 0.5 else np.ones_like(cells)
+
+
+def _winning(
+    tables: Float[np.ndarray, "draws n p"],
+    errors: Float[np.ndarray, "n p"] | None,
+    running: Bool[np.ndarray, "n p"],
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "n p"]:
+    """The share of the draws in which a genotype is the highest. Ties share their place."""
+    shares = np.zeros(running.shape)
+    repeats = max(1, min(_SAMPLES, _MOST_NUMBERS // running.sum()) // len(tables))
+    for j, rows in enumerate(running.T):
+        values = tables[:, rows, j]
+        if errors is not None:
+            noise = errors[rows, j] * rng.standard_normal((repeats, *values.shape))
+            values = np.concatenate(values + noise)
+        best = values == values.max(1, keepdims=True)
+        shares[rows, j] = (best / best.sum(1, keepdims=True)).mean(0)
+    return shares
 
 
 def _anova(imputation: Imputation) -> Anova | BlockedAnova:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxge.decision.across_trials import mean_bounds
 from jaxge.files.writing import Page
 from jaxge.report.findings import Findings
 from jaxge.report.summaries import TERMS
@@ -15,25 +16,28 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
     imputation, model, summaries = findings.imputation, findings.model, findings.summaries
     part = imputation.trial
     genotypes = pd.Index(part.genotypes, name="genotype")
-    low, high = summaries.means.interval()
+    low, high = np.clip(summaries.means.interval(), *mean_bounds(part.values, findings.bounds))
     means: dict[str, Any] = {
         "environments": part.observed.sum(1),
         "mean": summaries.means.estimate,
         "std_error": summaries.means.std_error,
         "low": low,
         "high": high,
-        "chance_best": summaries.chances.best,
-        "chance_top": summaries.chances.top,
     }
+    chances = findings.decision.table[["chance_best", "chance_top"]]
     tables = {
         "decision": findings.decision.table,
-        "index": findings.index,
+        "index": findings.index and findings.index.table,
+        "index_weights": findings.index and findings.index.weights,
+        "trend": findings.trend and findings.trend.gain,
+        "cohorts": findings.trend and findings.trend.cohorts.drop(columns="time"),
         "environments": findings.environments,
         "outliers": findings.outliers if part.plots else None,
         "components": model and model.components,
         "plans": model and model.plans,
-        "blups": model and model.genotypes,
-        "means": pd.DataFrame(means, genotypes),
+        "blups": _blups(findings),
+        "blups_by_location": model and model.by_location,
+        "means": pd.DataFrame(means, genotypes).join(chances),
         "if_holes_differ": findings.sensitivity and findings.sensitivity.table,
         "winners": winners(findings),
         "location_groups": findings.locations and findings.locations.locations,
@@ -45,13 +49,18 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if table is not None}
 
 
+def _blups(findings: Findings) -> pd.DataFrame | None:
+    """With the decision's errors, which are of the BLUPs themselves and not of the effects."""
+    if not findings.analysis:
+        return None
+    estimates = findings.estimates.rename(columns={"estimate": "blup"})
+    return findings.analysis.model.genotypes.assign(**estimates)
+
+
 def winners(findings: Findings) -> pd.DataFrame:
     """In each environment, the GGE model's best, and the likeliest best with its chance."""
     part, summaries = findings.imputation.trial, findings.summaries
-    labels, chances = (
-        np.array(part.genotypes, object),
-        np.asarray(summaries.chances.best_in_environment),
-    )
+    labels, chances = np.array(part.genotypes, object), summaries.winning
     leaders = chances.argmax(0)
     return pd.DataFrame(
         {
@@ -112,9 +121,14 @@ def pages(findings: Findings) -> list[Page]:
 
 def notes(findings: Findings) -> list[str]:
     """What a reader of the workbook must know."""
-    basis = findings.decision.basis
+    basis, year = findings.decision.basis, findings.decision.field.year
+    used = findings.analysis.used if findings.analysis else ()
     return [
         f"The decision rests on each genotype's {basis}; the top is {findings.top}.",
+        *[f"The candidates are the genotypes of {year}."] * bool(year),
+        *(f"The BLUPs use {what}." for what in used),
+        *(f"{sentence}." for sentence in findings.unused),
+        "The sheet of means is of the completed table, unshrunk; its chances are the decision's.",
         *(f"Left out, {name}: {why}." for name, why in findings.left_out.items()),
         *findings.warnings,
         "Imputed cells are shaded and in italics.",

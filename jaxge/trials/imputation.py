@@ -23,6 +23,7 @@ from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import Usable, usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
+from jaxge.trials.ranges import out_of_range
 from jaxge.trials.running import Run
 
 T = TypeVar("T", bound=TrialTable)
@@ -143,7 +144,7 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
         else None
         for field in ("std_error", "draws")
     )
-    remarks = _about_run(name, status, result, part) + _about_range(result.completed, part)
+    remarks = _about_run(name, status, result, part) + out_of_range(result.completed, part)
     messages = (*posed.warnings, *usable.warnings, *remarks)
     completed, converged = _restored(result.completed, trial, usable), bool(result.converged)
     return Imputation(
@@ -199,15 +200,4 @@ def _about_run(name: str, status: Status, result: Any, trial: TrialTable) -> lis
     return [
         f"{name} lowered its rank to {result.rank}, because of too few values "
         f"for {listed(labels[counts == counts.min()])}"
-    ]
-
-
-def _about_range(completed: np.ndarray, trial: TrialTable) -> list[str]:
-    """A warning if imputed values are negative though no observed one is."""
-    negative = int((completed < 0).sum())
-    if not negative or np.nanmin(trial.values) < 0:
-        return []
-    return [
-        f"no observed value is negative, but {negative} imputed ones are; the "
-        "default method takes a lower bound (--lower 0)"
     ]

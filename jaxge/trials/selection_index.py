@@ -1,11 +1,13 @@
 """`selection_index`: one ranking of the genotypes from several trials of one trait each."""
 
+import warnings
 from collections.abc import Mapping
 
 import pandas as pd
 
-from jaxge.decision.index import index_of
-from jaxge.files.errors import TrialError, listed
+from jaxge.decision.index import check_weights, index_of
+from jaxge.files.errors import TrialWarning
+from jaxge.trials.analysing import analysed_with
 from jaxge.trials.trial import Trial
 
 
@@ -23,8 +25,10 @@ def selection_index(trials: Mapping[str, Trial], weights: Mapping[str, float]) -
     Returns:
         The best first, with `index`, `std_error` and each trait's BLUP.
     """
-    if unknown := [name for name in weights if name not in trials]:
-        raise TrialError(
-            f"there is a weight for {listed(unknown)}, but the traits are {listed(trials)}"
-        )
-    return index_of({name: trials[name].mixed_model() for name in weights}, weights)
+    check_weights(weights, trials)
+    analyses = {name: analysed_with(trials[name], {}) for name in weights}
+    index = index_of(analyses, weights)
+    messages = [message for each in analyses.values() for message in each.model.warnings]
+    for message in dict.fromkeys([*messages, *index.warnings]):
+        warnings.warn(message, TrialWarning, stacklevel=2)
+    return index.table

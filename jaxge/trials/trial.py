@@ -15,7 +15,6 @@ from jaxge.files.layout.replicates import unequal_errors
 from jaxge.files.request import Request
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
-from jaxge.posing.diagnosis import usable_part
 
 if TYPE_CHECKING:
     from jaxge.decision.across_trials import MixedModel
@@ -89,20 +88,20 @@ class Trial(TrialTable):
         return outlier_table(self)
 
     def mixed_model(
-        self, *, lower_is_better: bool = False, yield_weight: float = 0.5
+        self, *, lower_is_better: bool = False, yield_weight: float = 0.5, **options: Any
     ) -> MixedModel:
         """Variance components, heritability and BLUPs, by REML on the plots or else the means.
 
         Args:
             lower_is_better: For the order of the genotypes, and WAASBY.
             yield_weight: The BLUP's share in WAASBY; stability has the rest.
+            **options: As in `impute`: `markers`, `kinship`, `pedigree`, `predict_untested`,
+                `holes`, `censored`, `bounds` and `weights`.
         """
-        from jaxge.decision.across_trials import mixed_model
-        from jaxge.posing.posed import Posed
+        from jaxge.trials.analysing import analysed_with
 
-        usable = usable_part(self)
-        model = mixed_model(Posed.plain(usable.trial), lower_is_better, yield_weight)
-        for message in (*usable.warnings, *model.warnings):
+        model = analysed_with(self, options, lower_is_better, yield_weight).model
+        for message in model.warnings:
             warnings.warn(message, TrialWarning, stacklevel=2)
         return model
 

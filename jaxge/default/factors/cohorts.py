@@ -159,6 +159,15 @@ def fit_cohorts(
     return Cohorts(rows.present * (means + level), shifts, genetic_variance, described, *doubt)
 
 
+def loadings(design: Design, years: PerEnvironment | None) -> Float[Array, "n terms"]:
+    """How each genotype's m depends on the terms of `Cohorts.covariance`."""
+    identity = jnp.eye(len(design.concurrence), dtype=design.concurrence.dtype)
+    if design.short == GENOTYPES:
+        return identity
+    shares = design.means(identity, GENOTYPES)
+    return shares if years is None else jnp.column_stack([shares, _Time.of(design, years).entry])
+
+
 def _described(
     design: Design, fit: Additive, trace: Scalar, groups: Scalar
 ) -> tuple[Scalar, Scalar, Array]:

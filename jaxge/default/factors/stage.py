@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
-from jaxge.arrays.shapes import Flag, Key, Matrix, Scalar
+from jaxge.arrays.numerics import compiled_sooner
+from jaxge.arrays.shapes import Flag, Key, Matrix, PerGenotype, Scalar
 from jaxge.core.loop import finite_table
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES, Design, fit_additive
-from jaxge.default.factors.cohorts import fit_cohorts
+from jaxge.default.factors.cohorts import Cohorts, fit_cohorts, loadings
 from jaxge.default.factors.controls import SWEEPS, Params
 from jaxge.default.factors.links import Links
 from jaxge.default.factors.posterior import Posterior
@@ -70,10 +73,27 @@ def within_cohorts(
     method: Callable[[Problem], Prediction], params: Params, problem: Problem, listed: int | None
 ) -> Prediction:
     """A method that knows only one population, run on what the cohorts' means leave."""
-    table = _Standard.of(problem, listed)
-    params, design = jax.tree.map(lambda a: a.astype(problem.x.dtype), params), table.design
-    cohorts = fit_cohorts(params, design, fit_additive(design, table.values), problem.years)
-    links = Links.of(design, cohorts, table.scale)
+    links = Links.of(*_cohorts(params, problem, listed))
     rest = method(problem._replace(x=problem.x - links.means[:, None]))
     std_error = jnp.hypot(rest.std_error, links.std_error)
     return rest._replace(fit=rest.fit + links.means[:, None], std_error=std_error, links=links)
+
+
+@compiled_sooner("listed")
+def cohort_means(
+    params: Params, problem: Problem, listed: int | None
+) -> tuple[PerGenotype, Float[Array, "n terms"], Float[Array, "terms terms"]]:
+    """The cohorts' means alone, how each depends on the terms, and the terms' covariance."""
+    design, cohorts, unit = _cohorts(params, problem, listed)
+    unit *= design.linked
+    return unit * cohorts.means, unit * loadings(design, problem.years), cohorts.covariance
+
+
+def _cohorts(
+    params: Params, problem: Problem, listed: int | None
+) -> tuple[Design, Cohorts, Scalar]:
+    """The design, the cohorts' posterior, and the unit in which that is."""
+    table = _Standard.of(problem, listed)
+    params, design = jax.tree.map(lambda a: a.astype(problem.x.dtype), params), table.design
+    fit = fit_additive(design, table.values)
+    return design, fit_cohorts(params, design, fit, problem.years), table.scale

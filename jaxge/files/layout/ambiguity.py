@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.layout import names
 from jaxge.files.layout.columns import Columns
 
 
@@ -14,7 +15,14 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
     sheet, labels = table.sheet, genotype or environment or [table.label_column]
     table.check_not_merged(labels)
     others = table.crossing(labels)
-    wide = len([j for j in table.numeric if j not in (*labels, *others)]) > 1
+    values = [j for j in table.numeric if not names.is_plot(table.header[j])]
+    wide = len([j for j in values if j not in (*labels, *others)]) > 1
+    if genotype and not others and _is_one_field(table):
+        return TrialError(
+            "the file has only one environment: its rows are the plots of a single field. jaxge "
+            "compares genotypes across environments, so it needs at least two; give their files "
+            "together, or one file with a column that names them"
+        )
     choices: dict[str, dict[str, object]] = {}
     if others and not (genotype or environment):
         needed = list(labels)
@@ -60,6 +68,12 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
             {"replicate": replicates} if replicates else {}
         )
     return TrialError(cause, choices)
+
+
+def _is_one_field(table: Columns) -> bool:
+    """Whether plots have their place in a field, or a column names the one environment."""
+    named = [j for j in table.all if names.is_one_of(table.header[j], names.ENVIRONMENT)]
+    return any(table.levels(j) == 1 for j in named) or any(map(names.is_blocking, table.header))
 
 
 def several_named(table: Columns, columns: list[int], flag: str) -> TrialError:

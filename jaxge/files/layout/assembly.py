@@ -10,6 +10,7 @@ from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.formats.numbers import is_missing
 from jaxge.files.layout import names
 from jaxge.files.layout.columns import Columns
+from jaxge.files.layout.limits import cell_limits
 from jaxge.files.layout.records import Records, parsed
 from jaxge.files.layout.replicates import plot_errors
 from jaxge.files.layout.roles import Layout
@@ -24,7 +25,6 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
     grid, signs = sheet.grid, records.parsed.signs
     grid.notes += records.parsed.notes
     grid.warnings += records.parsed.warnings
-    limits = _limits(records) if signs.any() else None
     # A cell with a censored plot has no mean, only a limit.
     values = np.where(
         np.isin(records.cells, records.cells[signs != 0]), np.nan, records.parsed.values
@@ -46,6 +46,7 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
         errors = environment_errors.pooled()
         grid.notes += [] if request.block else notes
         grid.warnings += warnings
+    censored = cell_limits(records, errors.get("error_variance")) if signs.any() else {}
     weights = None
     if request.std_error is not None:
         weights = np.nan_to_num(
@@ -63,11 +64,11 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
         weights=weights,
         notes=(_layout_note(records, layout), *dict.fromkeys(grid.notes)),
         warnings=tuple(dict.fromkeys(grid.warnings)),
-        limits=limits,
         locations=locations,
         years=years,
         plots=plots,
         **errors,
+        **censored,
     )
 
 
@@ -88,16 +89,6 @@ def _standard_errors(records: Records, seen: np.ndarray, request: Request) -> np
     if len(bad := np.flatnonzero(seen & ~(errors.values > 0))):
         raise TrialError(f"{sheet.place(bad[0], column)}: a standard error must be above 0")
     return errors.values
-
-
-def _limits(records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper limit of each cell's mean, infinite where there is none.
-
-    The mean of a cell's values and limits bounds it, if all the limits are on one side.
-    """
-    means, signs = records.table(records.parsed.values), records.parsed.signs
-    below, above = (records.table((signs == sign).astype(float)) > 0 for sign in (-1, 1))
-    return np.where(above & ~below, means, -np.inf), np.where(below & ~above, means, np.inf)
 
 
 def _plots(

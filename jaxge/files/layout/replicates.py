@@ -73,7 +73,8 @@ def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str
     others = [name for name in plots.blocks if name != replicate and _varies(plots, name)]
     if plots.adjusted or not (ignored or others):
         return Errors(*errors), notes, []
-    blocks = [name for name in others if names.mentions(name, names.REPLICATE)] or others
+    # Blocks come first, and then the field's rows and columns.
+    blocks = sorted(others, key=lambda name: not names.mentions(name, names.REPLICATE))
     where = f"the incomplete replicates in {listed(ignored, 4)}"
     what = " and ".join(
         [f"the blocks in {listed(others)}"] * bool(others) + [where] * bool(ignored)

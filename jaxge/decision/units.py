@@ -1,0 +1,143 @@
+"""What the mixed model across environments is fitted to: plots, or else cell means."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxge.posing.knowledge import censored_cells
+from jaxge.posing.posed import Posed
+
+PerUnit = Float[np.ndarray, " units"]
+Codes = Int[np.ndarray, " units"]
+GENOTYPE, BY_LOCATION, BY_YEAR = "genotype", "genotype x location", "genotype x year"
+BY_BOTH, BY_ENVIRONMENT = "genotype x location x year", "genotype x environment"
+
+
+class Units(NamedTuple):
+    """The values, with their levels in the random terms.
+
+    Attributes:
+        y: A censored one starts at its limits.
+        genotype: Each one's row of the table.
+        environment: Its column.
+        terms: Its level in each random term, by name.
+        are_plots: False for cell means.
+        errors: The variance of each one's error, if that is known.
+        spread: Otherwise, what multiplies the residual variance.
+        censored: Whether only its limits are known.
+        lower: Its least possible value.
+        upper: Its greatest.
+    """
+
+    y: PerUnit
+    genotype: Codes
+    environment: Codes
+    terms: dict[str, Codes]
+    are_plots: bool
+    errors: PerUnit | None
+    spread: PerUnit
+    censored: Bool[np.ndarray, " units"]
+    lower: PerUnit
+    upper: PerUnit
+
+    def only(self, kept: Bool[np.ndarray, " units"]) -> "Units":
+        """The flagged ones."""
+        return jax.tree.map(lambda a: a[kept] if np.ndim(a) else a, self)
+
+
+def is_interaction(name: str) -> bool:
+    """Whether the term of this name is an interaction of the genotypes."""
+    return name.startswith(f"{GENOTYPE} x")
+
+
+def units_of(posed: Posed, by_cell: bool = False) -> Units:
+    """The plots; but the cell means if asked, or if limits or weights are known of those."""
+    trial, problem = posed.trial, posed.problem
+    x, observed = map(np.asarray, problem[:2])
+    spread = _users_spread(posed)
+    weighted = spread is not None or has_standard_errors(posed)
+    plots = trial.plots if trial.error_df and not (by_cell or weighted or problem.limits) else None
+    lower, upper = (np.broadcast_to(side, x.shape) for side in problem.limits or (-np.inf, np.inf))
+    censored = ~observed & censored_cells((lower, upper))
+    errors = None if plots or spread is not None else _cell_errors(posed)
+    if plots:
+        y, cells = plots.value, (plots.genotype, plots.environment)
+    else:
+        useless = np.isinf(np.add(*(0 if a is None else a for a in (errors, spread))))
+        cells = np.nonzero((observed & ~useless) | censored)  # type: ignore[assignment]
+        y = x[cells]
+    rows, columns = cells
+    censored = censored[cells]
+    bounds = [np.broadcast_to(side, x.shape)[cells] for side in problem.bounds]
+    lower, upper = (np.clip(side[cells], *bounds) for side in (lower, upper))
+    limits = np.ma.masked_invalid([lower, upper]).mean(0).filled(0)
+
+    def crossed(first: Codes, second: Codes) -> Codes:
+        return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
+
+    terms = {GENOTYPE: rows}
+    for name, labels in ((BY_LOCATION, trial.locations), (BY_YEAR, trial.years)):
+        if labels:
+            terms[name] = crossed(rows, pd.factorize(np.array(labels, object))[0][columns])
+    if plots:
+        terms[by_cell_name(terms)] = crossed(rows, columns)
+    if plots and plots.replicate:
+        terms["replicate"] = crossed(columns, plots.blocks[plots.replicate])
+        for name in plots.blocks if plots.adjusted else ():
+            if name != plots.replicate:
+                terms[f"{name} in replicate"] = crossed(terms["replicate"], plots.blocks[name])
+
+    def taken(table: np.ndarray) -> PerUnit:
+        return np.where(censored, np.median(table[cells][~censored]), table[cells])
+
+    return Units(
+        np.where(censored, limits, y),
+        rows,
+        columns,
+        terms,
+        bool(plots),
+        None if errors is None else taken(errors),
+        np.ones(len(y)) if spread is None else taken(spread),
+        censored,
+        lower,
+        upper,
+    )
+
+
+def by_cell_name(terms: dict[str, Codes]) -> str:
+    """The name of the interaction that differs in every cell."""
+    return BY_BOTH if BY_YEAR in terms else BY_ENVIRONMENT
+
+
+def has_standard_errors(posed: Posed) -> bool:
+    """Whether the cells came with standard errors, as opposed to getting them from blocks."""
+    trial = posed.trial
+    return trial.weights is not None and not (trial.plots and trial.plots.adjusted)
+
+
+def _cell_errors(posed: Posed) -> Float[np.ndarray, "n p"] | None:
+    """The error variance of each cell's mean, from its standard error or its replicates."""
+    trial = posed.trial
+    with np.errstate(divide="ignore"):
+        if trial.weights is not None:
+            return 1 / np.asarray(trial.weights, float)
+    if trial.error_variance and trial.replicates is not None:
+        return trial.error_variance / np.maximum(trial.replicates, 1)
+    return None
+
+
+def _users_spread(posed: Posed) -> Float[np.ndarray, "n p"] | None:
+    """(1 + w) / 2w for weights w of which only the ratios are known, as in `impute`."""
+    trial, weights = posed.trial, posed.problem.weights
+    if weights is None:
+        return None
+    seen, weights = trial.observed, np.asarray(weights, float)
+    own = trial.cell_weights
+    from_the_trial = own is not None and np.array_equal(own[seen], weights[seen])
+    if from_the_trial and _cell_errors(posed) is not None:
+        return None
+    with np.errstate(divide="ignore"):
+        return (1 + np.exp(np.log(weights[seen & (weights > 0)]).mean()) / weights) / 2

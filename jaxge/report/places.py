@@ -1,0 +1,49 @@
+"""Whether to select for each location, and whom."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxge.decision.across_trials import Analysis
+from jaxge.decision.units import BY_LOCATION
+from jaxge.files.errors import TrialError
+from jaxge.report.decision import Field
+
+# Below this genetic correlation, an interaction matters for selection. The rule of thumb is from
+# Robertson (1959), Biometrics 15, 469-485.
+LEAST_CORRELATION = 0.8
+
+
+class Places(NamedTuple):
+    """The lasting differences between locations.
+
+    Attributes:
+        correlation: Between two locations: var(g) / (var(g) + var(genotype x location)).
+        share: That of genotype x location in the whole variance.
+        leaders: At each location, the best three candidates with their BLUPs there.
+    """
+
+    correlation: float
+    share: float
+    leaders: dict[str, pd.Series]
+
+    @property
+    def differ(self) -> bool:
+        """Whether the locations are better taken as several targets."""
+        return self.correlation < LEAST_CORRELATION
+
+
+def places(analysis: Analysis | None, field: Field, lower_is_better: bool) -> Places:
+    """From the variance components and the BLUPs at each location."""
+    blups = analysis.model.by_location if analysis else None
+    if analysis is None or blups is None:
+        raise TrialError(
+            "what lasts at a location can be told only from locations that recur over years"
+        )
+    variance, share = analysis.model.components.loc[BY_LOCATION, ["variance", "share"]]
+    blups = blups[blups.index.isin(field.table.index[field.table["candidate"]])]
+    return Places(
+        analysis.genetic_variance / (analysis.genetic_variance + variance),
+        share,
+        {k: v.sort_values(ascending=lower_is_better, kind="stable")[:3] for k, v in blups.items()},
+    )
