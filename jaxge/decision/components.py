@@ -86,7 +86,8 @@ def fit_components(units: Units, times: Float[np.ndarray, " p"] | None) -> Compo
         typical = 1 / np.mean(1 / noise) - own_interaction
         residual = {by_cell_name(units.terms): own_interaction, ERROR_OF_MEANS: typical}
     environments = len(np.unique(units.environment[fitted]))
-    return Components(pd.concat([variances, pd.Series(residual)]), noise, stand_ins, environments)
+    variances = pd.concat([variances[list(units.terms)], pd.Series(residual)])
+    return Components(variances, noise, stand_ins, environments)
 
 
 def _affordable(units: Units, times: Float[np.ndarray, " p"] | None) -> np.ndarray:

@@ -138,6 +138,7 @@ def test_variance_components(name, environment):
     centred = table - table.mean()
     rest = centred.sub(h * centred.mean(axis=1), axis=0) * interaction / (interaction + error / 4)
     u, d, _ = np.linalg.svd(rest, full_matrices=False)
+    u, d = u[:, :-1], d[:-1]
     assert_allclose(genotypes["waasb"], np.abs(u * d**0.5) @ d**2 / (d @ d), 1e-4)
 
 
@@ -169,6 +170,6 @@ def test_an_index_follows_its_weights_and_directions():
 def test_the_reports_tests_within_blocks_are_rs(name, source, printed, digits):
     trial = read(name, "rep", "block")
     whole = jaxge.Imputation(trial, trial.values, None, None, "", jaxge.Status.CONVERGED, True, ())
-    anova = summarise(whole, None, 1, False, np.random.default_rng(0)).anova
+    anova = summarise(whole, None, False, np.random.default_rng(0)).anova
     assert round(float(getattr(anova, source).p_value), digits) == printed
     assert_allclose(anova.terms.sum_of_squares.sum(), anova.interaction.sum_of_squares)

@@ -71,6 +71,9 @@ def inputs(name):
     )
     # Some of the move is a change of shape, which does not average out over a large table.
     direction["x"] = direction["x"] / 10 + np.tanh(x - 10) / 3
+    if "years" in given:
+        # The distance between two times has a kink where they are equal, so a year moves as one.
+        direction["years"] = np.sin(given["years"])
     for key in given.keys() & {"kinship", "environment_kernel"}:
         direction[key] = direction[key] @ direction[key].T
     return given, observed, direction

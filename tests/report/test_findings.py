@@ -10,19 +10,19 @@ from scipy import stats
 import jaxge
 from jaxge.decision.locations import location_groups
 from jaxge.report import page, tables
-from jaxge.report.findings import analyse
+from jaxge.report.findings import Goal, analyse
 from tests.support import FIXTURES, real, table
 
 
 def findings(trial):
-    return analyse(trial, "additive", {}, False, 5, 0, lambda _: None)
+    return analyse(trial, "additive", {}, Goal(), 5)
 
 
 @pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
 def test_a_replicated_trial_has_rs_anova_all_its_groups_and_its_poor_trials():
     trial = real("omer.sorghum")
     report = findings(trial)
-    frames, text = tables.frames(report), page.render(trial, report, {}, False, 0, None)
+    frames, text = tables.frames(report), page.render(trial, report, {}, 0, None)
     expected = pd.read_csv(FIXTURES / "expected/ammi_anova.csv", index_col=[0, 1]).loc[
         "omer.sorghum"
     ]

@@ -14,14 +14,18 @@ from matplotlib.figure import Figure
 import jaxge
 from jaxge import plots
 from jaxge.report.drawing import place_labels
-from jaxge.report.findings import analyse
+from jaxge.report.findings import Goal, analyse
 from jaxge.selection.comparison import Standing
 from tests.support import mask, table
 
 LABELS = ["<script>document.title='run'</script>", "$5 & $6", "Núñez", "{{ 7 * 7 }}", *"EFGHI"]
 # Appended to a copy of the page, to read back what the browser made of it.
 PROBE = """<script>
-addEventListener("load", () => { document.body.textContent = JSON.stringify({
+addEventListener("load", () => {
+  const folded = document.body.scrollHeight;
+  const decision = document.querySelector("table").getBoundingClientRect().bottom;
+  document.querySelectorAll("details").forEach(part => part.open = true);
+  document.body.textContent = JSON.stringify({ folded, decision,
   title: document.title, text: document.body.innerText,
   images: [...document.images].map(image => image.naturalWidth),
   imputed: document.querySelectorAll("table.values td.imputed").length,
@@ -103,6 +107,8 @@ def test_the_page_in_a_browser(tmp_path):
     assert "Núñez has the highest mean" in seen["text"]
     assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 9)
     assert min(seen["images"]) > 0
+    assert seen["decision"] < 800
+    assert seen["folded"] < 3000
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'page.pdf'}", (tmp_path / "page.html").as_uri())
     assert 3 < len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) < 16
 
@@ -125,6 +131,6 @@ def test_a_complete_table_where_lower_is_better(shape):
 
 def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed():
     trial = jaxge.Trial(table(), "ABCDEFGHI", "VWXYZ")
-    findings = analyse(trial, "additive", {}, False, None, 3, lambda _: None)
+    findings = analyse(trial, "additive", {}, Goal(), seed=3)
     compared = jaxge.compare_methods(jax.random.key(3), trial.values, {})
     assert findings.standings[0].rmse == pytest.approx(compared[0].rmse)

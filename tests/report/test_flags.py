@@ -1,0 +1,128 @@
+"""Each thing that a user can say changes the decision when it should, alone and in pairs.
+
+G00 has the highest values. Each flag gives its own reason why one of the leaders must not lead.
+"""
+
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxge
+from jaxge.report import page, tables
+from jaxge.report.findings import Goal, analyse
+from tests.support import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
+N, P = 18, 6
+NAMES = [f"G{k:02}" for k in range(N)]
+FLAGS = ("std_error", "check", "latest", "index", "censored", "lower_is_better")
+KNOWLEDGE = FIXTURES / "inputs/knowledge"
+
+
+def decided(flags):
+    """The findings, and who should lead. The flags disqualify G00 and G01 in turn."""
+    rng, sign = np.random.default_rng(0), -1 if "lower_is_better" in flags else 1
+    merit = np.concatenate([[12, 10, 8], np.linspace(3, -3, N - 3)])
+    x, rust = (a[:, None] + 0.4 * rng.normal(size=(N, P)) for a in (merit, np.zeros(N)))
+    errors, options, goal = np.full((N, P), 0.3), {}, {"lower_is_better": sign < 0}
+    reasons = [flag for flag in flags if flag != "lower_is_better"]
+    for row, flag in enumerate(reasons):
+        if flag == "std_error":
+            x[row] -= merit[row]
+            x[row, 0], errors[row, 0] = 200, 100
+        elif flag == "check":
+            goal["checks"] = NAMES[row]
+        elif flag == "latest":
+            x[row, 4:] = np.nan
+        elif flag == "index":
+            rust[row] += 10
+            goal["index"] = {"yield": sign, "rust": -1}
+            goal["traits"] = {"rust": jaxge.Trial(rust, NAMES, range(P), "rust")}
+        elif flag == "censored":
+            x[row, :5] = np.nan
+            limit = np.where(np.arange(N)[:, None] == row, 50 - sign * np.full(P, 2.0), np.nan)
+            options["censored"] = (None, limit)[::sign]
+    trial = jaxge.Trial(
+        50 + sign * x,
+        NAMES,
+        range(P),
+        "yield",
+        weights=errors**-2 if "std_error" in flags else None,
+        locations=list("AB" * 3),
+        years=2020 + np.arange(P) // 2,
+    )
+    return trial, analyse(trial, "impute", options, Goal(**goal), 2), NAMES[len(reasons)]
+
+
+@pytest.mark.parametrize(
+    "flags", [(), *zip(FLAGS), *itertools.combinations(FLAGS, 2)], ids="+".join
+)
+def test_the_leader(flags):
+    _, findings, leader = decided(flags)
+    table = findings.decision.table
+    assert table.index[0] == table["chance_best"].idxmax() == leader
+    assert set(table.index) == set(NAMES)
+    assert table["chance_best"].sum() == pytest.approx(1)
+    means = tables.frames(findings)["means"]
+    assert means.loc[leader, "chance_best"] == table.loc[leader, "chance_best"]
+
+
+def test_a_check_is_shown_with_percentages_and_never_kept():
+    trial, findings, _ = decided(["check"])
+    table = findings.decision.table
+    assert not table.loc["G00", "keep"]
+    assert table.loc["G01", "percent_of_checks"] == pytest.approx(100 * 60 / 62, abs=1)
+    assert table.loc["G01", "chance_beats_checks"] < 0.01
+    assert (
+        "G00" in re.search("<table.*?</table>", page.render(trial, findings, {}, 0, None), re.S)[0]
+    )
+
+
+def test_markers_move_the_estimates_and_not_only_the_chances():
+    trial, options, truth = simulated_families()
+    plain, related = (trial.mixed_model(**each).genotypes["blup"] for each in ({}, options))
+    errors = [np.std(blups[list(trial.genotypes)] - truth) for blups in (plain, related)]
+    assert errors[1] < 0.8 * errors[0]
+
+
+def simulated_families():
+    rng, family = np.random.default_rng(0), np.arange(60) // 10
+    truth = np.linspace(-1.2, 1.2, 6)[family] + 0.2 * rng.normal(size=60)
+    trial = jaxge.Trial(truth[:, None] + 1.5 * rng.normal(size=(60, 4)), range(60), range(4))
+    return trial, {"kinship": 0.95 * np.equal.outer(family, family) + 0.05 * np.eye(60)}, truth
+
+
+@pytest.mark.parametrize("weights", [{"yield": 1, "don": -3}, {"don": -1}])
+def test_genotypes_below_the_limit_of_detection_lead_an_index_against_the_toxin(weights):
+    trials = {name: jaxge.read_trial(KNOWLEDGE / "plots.csv", trait=name) for name in weights}
+    assert set(jaxge.selection_index(trials, weights).index[:2]) == {"G00", "G01"}
+
+
+def test_a_censored_plot_is_averaged_with_its_neighbour():
+    trial = jaxge.read_trial(KNOWLEDGE / "one_plot_censored.csv")
+    result = trial.impute(bounds=(0, None))
+    assert (
+        3
+        <= result.completed[trial.genotypes.index("G01"), trial.environments.index("North")]
+        <= 3.25
+    )
+
+
+def test_an_index_that_contradicts_the_direction_is_refused():
+    trial = jaxge.read_trial(KNOWLEDGE / "plots.csv", trait="rust")
+    with pytest.raises(ValueError, match="rust"):
+        jaxge.report_tables(trial, index={"rust": 1}, lower_is_better=True)
+
+
+def test_a_score_imputed_out_of_range_is_named_and_bounds_hold_the_intervals():
+    x = np.clip(np.add.outer(np.linspace(-1, 7, N), np.linspace(0, 5, P)).round(), 1, 9)
+    x[-3:, -2:] = np.nan
+    trial = jaxge.Trial(x, NAMES, range(P), "score")
+    findings = analyse(trial, "impute", {}, Goal(), 2)
+    assert "--upper 9" in page.render(trial, findings, {}, 0, None)
+    frames = jaxge.report_tables(trial, bounds=(1, 9), draws=2)
+    ends = pd.concat([frames[name][["low", "high"]] for name in ("decision", "blups")])
+    assert 1 <= ends.min(axis=None) < ends.max(axis=None) <= 9
