@@ -49,7 +49,7 @@ def cohort_means(problem: Problem, kinship: Float[np.ndarray, "n n"] | None) -> 
     variances, axes = np.linalg.eigh(covariance)
     large = variances > 1e-6 * variances[-1]
     columns = np.column_stack([means, loadings @ (axes[:, large] * np.sqrt(variances[large]))])
-    whole = np.zeros((len(tested), columns.shape[1]))
+    whole = np.zeros((tested.size, columns.shape[1]))
     whole[tested] = columns[: tested.sum()] - columns[: tested.sum()].mean(0)
     if kinship is not None and not tested.all():
         among = kinship[np.ix_(tested, tested)] + np.eye(tested.sum())

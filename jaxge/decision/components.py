@@ -86,7 +86,7 @@ def fit_components(units: Units, times: Float[np.ndarray, " p"] | None) -> Compo
         typical = 1 / np.mean(1 / noise) - own_interaction
         residual = {by_cell_name(units.terms): own_interaction, ERROR_OF_MEANS: typical}
     environments = len(np.unique(units.environment[fitted]))
-    variances = pd.concat([variances[list(units.terms)], pd.Series(residual)])
+    variances = pd.concat([pd.Series(variances)[list(units.terms)], pd.Series(residual)])
     return Components(variances, noise, stand_ins, environments)
 
 

@@ -77,7 +77,7 @@ class Evidence(NamedTuple):
     def best(self, most: int) -> "Evidence":
         """With only this many of the means, the most precise."""
         kept = np.sort(np.argsort(self.noise, stable=True)[:most])
-        return Evidence(*(a[kept] for a in self[:4]), *self[4:])  # type: ignore[call-arg]
+        return self._replace(**{name: getattr(self, name)[kept] for name in self._fields[:4]})
 
 
 class Relatives(NamedTuple):
@@ -176,8 +176,10 @@ def posterior(
 
     of_b = linalg.solve_triangular(model.root, np.eye(len(model.root)))
     v_with_m, b_with_m = predicted(prior.doubt, 0, 0)
+    values, effects = predicted(prior.means, evidence.means, evidence.pull)
     return Posterior(
-        *predicted(prior.means, evidence.means, evidence.pull),
+        values,
+        effects,
         np.hstack([-(gain @ (evidence.shares @ of_b)), v_with_m, rest]),
         own,
         np.hstack([of_b, b_with_m, np.zeros((len(of_b), rest.shape[1]))]),

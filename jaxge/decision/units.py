@@ -66,7 +66,7 @@ def units_of(posed: Posed, by_cell: bool = False) -> Units:
     if plots:
         y, cells = plots.value, (plots.genotype, plots.environment)
     else:
-        useless = np.isinf(np.add(*(0 if a is None else a for a in (errors, spread))))
+        useless = np.isinf(sum(a for a in (errors, spread) if a is not None))
         cells = np.nonzero((observed & ~useless) | censored)  # type: ignore[assignment]
         y = x[cells]
     rows, columns = cells
@@ -131,10 +131,10 @@ def _cell_errors(posed: Posed) -> Float[np.ndarray, "n p"] | None:
 
 def _users_spread(posed: Posed) -> Float[np.ndarray, "n p"] | None:
     """(1 + w) / 2w for weights w of which only the ratios are known, as in `impute`."""
-    trial, weights = posed.trial, posed.problem.weights
-    if weights is None:
+    trial, given = posed.trial, posed.problem.weights
+    if given is None:
         return None
-    seen, weights = trial.observed, np.asarray(weights, float)
+    seen, weights = trial.observed, np.asarray(given, float)
     own = trial.cell_weights
     from_the_trial = own is not None and np.array_equal(own[seen], weights[seen])
     if from_the_trial and _cell_errors(posed) is not None:

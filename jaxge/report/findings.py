@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -38,7 +38,8 @@ from jaxge.trials.trial import Trial
 STAGES = 3
 
 
-class Goal(NamedTuple):
+@dataclass(frozen=True)
+class Goal:
     """What is to be selected, as `html_report` takes it."""
 
     lower_is_better: bool = False

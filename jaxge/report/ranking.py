@@ -1,7 +1,8 @@
 """The values that the decision ranks: one trait's BLUPs, or an index of several."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -12,10 +13,11 @@ from jaxge.files.errors import TrialError, quoted
 from jaxge.files.trial_table import TrialTable
 from jaxge.trials.analysing import OF_GENOTYPES, analysed_with
 
-IndexLike = pd.DataFrame | Mapping[str, float]
+IndexLike: TypeAlias = pd.DataFrame | Mapping[str, float]
 
 
-class Weighing(NamedTuple):
+@dataclass(frozen=True)
+class Weighing:
     """An index as it was asked for.
 
     Attributes:
