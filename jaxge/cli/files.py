@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from jaxge.files.writing import Page
     from jaxge.trials.trial import Trial
 
+# The key in the context's `meta` of the files that an option has read by itself.
+FURTHER_INPUTS = "jaxge.further_inputs"
+
 
 def read_options(flags: dict[str, Any]) -> dict[str, Any]:
     """The reading flags as the arguments of `read_trials`."""
@@ -67,7 +70,7 @@ def check_output(output: Path | None, file: Sequence[str], tables: bool = True) 
     """Refuse, before any work, an output that is the input or cannot be written."""
     if output is None or str(output) == "-":
         return
-    for name in file:
+    for name in (*file, *click.get_current_context().meta.get(FURTHER_INPUTS, ())):
         with contextlib.suppress(OSError, ValueError):
             source = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(name)
             if output.is_file() and os.path.samestat(source, output.stat()):

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import jaxge
+from jaxge.cli.files import FURTHER_INPUTS
 from jaxge.cli.messages import Exit, Failure
 from jaxge.methods import catalogue
 
@@ -87,8 +88,16 @@ reading = _together(
 params = click.option(
     "--params",
     type=click.Path(dir_okay=False, path_type=Path),
-    callback=lambda context, option, path: path and _loaded(path),
+    callback=lambda context, option, path: path and _loaded(context, path),
     help="Default method: parameters from `jaxge train`.",
+)
+relationships = _together(
+    click.option("--markers", metavar="FILE", help="Dosages or alleles by genotype, or VCF."),
+    click.option("--kinship", metavar="FILE", help="A labelled matrix of relationships."),
+    click.option("--pedigree", metavar="FILE", help="Each genotype and its two parents."),
+    click.option(
+        "--predict-untested", is_flag=True, help="Add the genotypes that only that file lists."
+    ),
 )
 knowledge = _together(
     click.option(
@@ -96,12 +105,7 @@ knowledge = _together(
         type=click.Choice(["lowest", "highest", "bounded"]),
         help="The holes are their environments' extremes, or lie within --lower and --upper.",
     ),
-    click.option("--markers", metavar="FILE", help="Dosages or alleles by genotype, or VCF."),
-    click.option("--kinship", metavar="FILE", help="A labelled matrix of relationships."),
-    click.option("--pedigree", metavar="FILE", help="Each genotype and its two parents."),
-    click.option(
-        "--predict-untested", is_flag=True, help="Add the genotypes that only that file lists."
-    ),
+    relationships,
     click.option("--covariates", metavar="FILE", help="Covariates by environment or location."),
 )
 _SOURCES = ("markers", "kinship", "pedigree", "covariates")
@@ -197,7 +201,8 @@ def output(help: str, **more: Any) -> Decorator:
     )
 
 
-def _loaded(path: Path) -> Any:
+def _loaded(context: click.Context, path: Path) -> Any:
+    context.meta[FURTHER_INPUTS] = [str(path)]
     try:
         return jaxge.load_params(path)
     except jaxge.ParamsError as error:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import jaxge
 from jaxge.cli import files, options, runtime
@@ -49,6 +50,7 @@ def train(
     if len(set(sources)) < 2:
         raise click.UsageError("give at least two files: one is held out to check the training")
     trials = [(source, trial) for source in sources for trial in files.read([source], flags)]
+    _check_distinct(trials)
     runtime.start(0.1 * steps + 5, many_runs=True)
 
     import jax
@@ -82,3 +84,14 @@ def train(
     except OSError as error:
         raise Failure(f"cannot write {output}: {error.strerror}", Exit.OUTPUT) from error
     say(f"Wrote {output}.")
+
+
+def _check_distinct(trials: list[tuple[str, Any]]) -> None:
+    """A trial that is trained on and also held out would show a gain that is none."""
+    first: dict[bytes, str] = {}
+    for source, trial in trials:
+        values = np.sort(trial.values[trial.observed]).astype(np.float32).tobytes()
+        if first.setdefault(values, source) != source:
+            raise click.UsageError(
+                f"{first[values]} and {source} hold the same trial; give it once"
+            )

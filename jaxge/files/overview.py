@@ -1,6 +1,8 @@
 """How a file was understood, as plain text."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +64,18 @@ def trait(table: TrialTable) -> str:
         )
     lines += [f"Warning: {warning}." for warning in table.warnings]
     return "\n".join([*lines, "", _aligned(corner, right=True), "", *_holes(table)])
+
+
+def relationships(
+    matrix: Any, labels: Sequence[str], notes: Sequence[str], warnings: Sequence[str]
+) -> str:
+    """What was matched and what was not, and the first rows and columns of the matrix."""
+    corner = [["", *map(_text, labels[:_CORNER])]]
+    for label, values in zip(labels[:_CORNER], matrix, strict=False):
+        corner.append([_text(label), *(f"{v:.3f}" for v in values[:_CORNER])])
+    lines = ["", f"Matched: {'; '.join(notes)}, of {len(labels):,}."]
+    lines += [f"Warning: {warning}." for warning in warnings]
+    return "\n".join([*lines, "", _aligned(corner, right=True)])
 
 
 def _holes(table: TrialTable) -> list[str]:

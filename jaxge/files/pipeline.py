@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxge.files.audit import pooling, units
+from jaxge.files.audit import plausibility, pooling, units
 from jaxge.files.audit.screening import screened
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats.grid import Part
@@ -21,6 +21,9 @@ from jaxge.files.layout.table import find_table
 from jaxge.files.layout.traits import Trait, find_traits
 from jaxge.files.request import Request
 from jaxge.files.trial_table import TrialTable
+
+# R objects with more fields than this are listed without being tried, which takes seconds.
+_MOST_TRIED = 500_000
 
 
 class Reading(NamedTuple):
@@ -42,7 +45,8 @@ def load(source: Any, request: Request) -> Sheet:
     if not sources:
         raise TrialError("the list of files is empty")
     if len(sources) == 1:
-        return editing.edited(_together(find_parts(sources[0], request), request), request)
+        sheet = editing.edited(_together(find_parts(sources[0], request), request), request)
+        return sheet if request.label_columns else editing.with_row_numbers(sheet)
     paths = [
         os.fspath(file) if isinstance(file, str | os.PathLike) else f"table {k}"
         for k, file in enumerate(sources, 1)
@@ -91,13 +95,14 @@ def _together(parts: list[Part], request: Request) -> Sheet:
     if len(parts) == 1:
         return _table(parts[0], parts[0].name, request)
     sheets = []
+    large = sum(part.frame.size for part in parts if part.frame is not None) > _MOST_TRIED
     try:
-        for part in parts:
+        for part in () if large and not request.all_sheets else parts:
             sheets.append(_table(part, part.name, request))
     except TrialError as error:
         if request.all_sheets:
             raise _within(parts[len(sheets)].name, error) from None
-    else:
+    if len(sheets) == len(parts):
         whole = editing.stacked(sheets, "sheet")
         if request.all_sheets or _one_environment_each(sheets, whole, request):
             return whole
@@ -149,13 +154,21 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
     valued = ~np.isnan(values).all(1)
     if valued.any():
         valued_rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
-        pooling.check_genotypes(valued_rows, layout, np.nanmean(values[valued], 1), request)
+        y = np.nanmean(values[valued], 1)
+        pooling.check_genotypes(valued_rows, layout, y, request)
         if records.shares_cells or layout.environment:
-            grid.warnings += pooling.check_environments(valued_rows, layout, trait.columns, request)
+            grid.warnings += pooling.check_environments(
+                valued_rows, layout, trait.columns, y, request
+            )
+    used = {*layout.labels, *trait.columns, *layout.across, *table.naming}
+    used |= {j for j in table.all if table.is_plot(j) or table.header[j] == request.std_error}
+    if unused := [table.sheet.name(j) for j in table.all if j not in used and table.header[j]]:
+        grid.notes.append(f"not used as values: {listed(unused)}")
     trial = assemble(records, table, layout, request)
     doubts = units.check_units(
         trial.values, list(trial.environments), _guessed(trait, layout, request), request
     )
+    doubts += plausibility.audit(trial, table, layout, request)
     if not (request.across or request.layout or request.genotype or layout.environment):
         doubts += _maybe_turned(trial, trait.sheet.header[layout.genotype[0]])
     return Reading(replace(trial, warnings=(*trial.warnings, *doubts)), layout, trait.columns)

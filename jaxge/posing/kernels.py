@@ -9,7 +9,10 @@ from jaxtyping import Float
 
 from jaxge.files.errors import TrialError, counted
 from jaxge.files.formats import numbers
-from jaxge.files.related import markers, matching
+from jaxge.files.related import matching
+from jaxge.files.related.calls import dosages
+from jaxge.files.related.described import Described, described
+from jaxge.files.related.markers import marker_table
 from jaxge.files.related.relationships import relationships
 from jaxge.files.trial_table import TrialTable
 from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel, kinship
@@ -32,8 +35,8 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
     numerator relationship matrix. A genotype that the source lacks is unrelated to the rest. With
     `untested`, those that only the source has are added after the trial's.
     """
-    table = markers.marker_table(source, trial.genotypes) if what == "markers" else None
-    given = None if table else relationships(matching.described(source), trial.genotypes)
+    table, warnings = marker_table(source, trial.genotypes) if what == "markers" else (None, [])
+    given = None if table else relationships(described(source), trial.genotypes)
     names = table.rows if table else given.labels if given else []
     matching.positions(trial.genotypes, names, "genotype")
     labels = (*trial.genotypes, *(matching.others(names, trial.genotypes) if untested else ()))
@@ -43,25 +46,27 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
     matched = places >= 0
     with jax.enable_x64():
         if table:
-            values = kinship(markers.dosages(table.only(places[matched])))
-            note = f"{counted(len(table.columns), 'marker')} of"
+            calls, doubts = dosages(table.only(places[matched]))
+            values, warnings = kinship(calls), warnings + doubts
+            note = f"{counted(calls.shape[1], 'marker')} of"
         elif given:
             related = [labels[k] for k in np.flatnonzero(matched)]
             values = checked_kernel(
                 "the matrix", given.among(related), len(related), "genotypes", related
             )
-            note = "the relationships of"
+            note, warnings = "the relationships of", given.warnings
     return Kernel(
         labels,
         matching.spread(np.asarray(values), matched),
         f"{note} {counted(int(matched.sum()), 'genotype')}",
-        matching.unmatched(labels, names, "genotype", what),
+        [f"in the {what}, {text}" for text in warnings]
+        + matching.unmatched(labels, names, "genotype", what),
     )
 
 
 def given_environment_kernel(trial: TrialTable, source: Any) -> Kernel:
     """A labelled matrix of covariances between environments, put in the trial's order."""
-    table, labels = matching.described(source), trial.environments
+    table, labels = described(source), trial.environments
     rows, columns = (matching.positions(labels, side, "environment") for side in table[:2])
     matched = (rows >= 0) & (columns >= 0)
     values = table.values()[np.ix_(rows[matched], columns[matched])]
@@ -79,10 +84,14 @@ def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
     the linear kernel of the reaction norm model of Jarquin et al. (2014),
     https://doi.org/10.1007/s00122-013-2243-1
     """
-    table = matching.described(source).facing((*trial.environments, *(trial.locations or ())))
+    table = described(source).facing((*trial.environments, *(trial.locations or ())))
     labels = trial.environments
-    if trial.locations and len(matching.others(labels, table.rows)) == len(labels):
+    if trial.locations and not set(map(matching.loose, labels)) & set(
+        map(matching.loose, table.rows)
+    ):
         labels = trial.locations
+    renamed, respelled = matching.respellings(labels, table.rows)
+    table = table.renamed(renamed)
     places = matching.positions(labels, table.rows, "environment")
     covariates = table.only(places[places >= 0])
     terms = [
@@ -98,11 +107,11 @@ def covariate_kernel(trial: TrialTable, source: Any) -> Kernel:
         trial.environments,
         matching.spread(np.mean(terms, 0), places >= 0),
         f"{counted(len(terms), 'covariate')} of {counted(len(covariates.rows), 'environment')}",
-        matching.unmatched(labels, table.rows, "environment", "covariates"),
+        respelled + matching.unmatched(labels, table.rows, "environment", "covariates"),
     )
 
 
-def _products(column: matching.Described) -> Float[np.ndarray, "p p"]:
+def _products(column: Described) -> Float[np.ndarray, "p p"]:
     """Z Z' for one centred covariate. A missing value is taken to be the mean."""
     cells = column.cells[:, 0].astype(object)
     if numbers.numeric_share(cells) < 0.5:

@@ -42,7 +42,7 @@ def pose(
         raise ArgumentError(
             f"{name} does not take {next(iter(given))}; that needs the default method"
         )
-    posed = _with_kinship(trial, given)
+    posed = with_kinship(trial, given)
     if name in catalogue.SHRINKAGE:
         posed = _with_weights_and_bounds(posed, rest)
         for unknown in rest.keys() - ({"params"} if name != catalogue.STACK else set()):
@@ -105,7 +105,7 @@ def _is_labelled(source: Any) -> bool:
     )
 
 
-def _with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
+def with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
     """Pose the trial with the kinship from its markers, matrix or pedigree, if one is given."""
     sources, n = [key for key in _RELATING if key in given], len(trial.genotypes)
     if len(sources) > 1:

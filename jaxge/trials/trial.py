@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from jaxge.errors import ArgumentError
 from jaxge.files import pipeline
 from jaxge.files.errors import TrialWarning
 from jaxge.files.layout.replicates import unequal_errors
@@ -64,7 +65,7 @@ class Trial(TrialTable):
                 are for the default method.
             markers (path or frame): Genotypes by markers, or the other way round, or VCF.
             kinship (path, frame or array): A square matrix, or pairs with their relationship.
-            pedigree (path or frame): Each genotype and its two parents.
+            pedigree (path or frame): Each genotype and its two parents, or its cross as A/B.
             predict_untested (bool): Add the genotypes that only one of these three lists.
             covariates (path or frame): Environments, or locations, by covariates.
             environment_kernel (path, frame or array): As in `impute`. An explicit None turns
@@ -74,6 +75,30 @@ class Trial(TrialTable):
         from jaxge.trials.imputation import impute_trial
 
         return impute_trial(self, method, draws, seed, options)
+
+    def relationships(
+        self,
+        *,
+        markers: Any = None,
+        pedigree: Any = None,
+        kinship: Any = None,
+        predict_untested: bool = False,
+    ) -> pd.DataFrame:
+        """The labelled matrix of relationships that `impute` makes from one of these sources.
+
+        What was left out or not matched is raised as `TrialWarning`.
+        """
+        from jaxge.posing.knowledge import with_kinship
+
+        sources = {"markers": markers, "pedigree": pedigree, "kinship": kinship}
+        given = {name: source for name, source in sources.items() if source is not None}
+        if not given:
+            raise ArgumentError("give markers, a pedigree or a kinship")
+        posed = with_kinship(self, given | ({"predict_untested": True} if predict_untested else {}))
+        for message in posed.warnings:
+            warnings.warn(message, TrialWarning, stacklevel=2)
+        labels = pd.Index(posed.trial.genotypes, name="genotype")
+        return pd.DataFrame(posed.problem.kinship, labels, labels.rename(None))
 
     def environment_table(self) -> pd.DataFrame:
         """Each environment's mean and, with replicates, its error, CV and heritability (Cullis)."""

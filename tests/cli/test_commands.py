@@ -319,3 +319,21 @@ def test_a_program_under_anothers_name_is_ignored(tmp_path, monkeypatch):
         path.write_bytes(content)
     assert len(set(first)) == len(paths) == 2
     assert both() == first
+
+
+def test_inspect_shows_what_a_pedigree_matches():
+    folder = FIXTURES / "inputs/more_layouts"
+    shown = run("inspect", folder / "side-trial.csv", "--pedigree", folder / "pedigree-purdy.csv")
+    assert "the relationships of 8 genotypes, of 8" in shown.stdout
+    assert "1.000  0.500" in shown.stdout
+
+
+def test_parameters_are_not_overwritten_and_a_trial_is_not_trained_on_twice(tmp_path):
+    saved, copy = tmp_path / "own.params", tmp_path / "copy.csv"
+    jaxge.save_params(saved, jaxge.factors.shipped())
+    before = saved.read_bytes()
+    for command in ("impute", "report", "compare", "train"):
+        run(command, CLEAN, "--params", saved, "-o", saved, code=5)
+    assert saved.read_bytes() == before
+    TRIAL.to_frame()[::-1].to_csv(copy)
+    assert "the same trial" in run("train", CLEAN, copy, "-o", saved, code=2).stderr

@@ -132,9 +132,14 @@ def test_guesses_can_be_overridden_and_names_alone_drop_nothing(text, typed, sha
 def test_a_statistic_is_known_by_its_numbers_alone(statistic, axis):
     frame = CLEAN.copy()
     frame.loc(axis)["Quill"] = CLEAN.agg(statistic, axis=axis).round(1)
-    trial = read(frame.to_csv())
+    if axis:
+        trial = read(frame.to_csv())
+        assert "'Quill', was left out" in trial.warnings[0]
+    else:
+        with pytest.raises(TrialError, match="'Quill' may be statistics") as refusal:
+            read(frame.to_csv())
+        trial = read(frame.to_csv(), hints(refusal.value)[0])
     holds(trial)
-    assert "'Quill', was left out" in trial.warnings[0]
 
 
 def test_a_mean_of_some_columns_is_known_in_whole_numbers_that_repeat():

@@ -132,8 +132,7 @@ def test_replicates_years_traits_and_standard_errors():
     )
     assert (trial.error_variance, trial.error_df) == (2, 1)
     assert_array_equal(trials["h"].values, [[9, 7], [8, 6]])
-    with pytest.raises(TrialError, match="--environment 'loc' --environment 'year'"):
-        read(text, trait="y")
+    assert read(text, trait="y", missing=-9).environments == ("N 1", "N 2")
     with pytest.raises(TrialError, match="several traits, 'y', 'h'; choose with --trait"):
         read(text, environment=["loc", "year"])
 

@@ -48,8 +48,8 @@ def test_relationships_are_matched_by_label_in_any_form(options):
 
 def test_vcf_of_any_ploidy(tmp_path):
     pytest.importorskip("cyvcf2")
-    calls = (MARKERS * 2).T.map({0: "0/0/0/0", 4: "1|1|2|1"}.get)
-    calls.iloc[0, :2] = "./././.", "0/1/0/0"
+    calls = (MARKERS * 2).T.map({0: "0/0/0/0", 4: "2|2|2|2"}.get)
+    calls.iloc[0, :2] = "./././.", "0/2/0/0"
     head = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT".split() + LABELS  # noqa: SIM905
     rows = [
         ["1", str(k + 1), *".ACG"[:2], "C,G", *"...", "GT", *marker_calls]
@@ -83,7 +83,7 @@ def test_a_pedigree_gives_the_textbook_relationships(header):
         ({"pedigree": "001,002,0\n001,003,0\n"}, "twice, with other parents"),
         ({"markers": MARKERS.rename(index="x{}".format)}, "no label matches"),
         ({"markers": pd.concat([MARKERS, MARKERS[:1]])}, "'000' is there twice"),
-        ({"markers": MARKERS.replace(0, -9)}, "from -9 to 2"),
+        ({"markers": MARKERS.replace(0, -7)}, "from -7 to 2"),
         ({"markers": "g,a,b\n001,1,2\n002,0,oops\n"}, "'002' at 'b': 'oops' is not a number"),
         ({"kinship": MARKERS}, "neither a square matrix"),
         ({"kinship": SQUARE * np.tri(40)}, r"not symmetric: \['0"),

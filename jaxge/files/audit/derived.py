@@ -11,9 +11,9 @@ from jaxtyping import Float
 # How many rows, and entries of a row, are looked at; this bounds the time on a large table.
 WHOLE, ENTRIES = 40, 60
 # Limits on the chance that a row of data would match a statistic of the others to its last digit.
-# Under _CERTAIN any row is left out, and under _LIKELY one that is named like a summary. Under
-# _SUSPECT, the user is asked about a row near the end. They are judgements, strict because leaving
-# out data is worse than asking.
+# Under _CERTAIN the numbers of any row say that it is one, and under _LIKELY those of a row that is
+# named like a summary. Under _SUSPECT, a row near the end is in doubt. They are judgements, strict
+# because leaving out data is worse than asking.
 _CERTAIN, _SUSPECT, _LIKELY = 1e-7, 1e-4, 1e-2
 
 
@@ -59,8 +59,6 @@ def statistic_of_others(
     )
     if chance < limit:
         return reason, True
-    if _is_rescaled_mean(row, rest, row_rounding, limit):
-        return "the mean of the others, rescaled", True
     return (reason, False) if late and chance < _SUSPECT else None
 
 
@@ -147,29 +145,6 @@ def _chance(
         for tried, hit in zip(telling[close], hits[close], strict=True)
     ]
     return min(chances) * len(gaps) if chances else 1.0
-
-
-def _is_rescaled_mean(row: np.ndarray, rest: np.ndarray, tolerance: float, limit: float) -> bool:
-    """Whether the row is linear in the mean of the rest, as a percentage of the trial's mean is."""
-    mean = np.nanmean(rest, 0)
-    if len(row) < 6 or not np.std(mean) > 0 or np.isnan(mean).any():
-        return False
-    score = (mean - mean.mean()) / mean.std()
-
-    def fit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centred = rows - rows.mean(-1, keepdims=True)
-        slope = centred @ score / len(score)
-        return slope, centred - np.multiply.outer(slope, score)
-
-    slope, gaps = fit(row)
-    scatter = fit(np.where(np.isnan(rest), mean, rest)[:WHOLE])[1].std(1).min()
-    # The line through the points uses up two of them.
-    chance = _chance(
-        np.abs(gaps[None, 2:]),
-        1.5 * tolerance,
-        np.full(len(row) - 2, scatter * abs(slope) / mean.std()),
-    )
-    return chance < limit
 
 
 def _may_be_scores(row: np.ndarray, rest: np.ndarray) -> bool:

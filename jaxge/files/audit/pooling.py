@@ -16,11 +16,11 @@ from jaxge.files.request import Request
 
 
 def check_environments(
-    table: Columns, layout: Layout, values: list[int], request: Request
+    table: Columns, layout: Layout, values: list[int], y: np.ndarray, request: Request
 ) -> list[str]:
     """Refuse to pool over a column that is not a replicate; if that was asked for, warn."""
     sheet, asked_replicates = table.sheet, replicate_columns(table, request)
-    plots = [*asked_replicates, *(j for j in table.all if names.is_plot(table.header[j]))]
+    plots = [*asked_replicates, *filter(table.is_plot, table.all)]
     plots = [j for j in plots if j not in values]
     chosen = request.environment or (request.layout == "wide" and not request.across)
     place_names = [sheet.name(j) for j in layout.environment]
@@ -30,7 +30,7 @@ def check_environments(
         table.check_not_merged(layout.labels)
     used = (*layout.labels, *values, *plots, *table.naming)
     splitting = [
-        j for j in table.all if j not in used and _splits(table, j, layout, plots, told_apart)
+        j for j in table.all if j not in used and _splits(table, j, layout, plots, told_apart, y)
     ]
     counters = [
         j
@@ -59,6 +59,14 @@ def check_environments(
                     apart.append(k)
             wanted = [*place_names, *map(sheet.name, apart)]
             choices = {"To keep them apart": {"environment": wanted, **across}}
+            if (
+                layout.environment
+                and table.levels(j) > table.levels(*layout.genotype) > 1
+                and not request.genotype
+            ):
+                places = [*place_names, sheet.name(layout.genotype[0])]
+                swapped = {"genotype": name, "environment": places}
+                choices = {f"If {quoted(name)} is the genotype": swapped} | choices
         if chosen:
             both = " ".join(f"--environment {quoted(column)}" for column in (*place_names, name))
             messages.append(
@@ -85,7 +93,21 @@ def _told_apart(table: Columns, labels: list[int], plots: list[int]) -> bool:
     return bool(replicates) and table.rows - table.levels(*labels, *replicates) <= 0.02 * repeats
 
 
-def _splits(table: Columns, j: int, layout: Layout, plots: list[int], told_apart: bool) -> bool:
+def _explains(levels: np.ndarray, cells: np.ndarray, y: np.ndarray) -> bool:
+    """Whether levels that most cells have several of explain much of the scatter within cells."""
+    frame = pd.DataFrame({"level": levels, "cell": cells, "y": y})
+    by_cell = frame.groupby("cell")
+    within = y - by_cell["y"].transform("mean")
+    explained = np.square(within.groupby(levels).transform("mean")).sum()
+    left, df = np.square(within).sum() - explained, frame["level"].nunique() - 1
+    spare = len(y) - by_cell.ngroups - df
+    split = (by_cell["level"].nunique() > 1).mean() > 0.7
+    return bool(split and spare > 5 and explained > max(left / 4, 6 * df * left / spare))
+
+
+def _splits(
+    table: Columns, j: int, layout: Layout, plots: list[int], told_apart: bool, y: np.ndarray
+) -> bool:
     """Whether a column is a factor that varies within the environments."""
     header, cell = table.header[j], layout.labels
     if (
@@ -125,6 +147,8 @@ def _splits(table: Columns, j: int, layout: Layout, plots: list[int], told_apart
     balanced = (
         split & (repeated["min"] == repeated["max"]) & (repeated["size"] >= 0.7 * per_environment)
     )
+    if j in table.text and _explains(table.sheet.codes(j)[0], cells, y):
+        return True
     if told_apart:
         # Only if whole replicates go with one level, as when each has its own treatment.
         complete = [k for k in plots if names.is_one_of(table.header[k], names.REPLICATE)]
@@ -200,7 +224,8 @@ def pasted_rows(table: Columns, layout: Layout, columns: list[int]) -> tuple[np.
     compared = [
         j
         for j in table.all
-        if not (replicates and (table.counts_rows(j) or table.header[j] == sheet.part_column))
+        if j in layout.labels
+        or not (replicates and (table.counts_rows(j) or table.header[j] == sheet.part_column))
     ]
     row_codes = np.zeros(table.rows, np.int64)
     for j in compared:

@@ -59,8 +59,10 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
     for side, texts, summaries, header in zip(
         sides, labels, (down, across), in_header, strict=True
     ):
-        grid.warnings += _warn_or_refuse(summaries, texts, "column" if header else "row", request)
-        dropped |= np.isin(side.codes, [summary.row for summary in summaries])
+        kind = "column" if header else "row"
+        gone, warnings = _settled(summaries, texts, kind, printed, request)
+        grid.warnings += warnings
+        dropped |= np.isin(side.codes, gone)
     dropped = dropped.reshape(-1, len(trait.columns))
     if dropped.all():
         raise TrialError("nothing is left once the summaries are taken out")
@@ -68,19 +70,30 @@ def screened(trait: Trait, layout: Layout, request: Request) -> Records:
     return find_records(trait, layout, request)
 
 
-def _warn_or_refuse(
-    summaries: list[Summary], labels: list[str], kind: str, request: Request
-) -> list[str]:
-    """A warning for each summary that is left out, or a refusal if one is in doubt."""
-    if doubtful := [summary for summary in summaries if not summary.certain]:
-        suspects = [labels[summary.row] for summary in doubtful]
+def _settled(
+    summaries: list[Summary], labels: list[str], kind: str, printed: bool, request: Request
+) -> tuple[list[int], list[str]]:
+    """Those to leave out, and warnings; or else a refusal.
+
+    A row is left out only if its label and its numbers agree. For a column, the numbers will do.
+    On one of the two it is kept, unless it stands last, where summaries are printed.
+    """
+    gone = [s for s in summaries if s.by_numbers and (s.by_label or kind == "column")]
+    last_data = max(set(range(len(labels))) - {s.row for s in summaries}, default=-1)
+    early = [s for s in summaries if not printed or s.row < last_data]
+    kept = [s for s in early if s not in gone and (s.by_label or s.by_numbers)]
+    if doubtful := [s for s in summaries if s not in (*gone, *kept)]:
+        suspects, first = [labels[s.row] for s in doubtful], doubtful[0]
+        reason = "named like a summary" if first.by_label else first.reason
         raise TrialError(
-            f"{listed(suspects)} may be statistics rather than data, being {doubtful[0].reason}",
+            f"{listed(suspects)} may be statistics rather than data, being {reason}",
             request.drop_or_keep(f"drop_{kind}s", suspects),
         )
-    return list(
-        dict.fromkeys(
-            f"a {kind}, {quoted(labels[index])}, was left out as {reason} (--keep-{kind} keeps it)"
-            for index, reason, _ in summaries
-        )
-    )
+    said = [
+        f"a {kind}, {quoted(labels[s.row])}, was left out as {s.reason} (--keep-{kind} keeps it)"
+        for s in gone
+    ] + [
+        f"{quoted(labels[s.row])} was kept, but may be {s.reason} (--drop-{kind} leaves it out)"
+        for s in kept
+    ]
+    return [s.row for s in gone], list(dict.fromkeys(said))

@@ -22,11 +22,12 @@ _EDGE, _ROWS = 12, 200
 
 
 class Summary(NamedTuple):
-    """A row that is probably not data, why, and whether that is beyond doubt."""
+    """A row that may not be data: why, and whether its label and its numbers each say so."""
 
     row: int
     reason: str
-    certain: bool
+    by_label: bool
+    by_numbers: bool
 
 
 def find_summaries(
@@ -37,42 +38,40 @@ def find_summaries(
     one_scale: bool,
     printed: bool,
 ) -> list[Summary]:
-    """The rows that are not data.
+    """The rows that may not be data.
 
     `one_scale` says that rows of data are all of about one size, as genotypes are. `printed`
     says that the file shows this very table, so that summaries would come last.
     """
+    coded = _coded(labels[-_ROWS:])
     named = [k for k, label in enumerate(labels) if names.may_be_summary(label)][-WHOLE:]
     edges = [0, *range(max(0, len(labels) - _EDGE), len(labels))]
     tried = range(len(labels)) if len(labels) <= WHOLE else sorted({*named, *edges})
     data = np.ones(len(labels), bool)
     data[[k for k in named if names.is_summary(labels[k]) and labels[k] not in kept]] = False
-    coded = _coded(labels[-_ROWS:])
-    reasons: dict[int, str] = {}
-    doubts: dict[int, Summary] = {}
+    found: dict[int, Summary] = {}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # of rows with no values
         for k in tried:
+            if labels[k] in kept or (labels[k] in coded and not printed and k not in named):
+                continue
             late = printed and k >= max(len(labels) - _EDGE, len(labels) / 2)
-            match = labels[k] not in kept and statistic_of_others(table, k, data, k in named, late)
-            if match and match[1]:
-                reasons[k], data[k] = match[0], False
-            elif match:
-                doubts[k] = Summary(k, f"like {match[0]}", False)
+            if match := statistic_of_others(table, k, data, k in named, late):
+                found[k] = Summary(k, match[0], k in named, match[1])
+                data[k] &= not match[1]
         for k in named:
-            if k not in reasons and labels[k] not in kept:
-                data[k] = labels[k] in coded or not _earns_name(table, k, data, labels[k], printed)
-                reasons |= {} if data[k] else {k: "a summary"}
+            if data[k] and labels[k] in coded:
+                continue
+            if labels[k] not in kept and not (k in found and found[k].by_numbers):
+                unlike = _unlike_data(table, k, data, labels[k])
+                if unlike or not data[k]:
+                    found[k], data[k] = Summary(k, "a summary", True, unlike), False
         first = max(0, len(labels) - _ROWS)
-        last = {k - first for k in reasons if k >= first}
-        closing = (
-            _trailing_summaries(table[first:], labels[first:], last, kept | coded, printed)
-            if one_scale
-            else []
-        )
-    closing = [summary._replace(row=summary.row + first) for summary in closing]
-    certain = [Summary(k, why, True) for k, why in reasons.items()]
-    return sorted((doubts | {each.row: each for each in (*closing, *certain)}).values())
+        last = {k - first for k in found if k >= first and not data[k]}
+        if one_scale:
+            for k, reason in _trailing(table[first:], labels[first:], last, kept | coded, printed):
+                found[k + first] = Summary(k + first, reason, False, False)
+    return sorted(found.values())
 
 
 def _coded(labels: list[str]) -> set[str]:
@@ -92,10 +91,10 @@ def _distances(
     return pd.DataFrame(gaps).median(axis=1).to_numpy()
 
 
-def _earns_name(
-    table: Float[np.ndarray, "rows entries"], k: int, data: np.ndarray, label: str, printed: bool
+def _unlike_data(
+    table: Float[np.ndarray, "rows entries"], k: int, data: np.ndarray, label: str
 ) -> bool:
-    """Whether a row that is named like a statistic is one. Media is a town, and Max a wheat."""
+    """Whether the numbers of a row bear out its name. Media is a town, and Max a wheat."""
     others = data & (np.arange(len(table)) != k)
     if others.sum() < 2:
         return False
@@ -109,25 +108,17 @@ def _earns_name(
         after_one = k > 1 and not data[k - 1]
         return bool(only_statistics and (after_one or (off_scale and small)))
     scatter = np.nanstd(centred[others] - np.nanmean(centred[others], 1, keepdims=True))
-    near_mean = np.sqrt(np.nanmean(deviations**2)) < 0.4 * scatter
-    at_end = printed and not data[k + 1 :].any()
-    return bool(
-        at_end
-        or off_scale
-        or small
-        or near_mean
-        or not label.isalpha()
-        or np.isnan(deviations).all()
-    )
+    near_mean = np.sqrt(np.nanmean(deviations**2)) <= 0.4 * scatter
+    return bool(off_scale or small or near_mean or np.isnan(deviations).all())
 
 
-def _trailing_summaries(
+def _trailing(
     table: Float[np.ndarray, "rows entries"],
     labels: list[str],
     summary_rows: set[int],
     kept: set[str],
     printed: bool,
-) -> list[Summary]:
+) -> list[tuple[int, str]]:
     """The last rows that are not on the scale of those above, or that follow a summary."""
     count = len(labels)
     for start in range(max(3, count - _EDGE), count):
@@ -142,24 +133,14 @@ def _trailing_summaries(
             (sizes < 0.25) & (far[last] > 2.5)
         )
         if start in summary_rows and len(last) <= max(4, data.sum() / 2):
-            below = "a statistic, being below a summary and off the scale of the rest"
-            return [
-                Summary(k, below if far_off else "after a summary", bool(far_off))
-                for k, far_off in zip(last, off, strict=True)
-                # In a long table, a genotype comes late merely by missing the first environment.
-                if far_off or printed
-            ]
+            # In a long table, a genotype comes late merely by missing the first environment.
+            return [(k, "after a summary") for k in np.array(last)[off | printed].tolist()]
+        to_the_end = {*last, *summary_rows} >= set(range(start, count)) and start in last
         if (
             off.all()
             and data.sum() > 4
             and ((sizes < 0.25) | (far[last] > 12)).all()
-            and all(k in last or k in summary_rows for k in range(start, count))
-            and start in last
+            and to_the_end
         ):
-            beside_one = any(
-                k in summary_rows or names.may_be_summary(labels[k]) for k in range(start, count)
-            )
-            off_scale = "off the scale of the rest"
-            reason = f"a statistic, being {off_scale}" if beside_one else off_scale
-            return [Summary(k, reason, beside_one) for k in last]
+            return [(k, "off the scale of the rest") for k in last]
     return []

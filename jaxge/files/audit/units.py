@@ -13,10 +13,10 @@ from jaxge.files.layout.sheet import Sheet
 from jaxge.files.request import Request
 
 # Ratios between columns' typical values. Up to _ALIKE, columns may be one trait. Where the
-# environments were only guessed, _SUSPECT brings a warning and _APART may bring a refusal.
+# environments were only guessed, _SUSPECT brings a warning and APART may bring a refusal.
 # _OTHER_UNIT, below the 100 between metres and centimetres, is doubted even in known environments.
 # All are judgements that trade a false alarm against mixing traits.
-_ALIKE, _SUSPECT, _APART, _OTHER_UNIT = 4, 5, 12, 60
+_ALIKE, _SUSPECT, APART, _OTHER_UNIT = 4, 5, 12, 60
 # A drought can cut a yield tenfold, but then the values scatter widely for their size, so only
 # columns with a CV under _STEADY are compared. More than _MOST_TRAITS columns are taken to be
 # environments. Both are judgements too.
@@ -25,7 +25,7 @@ _STEADY, _MOST_TRAITS = 0.35, 15
 
 def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
     """Whether neither the names nor the sizes of these columns say that they are traits."""
-    if len(columns) < 2 or _named_as_traits([sheet.header[j] for j in columns]):
+    if len(columns) < 2 or named_as_traits([sheet.header[j] for j in columns]):
         return False
     cells = sheet.cells[:500, columns[:100]]
     values = parse(cells.ravel(), str, sheet.grid.separator, request).values.reshape(cells.shape)
@@ -58,7 +58,7 @@ def check_units(
         },
     )
     guessed = None if set(labels) <= request.kept else guessed
-    if guessed and _named_as_traits(labels):
+    if guessed and named_as_traits(labels):
         raise as_traits
     if len(doubted) < 2:
         return []
@@ -66,7 +66,7 @@ def check_units(
     ratios = {j: max(sizes[j] / middle, middle / sizes[j]) for j in doubted}
     spread = max(sizes[j] for j in doubted) / min(sizes[j] for j in doubted)
     placed = _named_as_places(labels)
-    odd = [j for j, ratio in ratios.items() if ratio > (_APART if guessed else _OTHER_UNIT)]
+    odd = [j for j, ratio in ratios.items() if ratio > (APART if guessed else _OTHER_UNIT)]
     odd += [
         j
         for j in set(ratios) - set(odd)
@@ -78,7 +78,7 @@ def check_units(
         # Genotypes that do well in one environment tend to in the next.
         pairs = pd.DataFrame(values).corr().to_numpy()[np.triu_indices(len(labels), 1)]
         unrelated = not pd.Series(pairs).mean() > 0.3
-        if scattered and spread > (_APART if unrelated else _OTHER_UNIT):
+        if scattered and spread > (APART if unrelated else _OTHER_UNIT):
             raise as_traits
         if scattered and spread > _SUSPECT:
             return [
@@ -108,7 +108,7 @@ def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:
     return sizes
 
 
-def _named_as_traits(labels: list[str]) -> bool:
+def named_as_traits(labels: list[str]) -> bool:
     """Whether at least half of the labels name a trait or a unit, and not all the same one."""
     label_words = [names.trait_words(label) for label in labels[:100]]
     named = [words for words in label_words if words]

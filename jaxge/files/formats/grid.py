@@ -61,6 +61,7 @@ class Part(NamedTuple):
     name: str
     grid: Callable[[], Grid]
     holds_table: Callable[[], bool] = lambda: True
+    frame: pd.DataFrame | None = None
 
 
 def spelling(label: str) -> str:
@@ -102,9 +103,10 @@ def frame_grid(frame: Any) -> Grid:
     if isinstance(frame, pd.DataFrame):
         header = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
         rows = frame.itertuples(index=False, name=None)
-        unnamed_count = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
-        only_values = all(map(pd.api.types.is_float_dtype, frame.dtypes))
-        if not unnamed_count or only_values:
+        numbered = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+        counts_rows = numbered and frame.index.isin(range(len(frame) + 1)).all()
+        kind = pd.api.types.is_float_dtype if counts_rows else pd.api.types.is_numeric_dtype
+        if not numbered or all(map(kind, frame.dtypes)):
             header = [*frame.index.names, *header]
             keys = frame.index.to_frame().itertuples(index=False, name=None)
             rows = ((*key, *row) for key, row in zip(keys, rows, strict=True))

@@ -174,6 +174,14 @@ def parse(
     numeric_codes = [_read(code, mark) or _read(code, ".") for code in missing_codes]
     absent |= np.isin(readings[mark], [code for code in numeric_codes if code is not None])
     values = np.where(absent | ~valid[mark], np.nan, readings[mark])
+    percent = np.array([isinstance(c, str) and c.endswith("%") for c in written], bool)
+    plain = values[~percent & ~np.isnan(values)]
+    if 0 < percent.sum() < len(plain) and np.abs(plain).max() <= 1:
+        # A spreadsheet holds 50% as 0.5, but text such as <5% as it is.
+        values[percent] /= 100
+        warnings.append(
+            f"{named(int(percent.argmax()))} and any other % became shares of 1, like the rest"
+        )
     if len(bad := np.flatnonzero(np.abs(values) > _LARGEST)):
         errors.append(TrialError(f"{named(bad[0])} is too large; the limit is {_LARGEST:g}"))
         values[bad] = np.nan

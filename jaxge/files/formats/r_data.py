@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,21 @@ import pandas as pd
 
 from jaxge.files.errors import MAX_CELLS, TrialError
 from jaxge.files.formats.grid import Part, frame_grid
+
+
+def _times(unit: str) -> Callable[..., np.ndarray]:
+    return lambda numbers, _: np.array(
+        pd.to_datetime(np.ma.filled(numbers * 1.0, np.nan), unit=unit), object
+    )
+
+
+def _integers(doubles: np.ndarray, _: object) -> np.ndarray:
+    """The package bit64 keeps each in the bits of a double, and the least stands for NA."""
+    integers = np.ascontiguousarray(np.ma.getdata(doubles), np.float64).view(np.int64)
+    return np.where(integers == np.iinfo(np.int64).min, None, integers.astype(object))  # type: ignore[call-overload]
+
+
+_CLASSES = {"Date": _times("D"), "POSIXct": _times("s"), "integer64": _integers}
 
 
 def is_r_data(data: bytes) -> bool:
@@ -31,7 +47,10 @@ def r_parts(data: bytes) -> list[Part]:
             # It warns of every class that it treats as a plain data frame, such as a tibble.
             warnings.simplefilter("ignore")
             extension = ".rda" if data.startswith(b"RD") else ".rds"
-            r_objects = rdata.conversion.convert(rdata.parser.parse_data(data, extension=extension))
+            parsed = rdata.parser.parse_data(data, extension=extension)
+            r_objects = rdata.conversion.convert(
+                parsed, constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
+            )
     except Exception as error:  # as with workbooks
         raise TrialError(
             f"the R data cannot be read ({error}); save the table with write.csv"
@@ -39,7 +58,7 @@ def r_parts(data: bytes) -> list[Part]:
     objects = r_objects if isinstance(r_objects, dict) else {"data": r_objects}
     frames = {str(name): _frame(value) for name, value in objects.items()}
     parts = [
-        Part(name, functools.partial(frame_grid, frame))
+        Part(name, functools.partial(frame_grid, frame), frame=frame)
         for name, frame in frames.items()
         if frame is not None
     ]

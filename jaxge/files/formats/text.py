@@ -143,7 +143,9 @@ def _sniffed(text: str) -> str:
     if not rivals or _makes_table(samples[first]):
         return first
     # Labels can hold a separator more often than the lines do, as pedigrees hold bars.
-    return next((s for s in rivals if s != " " and _makes_table(samples[s])), first)
+    tables = [s for s in rivals if s != " " and _makes_table(samples[s])]
+    even = [s for s in (first, *rivals) if len({len(row) for row in samples[s][:-1] if row}) == 1]
+    return [*tables, *even, first][0]
 
 
 def _makes_table(rows: list[list[Cell]]) -> bool:

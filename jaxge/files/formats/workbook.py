@@ -5,6 +5,7 @@ import datetime
 import functools
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,8 @@ from jaxge.files.formats.grid import Grid, Part, as_cell
 from jaxge.files.formats.numbers import is_number
 
 ZIP_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]
+# For each sheet, a function for its rows, and one for whether any row or column is hidden.
+Sheets = dict[str, tuple[Callable[[], Iterator[Sequence[Any]]], Callable[[], bool]]]
 
 
 def workbook_parts(data: bytes) -> list[Part]:
@@ -25,11 +27,13 @@ def workbook_parts(data: bytes) -> list[Part]:
 
     def holds_table(name: str) -> bool:
         with _reading():
-            return _holds_table(sheets[name]())
+            return _holds_table(sheets[name][0]())
 
     def grid(name: str) -> Grid:
         with _reading():
-            return _grid(sheets[name](), name)
+            grid = _grid(sheets[name][0](), name)
+            grid.notes += ["hidden rows or columns read like the rest"] * sheets[name][1]()
+            return grid
 
     return [
         Part(name, functools.partial(grid, name), functools.partial(holds_table, name))
@@ -56,9 +60,19 @@ def _reading() -> Iterator[None]:
 def _xlsx(data: bytes) -> Sheets:
     import openpyxl
 
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > 5 * MAX_BYTES:
-            raise TrialError("the workbook unpacks to more than 1,000 MiB; save the sheet as CSV")
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(part.file_size for part in archive.infolist()) > 5 * MAX_BYTES:
+        raise TrialError("the workbook unpacks to more than 1,000 MiB; save the sheet as CSV")
+
+    def holds(name: str, pattern: bytes) -> bool:
+        if name not in archive.namelist():
+            return False
+        with archive.open(name) as part:
+            blocks = itertools.chain([b""], iter(lambda: part.read(2**22), b""))
+            return any(re.search(pattern, a[-500:] + b) for a, b in itertools.pairwise(blocks))
+
+    # Programs that write formulas without computing them save 0, and ask for this.
+    uncomputed = holds("xl/workbook.xml", rb'fullCalcOnLoad="(1|true)"')
     values, formulas = (
         openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
         for only in (True, False)
@@ -70,7 +84,8 @@ def _xlsx(data: bytes) -> Sheets:
         pairs = zip(values[name].iter_rows(), formulas[name].iter_rows(), strict=True)
         for row, written in pairs:
             for cell, source in zip(row, written, strict=True):
-                if cell.value is None and source.data_type == "f" and cell.data_type == "n":
+                unsaved = cell.value is None or (uncomputed and cell.value == 0)
+                if unsaved and source.data_type == "f" and cell.data_type == "n":
                     raise TrialError(
                         f"cell {source.coordinate} holds the formula "
                         f"{quoted(source.value)} with no "
@@ -78,13 +93,19 @@ def _xlsx(data: bytes) -> Sheets:
                     )
             yield [cell.value for cell in row]
 
-    return {page.title: lambda name=page.title: rows(name) for page in values.worksheets}  # type: ignore[misc]
+    return {
+        page.title: (
+            functools.partial(rows, page.title),
+            functools.partial(holds, getattr(page, "_worksheet_path", ""), rb' hidden="(1|true)"'),
+        )
+        for page in values.worksheets
+    }
 
 
 def _xls(data: bytes) -> Sheets:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True)
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -96,7 +117,13 @@ def _xls(data: bytes) -> Sheets:
     def rows(page: Any) -> Iterator[Sequence[Any]]:
         return ([value(cell) for cell in row] for row in page.get_rows())
 
-    return {page.name: lambda page=page: rows(page) for page in book.sheets()}  # type: ignore[misc]
+    def hidden(page: Any) -> bool:
+        return any(line.hidden for line in (*page.rowinfo_map.values(), *page.colinfo_map.values()))
+
+    return {
+        page.name: (functools.partial(rows, page), functools.partial(hidden, page))
+        for page in book.sheets()
+    }
 
 
 def _holds_table(rows: Iterator[Sequence[Any]]) -> bool:

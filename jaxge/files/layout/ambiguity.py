@@ -62,6 +62,12 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
             f"{sheet.place(again[0], labels[0])}: {quoted(distinct[codes[again[0]]])} appears "
             "again, and no column tells its rows apart"
         )
+    wide = wide and not any(
+        map(
+            names.describes_design,
+            (table.header[j] for j in values[1:] if j not in (*labels, *others)),
+        )
+    )
     if wide and (genotype or not others or all(map(table.counts_replicates, others))):
         replicates = [sheet.name(j) for j in others if table.counts_replicates(j)]
         choices["If the table is wide, to average repeated rows"] = {"layout": "wide"} | (

@@ -1,7 +1,6 @@
 """From the records of one trait to a table of cell means."""
 
 import collections
-import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,7 @@ def assemble(records: Records, table: Columns, layout: Layout, request: Request)
     if signs.any():
         grid.notes.append(f"{counted(len(set(records.cells[signs != 0])), 'cell')} censored")
     for kind, side in (("genotypes", records.genotypes), ("environments", records.environments)):
-        grid.warnings += _lookalikes(kind, side.labels)
+        grid.warnings += names.lookalikes(kind, side.labels)
 
     means = records.table(values)
     counts = np.bincount(records.cells[seen], minlength=means.size).reshape(means.shape)
@@ -211,16 +210,3 @@ def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
             groups[means[:, j].tobytes()].append(labels[j])
     identical = [group for group in groups.values() if len(group) > 1]
     return [f"{listed(group)} hold the same values" for group in identical[:5]]
-
-
-def _lookalikes(kind: str, labels: list[str]) -> list[str]:
-    """A warning of labels that differ only in case or spacing."""
-    groups = collections.defaultdict(list)
-    for label in labels:
-        groups[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
-    alike = [group for group in groups.values() if len(group) > 1]
-    more = f" (and {len(alike) - 5} more such groups)" if len(alike) > 5 else ""
-    shown = "; ".join(map(listed, alike[:5]))
-    return [
-        f"these {kind} differ only in case or spacing, and are kept apart: {shown}{more}"
-    ] * bool(alike)

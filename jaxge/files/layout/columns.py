@@ -75,6 +75,17 @@ class Columns:
         present = [label for label in self.labels(j) if not is_missing(label)]
         return bool(present) and all(label.removesuffix(".0").isdecimal() for label in present)
 
+    def is_plot(self, j: int) -> bool:
+        """Whether it places or numbers plots. Names that recur under `id` are no such numbers."""
+        entries = j in self.text and names.is_one_of(self.header[j], names.ENTRY)
+        return names.is_plot(self.header[j]) and not (entries and self.levels(j) <= self.rows / 2)
+
+    def in_every_part(self, j: int) -> bool:
+        """Whether each of the stacked files or sheets has something in it."""
+        return len(set(self.sheet.origins[self.sheet.cells[:, j] != ""])) == len(
+            set(self.sheet.origins)
+        )
+
     def is_years(self, j: int) -> bool:
         """Whether a few years recur in it."""
         labels = self.labels(j)
@@ -96,9 +107,12 @@ class Columns:
         labels = self.labels(j)
         if not 1 < len(labels) <= 12 or not all(map(names.is_replicate_label, labels)):
             return False
-        return not self.is_whole(j) or {int(float(n)) for n in labels} == set(
-            range(1, len(labels) + 1)
-        )
+        return not self.is_whole(j) or self.counts_from_one(j)
+
+    def counts_from_one(self, j: int) -> bool:
+        """Whether its labels are 1, 2, 3 and so on, without a gap."""
+        labels = {label.removesuffix(".0").lstrip("0") for label in self.labels(j)}
+        return labels == {str(k + 1) for k in range(len(labels))}
 
     def within(self, j: int, others: list[int]) -> bool:
         """Whether it is constant within each combination of the others."""
@@ -131,6 +145,8 @@ class Columns:
             is_label = j in self.text or self.is_years(j)
             if not (repeats and is_label and written[0] and 1 < written.sum() <= self.rows / 2):
                 continue
+            if (written[1:] & written[:-1]).sum() > written.sum() / 2:
+                continue
             if len(pd.unique(np.cumsum(written) * self.rows + rows)) > self.rows - 0.8 * repeats:
                 raise TrialError(
                     f"{self.sheet.place(int(np.argmin(written)), j)} is empty, as under merged "
@@ -148,17 +164,13 @@ class Columns:
         def is_factor(j: int) -> bool:
             if j in self.text:
                 return self.is_full(j)
-            if not self.is_whole(j):
+            if not (self.is_whole(j) and self.is_full(j)):
                 return False
             named = names.is_one_of(self.header[j], *roles) and len(names.key(self.header[j])) > 1
             measured = names.names_trait(self.header[j])
             return named or self.is_years(j) or (not measured and self.is_crossed(j, beside))
 
-        return [
-            j
-            for j in self.all
-            if j not in beside and not names.is_plot(self.header[j]) and is_factor(j)
-        ]
+        return [j for j in self.all if j not in beside and not self.is_plot(j) and is_factor(j)]
 
     def crossing(self, labels: list[int], taken: set[int] | None = None) -> list[int]:
         """The factors that vary within these labels, and recur."""

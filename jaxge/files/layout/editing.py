@@ -1,5 +1,6 @@
 """Stacking several tables into one, and leaving out what the user named."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -77,6 +78,20 @@ def edited(sheet: Sheet, request: Request) -> Sheet:
     if dropped.any():
         sheet.grid.notes.append(f"left out {counted(int(dropped.sum()), 'row')}, as asked")
     return _without_columns(sheet.only(~dropped), request.drop_columns)
+
+
+def with_row_numbers(sheet: Sheet) -> Sheet:
+    """A table of nothing but measurements gets a first column that numbers its rows."""
+    first = [sheet.grid.label(cell) for cell in sheet.cells[:50, 0]]
+    measured = np.mean([re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", text) is not None for text in first])
+    if measured < 0.5 or names.describes_design(sheet.header[0].replace("column ", "c")):
+        return sheet
+    if any(numeric_share(cells) < 0.5 for cells in sheet.cells.T):
+        return sheet
+    sheet.grid.warnings.append("no column holds labels, so the rows were numbered from 1")
+    numbers = np.arange(1, len(sheet.cells) + 1).astype(object)
+    levels = [("",) * len(sheet.levels[0]), *sheet.levels]
+    return replace(sheet, levels=levels, cells=np.column_stack([numbers, sheet.cells]))
 
 
 def _on_lines(sheet: Sheet, lines: list[int]) -> np.ndarray:

@@ -1,7 +1,10 @@
 """What column headers are commonly called, in the languages of breeders' files."""
 
+import collections
 import re
 import unicodedata
+
+from jaxge.files.errors import listed
 
 
 def _word_set(text: str) -> frozenset[str]:
@@ -15,6 +18,10 @@ GENOTYPE = (
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
     "line entry name genid genotypeid gid treatment trt tratamento",
 )
+# Numbers and codes, which name the genotype only when nothing else does.
+ENTRY = ("germplasmdbid entrynumber entryno entrynum entryid id code",)
+# The columns of a study in the exports of BreedBase, T3 and BrAPI, beside those of its germplasm.
+STUDY, GERMPLASM = ("studyname", "studydbid"), ("germplasmname germplasmdbid",)
 # Sister lines share these, so they name the genotype only when nothing else does.
 ANCESTRY = ("pedigree cross strain selection",)
 ENVIRONMENT = (
@@ -23,6 +30,7 @@ ENVIRONMENT = (
     "location loc site locationname locname locdesc sitename local "
     "localidad localidade lieu ort standort e",
     "trial trialname study studyname experiment ensaio ensayo essai",
+    "studydbid",
 )
 YEAR = ("year yr season studyyear ano annee jahr safra cycle",)
 TRAIT_NAME = ("trait traitname variable observationvariablename parameter",)
@@ -47,7 +55,8 @@ _UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
 # Words that make a label a summary; that may do so; and that may stand beside them in such a label.
 _SUMMARIES = _word_set(
     "mean means average avg total media promedio moyenne mittel mittelwert durchschnitt median "
-    "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability"
+    "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability "
+    "gemiddelde medel srednia prumer ortalama"
 )
 _STATISTICS = _word_set(
     "min max minimum maximum sd se std stdev dev deviation error variance range sum count n p f "
@@ -63,7 +72,7 @@ _STATISTIC = re.compile(
     + r"|\b\w\.\w\b",
     re.IGNORECASE,
 )
-YEAR_PATTERN = r"(?:19|20)\d\d(?:[/-](?:19|20)?\d\d)?"
+YEAR_PATTERN = r"(?:18|19|20)\d\d(?:[/-](?:18|19|20)?\d\d)?"
 ROMAN = "i{1,3}|iv|vi{0,3}|ix|x"
 
 
@@ -75,7 +84,8 @@ def key(header: str) -> str:
 def matching(headers: list[str], groups: tuple[str, ...]) -> list[int]:
     """The columns named by the first group that names any."""
     keys = [key(header) for header in headers]
-    by_group = ([j for j, name in enumerate(keys) if name in group.split()] for group in groups)
+    forms = [{k, *(k.removesuffix(end) for end in ("s", "es") if len(k) > 5)} for k in keys]
+    by_group = ([j for j, form in enumerate(forms) if form & set(g.split())] for g in groups)
     return next((columns for columns in by_group if columns), [])
 
 
@@ -109,6 +119,19 @@ def mentions(header: str, *roles: tuple[str, ...]) -> bool:
     known = {word for role in roles for group in role for word in group.split() if len(word) > 1}
     word_forms = {form for word in words(header) for form in (word, word.removesuffix("s"))}
     return bool(word_forms & (known - {"name"}))
+
+
+def like_genotypes(labels: list[str]) -> float:
+    """The share of labels such as `G7` and `Line 3`."""
+    hits = [mentions(t, GENOTYPE) or bool(re.fullmatch(r"(?i)g\W?\d+", t)) for t in labels]
+    return sum(hits) / max(len(hits), 1)
+
+
+def like_places(labels: list[str]) -> float:
+    """The share of labels such as `E7`, `Site 3` and `North 2021`."""
+    pattern = rf"(?i:e\W?\d+)|(\D+[ _])?{YEAR_PATTERN}([ _]\D+)?"
+    hits = [mentions(t, ENVIRONMENT, YEAR) or bool(re.fullmatch(pattern, t)) for t in labels]
+    return sum(hits) / max(len(hits), 1)
 
 
 def is_plot(header: str) -> bool:
@@ -157,7 +180,12 @@ def is_replicate_stem(stem: str) -> bool:
 
 def names_trait(header: str) -> bool:
     """Whether a header mentions something that breeders measure."""
-    return mentions(header, _TRAITS)
+    return mentions(header, _TRAITS) or has_ontology_code(header)
+
+
+def has_ontology_code(header: str) -> bool:
+    """Whether it ends as a database's traits do, such as `|CO_334:0000013`."""
+    return re.search(r"\|[A-Z]\w*:\d+$", header) is not None
 
 
 def trait_words(header: str) -> frozenset[str]:
@@ -187,3 +215,16 @@ def may_be_summary(label: str) -> bool:
     label_words = {*words(label), re.sub("^(grand|overall|trial|site)", "", key(label))}
     coded = re.search(r"\d\d", re.sub(r"0[.,]\d+", "", label))
     return bool(label_words & _SUMMARIES or (label_words & _STATISTICS and not coded))
+
+
+def lookalikes(kind: str, labels: list[str]) -> list[str]:
+    """A warning of labels that differ only in case or spacing."""
+    groups = collections.defaultdict(list)
+    for label in labels:
+        groups[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+    alike = [group for group in groups.values() if len(group) > 1]
+    more = f" (and {len(alike) - 5} more such groups)" if len(alike) > 5 else ""
+    shown = "; ".join(map(listed, alike[:5]))
+    return [
+        f"these {kind} differ only in case or spacing, and are kept apart: {shown}{more}"
+    ] * bool(alike)

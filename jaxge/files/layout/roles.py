@@ -64,10 +64,12 @@ def find_layout(table: Columns, request: Request) -> Layout:
             return _wide(table, request, *(([], labels) if turned else (labels, [])))
     if request.across and not genotype:
         genotype = [j for j in [table.label_column] if j not in environment]
+    if sheet.part_column and not (genotype or environment):
+        environment = [len(table.header) - 1]
     if genotype and not environment:
         environment = _by_design(table, genotype, taken)
     elif environment and not genotype:
-        genotype = _only_factor(table, environment, taken)
+        genotype = _only_factor(table, environment, taken) or _entries(table, environment)
     if not (genotype and environment):
         raise unclear(table, genotype, environment)
     if request.across:
@@ -98,12 +100,17 @@ def _replicated(table: Columns, request: Request, labels: list[int]) -> bool:
     """Whether a wide table has a row for each replicate."""
     named = replicate_columns(table, request) + names.matching(table.header, names.REPLICATE)
     splitting = [j for j in table.factors(labels) if j not in named and not table.within(j, labels)]
+    splitting += _entries(table, labels, quietly=True)
     return bool(named) and not splitting and len(_value_columns(table, request, labels)) > 1
 
 
 def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) -> list[int]:
     """The column with a usual name for this role. Several that disagree are refused."""
-    columns = names.matching(["" if j in taken else table.header[j] for j in table.all], role)
+    free = [
+        j not in taken and (not table.sheet.part_column or table.in_every_part(j))
+        for j in table.all
+    ]
+    columns = names.matching([name * ok for name, ok in zip(table.header, free, strict=True)], role)
     # A single letter is as likely to be an environment of a wide table.
     columns = [
         j
@@ -152,9 +159,17 @@ def _environments(
     columns = _by_name(table, names.ENVIRONMENT, taken, "--environment")
     columns = columns or _by_words(table, (names.ENVIRONMENT,), taken)
     years = [j for j in names.matching(table.header, names.YEAR) if j not in taken][:1]
+    if columns and names.matching(table.header, names.GERMPLASM):
+        for j in _by_name(table, names.STUDY, taken, "--environment"):
+            columns = columns if table.within(j, columns + years) else [j]
     if genotype and columns and not years and table.levels(*columns) == 1:
         # One site, whose trials something else tells apart.
         return _by_design(table, genotype, taken) or columns
+    if columns and years and not table.within(years[0], columns):
+        table.sheet.grid.notes.append(
+            f"each {listed(map(table.sheet.name, years))} apart, which --replicate would average"
+        )
+        return columns + years
     return columns or (years if genotype else [])
 
 
@@ -187,6 +202,20 @@ def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> lis
     return finest
 
 
+def _entries(table: Columns, environment: list[int], quietly: bool = False) -> list[int]:
+    """A column of entry numbers that recur in the environments, if no names do."""
+    for j in names.matching(table.header, names.ENTRY):
+        recurs = 2 < table.levels(j) < table.levels(j, *environment) / 1.5
+        others = [k for k in table.crossing(environment) if k in table.text]
+        if recurs and j not in environment and all(table.within(k, [j]) for k in others):
+            table.sheet.grid.warnings += [
+                f"{listed([table.sheet.name(j)])} was taken for the genotype, which is right only "
+                "if a number means the same in every environment"
+            ] * (not quietly)
+            return [j]
+    return []
+
+
 def _turned(table: Columns, column: int) -> bool:
     """Whether the rows of a wide table are environments."""
     corner = table.header[column]
@@ -197,17 +226,9 @@ def _turned(table: Columns, column: int) -> bool:
     if names.mentions(down, *places) or (along and names.mentions(along[-1], names.GENOTYPE)):
         return True
 
-    def share(labels: list[str], role: tuple[tuple[str, ...], ...], letter: str) -> float:
-        pattern = rf"(?i:{letter}\W?\d+)"
-        if letter == "e":
-            pattern += rf"|(\D+[ _])?{names.YEAR_PATTERN}([ _]\D+)?"
-        hits = [names.mentions(text, *role) or bool(re.fullmatch(pattern, text)) for text in labels]
-        return float(np.mean(hits or [False]))
-
     rows, heads = table.labels(column), [table.header[j] for j in table.numeric if j != column]
-    genotypes = (names.GENOTYPE,)
-    against = share(heads, places, "e") + share(rows, genotypes, "g")
-    return against < 0.2 and max(share(rows, places, "e"), share(heads, genotypes, "g")) > 0.8
+    against = names.like_places(heads) + names.like_genotypes(rows)
+    return against < 0.2 and max(names.like_places(rows), names.like_genotypes(heads)) > 0.8
 
 
 def _wide(table: Columns, request: Request, genotype: list[int], environment: list[int]) -> Layout:
@@ -220,11 +241,6 @@ def _wide(table: Columns, request: Request, genotype: list[int], environment: li
             "two columns of numbers, and a long one needs --genotype, --environment and --trait; "
             f"the columns are {listed(table.header, 30)}"
         )
-    unused = set(table.all) - {*labels, *across, *table.naming}
-    if ignored := [
-        table.sheet.name(j) for j in sorted(unused) if table.header[j] or table.labels(j)
-    ]:
-        table.sheet.grid.notes.append(f"not used as values: {listed(ignored)}")
     return Layout(genotype, environment, across)
 
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxge.files.errors import MAX_CELLS, TrialError, counted
 from jaxge.files.formats.grid import Grid
+from jaxge.files.formats.numbers import is_missing, is_value
+from jaxge.files.layout import names
 from jaxge.files.layout.headers import header_levels, header_rows
 from jaxge.files.layout.sheet import Sheet
 from jaxge.files.request import Request
@@ -16,6 +18,14 @@ def find_table(grid: Grid, request: Request) -> Sheet:
         raise TrialError("the file is empty")
     known = grid.has_header and request.header_rows is None
     heading, start = ([0], 1) if known else header_rows(grid, sizes, request)
+    top = heading[0] if heading else start
+    if request.skip is None:
+        _check_titles(grid, sizes, top, start)
+    return table_below(grid, sizes, heading, start)
+
+
+def table_below(grid: Grid, sizes: list[int], heading: list[int], start: int) -> Sheet:
+    """With these rows as its header, and its data from `start`. `sizes` counts filled cells."""
     top = heading[0] if heading else start
     if skipped := sum(size > 0 for size in sizes[:top]):
         grid.notes.append(
@@ -46,10 +56,39 @@ def find_table(grid: Grid, request: Request) -> Sheet:
         row = grid.rows[k][: len(header)]
         cells[i, : len(row)] = row
     used = [j for j, level in enumerate(header) if any(level) or (cells[:, j] != "").any()]
+    # A small block of statistics may stand beside the table, beyond a blank column.
+    for edge in [j for j in used[2:] if j - 1 not in used][-1:]:
+        beside = cells[:, edge:]
+        labels = [cell for cell in beside[:20].ravel() if isinstance(cell, str)]
+        if (beside != "").any(1).mean() < 0.6 and any(map(names.is_summary, labels)):
+            grid.notes.append(f"left out the statistics beside the table, from column {edge + 1}")
+            used = [j for j in used if j < edge]
     lines = np.array([grid.lines[k] for k in body])
     return Sheet(
         grid, [header[j] for j in used], cells[:, used], lines, [grid], np.zeros_like(lines)
     )
+
+
+def _check_titles(grid: Grid, sizes: list[int], top: int, start: int) -> None:
+    """Refuse to skip a line that has its numbers and its text where the data have theirs."""
+
+    def shape(k: int) -> list[tuple[int, bool]]:
+        return [(j, is_value(c)) for j, c in enumerate(grid.rows[k]) if not is_missing(c)]
+
+    data = [shape(k) for k in range(start, min(start + 20, len(sizes))) if sizes[k] > 2]
+    for k in range(top):
+        if sizes[k] > 2 and shape(k) in data and any(number for _, number in shape(k)):
+            raise TrialError(
+                f"line {grid.lines[k]} is like the data, but stands above what seems to be the "
+                f"header, on line {grid.lines[top]}",
+                {
+                    "If all above that are titles": {"skip": grid.lines[top] - 1},
+                    "If it is data, and there is no header": {
+                        "skip": grid.lines[k] - 1,
+                        "header_rows": 0,
+                    },
+                },
+            )
 
 
 def _body(grid: Grid, sizes: list[int], heading: list[int], start: int) -> list[int]:

@@ -4,6 +4,8 @@ import collections
 import re
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from jaxge.files.audit import units
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats.numbers import numeric_share
@@ -75,9 +77,11 @@ class _Search:
         errors = self.sheet.lookup(request.std_error) if request.std_error else []
         used = {*layout.labels, *replicate_columns(table, request), *errors}
         self.free = [j for j in table.all if j not in used]
-        self.numeric = layout.across or [
+        self.coded = any(map(names.has_ontology_code, table.header))
+        numeric = layout.across or [
             j for j in table.numeric if j in self.free and not self._is_design(j)
         ]
+        self.numeric = layout.across or [j for j in numeric if not self._is_code(j)] or numeric
 
     def header(self, columns: list[int]) -> list[str]:
         return [self.sheet.header[j] for j in columns]
@@ -86,7 +90,7 @@ class _Search:
         table, name = self.table, self.sheet.header[j]
         if name in self.request.kept:
             return False
-        if names.describes_design(name):
+        if names.describes_design(name) or (self.coded and not names.has_ontology_code(name)):
             return True
         if len(table.numeric) < 2 or not table.is_whole(j) or names.names_trait(name):
             return False
@@ -102,6 +106,16 @@ class _Search:
             or (table.is_years(j) and table.is_crossed(j, self.layout.genotype))
             or (table.counts_replicates(j) and tells_apart)
         )
+
+    def _is_code(self, j: int) -> bool:
+        """Whether whole numbers are each genotype's own, or 1, 2, 3 and about equally common."""
+        table, name, genotype = self.table, self.sheet.header[j], self.layout.genotype
+        if not table.is_whole(j) or names.names_trait(name) or name in self.request.kept:
+            return False
+        counts = np.bincount(self.sheet.codes(j)[0])
+        even = table.counts_from_one(j) and counts.min() > max(counts.mean() / 3, 2)
+        own = table.within(j, genotype) and 1 < table.levels(*genotype) <= table.rows / 2
+        return bool(even or own) and not re.search(r"\d", name)
 
     def offered(self) -> list[Trait]:
         """Every trait that the sheet seems to hold."""
@@ -174,6 +188,9 @@ class _Search:
             },
             "If they are replicates": {"across": "replicate", **given},
         }
+        if names.like_genotypes(traits) > 0.8 and not self.request.genotype:
+            keys = [self.sheet.name(j) for j in sorted(self.layout.labels)]
+            across = {"If they are genotypes": {"transpose": True, "environment": keys}} | across
         if self.request.environment or any(map(names.names_trait, traits)):
             return TrialError(cause, choices | across)
         return TrialError(

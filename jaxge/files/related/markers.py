@@ -1,98 +1,86 @@
-"""Marker calls as dosages: from numbers, from letters, or from VCF."""
+"""Tables of markers, by their formats: plain, HapMap, GAPIT, PLINK's .raw, DArT and VCF."""
 
 import os
 import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from jaxge.files.errors import TrialError, quoted
+from jaxge.files.errors import listed
 from jaxge.files.formats import numbers
-from jaxge.files.related.matching import Described, described
+from jaxge.files.layout import names
+from jaxge.files.related.described import Described, described
+from jaxge.files.related.matching import loose, respellings
+from jaxge.files.related.vcf import is_vcf, read_vcf
 
-# A bound on memory: this many calls take 400 MB as they are read, and 1.6 GB in float64.
-MOST_CALLS = 2 * 10**8
-_NO_CALL = re.compile(r"N+|NC|[-.N?_]([/|:][-.N?_])+")
-# The IUPAC codes for two bases, and H for the heterozygote of A and B.
-_TWO_ALLELES = {"H": "AB", "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
-_MAP_COLUMNS = re.compile(
-    r"alleles?|chr(om(osome)?)?|pos(ition)?|bp|cm|strand|ref|alt|assembly#?|center"
-    r"|(prot|assay|panel)lsid|qccode",
-    re.IGNORECASE,
+_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_OF_MARKERS = re.compile(
+    r"alleles?|chr(om(osome)?)?|pos(ition)?|bp|cm|strand|ref|alt|counted|assembly|center|rs|snp"
+    r"|(prot|assay|panel)(lsid)?|qccode|(allele|clone)id|(allele|trimmed)sequence\w*|snpposition"
+    r"|callrate|oneratio\w*|freq(hom\w+|hets)|(avg)?pic(ref|snp)?|avgcount\w+|repavg|qpmr"
+    r"|reproducibility|(avg|stdev)readdepth|(chrom|chrompos|alncnt|alnevalue)\w{4,}"
+)
+_OF_GENOTYPES = re.compile(
+    r"fid|pat|mat|sex|phenotype|family|fam|pop(ulation)?|subpop|group|cluster|year|generation"
 )
 
 
-def marker_table(source: Any, genotypes: tuple[str, ...]) -> Described:
-    """The marker calls with a row for each genotype, and without the columns of a genetic map."""
-    is_path = isinstance(source, str | os.PathLike)
-    if is_path and os.fspath(source).lower().endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
-        return _vcf(os.fspath(source))
-    table = described(source).facing(genotypes)
-    of_map = [label not in genotypes and _MAP_COLUMNS.fullmatch(label) for label in table.rows]
-    return table.only(np.flatnonzero([not is_map for is_map in of_map])) if any(of_map) else table
+def marker_table(source: Any, genotypes: tuple[str, ...]) -> tuple[Described, list[str]]:
+    """The calls with a row for each genotype, and warnings of what was left out or respelled."""
+    if isinstance(source, str | os.PathLike) and is_vcf(os.fspath(source)):
+        table, warnings = read_vcf(os.fspath(source))
+    else:
+        table, warnings = _without_metadata(_by_format(described(source), genotypes), genotypes)
+    renamed, said = respellings(genotypes, table.rows)
+    return table.renamed(renamed), warnings + said
 
 
-def dosages(table: Described) -> Float[np.ndarray, "genotypes markers"]:
-    """The calls as numbers. Calls in letters become the copies of each marker's first allele."""
-    if table.cells.dtype != object or not numbers.numeric_share(table.cells.ravel()) < 0.5:
-        return table.values()
-    codes, calls = pd.factorize(table.cells.ravel())
-    codes = codes.reshape(table.cells.shape)
-    alleles = [_alleles(str(call)) for call in calls]
-    for k in [k for k, call_alleles in enumerate(alleles) if call_alleles is None][:1]:
-        i, j = np.argwhere(codes == k)[0]
-        raise TrialError(
-            f"{quoted(table.rows[i])} at {quoted(table.columns[j])}: {quoted(calls[k])} is no "
-            "call; write dosages such as 0, 1 and 2, or alleles such as AG or A/G"
-        )
-    called = np.array([bool(call_alleles) for call_alleles in alleles])[codes]
-    counted = codes[called.argmax(0), np.arange(codes.shape[1])]
-    copies = [
-        [call_alleles.count(first[0]) if call_alleles and first else np.nan for first in alleles]
-        for call_alleles in alleles
+def _by_format(table: Described, genotypes: tuple[str, ...]) -> Described:
+    header = [table.corner.lstrip("#"), *table.columns]
+    if header[:6] == _PLINK:
+        # With `--recode AD`, each dosage is followed by a flag for the heterozygote.
+        additive = [j > 4 and not name.endswith("_HET") for j, name in enumerate(table.columns)]
+        return table._replace(rows=table.column(0)).only_columns(additive)
+    keys = set(map(names.key, header[:40]))
+    if table.starred or ({"alleleid", "cloneid"} & keys and "callrate" in keys):
+        return _dart(table, snps=bool({"snp", "alleleid", "snpposition"} & keys))
+    if loose(table.corner) in set(map(loose, genotypes)):
+        table = table.without_header()
+    return table.facing(genotypes)
+
+
+def _dart(table: Described, snps: bool) -> Described:
+    """Dosages from a DArT report.
+
+    A SNP in two rows has the presence of each allele. One in a single row has 0 and 1 for the
+    homozygotes, and 2 for the heterozygote. SilicoDArT has presence alone.
+    """
+    samples = [
+        j + 1 >= table.starred and not _OF_MARKERS.fullmatch(names.key(name))
+        for j, name in enumerate(table.columns)
     ]
-    return np.array(copies)[codes, counted]
+    clones = [re.split(r"[|-]", label)[0] for label in table.rows]
+    table = table.only_columns(samples)
+    scores = table.values()
+    if snps and np.nanmax(scores) < 2 and clones[::2] == clones[1::2]:
+        reference, other = scores[::2], scores[1::2]
+        scores = np.where(reference + other > 0, 1 + other - reference, np.nan)
+        table = table._replace(rows=table.rows[1::2])
+    else:
+        scores = np.where(scores == 2, 1, 2 * scores)
+    return table._replace(cells=scores).turned()
 
 
-def _alleles(call: str) -> list[str] | None:
-    """The alleles of a call: empty if it is missing, and None if the text is no call."""
-    if numbers.is_missing(call) or _NO_CALL.fullmatch(call):
-        return []
-    if re.fullmatch(r"(\w|[ACGT]+)([/|:](\w|[ACGT]+))+", call):
-        return re.split(r"[/|:]", call)
-    if re.fullmatch(r"[ABCGTHRYSWKM]", call):
-        return list(_TWO_ALLELES.get(call, 2 * call))
-    return list(call) if re.fullmatch(r"[ABCGTID]{2,8}", call) else None
-
-
-def _vcf(path: str) -> Described:
-    try:
-        import cyvcf2
-    except ImportError:
-        raise TrialError("VCF needs an extra: pip install 'jaxge[vcf]'") from None
-    # The library would also open a web address.
-    if not os.path.isfile(path):
-        raise TrialError("there is no such file")
-    names, rows = [], []
-    try:
-        reader = cyvcf2.VCF(os.path.abspath(path))
-        samples = reader.samples
-        for variant in reader if samples else ():
-            if "GT" not in variant.FORMAT:
-                continue
-            alleles = variant.genotype.array()[:, :-1]
-            # -1 is an allele that was not called, and -2 pads a sample of lower ploidy.
-            dosage = np.where((alleles == -1).any(1), np.nan, (alleles > 0).sum(1))
-            names.append(variant.ID or f"{variant.CHROM}:{variant.POS}")
-            rows.append(dosage.astype(np.float16))
-            if len(rows) * len(samples) > MOST_CALLS:
-                break
-    except Exception as error:  # the library raises this very class for a bad record
-        raise TrialError(f"record {len(rows) + 1} cannot be read as VCF ({error})") from None
-    if len(rows) * len(samples) > MOST_CALLS:
-        raise TrialError(f"there are more than {MOST_CALLS:,} calls; thin the markers")
-    if not rows:
-        raise TrialError("no record has calls of samples, in the field GT")
-    return Described(list(samples), names, np.stack(rows, 1))
+def _without_metadata(table: Described, genotypes: tuple[str, ...]) -> tuple[Described, list[str]]:
+    """Without the columns of a genetic map, and those that are named as no marker is."""
+    of_map = [k not in genotypes and _OF_MARKERS.fullmatch(names.key(k)) for k in table.rows]
+    if any(of_map):
+        table = table.only(np.flatnonzero([not is_map for is_map in of_map]))
+    named = np.array([bool(_OF_GENOTYPES.fullmatch(name.casefold())) for name in table.columns])
+    if (
+        table.cells.dtype == object
+        and numbers.numeric_share(table.cells[:, 10:][:20].ravel()) > 0.9
+    ):
+        named[:10] |= [numbers.numeric_share(cells) == 0 for cells in table.cells.T[:10]]
+    left_out = f"left out, as no markers: {listed(np.array(table.columns)[named])}"
+    return table.only_columns(~named), [left_out] * bool(named.any())
