@@ -77,7 +77,9 @@ def _with_weights_and_bounds(posed: Posed[T], options: dict[str, Any]) -> Posed[
     if weights is not None:
         weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
     bounds = UNBOUNDED if bounds is None else _pair("bounds", bounds, posed.trial)
-    return _extended(posed, weights=weights, bounds=bounds)
+    count = int(((posed.trial.values < bounds[0]) | (posed.trial.values > bounds[1])).sum())
+    beyond = f"the bounds leave out {counted(count, 'observed value')}, so they may be wrong"
+    return _extended(posed, warnings=[beyond] * bool(count), weights=weights, bounds=bounds)
 
 
 def censored_cells(limits: tuple[Cells, Cells]) -> np.ndarray:

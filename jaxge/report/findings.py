@@ -28,6 +28,7 @@ from jaxge.report.poor_trials import with_remarks
 from jaxge.report.ranking import IndexLike, Weighing
 from jaxge.report.summaries import Summaries, summarise
 from jaxge.report.trend import Trend, genetic_trend
+from jaxge.report.wild_cells import wild_cells
 from jaxge.selection.comparison import Standing, compare_methods
 from jaxge.trials.analysing import OF_THE_TRAIT
 from jaxge.trials.imputation import Imputation, impute_posed
@@ -155,7 +156,7 @@ def analyse(
         field,
         1 if index else sign,
         (-np.inf, np.inf) if index else bounds,
-        estimates["estimate"] if positive else None,
+        estimates["estimate"].clip(lower=0) if positive else None,
         np.random.default_rng([seed, 1]),
     )
 
@@ -178,6 +179,7 @@ def analyse(
     if environments is None:
         environments = Trial(trial.values, trial.genotypes, trial.environments).environment_table()
     messages += [*more, *imputation.warnings, *(analysis.model.warnings if analysis else ())]
+    messages += wild_cells(part, decision.table.query("keep").index)
     if weighing and index:
         messages += [*weighing.warnings(others, messages), *index.warnings]
     progress(1)
@@ -194,7 +196,7 @@ def analyse(
         trial.outliers(),
         analysis,
         trend,
-        tried("places", places, analysis, field, lower_is_better),
+        tried("places", places, known.trial, analysis, field, lower_is_better),
         tried("locations", location_groups, part, sign * imputation.completed),
         view,
         index,

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxge.decision.across_trials import Analysis
 from jaxge.decision.units import BY_LOCATION
 from jaxge.files.errors import TrialError
+from jaxge.files.trial_table import TrialTable
 from jaxge.report.decision import Field
 
 # Below this genetic correlation, an interaction matters for selection. The rule of thumb is from
@@ -20,7 +21,8 @@ class Places(NamedTuple):
     Attributes:
         correlation: Between two locations: var(g) / (var(g) + var(genotype x location)).
         share: That of genotype x location in the whole variance.
-        leaders: At each location, the best three candidates with their BLUPs there.
+        leaders: At each location, the best three candidates with their BLUPs there. The locations
+            of the latest year come first.
     """
 
     correlation: float
@@ -33,7 +35,9 @@ class Places(NamedTuple):
         return self.correlation < LEAST_CORRELATION
 
 
-def places(analysis: Analysis | None, field: Field, lower_is_better: bool) -> Places:
+def places(
+    trial: TrialTable, analysis: Analysis | None, field: Field, lower_is_better: bool
+) -> Places:
     """From the variance components and the BLUPs at each location."""
     blups = analysis.model.by_location if analysis else None
     if analysis is None or blups is None:
@@ -42,6 +46,13 @@ def places(analysis: Analysis | None, field: Field, lower_is_better: bool) -> Pl
         )
     variance, share = analysis.model.components.loc[BY_LOCATION, ["variance", "share"]]
     blups = blups[blups.index.isin(field.table.index[field.table["candidate"]])]
+    if field.year:
+        current = {
+            k
+            for k, year in zip(trial.locations or (), trial.years or (), strict=True)
+            if year == field.year
+        }
+        blups = blups[sorted(blups.columns, key=lambda location: location not in current)]
     return Places(
         analysis.genetic_variance / (analysis.genetic_variance + variance),
         share,

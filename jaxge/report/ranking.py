@@ -82,7 +82,9 @@ class Weighing:
     def warnings(self, others: dict[str, Analysis], said: list[str]) -> list[str]:
         """Those about the other traits, unless they have been `said` of the report's own."""
         return [
-            f"for {quoted(name)}, {message}"
+            f"for {quoted(name)}, {message}".replace(
+                "--lower 0", f"--trait {quoted(name)} --lower 0"
+            )
             for name, analysis in others.items()
             for message in (*self.others[name].warnings, *analysis.model.warnings)
             if message not in said

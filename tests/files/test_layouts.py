@@ -50,6 +50,7 @@ def holds(trial, expected=CLEAN):
         ("replicate_columns.csv", "", "replicates side by side"),
         ("summary_rows.csv", "", "Mean of all entries.*LSD.*CV %.*Heritability"),
         ("transposed.csv", "", "genotypes in the header"),
+        ("two_trials_one_site.csv", "", "environments in 'studyName'"),
         ("two_header_rows.csv", "", "header of 2 rows"),
         ("years_across.csv", "", "'location' and the header"),
     ],
@@ -66,7 +67,6 @@ def test_a_plain_reading_is_taken_and_said(name, typed, said):
     [
         ("no_header.csv", "no header"),
         ("entry_number.csv", "'pedigree'"),
-        ("two_trials_one_site.csv", "'studyName'"),
         ("wide_with_year.csv", "'year'"),
     ],
 )

@@ -126,3 +126,13 @@ def test_a_score_imputed_out_of_range_is_named_and_bounds_hold_the_intervals():
     frames = jaxge.report_tables(trial, bounds=(1, 9), draws=2)
     ends = pd.concat([frames[name][["low", "high"]] for name in ("decision", "blups")])
     assert 1 <= ends.min(axis=None) < ends.max(axis=None) <= 9
+
+
+def test_a_wild_cell_and_bounds_that_the_data_contradict_are_named():
+    trial, findings, _ = decided(["std_error"])
+    assert (
+        "1 cell far from the rest of the table, such as 'G00' in '0' (250)" in findings.warnings[-1]
+    )
+    assert not decided([])[1].warnings
+    with pytest.warns(jaxge.TrialWarning, match="the bounds leave out 1 observed value"):
+        trial.mixed_model(bounds=(None, 100))

@@ -53,7 +53,21 @@ def _check_labels(trial: TrialTable, table: Columns, layout: Layout) -> None:
                 {"If they are the genotypes": {"transpose": True}},
             )
         return
-    name = table.sheet.name(layout.genotype[0])
+    name, places = (
+        table.sheet.name(layout.genotype[0]),
+        list(map(table.sheet.name, layout.environment)),
+    )
+    guessed = len(places) == 1 and not names.mentions(places[0], names.ENVIRONMENT, names.YEAR)
+    many = len(trial.environments) > max(20, 5 * len(labels)) and not layout.across
+    if guessed and many and not names.is_one_of(name, names.GENOTYPE[:2]):
+        raise TrialError(
+            f"{quoted(name)} would give {len(labels)} genotypes, and {listed(places)} "
+            f"{len(trial.environments)} environments",
+            {
+                "If it is the other way round": {"genotype": places[0], "environment": [name]},
+                "If that is right": {"genotype": name, "environment": places},
+            },
+        )
     if names.describes_design(name.replace("column ", "c")) or names.mentions(name, names.GENOTYPE):
         return
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce")

@@ -67,7 +67,7 @@ def check_environments(
                 places = [*place_names, sheet.name(layout.genotype[0])]
                 swapped = {"genotype": name, "environment": places}
                 choices = {f"If {quoted(name)} is the genotype": swapped} | choices
-        if chosen:
+        if chosen or _groups_entries(table, j, layout):
             both = " ".join(f"--environment {quoted(column)}" for column in (*place_names, name))
             messages.append(
                 f"values are pooled over {quoted(name)}; to keep them apart, use {both}"
@@ -84,6 +84,14 @@ def check_environments(
             },
         )
     return messages
+
+
+def _groups_entries(table: Columns, j: int, layout: Layout) -> bool:
+    """Whether it deals an environment's genotypes into sets, which share only a few checks."""
+    if names.mentions(table.header[j], names.YEAR, names.ENVIRONMENT[:2]) or table.is_years(j):
+        return False
+    cells = pd.Series(table.sheet.codes(j)[0]).groupby(table.sheet.joint(layout.labels))
+    return bool((cells.nunique() > 1).mean() < 0.15 and table.header[j] != table.sheet.part_column)
 
 
 def _told_apart(table: Columns, labels: list[int], plots: list[int]) -> bool:

@@ -14,7 +14,7 @@ from jaxge.files.formats.grid import Cell
 from jaxge.files.request import Request
 
 _MISSING = re.compile(
-    r"|n[./ ]?[ad]\.?|<na>|nan|null|nil|none|missing|s/d|k\.a\.|\\n|\.[a-z_]?|[-–—*?_]+|\.\.+"
+    r"|n[./ ]?[ad]\.?|<na>|nan|null|nil|none|missing|s/d|k\.a\.|\\n|\.[a-z_]?|\(?[-–—*?_]+\)?|\.\.+"
     r"|#(n/?[advb]|н/д|div/0!|¡div/0!|value!|valor!|valeur!|wert!|num!|null!)",
     re.IGNORECASE,
 )

@@ -78,7 +78,7 @@ class Columns:
     def is_plot(self, j: int) -> bool:
         """Whether it places or numbers plots. Names that recur under `id` are no such numbers."""
         entries = j in self.text and names.is_one_of(self.header[j], names.ENTRY)
-        return names.is_plot(self.header[j]) and not (entries and self.levels(j) <= self.rows / 2)
+        return names.is_plot(self.header[j]) and not (entries and self.levels(j) < 0.9 * self.rows)
 
     def in_every_part(self, j: int) -> bool:
         """Whether each of the stacked files or sheets has something in it."""

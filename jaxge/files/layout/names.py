@@ -16,14 +16,15 @@ GENOTYPE = (
     "genotype genotypes gen geno genname genotypename germplasmname germplasm genotipo genotyp",
     "cultivar variety varietyname hybrid clone accession accessionname entryname linename "
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
-    "line entry name genid genotypeid gid treatment trt tratamento",
+    "line entry name genid genotypeid gid",
 )
+# It names the genotype in a variety trial, and something else where a column of varieties is.
+TREATMENT = ("treatment trt tratamento",)
 # Numbers and codes, which name the genotype only when nothing else does.
 ENTRY = ("germplasmdbid entrynumber entryno entrynum entryid id code",)
-# The columns of a study in the exports of BreedBase, T3 and BrAPI, beside those of its germplasm.
-STUDY, GERMPLASM = ("studyname", "studydbid"), ("germplasmname germplasmdbid",)
-# Sister lines share these, so they name the genotype only when nothing else does.
-ANCESTRY = ("pedigree cross strain selection",)
+# Sister lines share some of these, and others are ambiguous, so they name the genotype only when
+# nothing else does.
+ANCESTRY = ("pedigree cross strain selection family fam progeny var cv instn",)
 ENVIRONMENT = (
     "environment environments env envname environmentname ambiente "
     "amb environnement umwelt siteyear locyear",
@@ -96,7 +97,7 @@ def is_one_of(header: str, *roles: tuple[str, ...]) -> bool:
 
 def describes_design(header: str) -> bool:
     """Whether a column says where a value comes from, rather than holding values."""
-    roles = (GENOTYPE, ENVIRONMENT, YEAR, REPLICATE, _BOOKKEEPING)
+    roles = (GENOTYPE, TREATMENT, ENVIRONMENT, YEAR, REPLICATE, _BOOKKEEPING)
     return not key(header) or key(header).endswith("dbid") or is_one_of(header, *roles)
 
 

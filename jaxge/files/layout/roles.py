@@ -49,6 +49,7 @@ def find_layout(table: Columns, request: Request) -> Layout:
         if genotype and not environment and _identify(table, [table.label_column]):
             # A wide table may describe its rows further, as by "Variety type".
             genotype = genotype if _environments(table, {*taken, *genotype}, genotype) else []
+    genotype = genotype or _by_name(table, names.TREATMENT, taken, "--genotype")
     if not environment and not as_wide:
         environment = _environments(table, {*taken, *genotype}, genotype, request.layout == "long")
 
@@ -159,9 +160,13 @@ def _environments(
     columns = _by_name(table, names.ENVIRONMENT, taken, "--environment")
     columns = columns or _by_words(table, (names.ENVIRONMENT,), taken)
     years = [j for j in names.matching(table.header, names.YEAR) if j not in taken][:1]
-    if columns and names.matching(table.header, names.GERMPLASM):
-        for j in _by_name(table, names.STUDY, taken, "--environment"):
-            columns = columns if table.within(j, columns + years) else [j]
+    if columns and not names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:1]):
+        # Trials that each lie in one site and year are the finer environments, as in BreedBase.
+        for j in names.matching(
+            ["" if j in taken else table.header[j] for j in table.all], names.ENVIRONMENT[2:]
+        ):
+            nested = all(table.within(k, [j]) for k in columns + years)
+            columns = [j] if nested and not table.within(j, columns + years) else columns
     if genotype and columns and not years and table.levels(*columns) == 1:
         # One site, whose trials something else tells apart.
         return _by_design(table, genotype, taken) or columns
@@ -196,7 +201,8 @@ def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> lis
     """The one column of names that runs through the environments."""
     factors = table.crossing(environment, taken)
     finest = sorted(factors, key=table.levels, reverse=True)[:1]
-    plain = all(table.within(j, finest) for j in factors) and set(finest) <= set(table.text)
+    plain = all(table.within(j, finest) for j in factors)
+    plain &= set(finest) <= set(table.text) or table.levels(*finest) > 12
     if not (plain and finest) or table.is_years(finest[0]) or table.counts_replicates(finest[0]):
         return []
     return finest

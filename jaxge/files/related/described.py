@@ -145,5 +145,5 @@ def _from_grid(grid: Grid) -> Described:
         raise TrialError("there is only one column; labels come first, and then their values")
     rows = [grid.label(cell) for cell in sheet.cells[:, 0]]
     corner, *columns = sheet.header
-    stars = grid.rows[starred[0]].count("*") if starred else 0
+    stars = max(j + 1 for j, c in enumerate(grid.rows[starred[0]]) if c == "*") if starred else 0
     return Described(rows, columns, sheet.cells[:, 1:], corner, grid.separator, stars)
