@@ -2,9 +2,8 @@
 
 JAX has no stable way to run a traced function on other numbers, or on the other side of a
 `shard_map`, than it was traced for. An interpreter does both here. It reads JAX's programs, and
-edits neither those nor any array. There are also two primitives that change no value.
-`tests/arrays/test_jax_internals.py` names each assumption,
-and fails first when JAX changes.
+edits neither those nor any array. There are also three primitives that change no value.
+`tests/arrays/test_jax_internals.py` names each assumption, and fails first when JAX changes.
 """
 
 import contextlib
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
@@ -83,12 +83,41 @@ batching.primitive_batchers[_sealed] = lambda operands, axes, program: (
 )
 
 
+# The identity, after which any batch axis is the first.
+_batch_first = Primitive("jaxge_batch_first")
+_batch_first.def_impl(lambda x: x)
+_batch_first.def_abstract_eval(lambda aval: aval)
+ad.primitive_jvps[_batch_first] = lambda primals, tangents: (_batch_first.bind(*primals), *tangents)
+mlir.register_lowering(_batch_first, lambda context, x: [x])
+batching.primitive_batchers[_batch_first] = lambda operands, axes: (
+    _batch_first.bind(jnp.moveaxis(*operands, *axes, 0)),
+    0,
+)
+
+
 class LastingJvp(jax.custom_jvp):
     """`jax.custom_jvp` for a function that closes over no tracer and cannot do without its rule.
 
     Before version 0.12, reverse mode drops the rules inside a `scan`, so that a second derivative
-    is taken through the function's own code.
+    is taken through the function's own code. And `vmap` takes it for granted that the function
+    and its rule leave the batch on the same axis, so here both put it first.
     """
+
+    def __init__(self, function: Callable[..., Any], nondiff_argnums: Sequence[int] = ()) -> None:
+        @functools.wraps(function)
+        def value(*arguments: Any) -> PyTree:
+            return jax.tree.map(_batch_first.bind, function(*arguments))
+
+        super().__init__(value, nondiff_argnums)
+
+    def defjvp(self, rule: Callable[..., Any]) -> Any:  # type: ignore[override]
+        """Give it its rule."""
+
+        def pushed(*arguments: Any) -> tuple[PyTree, PyTree]:
+            values, tangents = rule(*arguments)
+            return jax.tree.map(_batch_first.bind, values), tangents
+
+        return super().defjvp(pushed)
 
     def __call__(self, *arguments: Any) -> Any:  # type: ignore[override]
         """Call it. The arguments that have no derivative come first."""

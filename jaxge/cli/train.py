@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import jaxge
 from jaxge.cli import files, options, runtime
@@ -88,9 +87,9 @@ def train(
 
 def _check_distinct(trials: list[tuple[str, Any]]) -> None:
     """A trial that is trained on and also held out would show a gain that is none."""
-    first: dict[bytes, str] = {}
+    first: dict[tuple[float, ...], str] = {}
     for source, trial in trials:
-        values = np.sort(trial.values[trial.observed]).astype(np.float32).tobytes()
+        values = tuple(sorted(trial.values[trial.observed].astype("float32").tolist()))
         if first.setdefault(values, source) != source:
             raise click.UsageError(
                 f"{first[values]} and {source} hold the same trial; give it once"

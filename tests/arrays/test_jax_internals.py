@@ -107,3 +107,11 @@ def test_no_other_module_leans_on_them_and_none_edits_a_program_or_a_type():
             assert not re.search(r"jax\.interpreters|\bPrimitive\b|\.ctx\b|eval_jaxpr", source), (
                 path
             )
+
+
+def test_a_rule_may_leave_the_batch_on_another_axis_than_its_function():
+    twice = LastingJvp(lambda a: 2 * a)
+    twice.defjvp(lambda primals, tangents: (2 * jnp.eye(3) @ primals[0], 2 * tangents[0]))
+    x, weights = np.arange(9.0).reshape(3, 3), np.arange(3.0)
+    batched = jax.jit(jax.vmap(lambda a: twice(a) ** 2 @ weights))
+    assert_allclose(jax.grad(lambda x: batched(x).sum())(x), 8 * x * weights)
