@@ -109,6 +109,7 @@ def _cut(name: str, option: Any, padded: tuple[int, ...], n: int, p: int) -> Any
         "limit": {(columns,): (p,), (1, columns): (1, p), (rows, 1): (n, 1), padded: (n, p)},
         "kinship": {(rows, rows): (n, n)},
         "environment_kernel": {(columns, columns): (p, p)},
+        "years": {(columns,): (p,)},
         "weights": {padded: (n, p)},
         "initial": {padded: (n, p)},
     }

@@ -18,6 +18,7 @@ from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import safe_divide
 from jaxge.arrays.products import computed_once, fused_max, fused_sum
 from jaxge.arrays.shapes import LaneFlags, Number, PerLane, PyTree, Tables
+from jaxge.core.momentum import PATIENCE
 
 # A longer memory gained 8% or less in `experiments/benchmark.py`.
 _MEMORY = 3
@@ -26,9 +27,6 @@ _MEMORY = 3
 _SLOW, _LONGEST = 0.05, 0.3
 # A move whose squares grow this much, so one that doubles, shows that the history misleads.
 _SURPRISE = 4.0
-# The run ends once its jumps are worth this many times `max_iter` plain sweeps. That trades slow
-# runs that would still converge against time spent on tables with no fixed point.
-_PATIENCE = 8
 
 
 class History(NamedTuple):
@@ -74,7 +72,7 @@ class History(NamedTuple):
 
     def exhausted(self, max_iter: Number) -> LaneFlags:
         """Whether the plain sweeps would long since have given up."""
-        return self.clock >= _PATIENCE * max_iter
+        return self.clock >= PATIENCE * max_iter
 
     def less_diverged(self, y: Tables, memo: PyTree, unsettled: LaneFlags) -> tuple[Tables, PyTree]:
         """The last table and memo, or the earlier ones if an unsettled run has since grown.

@@ -54,6 +54,7 @@ class Demands(NamedTuple):
         every_table: Whether the loop reads the table after each sweep.
         bound: The distance at which a lane stops.
         max_iter: The sweep at which it stops anyway.
+        accelerate: Whether the caller allows a way that may reach another fixed point.
     """
 
     same_path: bool
@@ -61,6 +62,7 @@ class Demands(NamedTuple):
     every_table: bool
     bound: PerLane
     max_iter: PerLane
+    accelerate: bool = False
 
 
 class Shortcut(NamedTuple):
@@ -94,6 +96,8 @@ class Iteration(NamedTuple):
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
         detour: Not used; released programs may still give it.
         compact: Not used, and kept for the same reason.
+        head_start: `(start, table, options, demands) -> (table, sweeps, given up)`: cheap sweeps
+            toward the fixed point. The step then confirms it, or goes on from there.
     """
 
     step: Callable[[Tables, PyTree, StandardTable, Any], Step]
@@ -103,6 +107,7 @@ class Iteration(NamedTuple):
     per_row: bool = False
     detour: object = None
     compact: object = None
+    head_start: Callable[..., tuple[Tables, Array, LaneFlags]] | None = None
 
 
 class Run(NamedTuple):
@@ -147,6 +152,8 @@ def run(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
         choice = tuning.current()
         uneven = iteration.may_cycle or iteration.per_row or schedule.accelerate
         refill = choice.early_refill if uneven else choice.refill
+        # A head start is taken when a group is opened, so its lanes all begin together.
+        refill = 1 if iteration.head_start and not schedule.replay else refill
         return run_pool(task, stack, tuning.group_width(cells), refill)
 
     cells = given.x.size * (min(given.x.shape) if iteration.per_row else 1)
@@ -169,23 +176,27 @@ def tolerance(limits: Limits, table: StandardTable) -> PerLane:
     return limits.atol / table.scale + limits.rtol
 
 
+def _demands(schedule: Schedule, iteration: Iteration, limits: Limits, bound: PerLane) -> Demands:
+    short = jnp.asarray((limits.max_iter < _FEW_SWEEPS) | (limits.rtol > _LOOSE))
+    return Demands(
+        same_path=bool(schedule.replay),
+        cut_short=short,
+        every_table=bool(schedule.measure or schedule.accelerate or iteration.may_cycle),
+        bound=bound,
+        max_iter=jnp.asarray(limits.max_iter),
+        accelerate=schedule.accelerate,
+    )
+
+
 def _shortcut(
-    iteration: Iteration, schedule: Schedule, table: StandardTable, group: Run, bound: PerLane
+    iteration: Iteration, table: StandardTable, options: PyTree, demands: Demands
 ) -> Shortcut | None:
     """The method's faster sweep, if it offers one that meets this run's demands."""
     if iteration.shortcut is None:
         return None
-    limits = group.limits
-    demands = Demands(
-        same_path=bool(schedule.replay),
-        cut_short=jnp.asarray((limits.max_iter < _FEW_SWEEPS) | (limits.rtol > _LOOSE)),
-        every_table=bool(schedule.measure or schedule.accelerate or iteration.may_cycle),
-        bound=bound,
-        max_iter=jnp.asarray(limits.max_iter),
-    )
     # A released shortcut keeps to the step's path, and takes no demands.
     released = "demands" not in inspect.signature(iteration.shortcut).parameters
-    return iteration.shortcut(table, group.options, *[demands] * (not released))
+    return iteration.shortcut(table, options, *[demands] * (not released))
 
 
 def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneFlags) -> Task:
@@ -214,7 +225,8 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
     busy = PaddedTable.of(
         StandardTable(*table)._replace(observed=table.observed | idle), table.extent
     )
-    shortcut = _shortcut(iteration, schedule, table if idle.size == 1 else busy, group, bound)
+    demands = _demands(schedule, iteration, group.limits, bound)
+    shortcut = _shortcut(iteration, table if idle.size == 1 else busy, group.options, demands)
     sweep, first_memo, expand = shortcut or Shortcut(
         lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
     )
@@ -254,11 +266,20 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
         return outcome(state, *last)
 
     first = table.fill(start.fit)
+    if hastened := iteration.head_start and not schedule.replay:
+        skipped = unstarted.done | idle | (demands.cut_short & (not schedule.accelerate))
+        ahead = demands._replace(cut_short=skipped)
+        y, sweeps, lost = iteration.head_start(start, table, group.options, ahead)  # type: ignore[misc]
+        sound = computed_once(table_sum(0 * y) == 0)
+        first = jnp.where(sound, y, first)
+        # A lane that was given up takes one sweep more, and no others.
+        max_iter = jnp.where(lost & sound, 0, max_iter)
+        unstarted = unstarted._replace(iterations=sound * sweeps)
     state = unstarted._replace(
         y=None if expand else first,
         memo=first_memo,
         landmark=first if iteration.may_cycle and not schedule.replay else None,
         measured=jnp.full_like(bound, jnp.inf) if schedule.relative else None,
-        history=History.before(first, start.memo) if schedule.accelerate else None,
+        history=History.before(first, start.memo) if schedule.accelerate and not hastened else None,
     )
     return Task(state, advance, finish)

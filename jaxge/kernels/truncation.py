@@ -1,5 +1,6 @@
 """T_k, the truncated SVD that the low-rank EM methods share: a rank, and maybe a filter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
@@ -28,19 +29,19 @@ class Truncation:
     filter: Filter | None = field(default=None, metadata=static())
     rank_one: bool = field(default=False, metadata=static())
 
-    def fit(self, y: Tables, table: StandardTable) -> Tables:
+    def fit(self, y: Tables, table: StandardTable, svd: Callable = low_rank) -> Tables:
         """The filtered SVD of `y`. The filter sees singular values in the data's units."""
         y = table.extent.only(y)
-        if self.rank_one:
+        if self.rank_one and svd is low_rank:
             return jnp.where(self.rank > 0, first_term(y), 0)
-        return low_rank(y, _gain, (self, table.scale))
+        return svd(y, _gain, (self, table.scale))
 
-    def fit_uncentred(self, y: Tables, table: StandardTable) -> Tables:
+    def fit_uncentred(self, y: Tables, table: StandardTable, svd: Callable = low_rank) -> Tables:
         """The filtered SVD of the table as measured, with its mean; in the units of `y`."""
         level = Level(table.level, table.extent)
         if self.rank_one:
             return first_term(y, level) if level.extent.padded else power.rank_one(y, level.mean)
-        return low_rank(y, _gain, (self, table.scale), level)
+        return svd(y, _gain, (self, table.scale), level)
 
     def fit_near(self, y: Tables, table: StandardTable, near: Squares) -> tuple[Tables, Squares]:
         """`fit_uncentred`, started from the vectors of the last sweep, and its own vectors."""

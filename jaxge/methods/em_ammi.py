@@ -10,6 +10,7 @@ The procedure of Paderewski (2013), where Y is the table as filled so far:
 The simplified model keeps the additive part of step 1 throughout.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Unpack
 
@@ -45,7 +46,8 @@ from jaxge.core.table import StandardTable, additive_part, masked_mean
 from jaxge.errors import ArgumentError
 from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
-from jaxge.kernels.spectral import leading
+from jaxge.kernels.spectral import leading, low_rank
+from jaxge.kernels.sweeps.carried import carried
 from jaxge.kernels.sweeps.em_ammi import by_effects
 from jaxge.kernels.truncation import Truncation, truncation
 
@@ -100,11 +102,13 @@ def _start(table: StandardTable, options: _Options) -> Step:
     return Step(_first_table(table, options), _Memo(jnp.zeros_like(table.scale), move))
 
 
-def _step(y: Tables, memo: _Memo, table: StandardTable, options: _Options) -> Step:
+def _step(
+    y: Tables, memo: _Memo, table: StandardTable, options: _Options, svd: Callable = low_rank
+) -> Step:
     """Steps 2 and 3: fit AMMI to the table as filled so far, and move the holes toward it."""
     fit = additive_part(_first_table(table, options) if options.simplified else y, table.extent)
     if options.interaction is not None:
-        fit += options.interaction.fit(y - fit, table)
+        fit += options.interaction.fit(y - fit, table, svd)
     # The stop rule tests the whole distance to the fit, before the step factor.
     change, move = largest_change(y, fit, table), options.step_factor * (fit - y)
     memo = _Memo(change * table.scale, None if options.interaction is None else move * table.scale)
@@ -179,7 +183,11 @@ def em_ammi(
     interaction, lowered = truncation(x, extent, rank, highest, filter, filter_params)
     start = None if initial is None else _initial_table(initial, x, holes)
     options = _Options(None if additive else interaction, start, step_factor, bool(simplified))  # type: ignore[arg-type]
-    iteration = Iteration(_step, _start, _shortcut)
+    plain = (
+        not (additive or filter or simplified) and checks.known(step_factor) and step_factor == 1
+    )
+    ahead = carried(_step, x, rank, interaction.rank_one) if plain else None
+    iteration = Iteration(_step, _start, _shortcut, head_start=ahead)
     result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
     used = jnp.minimum(interaction.rank, extent.short - 1).astype(jnp.int32)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)

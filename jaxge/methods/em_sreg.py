@@ -1,5 +1,6 @@
 """EM-SREG: the holes follow environment means plus a truncated SVD of the rest."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
@@ -12,12 +13,16 @@ from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
+from jaxge.kernels.spectral import low_rank
+from jaxge.kernels.sweeps.carried import carried
 from jaxge.kernels.truncation import Truncation, truncation
 
 
-def _step(y: Tables, memo: PyTree, table: StandardTable, cut: Truncation) -> Step:
+def _step(
+    y: Tables, memo: PyTree, table: StandardTable, cut: Truncation, svd: Callable = low_rank
+) -> Step:
     means = table.extent.mean(y, 0)
-    return Step(means + cut.fit(y - means, table))
+    return Step(means + cut.fit(y - means, table, svd))
 
 
 @built_in("EM on the sites-regression model", costs.one_svd)
@@ -51,4 +56,7 @@ def em_sreg(
     rule = stopping(x, **shared)
     extent = rule.extent(x)
     cut, lowered = truncation(x, extent, rank, extent.centred_rank - 1, filter, filter_params)
-    return iterate(Iteration(_step), x, observed, cut, rule, lowered=lowered)[0]
+    iteration = Iteration(
+        _step, head_start=None if filter else carried(_step, x, rank, cut.rank_one)
+    )
+    return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

@@ -1,5 +1,6 @@
 """EM-SVD: the holes follow a truncated SVD of the table, not centred."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
@@ -13,13 +14,17 @@ from jaxge.core.result import Result
 from jaxge.core.stopping import LoopOptions, Published, residual_squares, stopping
 from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
+from jaxge.kernels.spectral import low_rank
 from jaxge.kernels.sweeps import em_svd as em_svd_sweeps
+from jaxge.kernels.sweeps.carried import carried
 from jaxge.kernels.truncation import Truncation, truncation
 from jaxge.methods.sources import COMPARISON_2014
 
 
-def _step(y: Tables, memo: PyTree, table: StandardTable, cut: Truncation) -> Step:
-    return Step(cut.fit_uncentred(y, table))
+def _step(
+    y: Tables, memo: PyTree, table: StandardTable, cut: Truncation, svd: Callable = low_rank
+) -> Step:
+    return Step(cut.fit_uncentred(y, table, svd))
 
 
 @built_in(COMPARISON_2014, costs.one_svd)
@@ -67,5 +72,6 @@ def em_svd(
     published = Published(extent.long * 1e-10, 0, 100, residual_squares, relative=True)
     rule = stopping(x, stop=stop, published=published, **shared)
     cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
-    iteration = Iteration(_step, column_means, em_svd_sweeps.shortcut)
+    ahead = None if filter or cut.rank_one else carried(_step, x, rank, uncentred=True)
+    iteration = Iteration(_step, column_means, em_svd_sweeps.shortcut, head_start=ahead)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

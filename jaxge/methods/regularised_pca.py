@@ -19,6 +19,7 @@ from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import leading, low_rank
+from jaxge.kernels.sweeps.carried import carried
 from jaxge.kernels.sweeps.warm import warmed
 
 
@@ -73,5 +74,5 @@ def regularised_pca(
     rule = stopping(x, **shared)
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
-    iteration = Iteration(_step, shortcut=warmed(_step))
+    iteration = Iteration(_step, shortcut=warmed(_step), head_start=carried(_step, x, rank))
     return iterate(iteration, x, observed, used, rule, lowered=lowered)[0]

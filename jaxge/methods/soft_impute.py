@@ -17,6 +17,8 @@ from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
+from jaxge.kernels.sweeps.carried import carried
+from jaxge.kernels.sweeps.factored import factored
 from jaxge.kernels.sweeps.warm import warmed
 
 
@@ -24,15 +26,18 @@ def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
     return filters.soft(safe_sqrt(squares), penalty)
 
 
+def _means_and_cut(table: StandardTable, penalty: Array | None) -> tuple[Tables, PerLane]:
+    means = masked_mean(table.values, table.observed, 0)
+    if penalty is not None:
+        return means, penalty / table.scale
+    variance = masked_mean(jnp.square(table.values - means), table.observed, (0, 1))[0, 0]
+    return means, safe_sqrt(variance * table.extent.long) / 2
+
+
 def _step(
     y: Tables, memo: PyTree, table: StandardTable, penalty: Array | None, svd: Callable = low_rank
 ) -> Step:
-    means = masked_mean(table.values, table.observed, 0)
-    if penalty is None:
-        variance = masked_mean(jnp.square(y - means), table.observed, (0, 1))[0, 0]
-        cut = safe_sqrt(variance * table.extent.long) / 2
-    else:
-        cut = penalty / table.scale
+    means, cut = _means_and_cut(table, penalty)
     return Step(means + svd(table.extent.only(y - means), _soft, cut))
 
 
@@ -64,5 +69,6 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    iteration = Iteration(_step, shortcut=warmed(_step))
+    ahead = carried(_step, x, None, convex=True) or factored(_means_and_cut, observed)
+    iteration = Iteration(_step, shortcut=warmed(_step), head_start=ahead)
     return iterate(iteration, x, observed, penalty, stopping(x, **shared))[0]

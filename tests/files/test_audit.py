@@ -119,3 +119,11 @@ def test_large_r_tables_are_listed_without_being_read(tmp_path, monkeypatch):
     monkeypatch.setattr(pipeline, "find_table", lambda *_: pytest.fail("a table was read"))
     with pytest.raises(TrialError, match="the tables 'a', 'b'; choose one with --sheet"):
         jaxge.read_trial(tmp_path / "two.RData")
+
+
+def test_a_trait_that_is_part_of_some_headers_takes_only_those():
+    frame = pd.read_csv(io.StringIO(WIDE), index_col=0)
+    both = frame.add_prefix("Oil ").join((2 * frame).add_prefix("Protein "))
+    assert_array_equal(read(both.to_csv(), "--trait oil").to_frame(), frame)
+    with pytest.raises(TrialError, match="rows seem to mix traits"):
+        read(both.T.to_csv(), "--trait protein")

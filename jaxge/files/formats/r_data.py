@@ -56,6 +56,8 @@ def r_parts(data: bytes) -> list[Part]:
             f"the R data cannot be read ({error}); save the table with write.csv"
         ) from error
     objects = r_objects if isinstance(r_objects, dict) else {"data": r_objects}
+    for name, members in [item for item in objects.items() if isinstance(item[1], dict)]:
+        objects |= {f"{name}${member}": value for member, value in members.items()}
     frames = {str(name): _frame(value) for name, value in objects.items()}
     parts = [
         Part(name, functools.partial(frame_grid, frame), frame=frame)

@@ -16,10 +16,10 @@ GENOTYPE = (
     "genotype genotypes gen geno genname genotypename germplasmname germplasm genotipo genotyp",
     "cultivar variety varietyname hybrid clone accession accessionname entryname linename "
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
-    "line entry name genid genotypeid gid",
+    "line entry name indiv individual genid genotypeid gid",
 )
 # It names the genotype in a variety trial, and something else where a column of varieties is.
-TREATMENT = ("treatment trt tratamento",)
+TREATMENT = ("treatment trt trat tratamento",)
 # Numbers and codes, which name the genotype only when nothing else does.
 ENTRY = ("germplasmdbid entrynumber entryno entrynum entryid id code",)
 # Sister lines share some of these, and others are ambiguous, so they name the genotype only when
@@ -30,10 +30,10 @@ ENVIRONMENT = (
     "amb environnement umwelt siteyear locyear",
     "location loc site locationname locname locdesc sitename local "
     "localidad localidade lieu ort standort e",
-    "trial trialname study studyname experiment ensaio ensayo essai",
+    "trial trialname study studyname experiment experimentname expt ensaio ensayo essai",
     "studydbid",
 )
-YEAR = ("year yr season studyyear ano annee jahr safra cycle",)
+YEAR = ("year yr season studyyear ano anio annee jahr safra cycle",)
 TRAIT_NAME = ("trait traitname variable observationvariablename parameter",)
 TRAIT_VALUE = ("value values valor wert valeur",)
 REPLICATE = (

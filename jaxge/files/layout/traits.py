@@ -151,6 +151,8 @@ class _Search:
         )
         if label := _meant(name, list(offered)):
             return offered[label]
+        if wide and not naming and (part := self._by_part_of_header(name)):
+            return part
         # The trait of a wide table has no name in the file, so any will do.
         unnamed = list(offered) == ["value"] or (wide and not offered and not naming)
         if (
@@ -169,6 +171,21 @@ class _Search:
         raise TrialError(
             f"--trait {quoted(name)} is not a trait here; there are {listed(available, 30)}{hint}"
         )
+
+    def _by_part_of_header(self, name: str) -> Trait | None:
+        """The columns of a wide table that have this name in theirs, if others do not."""
+        pattern, header = re.compile(re.escape(name), re.IGNORECASE), self.sheet.header
+        columns = [j for j in self.numeric if pattern.search(header[j])]
+        if 1 < len(columns) < len(self.numeric):
+            heads = [(pattern.sub("", header[j], 1).strip(" _.-") or header[j],) for j in columns]
+            return Trait(name, self.sheet, columns, heads)
+        rows = self.sheet.codes(self.layout.labels[0])[1]
+        if len(name) > 3 and (found := list(filter(pattern.search, rows))) and not columns:
+            raise TrialError(
+                f"--trait {quoted(name)} is part of the rows {listed(found)}, so the rows seem to "
+                "mix traits; keep only that trait's, and say what they are"
+            )
+        return None
 
     def several(self, traits: list[str]) -> TrialError:
         """The refusal to choose between traits, which may be environments or replicates."""

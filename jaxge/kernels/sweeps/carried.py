@@ -1,0 +1,186 @@
+"""A head start for any low-rank step, whose leading singular vectors are carried between sweeps.
+
+With V the k carried vectors as rows, G = Z'Z and A = V G V', a sweep takes the diagonal of A for
+the squared singular values, and improves the vectors by
+
+    V += E V + (V G - A V) / (diagonal - shift)
+
+E holds the angles of Jacobi's rotations that would zero each entry of A. The other term is a
+shifted power step. G is never formed, so the work is that of three products of the table with V.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.arrays.numerics import axis_index, epsilon, safe_divide
+from jaxge.arrays.products import (
+    diagonal,
+    fused_sum,
+    gram,
+    matmul,
+    table_sum,
+    transpose,
+    weighted_sums,
+)
+from jaxge.arrays.shapes import LaneFlags, Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.core import checks, momentum
+from jaxge.core.loop import Demands, Step
+from jaxge.core.stopping import largest_change
+from jaxge.core.table import StandardTable
+from jaxge.kernels.eigen import eigh
+from jaxge.kernels.spectral import Gain, Level, first_term
+
+# Smaller tables share a group of lanes, where whole decompositions are as fast.
+LEAST_CELLS = 1500
+# The most vectors to carry where the rank is not known; and the side up to which it is
+# faster to carry all.
+MOST_VECTORS, _NARROW = 64, 20
+# Power steps in a sweep of rank one. Fewer lag behind the table, and so take more sweeps.
+_POWER_STEPS = 3
+# The shift of the other power steps, as a share of the mean of the squares that are not carried.
+_SHIFT = 0.8
+# Up to this side, a product is faster fused than by a library.
+_FUSED = 4
+# Beyond this mean, in sds, the later terms of an uncentred table would lose too many digits.
+_HIGHEST_LEVEL = 100
+
+
+@dataclass(frozen=True)
+class Carried:
+    """The `head_start` of a step whose fifth argument stands in for `low_rank`.
+
+    Attributes:
+        step: The method's.
+        width: The number of vectors.
+        convex: Whether there is only one fixed point.
+        uncentred: Whether the step decomposes the table with its level.
+    """
+
+    step: Callable[..., Step]
+    width: int
+    convex: bool = False
+    uncentred: bool = False
+
+    def __call__(
+        self, start: Step, table: StandardTable, options: PyTree, demands: Demands
+    ) -> tuple[Tables, Array, LaneFlags]:
+        """The table near its fixed point, the sweeps taken, and the lanes that were given up."""
+        first, found = table.fill(start.fit), []
+
+        def exactly(z: Tables, gain: Gain, params: PyTree, level: Level | None = None) -> Tables:
+            found.append(_first_vectors(_tall(z, level), self.width))
+            return z
+
+        def sweep(y: Tables, vectors: Array) -> tuple[Tables, Array, PerLane]:
+            def fit(z: Tables, gain: Gain, params: PyTree, level: Level | None = None) -> Tables:
+                nonlocal vectors
+                fitted, vectors = _fit(_tall(z, level), gain, params, vectors)
+                fitted = fitted if fitted.shape == z.shape else transpose(fitted)
+                return fitted - level.mean if level else fitted
+
+            new = self.step(y, start.memo, table, options, fit).fit
+            return table.fill(new), vectors, largest_change(y, new, table)
+
+        self.step(first, start.memo, table, options, exactly)
+        most = jnp.where(demands.cut_short, 0, demands.max_iter - 1)
+        most *= ~(self.uncentred & (jnp.abs(table.level) > _HIGHEST_LEVEL))
+        # The exact sweep that follows must find its own move within the bound.
+        bound = jnp.maximum(
+            demands.bound, 64 * epsilon(first) * (1 + self.uncentred * _HIGHEST_LEVEL)
+        )
+        return momentum.settle(
+            sweep, first, found[0], bound, most, convex=self.convex, bold=demands.accelerate
+        )
+
+
+def carried(
+    step: Callable[..., Step], x: Matrix, rank: Number | None, plain_one: bool = False, **kind: bool
+) -> Carried | None:
+    """The head start for this table, if one pays.
+
+    `rank` is None where any number of terms may count. `plain_one` says that the step keeps one
+    term and does not shrink it. Otherwise one vector more is carried, which hastens the last.
+    """
+    short = width = min(x.shape)
+    if plain_one:
+        width = 1
+    elif rank is not None and checks.known(rank) and short > _NARROW:
+        width = min(max(int(jax.device_get(rank)), 1) + 1, short)
+    imprecise = kind.get("uncentred") and x.dtype != jnp.float64
+    if x.size < LEAST_CELLS or imprecise or width > max(MOST_VECTORS, short // 4):
+        return None
+    return Carried(step, width, **kind)
+
+
+def _tall(z: Tables, level: Level | None) -> Tables:
+    z = level.extent.only(z + level.mean) if level else z
+    return transpose(z) if z.shape[1] > z.shape[0] else z
+
+
+def _first_vectors(z: Tables, width: int) -> Array:
+    if width > 1:
+        return transpose(eigh(gram(z))[1][:, :width])
+    term = first_term(z)
+    longest = fused_sum(term * term, 1, True).argmax(0, keepdims=True)
+    return _orthonormal(jnp.take_along_axis(term, longest, 0))
+
+
+def _fit(z: Tables, gain: Gain, params: PyTree, vectors: Array) -> tuple[Tables, Array]:
+    """The filtered SVD of a tall table from nearly its leading vectors, and better vectors."""
+    k, p, _ = vectors.shape
+    if k == 1:
+        for _ in range(_POWER_STEPS):
+            vectors = weighted_sums(z, weighted_sums(z, vectors, 1), 0) * (1 / (p * len(z)))
+        vectors = _orthonormal(vectors)
+        scores = weighted_sums(z, vectors, 1)
+        return scores * (vectors * gain(jnp.ones_like(scores[0]), params)), vectors
+    images = matmul(vectors, gram(z)) if k == p else matmul(matmul(vectors, transpose(z)), z)
+    products = _times(images, transpose(vectors))
+    squares, move = diagonal(products), _times(_angles(products), vectors)
+    rest = jnp.zeros_like(squares[0])
+    if k < p:
+        rest = jnp.maximum(table_sum(z * z) - fused_sum(squares, 0), 0) / (p - k)
+        shifted = squares - jnp.minimum(_SHIFT * rest, 0.45 * squares) + 1e-9 * squares[0]
+        move += (images - _times(products, vectors)) * safe_divide(1, shifted)[:, None]
+    vectors = _orthonormal(vectors + move)
+    weighted = vectors * _in_order(gain, squares, rest, p, params)[:, None]
+    if k == p:
+        return matmul(z, matmul(transpose(vectors), weighted)), vectors
+    return _times(matmul(z, transpose(vectors)), weighted), vectors
+
+
+def _times(a: Array, b: Array) -> Array:
+    """`matmul`, fused where a side is so short that a call to a library would cost more."""
+    if a.shape[1] <= _FUSED:
+        return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k] for k in range(a.shape[1])))
+    return fused_sum(a[:, :, None] * b[None], 1) if len(a) <= _FUSED else matmul(a, b)
+
+
+def _angles(products: Squares) -> Squares:
+    """For each pair, the tangent of the rotation that would part it."""
+    index, squares = axis_index(products[0]), diagonal(products)
+    gap, off = (squares[:, None] - squares[None]) / 2, (products + transpose(products)) / 2
+    sign = jnp.where(gap == 0, jnp.sign(index[None] - index[:, None]), jnp.sign(gap))
+    return sign * safe_divide(off, jnp.abs(gap) + jnp.sqrt(gap * gap + off * off))
+
+
+def _orthonormal(vectors: Array) -> Array:
+    """Two steps of Newton and Schulz, from rows of unit length, which keeps them stable."""
+    vectors = vectors * safe_divide(1, jnp.sqrt(fused_sum(vectors * vectors, 1, True)))
+    for _ in range(2 if len(vectors) > 1 else 0):
+        vectors = 1.5 * vectors - 0.5 * _times(_times(vectors, transpose(vectors)), vectors)
+    return vectors
+
+
+def _in_order(gain: Gain, squares: Vectors, rest: PerLane, p: int, params: PyTree) -> Vectors:
+    """Their gains. The gain sees them sorted, and followed by the mean of the rest."""
+    index, mine, other = axis_index(squares), squares[:, None], squares[None]
+    ahead = (other > mine) | ((other == mine) & (index[None] < index[:, None]))
+    moved = (ahead.sum(1, dtype=jnp.int32)[:, None] == index[None]).astype(squares.dtype)
+    spectrum = jnp.concatenate([fused_sum(moved * mine, 0), jnp.tile(rest, (p - len(squares), 1))])
+    return fused_sum(moved * gain(jnp.maximum(spectrum, 0), params)[None, : len(squares)], 1)
