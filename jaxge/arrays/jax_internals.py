@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxge.arrays import tuning
 from jaxge.arrays.shapes import PyTree
 
 Axes = frozenset[str]
@@ -122,6 +123,8 @@ class LastingJvp(jax.custom_jvp):
     def __call__(self, *arguments: Any) -> Any:  # type: ignore[override]
         """Call it. The arguments that have no derivative come first."""
         count = len(self.nondiff_argnums)
+        if tuning.brief.value:
+            return super().__call__(*arguments)
         call = functools.partial(super().__call__, *arguments[:count])
         dropped = jax.__version_info__ < (0, 12)
         return _seal(call, *arguments[count:]) if dropped else call(*arguments[count:])

@@ -66,14 +66,18 @@ def compiled_sooner(
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> R:
-            leaves = jax.tree.leaves((args, kwargs, _anything()))
-            enclosed = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-            offered = options and jax.default_backend() == "cpu"
-            return (sooner if offered and not enclosed else usual)(*args, **kwargs)
+            return (sooner if options and bare_call((args, kwargs)) else usual)(*args, **kwargs)
 
         return run
 
     return decorate
+
+
+def bare_call(arguments: Any) -> bool:
+    """Whether a call with these arguments runs on a CPU, inside no transformation."""
+    leaves = jax.tree.leaves((arguments, _anything()))
+    enclosed = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return not enclosed and jax.default_backend() == "cpu"
 
 
 # Inside `jit` this returns a tracer, even if the caller's own arguments are constants.

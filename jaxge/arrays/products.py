@@ -18,13 +18,17 @@ T = TypeVar("T")
 _LONGEST_FUSED = 32
 
 
+def _plainly() -> bool:
+    return tuning.current().plain_sums or tuning.brief.value
+
+
 def fused_sum(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
     """`x.sum(axis)`, kept fused with whatever produces x.
 
     XLA's CPU backend hands plain sums to a library, which is up to six times slower at
     these sizes. It does not recognise a sum written as a - (-b).
     """
-    if tuning.current().plain_sums:
+    if _plainly():
         return x.sum(axis, keepdims=keepdims)
     axes = (axis,) if isinstance(axis, int) else axis
     return jnp.expand_dims(_fused_sum(x, axes), axes if keepdims else ())
@@ -53,7 +57,7 @@ def fused_max(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
     reduction can cost as much as the rest of a sweep.
     """
     x = lax.stop_gradient(x)
-    if tuning.current().plain_sums:
+    if _plainly():
         return x.max((0, 1))
     for axis in (0, 1):
         while (length := x.shape[axis]) > 1:
@@ -141,7 +145,7 @@ def computed_once(values: T) -> T:
 
     Its CPU backend fuses across an optimisation barrier, but not across a branch.
     """
-    if tuning.current().plain_sums:
+    if _plainly():
         return values
     never = jnp.square(jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32)) == -1
     return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, values), lambda: values)

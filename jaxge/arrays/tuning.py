@@ -79,6 +79,9 @@ _ACCELERATOR = Tuning(
 )
 
 _override = jax.make_user_context(default_value=None)
+# True while a short run on one table is traced, which nothing encloses: all that counts is how soon
+# it compiles.
+brief = jax.make_user_context(default_value=False)
 memory = jax.make_user_context(default_value=None)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.shapes import Mask, MaskLike, Matrix, TableLike
 from jaxge.errors import ArgumentError, ArgumentTypeError
 
@@ -74,10 +75,15 @@ def masked_table(x: TableLike, observed: MaskLike | None) -> tuple[Matrix, Mask]
         )
     values = _whole_on_each_device(values)
     if observed is None:
-        return values, ~jnp.isnan(values)
+        return values, _present(values)
     mask = _whole_on_each_device(as_mask(observed))
     same_shape("observed", mask, values)
     return values, outside_masks(x, mask)
+
+
+@compiled_sooner(brief=True)
+def _present(x: Matrix) -> Mask:
+    return ~jnp.isnan(x)
 
 
 def outside_masks(x: Any, observed: jax.Array) -> jax.Array:

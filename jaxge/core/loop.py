@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxge.arrays import tuning
-from jaxge.arrays.lanes import stackwise
+from jaxge.arrays.lanes import one_lane, stackwise
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.pool import Task, run_pool
 from jaxge.arrays.products import computed_once, table_sum
@@ -160,6 +160,14 @@ def run(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
     # The history of an extrapolation needs room too.
     cells *= 2 if schedule.accelerate and not iteration.may_cycle else 1
     return stackwise(on_stack)(given)
+
+
+def run_alone(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
+    """`run`, for a table that is in no batch."""
+    group = one_lane(jax.tree.map(jnp.asarray, given))
+    task = _open_task(iteration, schedule, group, jnp.zeros(1, bool))
+    state = lax.while_loop(lambda state: ~state.done[0], task.advance, task.state)
+    return jax.tree.map(lambda a: a[..., 0], task.finish(state))
 
 
 def finite_table(

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.products import gram
 from jaxge.arrays.shapes import (
     Count,
@@ -178,10 +178,10 @@ def em_ammi(
     checks.options({"step_factor": step_factor})
     additive = isinstance(rank, int | np.integer) and rank == 0
     extent = rule.extent(x)
-    observed, holes = extent.only(observed), extent.only(~observed)
+    observed = extent.only(observed)
     highest = 0 if additive else _highest_rank(observed, extent)
     interaction, lowered = truncation(x, extent, rank, highest, filter, filter_params)
-    start = None if initial is None else _initial_table(initial, x, holes)
+    start = None if initial is None else _initial_table(initial, x, extent.only(~observed))
     options = _Options(None if additive else interaction, start, step_factor, bool(simplified))  # type: ignore[arg-type]
     plain = (
         not (additive or filter or simplified) and checks.known(step_factor) and step_factor == 1
@@ -189,17 +189,22 @@ def em_ammi(
     ahead = carried(_step, x, rank, interaction.rank_one) if plain else None
     iteration = Iteration(_step, _start, _shortcut, head_start=ahead)
     result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
-    used = jnp.minimum(interaction.rank, extent.short - 1).astype(jnp.int32)
+    used = _rank_used(interaction.rank, extent.short)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)
     return EmAmmiResult(*result, squares, memo.change, used)
 
 
-@compiled()
+@compiled_sooner(brief=True)
 def _highest_rank(observed: Mask, extent: Extent) -> Count:
     """One less than the fewest observed cells in any row or column."""
     in_rows = jnp.where(extent.rows(observed), observed.sum(1, keepdims=True), observed.size)
     in_columns = jnp.where(extent.columns(observed), observed.sum(0), observed.size)
     return jnp.maximum(jnp.minimum(in_rows.min(), in_columns.min()) - 1, 0)
+
+
+@compiled_sooner(brief=True)
+def _rank_used(rank: Array, short: Array) -> Count:
+    return jnp.minimum(rank, short - 1).astype(jnp.int32)
 
 
 def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
@@ -215,7 +220,7 @@ def _initial_table(initial: ArrayLike, x: Matrix, holes: Mask) -> Matrix:
     return jnp.where(holes, values, 0)
 
 
-@compiled()
+@compiled_sooner(brief=True)
 def _sums_of_squares(
     completed: Matrix, observed: Mask, memo: _Memo, options: _Options, padded: Extent | None
 ) -> Float[Array, " components"]:
