@@ -122,8 +122,10 @@ if __name__ == "__main__":
     args = parser.parse_args()
     print(machine())
     if args.peers:
-        cases = [(size, TABLES[size], package) for size in args.tables for package in peers.CALLS]
+        tables = {size: TABLES[size] for size in args.tables} | {"80x34": "edwards.oats"}
+        cases = [(*table, package) for table in tables.items() for package in peers.CALLS]
         show("benchmark_peers", [peers.measure(*case, args.scale) for case in cases])
+        show("benchmark_sparse", [peers.measure_sparse(sweeps) for sweeps in (20, 60)])
         raise SystemExit
     if args.commit:
         with other_commit(args.commit) as other:

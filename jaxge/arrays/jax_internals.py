@@ -91,7 +91,7 @@ _batch_first.def_abstract_eval(lambda aval: aval)
 ad.primitive_jvps[_batch_first] = lambda primals, tangents: (_batch_first.bind(*primals), *tangents)
 mlir.register_lowering(_batch_first, lambda context, x: [x])
 batching.primitive_batchers[_batch_first] = lambda operands, axes: (
-    _batch_first.bind(jnp.moveaxis(*operands, *axes, 0)),
+    _batch_first.bind(jnp.moveaxis(operands[0], axes[0], 0)),
     0,
 )
 

@@ -132,5 +132,5 @@ def capped(rank: Number, highest: Array | int) -> tuple[Any, Any]:
 
 
 @compiled_sooner(brief=True)
-def _capped(rank: Array, highest: Array) -> tuple[Array, Array]:
+def _capped(rank: Number, highest: Number) -> tuple[Array, Array]:
     return jnp.minimum(rank, highest), jnp.greater(rank, highest)

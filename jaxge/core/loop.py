@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays import tuning
-from jaxge.arrays.lanes import one_lane, stackwise
+from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.pool import Task, run_pool
 from jaxge.arrays.products import computed_once, table_sum
@@ -19,6 +19,7 @@ from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree,
 from jaxge.core.acceleration import History, extrapolated
 from jaxge.core.extent import Extent
 from jaxge.core.groups import standard_group
+from jaxge.core.momentum import Ball
 from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
 from jaxge.core.table import PaddedTable, StandardTable, masked_mean, standard_units
@@ -98,6 +99,9 @@ class Iteration(NamedTuple):
         compact: Not used, and kept for the same reason.
         head_start: `(start, table, options, demands) -> (table, sweeps, given up)`: cheap sweeps
             toward the fixed point. The step then confirms it, or goes on from there.
+        acceleration: What `accelerate` does. `"anderson"` saves the most sweeps; `"momentum"`
+            costs far less in each, and `"convex"` is that where there is one fixed point; and
+            `"late"` is Anderson's, for the runs that plain sweeps do not finish, where those cost less.
     """
 
     step: Callable[[Tables, PyTree, StandardTable, Any], Step]
@@ -108,6 +112,7 @@ class Iteration(NamedTuple):
     detour: object = None
     compact: object = None
     head_start: Callable[..., tuple[Tables, Array, LaneFlags]] | None = None
+    acceleration: str = "anderson"
 
 
 class Run(NamedTuple):
@@ -140,34 +145,64 @@ class _State(NamedTuple):
     done: LaneFlags
     landmark: Tables | None = None
     measured: PerLane | None = None
-    history: History | None = None
+    history: History | Ball | None = None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def run(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
     """Sweep one table until it stops. Under `vmap`, the tables share a pool of lanes."""
 
-    def on_stack(stack: Run) -> Outcome:
+    def pooled(schedule: Schedule, stack: Run) -> Outcome:
         task = functools.partial(_open_task, iteration, schedule)
-        choice = tuning.current()
-        uneven = iteration.may_cycle or iteration.per_row or schedule.accelerate
+        choice, anderson = tuning.current(), _uses_anderson(iteration, schedule)
+        cells = given.x.size * (min(given.x.shape) if iteration.per_row else 1)
+        # The history of an extrapolation needs room too.
+        cells *= 2 if anderson and not iteration.may_cycle else 1
+        uneven = iteration.may_cycle or iteration.per_row or anderson
         refill = choice.early_refill if uneven else choice.refill
         # A head start is taken when a group is opened, so its lanes all begin together.
         refill = 1 if iteration.head_start and not schedule.replay else refill
         return run_pool(task, stack, tuning.group_width(cells), refill)
 
-    cells = given.x.size * (min(given.x.shape) if iteration.per_row else 1)
-    # The history of an extrapolation needs room too.
-    cells *= 2 if schedule.accelerate and not iteration.may_cycle else 1
-    return stackwise(on_stack)(given)
+    return stackwise(functools.partial(_in_stages, pooled, iteration, schedule))(given)
 
 
 def run_alone(iteration: Iteration, schedule: Schedule, given: Run) -> Outcome:
     """`run`, for a table that is in no batch."""
-    group = one_lane(jax.tree.map(jnp.asarray, given))
-    task = _open_task(iteration, schedule, group, jnp.zeros(1, bool))
-    state = lax.while_loop(lambda state: ~state.done[0], task.advance, task.state)
-    return jax.tree.map(lambda a: a[..., 0], task.finish(state))
+
+    def unpooled(schedule: Schedule, stack: Run) -> Outcome:
+        group = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), stack)
+        task = _open_task(iteration, schedule, group, jnp.zeros(1, bool))
+        state = lax.while_loop(lambda state: ~state.done[0], task.advance, task.state)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), task.finish(state))
+
+    stack = jax.tree.map(lambda a: jnp.asarray(a)[None], given)
+    return jax.tree.map(lambda a: a[0], _in_stages(unpooled, iteration, schedule, stack))
+
+
+def _uses_anderson(iteration: Iteration, schedule: Schedule) -> bool:
+    chosen = iteration.acceleration in ("anderson", "late")
+    return schedule.accelerate and chosen and not iteration.head_start
+
+
+def _in_stages(
+    on_stack: Callable[[Schedule, Run], Outcome],
+    iteration: Iteration,
+    schedule: Schedule,
+    stack: Run,
+) -> Outcome:
+    """The run of a stack. A late acceleration starts afresh, on the tables that need it."""
+    if not (schedule.accelerate and iteration.acceleration == "late"):
+        return on_stack(schedule, stack)
+    plain = on_stack(Schedule(), stack)
+    slow = plain.status == Status.ITERATION_LIMIT
+
+    def again() -> Outcome:
+        # A table without holes takes no sweeps.
+        second = on_stack(schedule, stack._replace(observed=stack.observed | ~slow[:, None, None]))
+        return jax.tree.map(lambda a, b: jnp.where(slow, a.T, b.T).T, second, plain)
+
+    return lax.cond(slow.any(), again, lambda: plain)
 
 
 def finite_table(
@@ -260,8 +295,12 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
             new = new._replace(landmark=jnp.where(at_power, new.y, state.landmark))
         if state.history is None:
             return new
-        surprises = _FLIPS if iteration.may_cycle else jnp.inf
-        y, past = extrapolated(state.history, state.y, new.y, returned(memo), max_iter, surprises)
+        past: History | Ball
+        if isinstance(state.history, Ball):
+            y, past = state.history.pushed(state.y, new.y, change, max_iter, convex)
+        else:
+            flips = _FLIPS if iteration.may_cycle else jnp.inf
+            y, past = extrapolated(state.history, state.y, new.y, returned(memo), max_iter, flips)
         done = new.done | state.history.exhausted(max_iter)
         return new._replace(y=jnp.where(done, new.y, y), history=past, done=done)
 
@@ -274,10 +313,16 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
         return outcome(state, *last)
 
     first = table.fill(start.fit)
-    if hastened := iteration.head_start and not schedule.replay:
+    history: History | Ball | None = None
+    convex = iteration.acceleration == "convex"
+    if _uses_anderson(iteration, schedule):
+        history = History.before(first, start.memo)
+    elif schedule.accelerate and not iteration.head_start:
+        history = Ball.before(first, bound, not convex)
+    elif iteration.head_start and not schedule.replay:
         skipped = unstarted.done | idle | (demands.cut_short & (not schedule.accelerate))
         ahead = demands._replace(cut_short=skipped)
-        y, sweeps, lost = iteration.head_start(start, table, group.options, ahead)  # type: ignore[misc]
+        y, sweeps, lost = iteration.head_start(start, table, group.options, ahead)
         sound = computed_once(table_sum(0 * y) == 0)
         first = jnp.where(sound, y, first)
         # A lane that was given up takes one sweep more, and no others.
@@ -288,6 +333,6 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
         memo=first_memo,
         landmark=first if iteration.may_cycle and not schedule.replay else None,
         measured=jnp.full_like(bound, jnp.inf) if schedule.relative else None,
-        history=History.before(first, start.memo) if schedule.accelerate and not hastened else None,
+        history=history,
     )
     return Task(state, advance, finish)

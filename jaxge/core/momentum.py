@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import safe_divide
-from jaxge.arrays.shapes import LaneFlags, PerLane, PyTree
+from jaxge.arrays.shapes import LaneFlags, Number, PerLane, PyTree
 
 # `(point, memo) -> (new point, memo, distance)`
 Sweep: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree, PerLane]]
@@ -58,14 +58,57 @@ class _Pace(NamedTuple):
         return _Pace(jnp.where(wanted, alpha, 1), jnp.where(wanted, beta, 0), distance)
 
 
-class _Run(NamedTuple):
-    point: PyTree
+class Ball(NamedTuple):
+    """What the next push is made from.
+
+    Attributes:
+        last: The point before this one.
+        pace: Its alpha and beta.
+        clock: About how many plain sweeps would have come as far.
+        earlier: The point that `max_iter` plain sweeps would have reached. It is kept only for a
+            bold run that is not convex, and so may be running away.
+    """
+
     last: PyTree
-    memo: PyTree
     pace: _Pace
-    sweeps: Array
     clock: PerLane
     earlier: PyTree
+
+    @classmethod
+    def before(cls, point: PyTree, like: PerLane, guarded: bool) -> "Ball":
+        """At rest at this point."""
+        zero = jnp.zeros_like(like)
+        return cls(point, _Pace(zero + 1, zero, zero), zero, point if guarded else None)
+
+    def pushed(
+        self, point: PyTree, new: PyTree, distance: PerLane, max_iter: Number, convex: bool
+    ) -> tuple[PyTree, "Ball"]:
+        """Where to go on from, given that a sweep took `point` to `new`."""
+        guarded = self.earlier is not None
+        pace = self.pace.after(distance, convex, bold=guarded)
+        ahead = jax.tree.map(
+            lambda f, y, last: y + pace.alpha * (f - y) + pace.beta * (y - last),
+            new,
+            point,
+            self.last,
+        )
+        earlier = select(self.clock < max_iter, new, self.earlier) if guarded else None
+        return ahead, Ball(point, pace, self.clock + pace.alpha / (1 - pace.beta), earlier)
+
+    def exhausted(self, max_iter: Number) -> LaneFlags:
+        """Whether the plain sweeps would long since have given up."""
+        return (self.clock >= PATIENCE * max_iter) & (self.earlier is not None)
+
+    def less_diverged(self, y: PyTree, memo: PyTree, unsettled: LaneFlags) -> tuple[PyTree, PyTree]:
+        """The last point, or the earlier one where the run has not settled."""
+        return y if self.earlier is None else select(unsettled, self.earlier, y), memo
+
+
+class _Run(NamedTuple):
+    point: PyTree
+    memo: PyTree
+    ball: Ball
+    sweeps: Array
     done: LaneFlags
 
 
@@ -81,29 +124,19 @@ def settle(
 ) -> tuple[PyTree, Array, LaneFlags]:
     """Sweep until the distance is within `bound`, or `most` times; in each lane.
 
-    Returns the last result, the number of sweeps, and which lanes ran out of patience. Those get
-    back the point that `most` plain sweeps would have reached, because they may be running away.
+    Returns the last point, the number of sweeps, and which lanes ran out of patience.
     """
-    guarded = bold and not convex
 
     def advance(run: _Run) -> _Run:
         new, memo, distance = sweep(run.point, run.memo)
-        pace = run.pace.after(distance, convex, bold)
-        point = jax.tree.map(
-            lambda f, y, last: y + pace.alpha * (f - y) + pace.beta * (y - last),
-            new,
-            run.point,
-            run.last,
-        )
-        clock, sweeps = run.clock + pace.alpha / (1 - pace.beta), run.sweeps + 1
-        earlier = select(run.clock < most, point, run.earlier) if guarded else ()
-        done = ~(distance > bound) | (sweeps >= most) | (guarded & (clock >= PATIENCE * most))
-        ahead = _Run(point, run.point, memo, pace, sweeps, clock, earlier, done)
+        point, ball = run.ball.pushed(run.point, new, distance, most, convex)
+        done = ~(distance > bound) | (run.sweeps + 1 >= most) | ball.exhausted(most)
+        ahead = _Run(point, memo, ball, run.sweeps + 1, done)
         return ahead if done.size == 1 else select(run.done, run, ahead)
 
-    zero, count = jnp.zeros_like(bound), jnp.zeros(bound.shape, jnp.int32)
-    still, earlier = _Pace(zero + 1, zero, zero), point if guarded else ()
-    first = _Run(point, point, memo, still, count, zero, earlier, most < 1)
-    run = lax.while_loop(lambda run: ~run.done.all(), advance, first)
-    lost = guarded & (run.pace.distance > bound)
-    return select(lost, run.earlier, run.point) if guarded else run.point, run.sweeps, lost
+    ball, count = Ball.before(point, bound, bold and not convex), jnp.zeros(bound.shape, jnp.int32)
+    run = lax.while_loop(
+        lambda run: ~run.done.all(), advance, _Run(point, memo, ball, count, most < 1)
+    )
+    lost = (run.ball.pace.distance > bound) & (ball.earlier is not None)
+    return run.ball.less_diverged(run.point, (), lost)[0], run.sweeps, lost

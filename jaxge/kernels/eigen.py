@@ -1,6 +1,7 @@
 """Eigendecomposition of many small symmetric matrices, with the batch as last axes."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ def eigh_near(matrix: Squares, near: Squares | None) -> tuple[Vectors, Squares]:
 def first_basis(size: int, like: Array, *lanes: int) -> Squares | None:
     """A first `near` for `eigh_near`, or None where carrying one would not pay."""
     # In float32, vectors that are turned again and again drift from orthogonal.
-    if size > tuning.current().jacobi_size or like.dtype != jnp.float64 or like.shape[-1] == 1:
+    if size > tuning.current().jacobi_size or like.dtype != jnp.float64 or math.prod(lanes) == 1:
         return None
     identity = jnp.eye(size, dtype=like.dtype).reshape(size, size, *[1] * len(lanes))
     return jnp.broadcast_to(identity, (size, size, *lanes))

@@ -117,7 +117,7 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
 
     size = (p - 1) ** 2
     by_column = map_flagged(
-        decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else 1)
+        decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else p)
     )
     by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
 

@@ -18,6 +18,9 @@ from jaxge.arrays.numerics import axis_index, epsilon
 from jaxge.arrays.products import fused_sum
 from jaxge.arrays.shapes import Vectors
 
+# A step squares the relative error, so after one of this size it is about 1e-12.
+_SETTLED = 2e-6
+
 
 def downdate(
     poles: Vectors, w: Vectors, b: Vectors, share: Array, count: Array
@@ -91,10 +94,12 @@ def _root(
         new = jnp.where(linear > 0, 2 * near * gap, root - linear) / jnp.where(
             linear > 0, linear + root, 2 * signed
         )
-        moving = jnp.abs(new - place) > epsilon(place) ** 0.5 * place
+        moving = jnp.abs(new - place) > max(epsilon(place) ** 0.5, _SETTLED) * place
         moving = moving[0] | (moving[1] & ~last)
         return steps + 1, jnp.where(settled, place, new), settled | ~moving
 
-    start = (jnp.int32(0), jnp.stack([gap / 2, gap / 2]), ~needed)
+    # To first order, a root lies its own weight below its pole.
+    up = jnp.minimum(weight[k], gap / 2)
+    start = (jnp.int32(0), jnp.stack([up, gap - up]), ~needed)
     _, place, _ = lax.while_loop(lambda s: (s[0] < 60) & ~s[2].all(), refine, start)
     return place[0], inverse_distance(place)

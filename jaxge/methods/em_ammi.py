@@ -187,7 +187,9 @@ def em_ammi(
         not (additive or filter or simplified) and checks.known(step_factor) and step_factor == 1
     )
     ahead = carried(_step, x, rank, interaction.rank_one) if plain else None
-    iteration = Iteration(_step, _start, _shortcut, head_start=ahead)
+    iteration = Iteration(
+        _step, _start, _shortcut, head_start=ahead, acceleration="late" if additive else "anderson"
+    )
     result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
     used = _rank_used(interaction.rank, extent.short)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)

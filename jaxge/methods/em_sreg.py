@@ -56,7 +56,7 @@ def em_sreg(
     rule = stopping(x, **shared)
     extent = rule.extent(x)
     cut, lowered = truncation(x, extent, rank, extent.centred_rank - 1, filter, filter_params)
-    iteration = Iteration(
-        _step, head_start=None if filter else carried(_step, x, rank, cut.rank_one)
-    )
+    ahead = None if filter else carried(_step, x, rank, cut.rank_one)
+    acceleration = "momentum" if cut.rank_one else "anderson"
+    iteration = Iteration(_step, head_start=ahead, acceleration=acceleration)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

@@ -73,5 +73,11 @@ def em_svd(
     rule = stopping(x, stop=stop, published=published, **shared)
     cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
     ahead = None if filter or cut.rank_one else carried(_step, x, rank, uncentred=True)
-    iteration = Iteration(_step, column_means, em_svd_sweeps.shortcut, head_start=ahead)
+    iteration = Iteration(
+        _step,
+        column_means,
+        em_svd_sweeps.shortcut,
+        head_start=ahead,
+        acceleration="late" if cut.rank_one else "anderson",
+    )
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

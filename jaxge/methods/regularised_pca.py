@@ -74,5 +74,7 @@ def regularised_pca(
     rule = stopping(x, **shared)
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
-    iteration = Iteration(_step, shortcut=warmed(_step), head_start=carried(_step, x, rank))
+    iteration = Iteration(
+        _step, shortcut=warmed(_step), head_start=carried(_step, x, rank), acceleration="momentum"
+    )
     return iterate(iteration, x, observed, used, rule, lowered=lowered, effort=2)[0]

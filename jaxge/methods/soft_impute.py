@@ -70,5 +70,5 @@ def soft_impute(
     if penalty is not None:
         checks.number("penalty", penalty)
     ahead = carried(_step, x, None, convex=True) or factored(_means_and_cut, observed)
-    iteration = Iteration(_step, shortcut=warmed(_step), head_start=ahead)
+    iteration = Iteration(_step, shortcut=warmed(_step), head_start=ahead, acceleration="convex")
     return iterate(iteration, x, observed, penalty, stopping(x, **shared))[0]

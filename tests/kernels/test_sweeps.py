@@ -1,5 +1,7 @@
 """Each fast sweep, held to its method's step."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge.core import loop
+from tests.reference import methods as reference
 from tests.support import masks, table
 
 SAME_PATH = {
@@ -43,3 +46,58 @@ def test_power_steps_reach_the_same_fixed_point(monkeypatch):
     fast, plain = with_and_without(monkeypatch, jaxge.em_svd, rtol=1e-12)
     assert_array_equal(fast.status, np.zeros(16))
     assert_allclose(fast.completed, plain.completed, atol=1e-9)
+
+
+# Wide enough that only the leading vectors are carried, and in one case turned.
+CARRIED = [
+    ("em_sreg", {"rank": 1}, (60, 26)),
+    ("em_svd", {"rank": 2}, (26, 60)),
+    ("em_ammi", {"rank": 2}, (60, 26)),
+    ("regularised_pca", {"rank": 2}, (60, 26)),
+    ("soft_impute", {"penalty": 3.0}, (100, 16)),
+    ("soft_impute", {"penalty": 3.0}, (70, 66)),
+]
+
+
+def with_three_terms(shape, share=0.8):
+    rng = np.random.default_rng(0)
+    terms = rng.normal(size=(shape[0], 3)) * [1.5, 1, 0.6] @ rng.normal(size=(3, shape[1]))
+    return 8 + terms + 0.5 * rng.normal(size=shape), rng.random((3, *shape)) < share
+
+
+@pytest.mark.parametrize(("name", "options", "shape"), CARRIED)
+def test_a_head_start_reaches_the_references_fixed_point_sooner(name, options, shape):
+    x, stack = with_three_terms(shape)
+    run = functools.partial(jaxge.impute_batch, getattr(jaxge, name), x, stack, **options)
+    plain = functools.partial(getattr(reference, name), x, **options)
+    found, expected = run(rtol=1e-10, max_iter=500), [plain(m, rtol=1e-10) for m in stack]
+    assert found.converged.all()
+    assert_allclose(found.completed, [each.completed for each in expected], atol=1e-7)
+    if min(shape) < 64:
+        assert found.iterations.sum() < 0.8 * sum(each.iterations for each in expected)
+    early = run(rtol=1e-10, max_iter=3)
+    assert_allclose(early.completed[0], plain(stack[0], max_iter=3).completed, atol=1e-9)
+
+
+def test_soft_impute_on_a_list_of_cells_finds_all_its_terms():
+    x, (observed, *_) = with_three_terms((520, 100), 0.06)
+    observed[np.arange(520), np.arange(520) % 100] = True
+    penalty, means = 6.0, np.where(observed, x, 0).sum(0) / observed.sum(0)
+    found = jaxge.soft_impute(x, observed, penalty=penalty, rtol=1e-9, max_iter=5000)
+    # The problem is convex, so a table that its own sweep leaves alone is the answer.
+    u, d, vt = np.linalg.svd(found.completed - means, full_matrices=False)
+    fit = means + u * np.maximum(d - penalty, 0) @ vt
+    assert found.converged
+    assert (d > penalty).sum() > 24
+    assert_allclose(found.completed[~observed], fit[~observed], atol=1e-7)
+
+
+def test_the_gradient_after_a_head_start_is_that_of_the_fixed_point():
+    x, (observed, *_) = with_three_terms((100, 16))
+    direction = np.random.default_rng(1).normal(size=x.shape)
+
+    def size(method, s):
+        return method(x + s * direction, observed, rtol=1e-12).completed[~observed].std()
+
+    above, below = (size(reference.regularised_pca, s) for s in (1e-5, -1e-5))
+    assert_allclose(jax.grad(size, 1)(jaxge.regularised_pca, 0.0), (above - below) / 2e-5, 1e-5)

@@ -65,7 +65,7 @@ def check_environments(
                 and not request.genotype
             ):
                 places = [*place_names, sheet.name(layout.genotype[0])]
-                swapped = {"genotype": name, "environment": places}
+                swapped: dict[str, object] = {"genotype": name, "environment": places}
                 choices = {f"If {quoted(name)} is the genotype": swapped} | choices
         if chosen or _groups_entries(table, j, layout):
             both = " ".join(f"--environment {quoted(column)}" for column in (*place_names, name))

@@ -25,7 +25,7 @@ def _integers(doubles: np.ndarray, _: object) -> np.ndarray:
     return np.where(integers == np.iinfo(np.int64).min, None, integers.astype(object))  # type: ignore[call-overload]
 
 
-_CLASSES = {"Date": _times("D"), "POSIXct": _times("s"), "integer64": _integers}
+_CLASSES: dict[Any, Any] = {"Date": _times("D"), "POSIXct": _times("s"), "integer64": _integers}
 
 
 def is_r_data(data: bytes) -> bool:

@@ -178,7 +178,7 @@ class _Search:
         columns = [j for j in self.numeric if pattern.search(header[j])]
         if 1 < len(columns) < len(self.numeric):
             heads = [(pattern.sub("", header[j], 1).strip(" _.-") or header[j],) for j in columns]
-            return Trait(name, self.sheet, columns, heads)
+            return Trait(name, self.sheet, columns, [*heads])
         rows = self.sheet.codes(self.layout.labels[0])[1]
         if len(name) > 3 and (found := list(filter(pattern.search, rows))) and not columns:
             raise TrialError(

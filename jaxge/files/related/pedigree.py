@@ -79,8 +79,8 @@ def pedigree(table: Described, genotypes: Sequence[str]) -> Pedigree:
         return label in grown or not (numbers.is_missing(label) or _UNKNOWN.fullmatch(label))
 
     if len(lines[0]) == 2:
-        lines, unclear = _from_crosses([line for line in lines if is_known(line[0])])
-        if unclear := [name for name, cross in unclear if is_known(cross) and cross != name]:
+        lines, plain = _from_crosses([line for line in lines if is_known(line[0])])
+        if unclear := [name for name, cross in plain if is_known(cross) and cross != name]:
             warnings.append(f"no cross is given for {listed(unclear)}, so the parents are unknown")
     renamed, said = respellings(genotypes, [label for line in lines for label in line])
     parents: Parents = {}

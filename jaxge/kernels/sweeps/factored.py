@@ -97,7 +97,7 @@ class Factored:
 
         # The answer seldom has more than half as many terms as the table with empty holes.
         first = sum(d[min(2 * k, len(d) - 1)] > penalty for k in widths[:-1]) + jnp.int32(0)
-        state = first, z, jnp.int32(0), most > 0
+        state: tuple[Array, ...] = first, z, jnp.int32(0), most > 0
         return lax.while_loop(lambda state: state[3], widen, state)[1:3]
 
 
@@ -114,7 +114,7 @@ def _sweep(
     cells: Cells, values: Array, seen: Array, penalty: Scalar, factors: Factors, memo: PyTree
 ) -> tuple[Factors, PyTree, Scalar]:
     """Both factors in turn, and a bound on how far any cell of their product moved."""
-    new, distance = list(factors), 0.0
+    new, distance = list(factors), jnp.zeros_like(penalty)
     for side in (0, 1):
         own, other = new[side], new[1 - side]
         residuals = values - seen * cells.products(own.T, other.T, side)
@@ -123,4 +123,4 @@ def _sweep(
         move = slope @ inverse_and_logdet(curvature)[0]
         new[side] = own + move
         distance += jnp.sqrt(jnp.square(move).sum(1).max() * jnp.square(other).sum(1).max())
-    return (new[0], new[1]), memo, jnp.asarray(distance)
+    return (new[0], new[1]), memo, distance
