@@ -101,7 +101,7 @@ class Iteration(NamedTuple):
             toward the fixed point. The step then confirms it, or goes on from there.
         acceleration: What `accelerate` does. `"anderson"` saves the most sweeps; `"momentum"`
             costs far less in each, and `"convex"` is that where there is one fixed point; and
-            `"late"` is Anderson's, for the runs that plain sweeps do not finish, where those cost less.
+            `"late"` is Anderson's, but only for the runs that plain sweeps do not finish.
     """
 
     step: Callable[[Tables, PyTree, StandardTable, Any], Step]

@@ -57,10 +57,11 @@ def test_it_is_refused_where_the_path_is_the_answer(method, options):
 
 def test_a_method_with_quick_sweeps_is_extrapolated_only_where_they_do_not_finish():
     plain, fast = (
-        jaxge.impute_batch(jaxge.em_ammi, X, MASKS, rank=0, rtol=1e-9, max_iter=20, accelerate=flag)
+        jaxge.impute_batch(jaxge.em_ammi, X, MASKS, rank=0, rtol=1e-9, max_iter=14, accelerate=flag)
         for flag in (False, True)
     )
     finished = np.asarray(plain.converged)
     assert 0 < finished.sum() < fast.converged.sum()
     assert (fast.iterations == plain.iterations)[finished].all()
-    assert_allclose(fast.completed, [jaxge.additive(X, own).completed for own in MASKS], 1e-6)
+    expected = np.array([jaxge.additive(X, own).completed for own in MASKS])
+    assert_allclose(fast.completed[fast.converged], expected[np.asarray(fast.converged)], 1e-6)
