@@ -19,7 +19,7 @@ from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree,
 from jaxge.core.acceleration import History, extrapolated
 from jaxge.core.extent import Extent
 from jaxge.core.groups import standard_group
-from jaxge.core.momentum import Ball
+from jaxge.core.momentum import NEAR, Ball
 from jaxge.core.result import Status, checked_status
 from jaxge.core.stopping import Limits, Schedule, largest_change
 from jaxge.core.table import PaddedTable, StandardTable, masked_mean, standard_units
@@ -318,7 +318,7 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
     if _uses_anderson(iteration, schedule):
         history = History.before(first, start.memo)
     elif schedule.accelerate and not iteration.head_start:
-        history = Ball.before(first, bound, not convex)
+        history = Ball.before(first, not convex, jnp.full_like(bound, NEAR))
     elif iteration.head_start and not schedule.replay:
         skipped = unstarted.done | idle | (demands.cut_short & (not schedule.accelerate))
         ahead = demands._replace(cut_short=skipped)

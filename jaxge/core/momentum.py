@@ -30,7 +30,7 @@ Sweep: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree, PerLane]]
 # Where there may be several fixed points, momentum waits until no hole moves by more than this, in
 # sds. Unless it is asked for, it also leaves alone runs that settle more slowly than _BRISK,
 # because those may have no fixed point.
-_NEAR, _BRISK = 0.2, 0.9
+NEAR, _BRISK = 0.2, 0.9
 # The greatest rho that is believed, and the least that is allowed for.
 _SLOWEST, _QUICKEST = 0.9995, -0.05
 # An accelerated run ends once it has gone as far as this many times `max_iter` plain sweeps. That
@@ -45,13 +45,13 @@ class _Pace(NamedTuple):
     beta: PerLane
     distance: PerLane
 
-    def after(self, distance: PerLane, convex: bool, bold: bool) -> "_Pace":
+    def after(self, distance: PerLane, near: PerLane, convex: bool, bold: bool) -> "_Pace":
         """Once a sweep has moved this far. Only a `bold` pace hastens slow runs."""
         seen = safe_divide(distance, self.distance)
         # Below sqrt(beta) the roots are complex, and say only that beta is ample.
         r = jnp.clip(seen, jnp.sqrt(self.beta), 1)
         rho = 1 - (1 + self.beta - r - safe_divide(self.beta, r)) / self.alpha
-        wanted = (seen > 0) & (seen < 1.1) & (convex | (distance < _NEAR))
+        wanted = (seen > 0) & (seen < 1.1) & (convex | (distance < near))
         wanted &= convex | bold | (rho < _BRISK)
         g, h = jnp.sqrt(1 - jnp.minimum(rho, _SLOWEST)), (1 - _QUICKEST) ** 0.5
         alpha, beta = 4 / (h + g) ** 2, ((h - g) / (h + g)) ** 2
@@ -64,6 +64,7 @@ class Ball(NamedTuple):
     Attributes:
         last: The point before this one.
         pace: Its alpha and beta.
+        near: The distance below which it starts to roll.
         clock: About how many plain sweeps would have come as far.
         earlier: The point that `max_iter` plain sweeps would have reached. It is kept only for a
             bold run that is not convex, and so may be running away.
@@ -71,21 +72,22 @@ class Ball(NamedTuple):
 
     last: PyTree
     pace: _Pace
+    near: PerLane
     clock: PerLane
     earlier: PyTree
 
     @classmethod
-    def before(cls, point: PyTree, like: PerLane, guarded: bool) -> "Ball":
+    def before(cls, point: PyTree, guarded: bool, near: PerLane) -> "Ball":
         """At rest at this point."""
-        zero = jnp.zeros_like(like)
-        return cls(point, _Pace(zero + 1, zero, zero), zero, point if guarded else None)
+        zero = jnp.zeros_like(near)
+        return cls(point, _Pace(zero + 1, zero, zero), near, zero, point if guarded else None)
 
     def pushed(
         self, point: PyTree, new: PyTree, distance: PerLane, max_iter: Number, convex: bool
     ) -> tuple[PyTree, "Ball"]:
         """Where to go on from, given that a sweep took `point` to `new`."""
         guarded = self.earlier is not None
-        pace = self.pace.after(distance, convex, bold=guarded)
+        pace = self.pace.after(distance, self.near, convex, bold=guarded)
         ahead = jax.tree.map(
             lambda f, y, last: y + pace.alpha * (f - y) + pace.beta * (y - last),
             new,
@@ -93,7 +95,9 @@ class Ball(NamedTuple):
             self.last,
         )
         earlier = select(self.clock < max_iter, new, self.earlier) if guarded else None
-        return ahead, Ball(point, pace, self.clock + pace.alpha / (1 - pace.beta), earlier)
+        return ahead, Ball(
+            point, pace, self.near, self.clock + pace.alpha / (1 - pace.beta), earlier
+        )
 
     def exhausted(self, max_iter: Number) -> LaneFlags:
         """Whether the plain sweeps would long since have given up."""
@@ -113,16 +117,9 @@ class _Run(NamedTuple):
 
 
 def settle(
-    sweep: Sweep,
-    point: PyTree,
-    memo: PyTree,
-    bound: PerLane,
-    most: Array,
-    *,
-    convex: bool,
-    bold: bool,
+    sweep: Sweep, ball: Ball, memo: PyTree, bound: PerLane, most: Array, convex: bool
 ) -> tuple[PyTree, Array, LaneFlags]:
-    """Sweep until the distance is within `bound`, or `most` times; in each lane.
+    """Sweep from where the ball rests until the distance is within `bound`, or `most` times.
 
     Returns the last point, the number of sweeps, and which lanes ran out of patience.
     """
@@ -134,9 +131,7 @@ def settle(
         ahead = _Run(point, memo, ball, run.sweeps + 1, done)
         return ahead if done.size == 1 else select(run.done, run, ahead)
 
-    ball, count = Ball.before(point, bound, bold and not convex), jnp.zeros(bound.shape, jnp.int32)
-    run = lax.while_loop(
-        lambda run: ~run.done.all(), advance, _Run(point, memo, ball, count, most < 1)
-    )
+    first = _Run(ball.last, memo, ball, jnp.zeros(bound.shape, jnp.int32), most < 1)
+    run = lax.while_loop(lambda run: ~run.done.all(), advance, first)
     lost = (run.ball.pace.distance > bound) & (ball.earlier is not None)
     return run.ball.less_diverged(run.point, (), lost)[0], run.sweeps, lost

@@ -75,6 +75,9 @@ def regularised_pca(
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
     iteration = Iteration(
-        _step, shortcut=warmed(_step), head_start=carried(_step, x, rank), acceleration="momentum"
+        _step,
+        shortcut=warmed(_step),
+        head_start=carried(_step, x, rank, shrunk=True),
+        acceleration="momentum",
     )
     return iterate(iteration, x, observed, used, rule, lowered=lowered, effort=2)[0]

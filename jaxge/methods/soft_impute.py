@@ -69,6 +69,6 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    ahead = carried(_step, x, None, convex=True) or factored(_means_and_cut, observed)
+    ahead = carried(_step, x, None, shrunk=True, convex=True) or factored(_means_and_cut, observed)
     iteration = Iteration(_step, shortcut=warmed(_step), head_start=ahead, acceleration="convex")
     return iterate(iteration, x, observed, penalty, stopping(x, **shared))[0]

@@ -57,7 +57,7 @@ def test_it_is_refused_where_the_path_is_the_answer(method, options):
 
 def test_a_method_with_quick_sweeps_is_extrapolated_only_where_they_do_not_finish():
     plain, fast = (
-        jaxge.impute_batch(jaxge.em_ammi, X, MASKS, rank=0, rtol=1e-9, max_iter=14, accelerate=flag)
+        jaxge.impute_batch(jaxge.em_ammi, X, MASKS, rank=0, rtol=1e-9, max_iter=17, accelerate=flag)
         for flag in (False, True)
     )
     finished = np.asarray(plain.converged)

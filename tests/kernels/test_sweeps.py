@@ -82,7 +82,7 @@ def test_a_head_start_reaches_the_references_fixed_point_sooner(name, options, s
 def test_soft_impute_on_a_list_of_cells_finds_all_its_terms():
     x, (observed, *_) = with_three_terms((520, 100), 0.06)
     observed[np.arange(520), np.arange(520) % 100] = True
-    penalty, means = 2.5, np.where(observed, x, 0).sum(0) / observed.sum(0)
+    penalty, means = 1.8, np.where(observed, x, 0).sum(0) / observed.sum(0)
     found = jaxge.soft_impute(x, observed, penalty=penalty, rtol=1e-9, max_iter=5000)
     # The problem is convex, so a table that its own sweep leaves alone is the answer.
     u, d, vt = np.linalg.svd(found.completed - means, full_matrices=False)

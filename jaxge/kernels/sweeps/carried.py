@@ -15,8 +15,9 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide
 from jaxge.arrays.products import (
     diagonal,
@@ -30,6 +31,7 @@ from jaxge.arrays.products import (
 from jaxge.arrays.shapes import LaneFlags, Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
 from jaxge.core import checks, momentum
 from jaxge.core.loop import Demands, Step
+from jaxge.core.momentum import Ball
 from jaxge.core.stopping import largest_change
 from jaxge.core.table import StandardTable
 from jaxge.kernels.eigen import eigh
@@ -44,8 +46,14 @@ MOST_VECTORS, _NARROW = 64, 20
 _POWER_STEPS = 3
 # The shift of the other power steps, as a share of the mean of the squares that are not carried.
 _SHIFT = 0.8
+# Those steps go on while they move the vectors by more than this. With a lag, the sweeps would more
+# often end at another fixed point than the step's.
+_CAUGHT_UP, _MOST_STEPS = 1e-3, 30
 # Up to this side, a product is faster fused than by a library.
 _FUSED = 4
+# With more than this share of holes, fixed points lie closer together. So momentum waits for moves
+# that are this much smaller than otherwise, and several unshrunk terms take the step's own path.
+_HOLEY, _CAUTION = 0.3, 0.1
 # Beyond this mean, in sds, the later terms of an uncentred table would lose too many digits.
 _HIGHEST_LEVEL = 100
 
@@ -57,12 +65,14 @@ class Carried:
     Attributes:
         step: The method's.
         width: The number of vectors.
+        shrunk: Whether the step shrinks its terms.
         convex: Whether there is only one fixed point.
         uncentred: Whether the step decomposes the table with its level.
     """
 
     step: Callable[..., Step]
     width: int
+    shrunk: bool = False
     convex: bool = False
     uncentred: bool = False
 
@@ -93,9 +103,12 @@ class Carried:
         bound = jnp.maximum(
             demands.bound, 64 * epsilon(first) * (1 + self.uncentred * _HIGHEST_LEVEL)
         )
-        return momentum.settle(
-            sweep, first, found[0], bound, most, convex=self.convex, bold=demands.accelerate
-        )
+        holey = table_sum(table.holes) > _HOLEY * table.extent.n * table.extent.p
+        holey &= not demands.accelerate
+        most *= ~(holey & (self.width > 1 and not self.shrunk))
+        caution = jnp.where(holey, _CAUTION, 1).astype(first.dtype)
+        ball = Ball.before(first, demands.accelerate and not self.convex, momentum.NEAR * caution)
+        return momentum.settle(sweep, ball, found[0], bound, most, self.convex)
 
 
 def carried(
@@ -139,19 +152,43 @@ def _fit(z: Tables, gain: Gain, params: PyTree, vectors: Array) -> tuple[Tables,
         vectors = _orthonormal(vectors)
         scores = weighted_sums(z, vectors, 1)
         return scores * (vectors * gain(jnp.ones_like(scores[0]), params)), vectors
-    images = matmul(vectors, gram(z)) if k == p else matmul(matmul(vectors, transpose(z)), z)
-    products = _times(images, transpose(vectors))
-    squares, move = diagonal(products), _times(_angles(products), vectors)
-    rest = jnp.zeros_like(squares[0])
-    if k < p:
-        rest = jnp.maximum(table_sum(z * z) - fused_sum(squares, 0), 0) / (p - k)
-        shifted = squares - jnp.minimum(_SHIFT * rest, 0.45 * squares) + 1e-9 * squares[0]
-        move += (images - _times(products, vectors)) * safe_divide(1, shifted)[:, None]
-    vectors = _orthonormal(vectors + move)
+    if k == p:
+        rest, products = (
+            jnp.zeros_like(z[0, 0]),
+            matmul(matmul(vectors, gram(z)), transpose(vectors)),
+        )
+        squares = diagonal(products)
+        vectors = _orthonormal(vectors + matmul(_angles(products), vectors))
+    else:
+        vectors, squares, rest = _tracked(z, vectors)
     weighted = vectors * _in_order(gain, squares, rest, p, params)[:, None]
     if k == p:
         return matmul(z, matmul(transpose(vectors), weighted)), vectors
     return _times(matmul(z, transpose(vectors)), weighted), vectors
+
+
+def _tracked(z: Tables, vectors: Array) -> tuple[Array, Vectors, PerLane]:
+    """The vectors once they have caught up with the table, their squares, and the rest's mean."""
+    (k, p, _), total = vectors.shape, table_sum(z * z)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        vectors, _, _, moved, count = state
+        images = matmul(matmul(vectors, transpose(z)), z)
+        products = _times(images, transpose(vectors))
+        squares = diagonal(products)
+        rest = jnp.maximum(total - fused_sum(squares, 0), 0) / (p - k)
+        shifted = squares - jnp.minimum(_SHIFT * rest, 0.45 * squares) + 1e-9 * squares[0]
+        move = (images - _times(products, vectors)) * safe_divide(1, shifted)[:, None]
+        better = _orthonormal(vectors + move + _times(_angles(products), vectors))
+        new = better, squares, rest, fused_sum(move * move, (0, 1))
+        return *(
+            new if moved.size == 1 else select(moved > _CAUGHT_UP**2, new, state[:4])
+        ), count + 1
+
+    first = vectors, vectors[:, 0], total, jnp.ones_like(total), jnp.int32(0)
+    return lax.while_loop(
+        lambda s: (s[3] > _CAUGHT_UP**2).any() & (s[4] < _MOST_STEPS), improve, first
+    )[:3]
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -170,11 +207,11 @@ def _angles(products: Squares) -> Squares:
 
 
 def _orthonormal(vectors: Array) -> Array:
-    """Two steps of Newton and Schulz, from rows of unit length, which keeps them stable."""
+    """Rows of unit length, and then a step of Newton and Schulz, which squares their overlaps."""
     vectors = vectors * safe_divide(1, jnp.sqrt(fused_sum(vectors * vectors, 1, True)))
-    for _ in range(2 if len(vectors) > 1 else 0):
-        vectors = 1.5 * vectors - 0.5 * _times(_times(vectors, transpose(vectors)), vectors)
-    return vectors
+    if len(vectors) == 1:
+        return vectors
+    return 1.5 * vectors - 0.5 * _times(_times(vectors, transpose(vectors)), vectors)
 
 
 def _in_order(gain: Gain, squares: Vectors, rest: PerLane, p: int, params: PyTree) -> Vectors:

@@ -80,9 +80,8 @@ class Factored:
             roots = jnp.sqrt(jnp.maximum(d[:k] - penalty, _SEED * penalty))
             a = cells.sums(values, vectors[:, :k], 0) * safe_divide(roots, d[:k])
             sweep = functools.partial(_sweep, cells, values, seen, penalty)
-            (a, b), sweeps, _ = momentum.settle(
-                sweep, (a, vectors[:, :k] * roots), (), bound, left, convex=True, bold=True
-            )
+            ball = momentum.Ball.before((a, vectors[:, :k] * roots), False, bound)
+            (a, b), sweeps, _ = momentum.settle(sweep, ball, (), bound, left, convex=True)
             return a @ b.T, sweeps, eigvalsh(b.T @ b)[-1] > _SEED * penalty
 
         widths = sorted({min(k, len(d)) for k in _WIDTHS})
