@@ -222,7 +222,9 @@ def lookalikes(kind: str, labels: list[str]) -> list[str]:
     """A warning of labels that differ only in case or spacing."""
     groups = collections.defaultdict(list)
     for label in labels:
-        groups[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+        groups[
+            " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        ].append(label)
     alike = [group for group in groups.values() if len(group) > 1]
     more = f" (and {len(alike) - 5} more such groups)" if len(alike) > 5 else ""
     shown = "; ".join(map(listed, alike[:5]))
