@@ -29,7 +29,6 @@ from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
 from jaxge.study.truth import Truth
 
-SHAPE = (20, 7)
 COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\b")
 
 
@@ -55,9 +54,9 @@ def compiled(function, arguments, shardings):
     return program, time.perf_counter() - start
 
 
-def programs(names, jobs, count):
+def programs(names, jobs, count, shape):
     """Each program's name, function and arguments, and the method whose memory is estimated."""
-    x, masks = np.ones(SHAPE, np.float32), np.ones((count, *SHAPE), bool)
+    x, masks = np.ones(shape, np.float32), np.ones((count, *shape), bool)
     for name in names:
         method = catalogue.function(name)
 
@@ -83,8 +82,8 @@ def programs(names, jobs, count):
         yield "study step, gabriel", study_step, (key, tables), None
     if "training" in jobs:
         rng, optimiser = np.random.default_rng(0), optax.adam(1e-3)
-        one = examples.padded_part(rng, Truth(rng.normal(size=SHAPE)), SHAPE)
-        batch = examples.stacked([one] * count, SHAPE, np.float32)
+        one = examples.padded_part(rng, Truth(rng.normal(size=shape)), shape)
+        batch = examples.stacked([one] * count, shape, np.float32)
 
         def training_step(shared, batch):
             return steps.step(*shared, batch, optimiser, None)
@@ -100,10 +99,10 @@ def programs(names, jobs, count):
             yield "training step" + ", network" * network, training_step, (shared, batch), None
 
 
-def measure(devices, names, jobs, count):
+def measure(devices, names, jobs, count, shape):
     mesh = jax.sharding.Mesh(np.array(devices if "slice" in jobs else devices[:1]), ("batch",))
     whole, parts = (jax.NamedSharding(mesh, spec) for spec in (jax.P(), jax.P("batch")))
-    for name, function, arguments, method in programs(names, jobs, count):
+    for name, function, arguments, method in programs(names, jobs, count, shape):
         if "slice" in jobs:
 
             def function(x, masks, method=method):
@@ -139,9 +138,12 @@ if __name__ == "__main__":
     )
     parser.add_argument("--jobs", nargs="+", choices=[*jobs, "slice"], default=jobs)
     parser.add_argument("--count", type=int, default=1024, help="tables in the batch")
+    parser.add_argument("--shape", type=int, nargs=2, default=(20, 7), help="of each table")
     args = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
     with jaxge.tuned(jaxge.Tuning.for_backend(args.platform), memory=8 * 10**9):
         devices = devices_of(args.platform, args.config)
-        frame = pd.DataFrame(measure(devices, args.methods, args.jobs, args.count))
+        frame = pd.DataFrame(
+            measure(devices, args.methods, args.jobs, args.count, tuple(args.shape))
+        )
     print(frame.to_string(index=False, float_format="{:.3g}".format))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.arrays.products import average
+from jaxge.arrays.products import average, row_major
 from jaxge.arrays.shapes import Key
 from jaxge.core import checks
 
@@ -146,7 +146,7 @@ def linear(matrix: Array, *parts: Vectors) -> Vectors:
     """An affine map of the joined parts."""
     lines = parts[0].shape[1]
     joined = jnp.concatenate([jnp.broadcast_to(a, (len(a), lines)) for a in parts])
-    return matrix[:, :-1] @ joined + matrix[:, -1:]
+    return row_major(matrix[:, :-1] @ row_major(joined)) + matrix[:, -1:]
 
 
 def state_of(memory: Vectors) -> Vectors:
