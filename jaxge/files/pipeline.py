@@ -168,7 +168,7 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
     doubts = units.check_units(
         trial.values, list(trial.environments), _guessed(trait, layout, request), request
     )
-    doubts += plausibility.audit(trial, table, layout, request)
+    doubts += plausibility.audit(trial, table, layout, trait.columns, request)
     if not (request.across or request.layout or request.genotype or layout.environment):
         doubts += _maybe_turned(trial, trait.sheet.header[layout.genotype[0]])
     return Reading(replace(trial, warnings=(*trial.warnings, *doubts)), layout, trait.columns)

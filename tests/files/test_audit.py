@@ -11,7 +11,6 @@ from numpy.testing import assert_array_equal
 import jaxge
 from jaxge import TrialError
 from jaxge.files import pipeline
-from jaxge.files.formats import r_data
 from tests.files.following import hints, read
 from tests.support import FIXTURES
 
@@ -107,10 +106,9 @@ def test_cells_of_workbooks():
 
 
 def test_rs_dates_and_long_integers():
-    date = r_data._CLASSES["Date"](np.array([18628.0, np.nan]), {})
-    assert (str(date[0])[:10], pd.isna(date[1])) == ("2021-01-01", True)
-    bits = np.array([2**60 + 1, -(2**63)]).view(float)
-    assert_array_equal(r_data._CLASSES["integer64"](bits, {}), [2**60 + 1, None])
+    trial = jaxge.read_trial(KNOWLEDGE / "dates_and_long_integers.rds", environment="sown")
+    assert trial.genotypes == ("1152921504606846977", "1152921504606846978")
+    assert trial.environments == ("2021-01-01", "2021-03-02")
 
 
 def test_large_r_tables_are_listed_without_being_read(tmp_path, monkeypatch):

@@ -130,3 +130,17 @@ def test_what_is_doubtful_is_said():
 def test_what_is_contradictory_is_refused(source, words):
     with pytest.raises(TrialError, match=words):
         related(**source)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,sire,dam\n1,,\n2,,\n3,1.0,2.0\n4,1.0,2.0\n5,3.0,4.0\n",
+        ",id,sire,dam\n1,3,1,2\n2,4,1,2\n3,5,3,4\n",
+        "id,sire,dam,name\n11,0,0,1\n12,0,0,2\n13,11,12,3\n14,11,12,4\n15,13,14,5\n",
+        "name,female_id,female,male_id,male\n3,71,1,72,2\n4,71,1,72,2\n5,73,3,74,4\n",
+    ],
+)
+def test_numbered_pedigrees_keep_their_generations(text):
+    matrix, _ = related(jaxge.Trial(np.eye(3), "345", "XYZ"), pedigree=text)
+    assert list(matrix.loc["5"]) == [0.75, 0.75, 1.25]

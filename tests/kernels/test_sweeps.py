@@ -79,6 +79,20 @@ def test_a_head_start_reaches_the_references_fixed_point_sooner(name, options, s
     assert_allclose(early.completed[0], plain(stack[0], max_iter=3).completed, atol=1e-9)
 
 
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_a_head_start_survives_a_cluster_of_tiny_terms(noise):
+    rng = np.random.default_rng(0)
+    x = (
+        10
+        + rng.normal(size=(100, 2)) @ rng.normal(size=(2, 16))
+        + noise * rng.normal(size=(100, 16))
+    )
+    observed = rng.random(x.shape) < 0.8
+    found, expected = (m(x, observed) for m in (jaxge.regularised_pca, reference.regularised_pca))
+    assert found.iterations <= 1.2 * expected.iterations
+    assert_allclose(found.completed, expected.completed, atol=1e-5)
+
+
 def test_soft_impute_on_a_list_of_cells_finds_all_its_terms():
     x, (observed, *_) = with_three_terms((520, 100), 0.06)
     observed[np.arange(520), np.arange(520) % 100] = True

@@ -22,19 +22,24 @@ _MOST_REPLICATES, _MOST_PLANTS = 12, 40
 _LEAST_ERROR = 0.2
 
 
-def audit(trial: TrialTable, table: Columns, layout: Layout, request: Request) -> list[str]:
+def audit(
+    trial: TrialTable, table: Columns, layout: Layout, values: list[int], request: Request
+) -> list[str]:
     """Refuse an implausible table, unless the user asked for it. Lesser doubts are warnings."""
     if not request.genotype and request.across != "genotype":
         _check_labels(trial, table, layout)
     if not (request.genotype and (request.environment or request.across)) and not request.replicate:
         _check_replication(trial, table, layout)
-    frame = trial.to_frame().iloc[:500, :200]
+    frame = trial.to_frame()
+    if in_header := not layout.environment and len(values) == len(trial.environments):
+        frame.columns = pd.Index(map(table.sheet.name, values))
+    frame = frame.iloc[:500, :200]
     doubts = {"ranks": _ranks(frame), "nearly a function of the others": _functions(frame)}
     warnings = []
     for reason, found in doubts.items():
         if found := [label for label in found if label not in request.kept]:
             doubt = f"{listed(found)} may be no environment, being {reason}"
-            if set(found) <= set(table.header):
+            if in_header:
                 raise TrialError(doubt, request.drop_or_keep("drop_columns", found))
             warnings.append(doubt)
     return warnings

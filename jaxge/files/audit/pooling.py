@@ -168,7 +168,10 @@ def _splits(
         return bool(balanced.mean() > 0.85 and len(repeated) > 3 and not names.names_trait(header))
     replicates = [k for k in plots if table.levels(k) <= table.rows / 3][:6]
     before, after = (table.rows - table.levels(*cell, *replicates, *more) for more in ([], [j]))
-    return bool(after <= 0.2 * before or balanced.mean() > 0.7)
+    return bool(
+        after <= (0.75 if replicates and table.levels(j) <= 12 else 0.2) * before
+        or balanced.mean() > 0.7
+    )
 
 
 def check_genotypes(table: Columns, layout: Layout, values: np.ndarray, request: Request) -> None:
@@ -185,7 +188,7 @@ def check_genotypes(table: Columns, layout: Layout, values: np.ndarray, request:
             continue
         # A rival names the same entries within each environment, but joins them up otherwise.
         same_entries = (
-            table.levels(j, genotype, *places) == entries
+            table.levels(j, genotype, *places) <= 1.05 * entries
             and table.levels(j, *places) > 0.8 * entries
         )
         if not same_entries or table.within(j, [genotype]) or table.levels(j) > 0.8 * entries:

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files.errors import MAX_CELLS, TrialError
-from jaxge.files.formats.grid import Part, frame_grid
+from jaxge.files.formats.grid import Part, as_cell, frame_grid
 
 
 def _times(unit: str) -> Callable[..., np.ndarray]:
-    return lambda numbers, _: np.array(
-        pd.to_datetime(np.ma.filled(numbers * 1.0, np.nan), unit=unit), object
-    )
+    def as_text(numbers: np.ndarray, _: object) -> np.ndarray:
+        times = pd.to_datetime(np.ma.filled(numbers * 1.0, np.nan), unit=unit)
+        return np.array(list(map(as_cell, times)), str)
+
+    return as_text
 
 
 def _integers(doubles: np.ndarray, _: object) -> np.ndarray:
     """The package bit64 keeps each in the bits of a double, and the least stands for NA."""
     integers = np.ascontiguousarray(np.ma.getdata(doubles), np.float64).view(np.int64)
-    return np.where(integers == np.iinfo(np.int64).min, None, integers.astype(object))  # type: ignore[call-overload]
+    return np.where(integers == np.iinfo(np.int64).min, "", integers.astype(str))
 
 
 _CLASSES: dict[Any, Any] = {"Date": _times("D"), "POSIXct": _times("s"), "integer64": _integers}

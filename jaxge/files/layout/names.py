@@ -16,7 +16,7 @@ GENOTYPE = (
     "genotype genotypes gen geno genname genotypename germplasmname germplasm genotipo genotyp",
     "cultivar variety varietyname hybrid clone accession accessionname entryname linename "
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
-    "line entry name indiv individual genid genotypeid gid",
+    "line entry name name1 indiv individual genid genotypeid gid",
 )
 # It names the genotype in a variety trial, and something else where a column of varieties is.
 TREATMENT = ("treatment trt trat tratamento",)
@@ -57,7 +57,7 @@ _UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
 _SUMMARIES = _word_set(
     "mean means average avg total media promedio moyenne mittel mittelwert durchschnitt median "
     "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability "
-    "gemiddelde medel srednia prumer ortalama"
+    "reps gemiddelde medel srednia prumer ortalama"
 )
 _STATISTICS = _word_set(
     "min max minimum maximum sd se std stdev dev deviation error variance range sum count n p f "
@@ -66,7 +66,7 @@ _STATISTICS = _word_set(
 _FILLERS = _word_set(
     "of the all at across over grand overall general geral trial test site sites location "
     "locations loc env year years yr check checks entry entries genotype genotypes variety "
-    "standard yield tukey"
+    "standard yield tukey no number"
 )
 _STATISTIC = re.compile(
     "|".join(word if len(word) > 2 else rf"\b{word}\b" for word in _SUMMARIES | _STATISTICS)

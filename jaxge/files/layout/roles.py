@@ -121,6 +121,9 @@ def _by_name(table: Columns, role: tuple[str, ...], taken: set[int], flag: str) 
         or len(names.key(table.header[j])) > 1
         or table.levels(j) < table.rows / 2 + 1
     ]
+    named = [j for j in columns if j in table.text]
+    if role is names.GENOTYPE and len(named) == 1 and max(columns, key=table.levels) in named:
+        return named  # The others number the entries of each trial.
     if len(columns) > 1 and any(table.levels(j) != table.levels(*columns) for j in columns):
         raise several_named(table, columns, flag)
     return sorted(columns, key=lambda j: j not in table.text)[:1]

@@ -11,7 +11,7 @@ from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.formats import numbers
 from jaxge.files.related.described import Described
 
-_NO_CALL = re.compile(r"N+|NC|NoCall|failed|[-.N?_]([/|:][-.N?_])+", re.IGNORECASE)
+_NO_CALL = re.compile(r"N+|NC|NoCall|failed|uncallable|U|XX|[-.N?_]([/|:][-.N?_])+", re.IGNORECASE)
 _ZEROS = re.compile(r"0([/|:]?0)*")
 # The IUPAC codes for two bases, and H for the heterozygote of A and B.
 _TWO_ALLELES = {"H": "AB", "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
@@ -102,7 +102,10 @@ def _from_alleles(table: Described) -> Dosages:
     # Blocks of markers bound the memory, which has an axis of alleles.
     blocks = np.array_split(codes, -(-codes.size * len(symbols) // 10**7) or 1, 1)
     columns = [split_by_allele((ploidy * shares)[:, block]) for block in blocks if symbols]
-    return Dosages(np.hstack(columns) if columns else np.full(codes.shape, np.nan), [])
+    dashes = [call for call in calls if re.fullmatch(r"-[/|:]?-", call)] * ("-" in symbols)
+    doubt = f"{listed(dashes)} was taken for a missing call; if it is a deletion, write D for '-'"
+    values = np.hstack(columns) if columns else np.full(codes.shape, np.nan)
+    return Dosages(values, [doubt] * bool(dashes))
 
 
 def _alleles(call: str) -> list[str] | None:

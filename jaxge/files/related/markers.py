@@ -16,7 +16,7 @@ from jaxge.files.related.vcf import is_vcf, read_vcf
 _PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _OF_MARKERS = re.compile(
     r"alleles?|chr(om(osome)?)?|pos(ition)?|bp|cm|strand|ref|alt|counted|assembly|center|rs|snp"
-    r"|(prot|assay|panel)(lsid)?|qccode|(allele|clone)id|(allele|trimmed)sequence\w*|snpposition"
+    r"|(prot|assay|panel)(lsid)?|qccode|(allele|clone)id|markername|(allele|trimmed)sequence\w*|snpposition"
     r"|callrate|oneratio\w*|freq(hom\w+|hets)|(avg)?pic(ref|snp)?|avgcount\w+|repavg|qpmr"
     r"|reproducibility|(avg|stdev)readdepth|(chrom|chrompos|alncnt|alnevalue)\w{4,}"
 )
@@ -42,7 +42,7 @@ def _by_format(table: Described, genotypes: tuple[str, ...]) -> Described:
         additive = [j > 4 and not name.endswith("_HET") for j, name in enumerate(table.columns)]
         return table._replace(rows=table.column(0)).only_columns(additive)
     keys = set(map(names.key, header[:40]))
-    if table.starred or ({"alleleid", "cloneid"} & keys and "callrate" in keys):
+    if table.starred or ({"alleleid", "cloneid", "repavg"} & keys and "callrate" in keys):
         return _dart(table, snps=bool({"snp", "alleleid", "snpposition"} & keys))
     if loose(table.corner) in set(map(loose, genotypes)):
         table = table.without_header()

@@ -101,17 +101,25 @@ def pedigree(table: Described, genotypes: Sequence[str]) -> Pedigree:
 
 def _lines(table: Described, genotypes: Sequence[str]) -> tuple[list[list[str]], list[str]]:
     """Each genotype with its parents or its cross, and a warning if their columns are a guess."""
-    whole, wanted = table.without_header(), set(map(loose, genotypes))
+    whole, wanted = table.without_header(), {*genotypes, *map(loose, genotypes)}
     columns = [whole.rows, *map(whole.column, range(len(whole.columns)))]
-    columns = [list(map(spelling, column)) for column in columns]
+    # Beside blanks, pandas writes whole numbers with a point.
+    columns = [
+        [spelling(t if t in wanted else re.sub(r"^(\d+)\.0$", r"\1", t)) for t in column]
+        for column in columns
+    ]
     head = [column[0] for column in columns]
     below = {label for column in columns for label in column[1:]}
     named = [j for j, name in enumerate(head) if _PARENT.fullmatch(names.key(name))]
     named = [j for j in named if head[j] not in below]
+    if len(named) > 2:
+        named = [j for j in named if not names.key(head[j]).endswith("id")]
     headed = len(named) == 2 or not (
         any(t in below or loose(t) in wanted or _UNKNOWN.fullmatch(t) for t in head if t)
     )
     columns = [column[headed:] for column in columns]
+    if headed and not head[0] and len(head) > 3:  # R's row names
+        columns[0] = [""] * len(columns[0])
     # Of two equal columns, as in PLINK's files, the first is the family.
     own = max(
         (j for j in range(len(head) - (len(named) != 2)) if len(named) != 2 or j not in named),
@@ -134,6 +142,19 @@ def _lines(table: Described, genotypes: Sequence[str]) -> tuple[list[list[str]],
             "a pedigree needs the genotype and then its two parents, or its cross as A/B; the "
             f"first line has {listed(head)}"
         )
+    # The parents may be given by the numbers of another column than the trial's names.
+    parents = {label for j in chosen for label in columns[j]}
+    key = max(
+        (own, *set(others) - set(chosen)), key=lambda j: len(parents & set(columns[j]) - {""})
+    )
+    if (
+        len(chosen) == 2
+        and not parents & set(columns[own])
+        and len(set(columns[key])) == len(columns[key])
+    ):
+        name_of = dict(zip(columns[key], columns[own], strict=True))
+        for j in chosen:
+            columns[j] = [name_of.get(label, label) if label else "" for label in columns[j]]
     guess = (
         f"the parents were taken from columns {own + 2} and {own + 3} of {len(head)}; if they are "
         "others, head those 'female' and 'male'"

@@ -68,7 +68,8 @@ def _square(table: Described) -> Matrix | None:
     renamed = respellings(rows, columns)[0]
     columns = [renamed.get(label, label) for label in columns]
     if not others(rows, columns):
-        return Matrix(rows, table.values()[:, positions(rows, columns, "row")], [])
+        values = table.values()[:, positions(rows, columns, "row")]
+        return Matrix(rows, np.where(np.isnan(values), values.T, values), [])
     numbered = all(label.lstrip("VX") == str(j + 1) for j, label in enumerate(columns))
     return Matrix(rows, table.values(), []) if numbered else None
 

@@ -49,6 +49,8 @@ _SHIFT = 0.8
 # Those steps go on while they move the vectors by more than this. With a lag, the sweeps would more
 # often end at another fixed point than the step's.
 _CAUGHT_UP, _MOST_STEPS = 1e-3, 30
+# The most by which one sweep turns the vectors among themselves, in radians.
+_WIDEST_TURN = 0.4
 # Up to this side, a product is faster fused than by a library.
 _FUSED = 4
 # With more than this share of holes, fixed points lie closer together. So momentum waits for moves
@@ -199,11 +201,16 @@ def _times(a: Array, b: Array) -> Array:
 
 
 def _angles(products: Squares) -> Squares:
-    """For each pair, the tangent of the rotation that would part it."""
+    """For each pair, the tangent of the rotation that would part it, cut so that all can be made.
+
+    With s_i the sum of row i's sizes, dividing by sqrt(s_i s_j) bounds the norm (Schur's test).
+    """
     index, squares = axis_index(products[0]), diagonal(products)
     gap, off = (squares[:, None] - squares[None]) / 2, (products + transpose(products)) / 2
     sign = jnp.where(gap == 0, jnp.sign(index[None] - index[:, None]), jnp.sign(gap))
-    return sign * safe_divide(off, jnp.abs(gap) + jnp.sqrt(gap * gap + off * off))
+    angles = sign * safe_divide(off, jnp.abs(gap) + jnp.sqrt(gap * gap + off * off))
+    share = lax.rsqrt(jnp.maximum(fused_sum(jnp.abs(angles), 1) / _WIDEST_TURN, 1))
+    return angles * share[:, None] * share[None]
 
 
 def _orthonormal(vectors: Array) -> Array:
@@ -211,7 +218,10 @@ def _orthonormal(vectors: Array) -> Array:
     vectors = vectors * safe_divide(1, jnp.sqrt(fused_sum(vectors * vectors, 1, True)))
     if len(vectors) == 1:
         return vectors
-    return 1.5 * vectors - 0.5 * _times(_times(vectors, transpose(vectors)), vectors)
+    overlaps = _times(vectors, transpose(vectors))
+    # Vectors that have run together are lost. The loop then starts again, with the step alone.
+    lost = fused_sum(overlaps * overlaps, 1, True) > 1.5
+    return jnp.where(lost, jnp.nan, 1.5) * vectors - 0.5 * _times(overlaps, vectors)
 
 
 def _in_order(gain: Gain, squares: Vectors, rest: PerLane, p: int, params: PyTree) -> Vectors:
