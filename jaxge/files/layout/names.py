@@ -35,7 +35,7 @@ ENVIRONMENT = (
 )
 YEAR = ("year yr season studyyear ano anio annee jahr safra cycle",)
 TRAIT_NAME = ("trait traitname variable observationvariablename parameter",)
-TRAIT_VALUE = ("value values valor wert valeur",)
+TRAIT_VALUE = ("value values predictedvalue valor wert valeur",)
 REPLICATE = (
     "rep reps replicate replication repno block blk bloco bloque bloc blocknumber subblock "
     "repeticao repeticion repetition wiederholung wdh",

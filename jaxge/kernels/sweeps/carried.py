@@ -187,10 +187,13 @@ def _tracked(z: Tables, vectors: Array) -> tuple[Array, Vectors, PerLane]:
             new if moved.size == 1 else select(moved > _CAUGHT_UP**2, new, state[:4])
         ), count + 1
 
-    first = vectors, vectors[:, 0], total, jnp.ones_like(total), jnp.int32(0)
-    return lax.while_loop(
-        lambda s: (s[3] > _CAUGHT_UP**2).any() & (s[4] < _MOST_STEPS), improve, first
-    )[:3]
+    first: tuple[Array, ...] = vectors, vectors[:, 0], total, jnp.ones_like(total), jnp.int32(0)
+
+    def lagging(state: tuple[Array, ...]) -> Array:
+        return (state[3] > _CAUGHT_UP**2).any() & (state[4] < _MOST_STEPS)
+
+    vectors, squares, rest, *_ = lax.while_loop(lagging, improve, first)
+    return vectors, squares, rest
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -97,7 +97,8 @@ class Factored:
         # The answer seldom has more than half as many terms as the table with empty holes.
         first = sum(d[min(2 * k, len(d) - 1)] > penalty for k in widths[:-1]) + jnp.int32(0)
         state: tuple[Array, ...] = first, z, jnp.int32(0), most > 0
-        return lax.while_loop(lambda state: state[3], widen, state)[1:3]
+        _, fit, sweeps, _ = lax.while_loop(lambda state: state[3], widen, state)
+        return fit, sweeps
 
 
 def factored(problem: Callable[..., tuple[Tables, PerLane]], observed: Mask) -> Factored | None:
