@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
-from jaxge.arrays.products import average, fused_max, fused_sum
+from jaxge.arrays.products import average, fused_max, fused_sum, row_major
 from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
 from jaxge.core.extent import Extent
 
@@ -132,8 +132,8 @@ def standardise(
 def additive_part(y: Array, extent: Extent | None = None) -> Array:
     """Row mean + column mean - grand mean of a complete table."""
     mean = (extent or Extent.of(y)).mean
-    columns = mean(y, 0)
-    return mean(y, 1) + (columns - mean(columns, 1))
+    columns = row_major(mean(y, 0))
+    return row_major(mean(y, 1)) + (columns - mean(columns, 1))
 
 
 def linked(observed: Masks) -> LaneFlags:

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxge.arrays import tuning
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide
 from jaxge.arrays.products import (
@@ -127,7 +128,8 @@ def carried(
     elif rank is not None and checks.known(rank) and short > _NARROW:
         width = min(max(int(jax.device_get(rank)), 1) + 1, short)
     imprecise = kind.get("uncentred") and x.dtype != jnp.float64
-    if x.size < LEAST_CELLS or imprecise or width > max(MOST_VECTORS, short // 4):
+    # On an accelerator it would take up to half as much memory again, for a gain not measured.
+    if x.size < LEAST_CELLS or tuning.tiled() or imprecise or width > max(MOST_VECTORS, short // 4):
         return None
     return Carried(step, width, **kind)
 
