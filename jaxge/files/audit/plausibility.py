@@ -18,8 +18,8 @@ from jaxge.files.trial_table import TrialTable
 # leaves no doubt of its genotypes, more than they have trees or plants.
 _MOST_REPLICATES, _MOST_PLANTS = 12, 40
 # Even an environment without noise is imperfectly predicted by the mean of noisy others. One with
-# less than this share of that least error is doubted.
-_LEAST_ERROR = 0.2
+# less than this share of that least error is doubted, if chance lies this many sds away.
+_LEAST_ERROR, _SURE = 0.2, 4
 
 
 def audit(
@@ -131,4 +131,7 @@ def _functions(frame: pd.DataFrame) -> list[str]:
         own = 1 - frame.corrwith(sums / counts.where(counts > 0)) ** 2
     usual, others = own.median(), counts.mean(axis=None)
     least = usual / (others * (1 - usual) + usual)
-    return list(frame.columns[(own < _LEAST_ERROR * least) & (usual > 0.02)])
+    # Few genotypes may fit that well by chance: chi-squared's quantile, by Wilson and Hilferty.
+    spread = 2 / (9 * (frame.count() - 2))
+    by_chance = (1 - spread - _SURE * np.sqrt(spread)) ** 3
+    return list(frame.columns[(own < by_chance.clip(upper=_LEAST_ERROR) * least) & (usual > 0.02)])
