@@ -12,7 +12,7 @@ import jaxge
 from jaxge import TrialError
 from jaxge.files import pipeline
 from tests.files.following import hints, read
-from tests.support import FIXTURES
+from tests.support import FIXTURES, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
 FOLDER, KNOWLEDGE = FIXTURES / "inputs/more_layouts", FIXTURES / "inputs/knowledge"
@@ -71,9 +71,9 @@ def test_a_row_is_dropped_only_if_label_and_numbers_agree():
     named = pd.concat([frame, means.set_axis(["Mean"])])
     assert read(named.to_csv()).genotypes == tuple(frame.index)
     by_numbers = pd.concat([frame[:5], means.set_axis(["Quill"]), frame[5:]])
-    for table, label in ((by_numbers, "Quill"), (frame.rename(index={"Cedar": "Media"}), "Media")):
-        trial = read(table.to_csv())
-        assert trial.genotypes == tuple(table.index)
+    for rows, label in ((by_numbers, "Quill"), (frame.rename(index={"Cedar": "Media"}), "Media")):
+        trial = read(rows.to_csv())
+        assert trial.genotypes == tuple(rows.index)
         assert f"'{label}' was kept" in trial.warnings[0]
 
 
@@ -88,9 +88,9 @@ def test_a_column_that_explains_the_plots_of_a_cell_is_not_averaged_over():
 
 
 def test_whole_measurements_are_no_labels_and_data_is_no_title():
-    table = np.random.default_rng(0).integers(3000, 5000, (9, 4))
+    yields = np.random.default_rng(0).integers(3000, 5000, (9, 4))
     with pytest.raises(TrialError, match="look like measurements"):
-        read(pd.DataFrame(table, columns=["Upland", "Delta", "Mesa", "Ford"]).to_csv(index=False))
+        read(pd.DataFrame(yields, columns=["Upland", "Delta", "Mesa", "Ford"]).to_csv(index=False))
     with pytest.raises(TrialError, match="line 1 is like the data"):
         read("Alder,41,52,47\ngenotype,N,S,W\nBrisa,44,50,49\nCobalt,40,57,43\n")
 
@@ -125,3 +125,9 @@ def test_a_trait_that_is_part_of_some_headers_takes_only_those():
     assert_array_equal(read(both.to_csv(), "--trait oil").to_frame(), frame)
     with pytest.raises(TrialError, match="rows seem to mix traits"):
         read(both.T.to_csv(), "--trait protein")
+
+
+def test_an_environment_without_interaction_is_not_taken_for_a_mean():
+    for seed in range(40):
+        frame = pd.DataFrame(table((30, 6), seed)).add_prefix("G", axis=0).add_prefix("E")
+        assert read(frame.to_csv()).values.shape == (30, 6)

@@ -134,4 +134,14 @@ def _functions(frame: pd.DataFrame) -> list[str]:
     # Few genotypes may fit that well by chance: chi-squared's quantile, by Wilson and Hilferty.
     spread = 2 / (9 * (frame.count() - 2))
     by_chance = (1 - spread - _SURE * np.sqrt(spread)) ** 3
-    return list(frame.columns[(own < by_chance.clip(upper=_LEAST_ERROR) * least) & (usual > 0.02)])
+    close = (own < by_chance.clip(upper=_LEAST_ERROR) * least) & (usual > 0.02)
+    # A typical environment follows the mean too, but has the noise that the others have.
+    misfit = own * (sums / counts.where(counts > 0)).var()
+    return [j for j in frame.columns[close] if misfit[j] < 0.3 * _noise(centred.drop(columns=j))]
+
+
+def _noise(centred: pd.DataFrame) -> float:
+    """The variance of the interaction without its larger terms."""
+    interaction = centred.sub(centred.mean(axis=1), axis=0).fillna(0).to_numpy()
+    squares = np.linalg.svd(interaction, compute_uv=False)[:-1] ** 2
+    return float(np.quantile(squares, 0.25, method="lower") / max(interaction.shape))
