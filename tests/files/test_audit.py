@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import TrialError
@@ -131,3 +131,77 @@ def test_an_environment_without_interaction_is_not_taken_for_a_mean():
     for seed in range(40):
         frame = pd.DataFrame(table((30, 6), seed)).add_prefix("G", axis=0).add_prefix("E")
         assert read(frame.to_csv()).values.shape == (30, 6)
+
+
+def plots(**levels):
+    frame = pd.MultiIndex.from_product(levels.values()).to_frame(False, list(levels))
+    return frame.assign(y=np.random.default_rng(0).normal(50, 5, len(frame)).round(1))
+
+
+NAMES = [f"PI{k}" for k in range(300, 340)]
+
+
+def test_a_corner_may_caption_the_rows_of_the_header():
+    heads = pd.MultiIndex.from_product([["Height", "Stand"], list("NSW")], names=["Trait", "Env"])
+    frame = pd.DataFrame(table((40, 6)), NAMES, heads)
+    trial = read(frame.to_csv(), "--trait Height")
+    assert trial.genotypes == tuple(NAMES)
+    assert_allclose(trial.values, frame["Height"])
+
+
+def test_very_many_rows_are_not_taken_for_environments_on_the_corners_word():
+    text = pd.DataFrame(table((40, 4)), NAMES, list("NSWE")).to_csv(index_label="Location")
+    with pytest.raises(TrialError, match="the rows 40 environments") as refusal:
+        read(text)
+    assert [read(text, hint).values.shape for hint in hints(refusal.value)] == [(40, 4), (4, 40)]
+
+
+def test_a_flag_is_no_rival_to_the_genotypes():
+    frame = plots(Stock=NAMES, Site=list("NSW"), Rep=[1, 2])
+    frame["Lodged"] = np.random.default_rng(1).choice(["yes", "no"], len(frame))
+    assert read(frame.to_csv(index=False)).genotypes == tuple(NAMES)
+
+
+def test_places_and_years_with_longer_names():
+    frame = plots(gen=NAMES, **{"Field-Location": list("NSW"), "Harvest year": [2020, 2021]})
+    frame["Experiment"] = np.repeat(["early", "late"], len(frame) // 2)
+    frame["Release year"] = np.repeat([2001, 2005, 2009, 2011], len(frame) // 4)
+    trial = read(frame.to_csv(index=False), "--trait y")
+    assert trial.environments == tuple(f"{p} {year}" for p in "NSW" for year in (2020, 2021))
+
+
+@pytest.mark.parametrize("form", ["{trait}_{place}", "{trait}DB{place}", "{place}_{trait}"])
+@pytest.mark.parametrize(("traits", "ratio"), [(("Oil", "Fibre"), 2), (("Zn", "Mg"), 40)])
+def test_traits_side_by_side_are_not_environments(form, traits, ratio):
+    frame = pd.DataFrame(table((40, 4)) + 20, NAMES, ["MI18", "MI19", "NE18", "NE19"])
+    both = pd.concat(
+        [
+            (frame * size).set_axis([form.format(trait=name, place=p) for p in frame], axis=1)
+            for name, size in zip(traits, (1, ratio), strict=True)
+        ],
+        axis=1,
+    )
+    with pytest.raises(TrialError, match="for several traits") as refusal:
+        read(both.to_csv())
+    assert_allclose(read(both.to_csv(), hints(refusal.value)[0]).values, frame)
+
+
+def test_a_trait_does_not_take_a_longer_ones_columns():
+    heads = [f"{trait}_{place}" for trait in ("Fe", "FeBio") for place in "NSW"]
+    frame = pd.DataFrame(table((40, 6)), NAMES, heads)
+    assert_allclose(read(frame.to_csv(), "--trait Fe").values, frame[heads[:3]])
+
+
+def test_a_combined_environment_is_left_out():
+    frame = pd.DataFrame(table((40, 4)), NAMES, list("NSWE")).round(2)
+    long = frame.assign(Combined=frame.mean(axis=1).round(2)).stack().rename_axis(["gen", "env"])
+    assert read(long.rename("y").to_csv()).environments == tuple("NSWE")
+
+
+def test_unnamed_plots_and_misplaced_marks_are_named():
+    frame = plots(gen=NAMES, env=list("NSW"), rep=[1, 2]).astype(object)
+    assert not read(frame.replace("PI300", "NA").to_csv(index=False)).warnings
+    unnamed = read(frame.replace(NAMES[:3], "NA").to_csv(index=False))
+    assert any("'NA' was taken for a genotype" in warning for warning in unnamed.warnings)
+    frame.loc[7, "y"] = "52,536,827"
+    assert "line 9, column 'y': '52,536,827'" in read(frame.to_csv(index=False)).warnings[0]

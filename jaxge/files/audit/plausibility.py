@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxge.files.audit import units
 from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.formats.numbers import is_missing
 from jaxge.files.layout import names
 from jaxge.files.layout.columns import Columns
 from jaxge.files.layout.roles import Layout
@@ -35,7 +36,7 @@ def audit(
         frame.columns = pd.Index(map(table.sheet.name, values))
     frame = frame.iloc[:500, :200]
     doubts = {"ranks": _ranks(frame), "nearly a function of the others": _functions(frame)}
-    warnings = []
+    warnings = _unnamed(trial)
     for reason, found in doubts.items():
         if found := [label for label in found if label not in request.kept]:
             doubt = f"{listed(found)} may be no environment, being {reason}"
@@ -45,9 +46,22 @@ def audit(
     return warnings
 
 
+def _unnamed(trial: TrialTable) -> list[str]:
+    """Warnings of a genotype such as `NA`, with more plots in a cell than the named ones have."""
+    assert trial.replicates is not None
+    most = trial.replicates.max(1)
+    return [
+        f"{quoted(trial.genotypes[i])} was taken for a genotype, but may stand for plots without "
+        "a name (--drop-row leaves it out)"
+        for i in np.flatnonzero(most > np.median(most))
+        if is_missing(trial.genotypes[i])
+    ]
+
+
 def _check_labels(trial: TrialTable, table: Columns, layout: Layout) -> None:
     """Refuse genotypes that look like measurements, or like the names of traits."""
-    labels = list(trial.genotypes)
+    labels, places = list(trial.genotypes), list(map(table.sheet.name, layout.environment))
+    many = len(trial.environments) > max(20, 5 * len(labels))
     if not layout.genotype:
         sizes = trial.to_frame().abs().median(axis=1)
         apart = len(labels) < 30 and sizes.max() > units.APART * sizes.min() > 0
@@ -57,14 +71,19 @@ def _check_labels(trial: TrialTable, table: Columns, layout: Layout) -> None:
                 "found; name it with --genotype",
                 {"If they are the genotypes": {"transpose": True}},
             )
+        if many and names.like_genotypes(labels) < 0.5:
+            raise TrialError(
+                f"the columns would be {len(labels)} genotypes, and the rows "
+                f"{len(trial.environments)} environments",
+                {
+                    "If it is the other way round": {"genotype": places[0], "layout": "wide"},
+                    "If that is right": {"transpose": True},
+                },
+            )
         return
-    name, places = (
-        table.sheet.name(layout.genotype[0]),
-        list(map(table.sheet.name, layout.environment)),
-    )
+    name = table.sheet.name(layout.genotype[0])
     guessed = len(places) == 1 and not names.mentions(places[0], names.ENVIRONMENT, names.YEAR)
-    many = len(trial.environments) > max(20, 5 * len(labels)) and not layout.across
-    if guessed and many and not names.is_one_of(name, names.GENOTYPE[:2]):
+    if guessed and many and not layout.across and not names.is_one_of(name, names.GENOTYPE[:2]):
         raise TrialError(
             f"{quoted(name)} would give {len(labels)} genotypes, and {listed(places)} "
             f"{len(trial.environments)} environments",

@@ -55,7 +55,8 @@ def check_environments(
             across = {"across": "environment"} if layout.across and layout.genotype else {}
             apart = [j]
             for k in splitting:
-                if k not in counters and not table.within(k, [*layout.labels, *apart]):
+                needless = k in counters or "date" in names.words(sheet.name(k))
+                if not needless and not table.within(k, [*layout.labels, *apart]):
                     apart.append(k)
             wanted = [*place_names, *map(sheet.name, apart)]
             choices = {"To keep them apart": {"environment": wanted, **across}}
@@ -63,6 +64,7 @@ def check_environments(
                 layout.environment
                 and table.levels(j) > table.levels(*layout.genotype) > 1
                 and not request.genotype
+                and not table.within(layout.environment[0], [j])
             ):
                 places = [*place_names, sheet.name(layout.genotype[0])]
                 swapped: dict[str, object] = {"genotype": name, "environment": places}
@@ -131,7 +133,8 @@ def _splits(
         return not table.within(j, layout.environment) and len(names.key(header)) > 1
     if table.within(j, cell) or not table.is_full(j):
         return False
-    if dated or names.mentions(header, names.ENVIRONMENT) or header == table.sheet.part_column:
+    placed = names.mentions(header, names.ENVIRONMENT) and not names.may_be_summary(header)
+    if dated or placed or header == table.sheet.part_column:
         return True
     if table.levels(j, *layout.environment) > 0.9 * table.rows and not names.mentions(
         header, names.GENOTYPE

@@ -1,5 +1,6 @@
 """Whether the columns of a table hold one trait in one unit."""
 
+import collections
 import re
 
 import numpy as np
@@ -21,6 +22,9 @@ _ALIKE, _SUSPECT, APART, _OTHER_UNIT = 4, 5, 12, 60
 # columns with a CV under _STEADY are compared. More than _MOST_TRAITS columns are taken to be
 # environments. Both are judgements too.
 _STEADY, _MOST_TRAITS = 0.35, 15
+# Headers such as `Oil_North18`, `OilNorth18` and `North18_Oil`.
+_TRAIT_FIRST = re.compile(r"(?P<trait>[A-Z]?[a-z]+(?![a-z])|[A-Z]+(?![A-Za-z]))(?P<place>.+)")
+_TRAIT_LAST = re.compile(r"(?P<place>.*[\W\d_])(?P<trait>[^\W\d_]+)")
 
 
 def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
@@ -58,6 +62,8 @@ def check_units(
         },
     )
     guessed = None if set(labels) <= request.kept else guessed
+    if guessed == "drop_columns":
+        _check_one_series(labels, sizes)
     if guessed and named_as_traits(labels):
         raise as_traits
     if len(doubted) < 2:
@@ -96,6 +102,28 @@ def check_units(
     if not guessed or plain or all(placed[j] for j in odd):
         return [problem]
     raise TrialError(problem, request.drop_or_keep(guessed, odd_labels))
+
+
+def _check_one_series(labels: list[str], sizes: dict[int, float]) -> None:
+    """Refuse a header that has the same environments again for each of several traits."""
+    for pattern in _TRAIT_FIRST, _TRAIT_LAST:
+        series: dict[str, dict[str, int]] = collections.defaultdict(dict)
+        for j, label in enumerate(labels):
+            if parts := pattern.fullmatch(label[:200]):
+                series[parts["trait"]][parts["place"]] = j
+        places = collections.Counter(place for columns in series.values() for place in columns)
+        stems = [s for s, columns in series.items() if sum(places[p] > 1 for p in columns) > 1]
+        typical = [[sizes[j] for j in series[stem].values() if j in sizes] for stem in stems]
+        steady = [each for each in typical if len(each) > 1 and max(each) < _SUSPECT * min(each)]
+        apart = bool(steady) and max(map(min, steady)) > APART * min(map(max, steady))
+        # Before a bare year, a word is as likely to be a site with its own unit.
+        apart &= any(re.search(r"[^\W\d_]", place) for place in places)
+        if len(stems) > 1 and (apart or any(map(names.names_trait, stems))):
+            raise TrialError(
+                f"the header seems to repeat its environments for several traits, {listed(stems)}",
+                {f"For {quoted(stem)}": {"traits": [stem]} for stem in stems[:4]}
+                | {"If they are all environments": {"across": "environment"}},
+            )
 
 
 def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:

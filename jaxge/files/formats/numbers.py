@@ -20,6 +20,8 @@ _MISSING = re.compile(
 )
 # Common codes for a missing value, which bring a warning if no other value is negative.
 _SUSPECT_CODES = (-9, -99, -999, -9999, -99999)
+# Times the 95th percentile: a judgement of what only a misplaced mark can give.
+_STRAY = 500
 # Its square, summed over the largest table, still fits a float.
 _LARGEST = 1e140
 _NAMES = {".": "point", ",": "comma"}
@@ -195,6 +197,9 @@ def parse(
             f"{named(negative[0])} was read as a value; if it marks a missing one, "
             f"pass --missing={values[negative[0]]:g}"
         )
+    sizes = np.abs(values[values == values])
+    if len(sizes) > 20 and sizes.max() > _STRAY * np.quantile(sizes, 0.95) > 0:
+        warnings.append(f"check {named(int(np.nanargmax(np.abs(values))))}, far beyond the rest")
     return Parsed(values[codes], signs[codes], notes, warnings, next(iter(errors), None))
 
 

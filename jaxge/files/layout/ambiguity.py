@@ -36,11 +36,13 @@ def unclear(table: Columns, genotype: list[int], environment: list[int]) -> Tria
         )
     elif others:
         role = "environment" if genotype else "genotype"
-        candidates = [sheet.name(j) for j in others[:6] if genotype or not table.is_years(j)]
+        likeliest = sorted(others, key=lambda j: (j not in table.text, -table.levels(j)))
+        candidates = [sheet.name(j) for j in likeliest[:6] if genotype or not table.is_years(j)]
         choices = {f"If it is {quoted(name)}": _naming(role, [name]) for name in candidates}
         cause = f"no column is called the {role}, and the table does not show which it is"
-        if wide and not genotype:
-            places = [sheet.name(j) for j in (*labels, *others) if not table.counts_replicates(j)]
+        places = [sheet.name(j) for j in (*labels, *others) if not table.counts_replicates(j)]
+        # Columns of genotypes leave no long column of names beside the environments'.
+        if wide and not genotype and max(map(table.levels, others)) <= 12:
             choices["If the header holds the genotypes"] = {
                 "transpose": True,
                 "environment": places,

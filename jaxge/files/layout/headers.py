@@ -58,7 +58,11 @@ def header_levels(grid: Grid, rows: list[int], width: int) -> list[tuple[str, ..
             if not row[j] and below[j] and not names.describes_design(row[j - 1]):
                 row[j] = row[j - 1]
     levels = list(zip(*texts, strict=True))
-    # Over a column of labels, the other rows may be captions of the header's own rows.
+    # Over a column of labels, the texts may be captions of the header's own rows: all or some.
+    captions = (names.TRAIT_NAME, names.ENVIRONMENT, names.YEAR, names.REPLICATE)
+    spans = len(rows) > 1 and any(len(set(row[1:])) < len(row[1:]) for row in texts)
+    if spans and all(names.is_one_of(text, *captions) for text in levels[0]):
+        levels[0] = ("",)
     return [
         next(
             ((t,) for t in level if len(rows) > 1 and names.is_one_of(t, names.GENOTYPE[:2])), level

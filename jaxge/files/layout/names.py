@@ -16,7 +16,7 @@ GENOTYPE = (
     "genotype genotypes gen geno genname genotypename germplasmname germplasm genotipo genotyp",
     "cultivar variety varietyname hybrid clone accession accessionname entryname linename "
     "designation variedad variedade variete varieta sorte hibrido linhagem g",
-    "line entry name name1 indiv individual genid genotypeid gid",
+    "line entry name name1 indiv individual genid genotypeid gid taxa",
 )
 # It names the genotype in a variety trial, and something else where a column of varieties is.
 TREATMENT = ("treatment trt trat tratamento",)
@@ -31,10 +31,10 @@ ENVIRONMENT = (
     "location loc site locationname locname locdesc sitename local "
     "localidad localidade lieu ort standort e",
     "trial trialname study studyname experiment experimentname expt ensaio ensayo essai",
-    "studydbid",
+    "studydbid place lugar locality localite localita station",
 )
 YEAR = ("year yr season studyyear ano anio annee jahr safra cycle",)
-TRAIT_NAME = ("trait traitname variable observationvariablename parameter",)
+TRAIT_NAME = ("trait traitname traitid variable observationvariablename parameter",)
 TRAIT_VALUE = ("value values predictedvalue valor wert valeur",)
 REPLICATE = (
     "rep reps replicate replication repno block blk bloco bloque bloc blocknumber subblock "
@@ -47,17 +47,17 @@ _BOOKKEEPING = (
 )
 _PLOT = ("plot parcela parcelle parzelle row column range subplot subsample",)
 _TRAITS = (
-    "yield yld height ht protein moisture oil weight wt lodging maturity flowering heading days "
-    "anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe feuchte "
-    "rendimiento rendimento rendement produtividade altura hauteur proteina proteine humedad "
-    "umidade humidite peso poids dias jours",
+    "yield yld height ht protein prot moisture oil weight wt lodging maturity flowering heading "
+    "days anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe "
+    "feuchte rendimiento rendimento rendement produtividade altura hauteur proteina proteine "
+    "humedad umidade humidite peso poids dias jours",
 )
 _UNITS = ("kg", "cm", "mm", "bu", "lb", "dt", "ha", "pct", "ppm")
 # Words that make a label a summary; that may do so; and that may stand beside them in such a label.
 _SUMMARIES = _word_set(
     "mean means average avg total media promedio moyenne mittel mittelwert durchschnitt median "
     "lsd hsd dms ppds cv sed sem rank ranking rang heritability repeatability "
-    "reps gemiddelde medel srednia prumer ortalama"
+    "combined overall reps gemiddelde medel srednia prumer ortalama"
 )
 _STATISTICS = _word_set(
     "min max minimum maximum sd se std stdev dev deviation error variance range sum count n p f "

@@ -161,8 +161,13 @@ def _environments(
         if not named_text or len(table.numeric) > 1:
             return []
     columns = _by_name(table, names.ENVIRONMENT, taken, "--environment")
-    columns = columns or _by_words(table, (names.ENVIRONMENT,), taken)
-    years = [j for j in names.matching(table.header, names.YEAR) if j not in taken][:1]
+    if not (columns and names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:2])):
+        # A column such as `Field-Location` comes before an experiment that is sown at many.
+        places = _by_words(table, (names.ENVIRONMENT[: 2 if columns else None],), taken)
+        columns = (
+            columns if not places or (columns and table.within(places[0], columns)) else places
+        )
+    years = _years(table, taken, genotype)
     if columns and not names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:1]):
         # Trials that each lie in one site and year are the finer environments, as in BreedBase.
         for j in names.matching(
@@ -179,6 +184,18 @@ def _environments(
         )
         return columns + years
     return columns or (years if genotype else [])
+
+
+def _years(table: Columns, taken: set[int], genotype: list[int]) -> list[int]:
+    """The column that is called the year, or the only such one as `Harvest year`."""
+    named = [j for j in names.matching(table.header, names.YEAR) if j not in taken]
+    others = [
+        j
+        for j in table.all
+        if j not in taken and names.mentions(table.header[j], names.YEAR) and table.is_years(j)
+        if genotype and not table.within(j, genotype)  # as the year of release is
+    ]
+    return named[:1] or others * (len(others) == 1)
 
 
 def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int]:
@@ -204,7 +221,8 @@ def _only_factor(table: Columns, environment: list[int], taken: set[int]) -> lis
     """The one column of names that runs through the environments."""
     factors = table.crossing(environment, taken)
     finest = sorted(factors, key=table.levels, reverse=True)[:1]
-    plain = all(table.within(j, finest) for j in factors)
+    # A flag of two values is no rival.
+    plain = all(table.within(j, finest) or table.levels(j) < 3 for j in factors)
     plain &= set(finest) <= set(table.text) or table.levels(*finest) > 12
     if not (plain and finest) or table.is_years(finest[0]) or table.counts_replicates(finest[0]):
         return []

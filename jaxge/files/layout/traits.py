@@ -174,8 +174,12 @@ class _Search:
 
     def _by_part_of_header(self, name: str) -> Trait | None:
         """The columns of a wide table that have this name in theirs, if others do not."""
-        pattern, header = re.compile(re.escape(name), re.IGNORECASE), self.sheet.header
-        columns = [j for j in self.numeric if pattern.search(header[j])]
+        header = self.sheet.header
+        # As a whole word first, or Fe would take FeBio too.
+        for form in (r"(?<![^\W\d_]){}(?![^\W\d_])", "{}"):
+            pattern = re.compile(form.format(re.escape(name)), re.IGNORECASE)
+            if len(columns := [j for j in self.numeric if pattern.search(header[j])]) > 1:
+                break
         if 1 < len(columns) < len(self.numeric):
             heads = [(pattern.sub("", header[j], 1).strip(" _.-") or header[j],) for j in columns]
             return Trait(name, self.sheet, columns, [*heads])
