@@ -18,13 +18,15 @@ from jaxge.arrays import tuning
 from jaxge.arrays.products import fused_sum, gram, matmul, outer, transpose
 from jaxge.arrays.shapes import Masks, Squares, Tables, Vectors
 from jaxge.core import filters
-from jaxge.kernels.eigen import eigh_near, eigvalsh
+from jaxge.kernels.eigen import eigh_near, eigvalsh, first_basis
 from jaxge.kernels.flagged import along_last, map_flagged
-from jaxge.kernels.secular import downdate
+from jaxge.kernels.secular import confined, downdate
 from jaxge.kernels.spectral import above_rounding, bilinear, correlation
 
-# The eigenvectors of G without each column, where they are carried between sweeps.
-Bases: TypeAlias = Float[Array, "m m p lanes"] | None
+# The eigenvectors of G, or of G without each column, where they are carried between sweeps.
+Bases: TypeAlias = Float[Array, "m m *p lanes"] | None
+# Measured: one table with fewer gains less from the secular equation than its compilation costs.
+_MANY_COLUMNS = 9
 
 
 # The `Predictor` of `methods/gabriel.py`, with a number for each lane.
@@ -81,7 +83,7 @@ def _predict(block: Squares, cross: Vectors, r: Vectors, cell: Array, n: int, ru
 def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[Tables, Bases]]:
     """Prepare a much faster `predict_all` for the holes alone, which has no derivative.
 
-    Each column with a hole is decomposed once; each of its holes is then a rank-one
+    G without each column that has a hole is decomposed once; each of its holes is then a rank-one
     downdate of that decomposition. The vectors of one sweep start those of the next.
     """
     n, p, lanes = holes.shape
@@ -93,9 +95,20 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
     def of_column(a: Array, j: Array, lane: Array) -> Array:
         return along_last(a, j * lanes + lane)
 
-    def decompose(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
+    def afresh(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Vectors, Squares]:
         last_vectors = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
-        values, vectors = eigh_near(block_of(products, j, lane), last_vectors)
+        return eigh_near(block_of(products, j, lane), last_vectors)
+
+    def from_whole(j: Array, lane: Array, _: Squares, whole: tuple) -> tuple[Vectors, Squares]:
+        poles, basis = whole
+        terms = jnp.arange(p, dtype=jnp.int32)[:, None]
+        poles = jnp.maximum(along_last(poles, lane), 0)
+        values, turned = confined(poles, _gather(basis, j, terms, lane))
+        return values, matmul(_gather(basis, others(p, j)[:, None], terms, lane), turned)
+
+    def decompose(j: Array, lane: Array, products: Squares, start: Any) -> tuple[Array, ...]:
+        way = from_whole if _by_whole(products) else afresh
+        values, vectors = way(j, lane, products, start)
         cross = _gather(products, others(p, j), j, lane)
         return jnp.maximum(values, 0), vectors, fused_sum(vectors * cross[:, None], 0)
 
@@ -116,18 +129,33 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
         return fused_sum(terms * _coefficients(squares, (restandardised, lane_rule)), 0)
 
     size = (p - 1) ** 2
-    by_column = map_flagged(
-        decompose, holes.any(0), tuning.block_width(size, 2 * lanes if lanes > 1 else p)
-    )
-    by_hole = map_flagged(predict, holes, tuning.block_width(size, max(1, n * p * lanes // 32)))
+    # Narrow blocks of columns keep a sweep cheap when only a few lanes are still busy.
+    columns = tuning.block_width(size, lanes - lanes // 8 if lanes > 1 else p)
+    by_column = map_flagged(decompose, holes.any(0), columns)
+    # On a CPU, a hole's matrix is read where it lies, so more holes fit a block.
+    held = size if tuning.tiled() else size // 2 + 1
+    by_hole = map_flagged(predict, holes, tuning.block_width(held, max(1, n * p * lanes // 32)))
 
     def predict_holes(z: Tables, near: Bases) -> tuple[Tables, Bases]:
         products = gram(z)
-        bases = by_column(products, near)
+        whole = eigh_near(products, near) if _by_whole(z) else None
+        bases = by_column(products, whole or near)
         flat = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in bases)
-        return by_hole(z, products, flat), None if near is None else bases[1]
+        return by_hole(z, products, flat), None if near is None else (whole or bases)[1]
 
     return predict_holes
+
+
+def first_bases(z: Tables) -> Bases:
+    """What the first sweep of `hole_predictor` starts from."""
+    _, p, lanes = z.shape
+    return first_basis(p, z, lanes) if _by_whole(z) else first_basis(p - 1, z, p, lanes)
+
+
+def _by_whole(z: Tables) -> bool:
+    """Whether G's own decomposition gives those without a column. Float32 would underflow."""
+    _, p, lanes = z.shape
+    return z.dtype == jnp.float64 and (p >= _MANY_COLUMNS or lanes > 1)
 
 
 def _rows(rule: Rule, n: int) -> Any:

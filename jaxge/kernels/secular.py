@@ -1,18 +1,22 @@
-"""The spectrum of diag(poles) - w w', from the secular equation, in O(m) a root.
+"""The spectrum of diag(poles) after a change along w, from the secular equation, in O(m) a root.
 
 Each eigenvalue x lies between two neighbouring poles, or below the last, and solves
 
-    sum over i of w_i^2 / (pole_i - x) = 1
+    sum over i of w_i^2 / (pole_i - x) = level
 
-Its eigenvector is proportional to w_i / (pole_i - x).
+The level is 1 for diag(poles) - w w', and 0 for diag(poles) confined to the directions orthogonal
+to w. In both, the eigenvector is proportional to w_i / (pole_i - x).
 
 References:
+    Golub (1973), SIAM Review 15, 318-334. https://doi.org/10.1137/1015032
+
     Bunch, Nielsen and Sorensen (1978), Numerische Mathematik 31, 31-48.
     https://doi.org/10.1007/BF01396012
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxge.arrays.numerics import axis_index, epsilon
 from jaxge.arrays.products import fused_sum
@@ -31,12 +35,9 @@ def downdate(
     `share` of the trace or number `count`. The others get equal parts of the trace that
     is left, and a term of zero.
     """
-    eps, index, size = epsilon(poles), axis_index(poles), len(poles)
-    norm = jnp.maximum(fused_sum(poles, 0), jnp.finfo(poles.dtype).tiny)
-    # Parting tied poles and lifting zero weights by one rounding error replaces deflation.
-    poles = poles * (1 / norm) + 2 * eps * (size - index).astype(poles.dtype)
-    w = w * lax.rsqrt(norm)
-    w = jnp.where(jnp.abs(w) < eps, eps, w)
+    index, size = axis_index(poles), len(poles)
+    poles, norm = _parted(poles)
+    w = _lifted(w * lax.rsqrt(norm))
     removed = fused_sum(w * w, 0)
     trace = fused_sum(poles, 0) - removed
     gaps = jnp.concatenate([poles[:-1] - poles[1:], 2 * removed[None]])
@@ -47,7 +48,11 @@ def downdate(
     def next_root(state: tuple) -> tuple:
         k, values, terms, solved = state
         needed = wanted(k, values)
-        up, inverse = _root(k, poles, w * w, gaps[k], needed)
+        above = index <= k
+        offsets = poles - jnp.where(above, poles[k], poles[jnp.minimum(k + 1, size - 1)])
+        # To first order, a root lies its own weight below its pole.
+        first = jnp.minimum(w[k] * w[k], gaps[k] / 2)
+        up, inverse = _root(offsets, above, w * w, 1, gaps[k], first, needed, k == size - 1)
         direction = w * inverse
         term = fused_sum(direction * b, 0) / fused_sum(direction * direction, 0)
         here = (index == k) & needed
@@ -62,16 +67,50 @@ def downdate(
     return jnp.where(index < solved, values, rest) * norm, terms * jnp.sqrt(norm)
 
 
-def _root(
-    k: Array, poles: Vectors, weight: Vectors, gap: Array, needed: Array
-) -> tuple[Array, Vectors]:
-    """Root k's distance below pole k, and 1 / (pole - root) for every pole.
+def confined(poles: Vectors, w: Vectors) -> tuple[Vectors, Float[Array, "m m-1 lanes"]]:
+    """The m - 1 eigenvalues and vectors of diag(poles) in the directions orthogonal to a unit w."""
+    poles, norm = _parted(poles)
+    w = _lifted(w)
+    upper, lower, weight = poles[:-1], poles[1:], w * w
+    above = axis_index(poles)[:, None] <= axis_index(upper)
+    offsets, gaps = poles[:, None] - jnp.where(above, upper, lower), upper - lower
+    # The root if there were only the two poles beside it.
+    first = gaps * jnp.clip(weight[:-1] / (weight[:-1] + weight[1:]), 1e-6, 1 - 1e-6)
+    up, inverse = _root(offsets, above, weight[:, None], 0, gaps, first, gaps == gaps, False)
+    directions = w[:, None] * inverse
+    return (upper - up) * norm, directions * lax.rsqrt(fused_sum(directions * directions, 0))
 
-    The root lies between poles k and k + 1. Its distances to both are carried, so that
-    one which hugs either keeps its digits.
+
+def _parted(poles: Vectors) -> tuple[Vectors, Array]:
+    """The poles over their sum, and that sum.
+
+    Parting tied poles, and lifting zero weights, by one rounding error replaces deflation.
     """
-    above, last = axis_index(poles) <= k, k == len(poles) - 1
-    offsets = poles - jnp.where(above, poles[k], poles[jnp.minimum(k + 1, len(poles) - 1)])
+    norm = jnp.maximum(fused_sum(poles, 0), jnp.finfo(poles.dtype).tiny)
+    steps = (len(poles) - axis_index(poles)).astype(poles.dtype)
+    return poles * (1 / norm) + 2 * epsilon(poles) * steps, norm
+
+
+def _lifted(w: Vectors) -> Vectors:
+    return jnp.where(jnp.abs(w) < epsilon(w), epsilon(w), w)
+
+
+def _root(
+    offsets: Vectors,
+    above: Array,
+    weight: Vectors,
+    level: int,
+    gap: Array,
+    first: Array,
+    needed: Array,
+    last: Array | bool,
+) -> tuple[Array, Vectors]:
+    """A root's distance below the pole above it, and 1 / (pole - root) for every pole.
+
+    Its distances to both neighbours are carried, so that a root which hugs either keeps its digits.
+    `offsets` are from the upper one for the poles `above`, and from the lower for the others. The
+    `last` root has no pole below it.
+    """
 
     def inverse_distance(place: Array) -> Vectors:
         return 1 / (offsets + jnp.where(above, place[0], -place[1]))
@@ -83,11 +122,11 @@ def _root(
         term = weight * inverse
         slope = term * inverse
         # Match value and slope with one pole on each side: c + s/up - t/down = 0.
-        c = fused_sum(term + slope * jnp.where(above, -up, down), 0) - 1
+        c = fused_sum(term + slope * jnp.where(above, -up, down), 0) - level
         s = up * up * fused_sum(jnp.where(above, slope, 0), 0)
         t = down * down * fused_sum(jnp.where(above, 0, slope), 0)
         root = jnp.sqrt(jnp.square(c * gap + s - t) + 4 * s * t)
-        upper = jnp.arange(2)[:, None] == 0
+        upper = axis_index(place) == 0
         near, signed = jnp.where(upper, s, t), jnp.where(upper, c, -c)
         linear = s + t - signed * gap
         # The quadratic's root in (0, gap), by whichever formula does not cancel.
@@ -95,11 +134,9 @@ def _root(
             linear > 0, linear + root, 2 * signed
         )
         moving = jnp.abs(new - place) > max(epsilon(place) ** 0.5, _SETTLED) * place
-        moving = moving[0] | (moving[1] & ~last)
+        moving = moving[0] | (moving[1] & jnp.logical_not(last))
         return steps + 1, jnp.where(settled, place, new), settled | ~moving
 
-    # To first order, a root lies its own weight below its pole.
-    up = jnp.minimum(weight[k], gap / 2)
-    start = (jnp.int32(0), jnp.stack([up, gap - up]), ~needed)
+    start = (jnp.int32(0), jnp.stack([first, gap - first]), ~needed)
     _, place, _ = lax.while_loop(lambda s: (s[0] < 60) & ~s[2].all(), refine, start)
     return place[0], inverse_distance(place)

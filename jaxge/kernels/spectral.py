@@ -210,8 +210,9 @@ def above_rounding(values: Vectors) -> Array:
 
 def share_before(sizes: Vectors) -> Vectors:
     """For each term, the share of the total that the terms before it hold."""
-    index = axis_index(sizes)
-    before = fused_sum(jnp.where(index[:, None] < index[None], sizes[:, None], 0), 0)
+    # As a product, because XLA would fuse a sum with its users and no longer vectorise it.
+    earlier = np.tri(len(sizes), k=-1, dtype=sizes.dtype)
+    before = jnp.tensordot(earlier, sizes, 1, precision=lax.Precision.HIGHEST)
     return before * safe_divide(1, sizes.sum(0))
 
 

@@ -51,6 +51,19 @@ def test_downdate_with_tied_poles_and_zero_weights():
         )
 
 
+def test_spectrum_without_a_column_with_ties_and_empty_columns():
+    matrices = grams(7, 40)
+    matrices[3, 2], matrices[3, :, 2], matrices[4] = 0, 0, grams(7, 4, rows=3)[3]
+    poles, bases = (a[..., ::-1] for a in np.linalg.eigh(matrices))
+    for j in range(7):
+        values, turned = jax.jit(secular.confined)(poles.clip(0).T, bases[:, j].T)
+        vectors = np.delete(bases @ np.moveaxis(turned, -1, 0), j, 1)
+        minors = np.delete(np.delete(matrices, j, 1), j, 2)
+        back = vectors.transpose(0, 2, 1)
+        assert_allclose(back @ vectors - np.eye(6), 0, atol=1e-10)
+        assert_allclose(vectors * values.T[:, None] @ back, minors, atol=1e-10)
+
+
 def test_matrix_function_derivative_at_ties():
     matrix, direction = np.diag([2.0, 2, 0, 0]), grams(4, 4)[3]
 

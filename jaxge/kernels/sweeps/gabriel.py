@@ -12,7 +12,6 @@ from jaxge.core import filters
 from jaxge.core.loop import Demands, Shortcut, Step
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import decomposed, minors, ridge
-from jaxge.kernels.eigen import first_basis
 from jaxge.kernels.minors import Rule
 
 
@@ -31,7 +30,6 @@ def predict(z: Tables, rule: Rule, holes: Masks | None = None) -> Tables:
 
 def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
     """The step in the holes alone, with each decomposition started from the last one's."""
-    _, p, lanes = table.values.shape
 
     def predictor() -> Callable:
         return (decomposed if rule.decomposition else minors).hole_predictor(table.missing, rule)
@@ -52,7 +50,7 @@ def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
         z, near = predict_holes(columns.z, near)
         return Step(columns.restore(z), near)
 
-    first = None if rule.decomposition else first_basis(p - 1, table.values, p, lanes)
+    first = None if rule.decomposition else minors.first_bases(table.values)
     return Shortcut(sweep, first)
 
 
