@@ -206,7 +206,8 @@ def roofline():
     x = load("steptoe.morex.pheno")
     masks = jaxge.masks.draw(KEY, x, rate=0.2, count=3000, estimable=True)
     # For each cell and sweep; and some 15 more to standardise it and fill it in.
-    for method, rank, operations in ((jaxge.em_svd, 1, 18), (jaxge.em_ammi, 0, 4)):
+    counts = [(jaxge.em_svd, 1, 18), (jaxge.em_ammi, 0, 4), (jaxge.em_sreg, 1, 20)]
+    for method, rank, operations in (*counts, (jaxge.regularised_pca, 2, 4 * 16 + 10)):
         found, _, seconds = best_of(5, jaxge.impute_batch, method, x, masks, rank=rank, rtol=1e-5)
         work = x.size * (operations * found.iterations.sum() + 15 * len(masks))
         yield {
