@@ -21,12 +21,6 @@ if not os.environ.get("JAXGE_TEST_OPTIMISED"):
 gc.set_threshold(200_000)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-# Modules need many of the same programs. JAX's writes are not atomic, so each worker has a folder.
-if kept := os.environ.get("JAXGE_TEST_CACHE"):
-    worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
-    jax.config.update("jax_compilation_cache_dir", os.path.join(kept, worker))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=6, database=None
 )
