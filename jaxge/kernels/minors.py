@@ -95,22 +95,24 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
     def of_column(a: Array, j: Array, lane: Array) -> Array:
         return along_last(a, j * lanes + lane)
 
-    def afresh(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Vectors, Squares]:
-        last_vectors = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
-        return eigh_near(block_of(products, j, lane), last_vectors)
+    def with_cross(
+        j: Array, lane: Array, products: Squares, values: Vectors, vectors: Squares
+    ) -> tuple[Array, ...]:
+        cross = _gather(products, others(p, j), j, lane)
+        return jnp.maximum(values, 0), vectors, fused_sum(vectors * cross[:, None], 0)
 
-    def from_whole(j: Array, lane: Array, _: Squares, whole: tuple) -> tuple[Vectors, Squares]:
-        poles, basis = whole
+    def afresh(j: Array, lane: Array, products: Squares, near: Bases) -> tuple[Array, ...]:
+        last_vectors = None if near is None else of_column(near.reshape(p - 1, p - 1, -1), j, lane)
+        return with_cross(j, lane, products, *eigh_near(block_of(products, j, lane), last_vectors))
+
+    def from_whole(
+        j: Array, lane: Array, products: Squares, poles: Vectors, basis: Squares
+    ) -> tuple[Array, ...]:
         terms = jnp.arange(p, dtype=jnp.int32)[:, None]
         poles = jnp.maximum(along_last(poles, lane), 0)
         values, turned = confined(poles, _gather(basis, j, terms, lane))
-        return values, matmul(_gather(basis, others(p, j)[:, None], terms, lane), turned)
-
-    def decompose(j: Array, lane: Array, products: Squares, start: Any) -> tuple[Array, ...]:
-        way = from_whole if _by_whole(products) else afresh
-        values, vectors = way(j, lane, products, start)
-        cross = _gather(products, others(p, j), j, lane)
-        return jnp.maximum(values, 0), vectors, fused_sum(vectors * cross[:, None], 0)
+        vectors = matmul(_gather(basis, others(p, j)[:, None], terms, lane), turned)
+        return with_cross(j, lane, products, values, vectors)
 
     def predict(
         i: Array, j: Array, lane: Array, z: Tables, products: Squares, bases: tuple
@@ -131,17 +133,23 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
     size = (p - 1) ** 2
     # Narrow blocks of columns keep a sweep cheap when only a few lanes are still busy.
     columns = tuning.block_width(size, lanes - lanes // 8 if lanes > 1 else p)
-    by_column = map_flagged(decompose, holes.any(0), columns)
+    by_column = map_flagged(
+        lambda j, lane, way, *given: way(j, lane, *given), holes.any(0), columns
+    )
     # On a CPU, a hole's matrix is read where it lies, so more holes fit a block.
     held = size if tuning.tiled() else size // 2 + 1
     by_hole = map_flagged(predict, holes, tuning.block_width(held, max(1, n * p * lanes // 32)))
 
     def predict_holes(z: Tables, near: Bases) -> tuple[Tables, Bases]:
         products = gram(z)
-        whole = eigh_near(products, near) if _by_whole(z) else None
-        bases = by_column(products, whole or near)
+        if _by_whole(z):
+            poles, carried = eigh_near(products, near)
+            bases = by_column(from_whole, products, poles, carried)
+        else:
+            bases = by_column(afresh, products, near)
+            carried = bases[1]
         flat = tuple(a.reshape(*a.shape[:-2], p * lanes) for a in bases)
-        return by_hole(z, products, flat), None if near is None else (whole or bases)[1]
+        return by_hole(z, products, flat), None if near is None else carried
 
     return predict_holes
 

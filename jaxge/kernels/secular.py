@@ -76,7 +76,8 @@ def confined(poles: Vectors, w: Vectors) -> tuple[Vectors, Float[Array, "m m-1 l
     offsets, gaps = poles[:, None] - jnp.where(above, upper, lower), upper - lower
     # The root if there were only the two poles beside it.
     first = gaps * jnp.clip(weight[:-1] / (weight[:-1] + weight[1:]), 1e-6, 1 - 1e-6)
-    up, inverse = _root(offsets, above, weight[:, None], 0, gaps, first, gaps == gaps, False)
+    every = jnp.ones(gaps.shape, bool)
+    up, inverse = _root(offsets, above, weight[:, None], 0, gaps, first, every, last=False)
     directions = w[:, None] * inverse
     return (upper - up) * norm, directions * lax.rsqrt(fused_sum(directions * directions, 0))
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from jaxge import TrialError
 from jaxge.files import pipeline
+from jaxge.files.formats import r_data
 from tests.files.following import hints, read
 from tests.support import FIXTURES, table
 
@@ -109,6 +110,9 @@ def test_rs_dates_and_long_integers():
     trial = jaxge.read_trial(KNOWLEDGE / "dates_and_long_integers.rds", environment="sown")
     assert trial.genotypes == ("1152921504606846977", "1152921504606846978")
     assert trial.environments == ("2021-01-01", "2021-03-02")
+    assert list(r_data._CLASSES["Date"](np.array([18628.0, np.nan]), {})) == ["2021-01-01", ""]
+    bits = np.array([2**60 + 1, -(2**63)]).view(float)
+    assert list(r_data._CLASSES["integer64"](bits, {})) == [str(2**60 + 1), ""]
 
 
 def test_large_r_tables_are_listed_without_being_read(tmp_path, monkeypatch):

@@ -161,12 +161,13 @@ def _environments(
         if not named_text or len(table.numeric) > 1:
             return []
     columns = _by_name(table, names.ENVIRONMENT, taken, "--environment")
-    if not (columns and names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:2])):
+    if not columns:
+        columns = _by_words(table, (names.ENVIRONMENT,), taken)
+    elif not names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:2]):
         # A column such as `Field-Location` comes before an experiment that is sown at many.
-        places = _by_words(table, (names.ENVIRONMENT[: 2 if columns else None],), taken)
-        columns = (
-            columns if not places or (columns and table.within(places[0], columns)) else places
-        )
+        places = _by_words(table, (names.ENVIRONMENT[:2],), taken)
+        if places and not table.within(places[0], columns):
+            columns = places
     years = _years(table, taken, genotype)
     if columns and not names.is_one_of(table.header[columns[0]], names.ENVIRONMENT[:1]):
         # Trials that each lie in one site and year are the finer environments, as in BreedBase.
@@ -189,13 +190,15 @@ def _environments(
 def _years(table: Columns, taken: set[int], genotype: list[int]) -> list[int]:
     """The column that is called the year, or the only such one as `Harvest year`."""
     named = [j for j in names.matching(table.header, names.YEAR) if j not in taken]
+    if named or not genotype:
+        return named[:1]
     others = [
         j
         for j in table.all
         if j not in taken and names.mentions(table.header[j], names.YEAR) and table.is_years(j)
-        if genotype and not table.within(j, genotype)  # as the year of release is
+        if not table.within(j, genotype)  # as the year of release is
     ]
-    return named[:1] or others * (len(others) == 1)
+    return others if len(others) == 1 else []
 
 
 def _by_design(table: Columns, genotype: list[int], taken: set[int]) -> list[int]:

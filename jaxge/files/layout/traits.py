@@ -13,11 +13,9 @@ from jaxge.files.layout import names
 from jaxge.files.layout.columns import Columns
 from jaxge.files.layout.roles import Layout, replicate_columns
 from jaxge.files.layout.sheet import Sheet
+from jaxge.files.layout.side_by_side import replicate_of, without_replicates
 from jaxge.files.request import Request
 
-_COUNTED = re.compile(
-    rf"(?i)(?P<stem>.*?)[\W_]*(?P<count>(?<!\d)\d\d?|(?<![a-z])(?:{names.ROMAN}|[a-h]))"
-)
 _DATED = re.compile(rf"(?P<before>\D*?)[\W_]*(?P<year>{names.YEAR_PATTERN})[\W_]*(?P<after>\D*)")
 
 
@@ -245,7 +243,7 @@ class _Search:
             if dated := _DATED.fullmatch(name):
                 stem = f"{dated['before']} {dated['after']}".strip(" ()")
                 series["" if len(stem) < 2 else stem, "years"].append((j, dated["year"]))
-            elif parts := _replicate_of(name):
+            elif parts := replicate_of(name):
                 series[parts[0], "replicates"].append((j, parts[1]))
         traits = []
         for (stem, kind), members in series.items():
@@ -286,71 +284,12 @@ class _Search:
             tuple(text for k, text in enumerate(sheet.levels[j]) if text and k != without)
             for j in columns
         ]
-        asked = self.request.across == "replicate"
-        if asked and self.layout.environment:
+        if self.request.across == "replicate" and self.layout.environment:
             return Trait(
                 name, sheet, columns, [()] * len(columns), [sheet.name(j) for j in columns]
             )
-        split = [_replicate_of(" ".join(head), bare=asked) for head in heads]
-        places = collections.Counter(parts[0] for parts in split if parts)
-        counts = {parts[1].casefold().lstrip("0") for parts in split if parts}
-        plain = [head for head, parts in zip(heads, split, strict=True) if not parts]
-        evident = (
-            self.request.across is None
-            and self.request.layout is None
-            and places
-            and min(places.values()) > 1
-            and counts & {"1", "i", "a"}
-            and all(names.may_be_summary(" ".join(head)) for head in plain)
-        )
-        if not (asked or evident):
-            self._check_not_counted(heads)
-            return Trait(name, sheet, columns, heads)
-        if len(places) == 1 and evident:
-            raise TrialError(
-                f"the columns {listed(self.header(columns))} look like the replicates of one "
-                "environment, and jaxge needs at least two environments",
-                {"If they are environments": {"across": "environment"}},
-            )
-        seen: collections.Counter[tuple[str, ...]] = collections.Counter()
-        replicates = []
-        for k, parts in enumerate(split):
-            twice = heads.count(heads[k]) > 1 or seen[heads[k]]
-            if parts and not twice:
-                heads[k] = (parts[0],)
-            seen[heads[k]] += 1
-            replicates.append(parts[1] if parts and not twice else str(seen[heads[k]]))
+        heads, replicates = without_replicates(heads, self.header(columns), self.request)
         return Trait(name, sheet, columns, heads, replicates)
-
-    def _check_not_counted(self, heads: list[tuple[str, ...]]) -> None:
-        """Refuse a lower header row of 1, 2, 3 under each site: it may be replicates or years."""
-        lower = [head[-1] for head in heads if len(head) > 1]
-        if self.request.across or len(lower) < len(heads) or len(set(lower)) == len(lower):
-            return
-        if all(
-            re.fullmatch(rf"(?i)\D{{0,12}}\d|{names.ROMAN}|[a-h]", text) and not names.is_year(text)
-            for text in lower
-        ):
-            raise TrialError(
-                f"the header's last row, {listed(dict.fromkeys(lower))}, may count replicates",
-                {
-                    "If it does": {"across": "replicate"},
-                    "If each column is an environment": {"across": "environment"},
-                },
-            )
-
-
-def _replicate_of(header: str, bare: bool = False) -> tuple[str, str] | None:
-    """`North Rep 2` as `North` and `2`. A `bare` number needs no word for replicate before it."""
-    match = _COUNTED.fullmatch(header[:200])
-    if not match:
-        return None
-    stem, count = match["stem"], match["count"]
-    before, word = re.fullmatch(r"(?s)(.*?)[\W_]*([^\W_]*)", stem).groups()  # type: ignore[union-attr]
-    if names.is_replicate_stem(word):
-        return before, count
-    unnamed = not stem and re.fullmatch(rf"(?i){names.ROMAN}", count)
-    return (stem, count) if unnamed or (bare and stem) else None
 
 
 def _meant(name: str, offered: list[str], loosely: bool = True) -> str | None:
