@@ -156,6 +156,11 @@ def analysed(table: Trial) -> Trial:
 
 def read_one(source: Any, trait: str | None, options: dict[str, Any]) -> Trial:
     """Read the trait of this name, or the only one, as `read_all` does."""
+    if trait is None and "traits" in options:
+        # A refusal's choices are written for `read_trials`.
+        options = dict(options)
+        traits = options.pop("traits")
+        trait = traits[0] if isinstance(traits, list | tuple) and len(traits) == 1 else traits
     if trait is not None and not isinstance(trait, str):
         raise TypeError("trait must be one name; use read_trials for several")
     return next(iter(read_all(source, dict(traits=trait or (), **options)).values()))

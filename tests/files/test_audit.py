@@ -209,3 +209,19 @@ def test_unnamed_plots_and_misplaced_marks_are_named():
     assert any("'NA' was taken for a genotype" in warning for warning in unnamed.warnings)
     frame.loc[7, "y"] = "52,536,827"
     assert "line 9, column 'y': '52,536,827'" in read(frame.to_csv(index=False)).warnings[0]
+
+
+@pytest.mark.parametrize("header", ["gen,NDF_N,NDF_S,ADF_N,ADF_S", "gen,NDF,,ADF,\n,N,S,N,S"])
+def test_traits_of_unfamiliar_names_bring_a_warning(header):
+    rows = "\nx,45.1,47.3,28.2,29.9\ny,43.6,46.2,27.5,30.4\nz,48.4,44.9,29.1,27.8\n"
+    assert any("'NDF', 'ADF' were taken" in warning for warning in read(header + rows).warnings)
+
+
+def test_a_choice_of_trait_can_be_passed_back():
+    text = "gen,env,oil,protein\nx,A,1,5\nx,B,2,6\ny,A,3,7\ny,B,4,9\n"
+    with pytest.raises(TrialError) as refusal:
+        jaxge.read_trial(io.StringIO(text))
+    trial = jaxge.read_trial(io.StringIO(text), **refusal.value.choices["For 'protein'"])
+    assert trial.values.tolist() == [[5, 6], [7, 9]]
+    with pytest.raises(TypeError, match="use read_trials for several"):
+        jaxge.read_trial(io.StringIO(text), traits=["oil", "protein"])

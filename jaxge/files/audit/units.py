@@ -22,6 +22,9 @@ _ALIKE, _SUSPECT, APART, _OTHER_UNIT = 4, 5, 12, 60
 # columns with a CV under _STEADY are compared. More than _MOST_TRAITS columns are taken to be
 # environments. Both are judgements too.
 _STEADY, _MOST_TRAITS = 0.35, 15
+# A few series of columns that are this far apart throughout may be traits; more are likelier to be
+# sites. Both are judgements.
+_DISTINCT, _FEW_SERIES = 1.3, 4
 # Headers such as `Oil_North18`, `OilNorth18` and `North18_Oil`.
 _TRAIT_FIRST = re.compile(r"(?P<trait>[A-Z]?[a-z]+(?![a-z])|[A-Z]+(?![A-Za-z]))(?P<place>.+)")
 _TRAIT_LAST = re.compile(r"(?P<place>.*[\W\d_])(?P<trait>[^\W\d_]+)")
@@ -51,6 +54,19 @@ def check_units(
     Then a doubt is a refusal.
     """
     sizes = _sizes(values)
+    guessed = None if set(labels) <= request.kept else guessed
+    doubts = _check_one_series(labels, sizes) if guessed == "drop_columns" else []
+    return doubts + _check_sizes(values, labels, sizes, guessed, request)
+
+
+def _check_sizes(
+    values: Float[np.ndarray, "n p"],
+    labels: list[str],
+    sizes: dict[int, float],
+    guessed: str | None,
+    request: Request,
+) -> list[str]:
+    """Warnings of environments whose typical values stand apart, or else a refusal."""
     doubted = [j for j in sizes if labels[j] not in request.kept]
     as_traits = TrialError(
         f"{listed(labels)} look like traits of one trial, not environments: they are not in one "
@@ -61,9 +77,6 @@ def check_units(
             else {"keep_rows": labels}
         },
     )
-    guessed = None if set(labels) <= request.kept else guessed
-    if guessed == "drop_columns":
-        _check_one_series(labels, sizes)
     if guessed and named_as_traits(labels):
         raise as_traits
     if len(doubted) < 2:
@@ -104,8 +117,9 @@ def check_units(
     raise TrialError(problem, request.drop_or_keep(guessed, odd_labels))
 
 
-def _check_one_series(labels: list[str], sizes: dict[int, float]) -> None:
-    """Refuse a header that has the same environments again for each of several traits."""
+def _check_one_series(labels: list[str], sizes: dict[int, float]) -> list[str]:
+    """Refuse a header that has the same environments again for each of several traits, or warn."""
+    warnings = []
     for pattern in _TRAIT_FIRST, _TRAIT_LAST:
         series: dict[str, dict[str, int]] = collections.defaultdict(dict)
         for j, label in enumerate(labels):
@@ -115,15 +129,21 @@ def _check_one_series(labels: list[str], sizes: dict[int, float]) -> None:
         stems = [s for s, columns in series.items() if sum(places[p] > 1 for p in columns) > 1]
         typical = [[sizes[j] for j in series[stem].values() if j in sizes] for stem in stems]
         steady = [each for each in typical if len(each) > 1 and max(each) < _SUSPECT * min(each)]
-        apart = bool(steady) and max(map(min, steady)) > APART * min(map(max, steady))
         # Before a bare year, a word is as likely to be a site with its own unit.
-        apart &= any(re.search(r"[^\W\d_]", place) for place in places)
-        if len(stems) > 1 and (apart or any(map(names.names_trait, stems))):
+        lettered = any(re.search(r"[^\W\d_]", place) for place in places)
+        gap = max(map(min, steady)) / min(map(max, steady)) if steady and lettered else 0
+        if len(stems) > 1 and (gap > APART or any(map(names.names_trait, stems))):
             raise TrialError(
                 f"the header seems to repeat its environments for several traits, {listed(stems)}",
                 {f"For {quoted(stem)}": {"traits": [stem]} for stem in stems[:4]}
                 | {"If they are all environments": {"across": "environment"}},
             )
+        if gap > _DISTINCT and len(stems) <= _FEW_SERIES:
+            warnings.append(
+                f"{listed(stems)} were taken as parts of the environments' names; if they are "
+                "traits, choose one with --trait"
+            )
+    return warnings
 
 
 def _sizes(values: Float[np.ndarray, "n p"]) -> dict[int, float]:
