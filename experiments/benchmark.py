@@ -1,4 +1,4 @@
-"""jaxge against the NumPy reference, on the same masks in one run, on any backend."""
+"""jaxge against the NumPy reference, on the same masks in one run."""
 
 import argparse
 from functools import partial
@@ -47,15 +47,15 @@ def reference_runs(method, x, masks, seconds):
     return runs, spent
 
 
-def workload(size, case, scale):
+def workload(size, case):
     x, count = load(TABLES[size]), (CASES | FURTHER)[case][2]
     count = max(8, int(count * (140 / max(x.size, 140)) ** (1 if count > 2000 else 1.3)))
-    return x, jaxge.masks.draw(KEY, x, rate=0.2, count=count * scale, estimable=True)
+    return x, jaxge.masks.draw(KEY, x, rate=0.2, count=count, estimable=True)
 
 
-def beside(other, size, case, scale):
+def beside(other, size, case):
     """Three turns each, after one that compiles."""
-    x, masks = workload(size, case, scale)
+    x, masks = workload(size, case)
     name, options, _ = (CASES | FURTHER)[case]
     plain = {option: value for option, value in options.items() if option != "accelerate"}
     data = x, np.asarray(masks)
@@ -81,8 +81,8 @@ def beside(other, size, case, scale):
     }
 
 
-def measure(size, case, seconds, scale, plain_vmap):
-    (name, options, _), (x, masks) = CASES[case], workload(size, case, scale)
+def measure(size, case, seconds, plain_vmap):
+    (name, options, _), (x, masks) = CASES[case], workload(size, case)
     count = len(masks)
     method = partial(getattr(jaxge, name), **options, **STOP)
     result, first, ours = best_of(2, jaxge.impute_batch, method, x, masks)
@@ -116,7 +116,6 @@ if __name__ == "__main__":
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--methods", nargs="+", choices=CASES | FURTHER, default=list(CASES))
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
-    parser.add_argument("--scale", type=int, default=1, help="multiplies the number of masks")
     parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")
     parser.add_argument("--peers", action="store_true", help="or R's softImpute and missMDA")
     args = parser.parse_args()
@@ -124,21 +123,18 @@ if __name__ == "__main__":
     if args.peers:
         tables = {size: TABLES[size] for size in args.tables} | {"80x34": "edwards.oats"}
         cases = [(*table, package) for table in tables.items() for package in peers.CALLS]
-        show("benchmark_peers", [peers.measure(*case, args.scale) for case in cases])
+        show("benchmark_peers", [peers.measure(*case) for case in cases])
         show("benchmark_sparse", [peers.measure_sparse(sweeps) for sweeps in (20, 60)])
         raise SystemExit
     if args.commit:
         with other_commit(args.commit) as other:
             cases = [(size, case) for size in args.tables for case in args.methods]
-            show("benchmark_commit", [beside(other, *case, args.scale) for case in cases])
+            show("benchmark_commit", [beside(other, *case) for case in cases])
         raise SystemExit
     show(
         "benchmark",
         [
-            {
-                **measure(size, case, args.seconds, args.scale, size == "20x7"),
-                "device": jax.devices()[0].device_kind,
-            }
+            measure(size, case, args.seconds, size == "20x7")
             for size in args.tables
             for case in args.methods
         ],

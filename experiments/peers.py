@@ -51,7 +51,7 @@ CALLS = {
 }
 
 
-def measure(size, table, package, scale):
+def measure(size, table, package):
     x = load(table)
     penalty = np.nanstd(x - np.nanmean(x, 0)) * max(x.shape) ** 0.5 / 2
     name, options = {
@@ -59,7 +59,7 @@ def measure(size, table, package, scale):
         "missMDA": ("regularised_pca", {"rank": 2}),
     }[package]
     method = partial(getattr(jaxge, name), **options)
-    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=scale * 600_000 // x.size, estimable=True)
+    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=600_000 // x.size, estimable=True)
     run = partial(jaxge.impute_batch, method, x, masks, max_iter=MOST_SWEEPS)
     exact = np.asarray(run(rtol=1e-10).completed)
 

@@ -30,6 +30,7 @@ from .default.draws import multiple_impute as multiple_impute
 from .default.storage import ParamsError as ParamsError
 from .default.storage import load_params as load_params
 from .default.storage import save_params as save_params
+from .errors import StudyError as StudyError
 from .files.errors import TrialError as TrialError
 from .files.errors import TrialWarning as TrialWarning
 from .learning.filters import learn_penalty as learn_penalty
@@ -72,7 +73,6 @@ from .study.reliability import repeatability as repeatability
 from .study.reliability import rmspd as rmspd
 from .study.results import Study as Study
 from .study.simulation import simulate as simulate
-from .study.storage import StudyError as StudyError
 from .study.storage import StudyWarning as StudyWarning
 from .study.storage import open_study as open_study
 from .study.synthetic import synthetic_trial as synthetic_trial

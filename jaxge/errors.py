@@ -1,4 +1,4 @@
-"""The error for a caller's mistake, as opposed to a fault in jaxge."""
+"""The errors that are no fault in jaxge."""
 
 
 class ArgumentError(ValueError):
@@ -7,3 +7,7 @@ class ArgumentError(ValueError):
 
 class ArgumentTypeError(ArgumentError, TypeError):
     """The same, where it is of the wrong kind."""
+
+
+class StudyError(RuntimeError):
+    """A study cannot be saved, resumed, read or continued. Finished blocks are intact."""

@@ -2,7 +2,8 @@
 
 jaxlib splits a batched LAPACK call across XLA's thread pool and waits inside that pool.
 Once every thread waits in such a call, the program hangs; on two cores, two calls do it.
-So on a CPU each matrix gets a call of its own. Use these instead of `jnp.linalg`.
+So on a CPU each matrix gets a call of its own, whatever the tuning: code that is traced
+inside a caller's `jit` cannot know where it will run. Use these instead of `jnp.linalg`.
 """
 
 import functools
@@ -12,16 +13,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
+from jaxge.arrays.hestenes import Svd, rotated_svd
 from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import numerics, safe_divide
 from jaxge.arrays.shapes import Matrix
 from jaxge.arrays.sharding import sequential
 
-Svd = tuple[Float[Array, "n k"], Float[Array, " k"], Float[Array, "k p"]]
+# CUDA's batched SVD takes matrices up to this size on both sides, and loops over larger ones.
+_BATCHED_UP_TO = 32
+# Beyond this shorter side one matrix is work enough for a device. It is a judgement.
+_ROTATED_UP_TO = 128
 # The primitives of JAX that a CPU hands to LAPACK.
 DECOMPOSITIONS = frozenset(
     {"svd", "eigh", "eig", "qr", "geqrf", "geqp3", "householder_product", "cholesky", "lu"}
@@ -30,11 +36,11 @@ DECOMPOSITIONS = frozenset(
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` call `function` on one matrix at a time, if `Tuning.serial_lapack` is set.
+    """Make `vmap` call `function` on one matrix at a time on a CPU, or by `Tuning.serial_lapack`.
 
     The result has no derivative.
     """
-    return sequential(function) if tuning.current().serial_lapack else function
+    return sequential(function, only_on_a_cpu=not tuning.current().serial_lapack)
 
 
 def serial_with_derivative(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
@@ -43,8 +49,6 @@ def serial_with_derivative(function: Callable[..., list[Array]]) -> Callable[...
     The decompositions of a derivative depend only on the point, so they join the loop,
     and the linear part stays batched.
     """
-    if not tuning.current().serial_lapack:
-        return function
     looped = LastingJvp(lambda *arrays: serial(function)(*arrays))
 
     @looped.defjvp
@@ -89,7 +93,22 @@ def _times(matrix: Array) -> Callable[[Array], Array]:
 @LastingJvp
 def svd(a: Matrix) -> Svd:
     """The thin SVD. Tied and zero singular values add nothing to the vectors' derivative."""
-    return serial(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))(a)
+    return _batching(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), rotated_svd, a)
+
+
+def _batching(by_library: Callable, by_rotations: Callable, a: Matrix) -> Any:
+    """`by_library(a)`, unless `a` is one of a batch that a GPU's library would loop over."""
+    short, long = sorted(a.shape)
+    if tuning.current().serial_lapack or long <= _BATCHED_UP_TO or short > _ROTATED_UP_TO:
+        return serial(by_library)(a)
+    alone = custom_vmap(by_library)
+
+    @alone.def_vmap
+    def together(size: int, batched: list[bool], stack: Array) -> tuple[Any, Any]:
+        found = jax.vmap(by_rotations)(stack)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return alone(a)
 
 
 @svd.defjvp
@@ -107,7 +126,7 @@ def _svd_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Svd, Svd]
 @LastingJvp
 def singular_values(a: Matrix) -> Float[Array, " k"]:
     """The singular values of a matrix, largest first."""
-    return serial(lambda a: jnp.linalg.svd(a, compute_uv=False))(a)
+    return _batching(lambda a: jnp.linalg.svd(a, compute_uv=False), lambda a: rotated_svd(a)[1], a)
 
 
 @singular_values.defjvp

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.placement import placed, platform
 from jaxge.arrays.varying import untyped
 
 P = ParamSpec("P")
@@ -37,7 +38,10 @@ def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` under `numerics`, with the named arguments static."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        return cast(Callable[P, R], jax.jit(numerics(untyped(function)), static_argnames=static))
+        jitted = jax.jit(numerics(untyped(function)), static_argnames=static)
+        run = placed(jitted)
+        run.lower = jitted.lower  # type: ignore[attr-defined]
+        return cast(Callable[P, R], run)
 
     return decorate
 
@@ -68,7 +72,7 @@ def compiled_sooner(
         def run(*args: P.args, **kwargs: P.kwargs) -> R:
             return (sooner if options and bare_call((args, kwargs)) else usual)(*args, **kwargs)
 
-        return run
+        return placed(run)
 
     return decorate
 
@@ -77,7 +81,7 @@ def bare_call(arguments: Any) -> bool:
     """Whether a call with these arguments runs on a CPU, inside no transformation."""
     leaves = jax.tree.leaves((arguments, _anything()))
     enclosed = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return not enclosed and jax.default_backend() == "cpu"
+    return not enclosed and platform() == "cpu"
 
 
 # Inside `jit` this returns a tracer, even if the caller's own arguments are constants.

@@ -1,5 +1,6 @@
 """Batches that come already split over devices. Each device then works through its own part."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -81,8 +82,11 @@ def partwise(rule: Callable[..., PyTree], batched: PyTree, given: PyTree, guess:
     return split.on_each_part(joined)(shared, items) if split else rule(given)
 
 
-def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` call `function` in a loop, one item at a time."""
+def sequential(function: Callable[..., Any], only_on_a_cpu: bool = False) -> Callable[..., Any]:
+    """Make `vmap` call `function` in a loop, one item at a time.
+
+    With `only_on_a_cpu`, the choice waits until the program is lowered for its device.
+    """
     # The lambda hides default arguments, which would otherwise be traced.
     looped = custom_vmap(lambda *arrays: function(*arrays))
 
@@ -91,12 +95,17 @@ def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
         flags = tuple(batched)
 
         def each(given: tuple) -> PyTree:
-            def one(items: tuple) -> PyTree:
-                return looped(
+            def one(call: Callable[..., Any], items: tuple) -> PyTree:
+                return call(
                     *jax.tree.map(lambda flag, a, item: item if flag else a, flags, given, items)
                 )
 
-            return lax.map(one, jax.tree.map(lambda flag, a: a if flag else None, flags, given))
+            items = jax.tree.map(lambda flag, a: a if flag else None, flags, given)
+            in_turn = functools.partial(lax.map, functools.partial(one, looped))
+            if not only_on_a_cpu:
+                return in_turn(items)
+            at_once = jax.vmap(functools.partial(one, function))
+            return lax.platform_dependent(items, cpu=in_turn, default=at_once)
 
         outputs = partwise(each, flags, arrays, guess=False)
         return outputs, jax.tree.map(lambda _: True, outputs)

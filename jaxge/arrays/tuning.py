@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 
+from jaxge.arrays import placement
 from jaxge.errors import ArgumentError
 
 
@@ -25,7 +26,7 @@ class Tuning(NamedTuple):
         custom_chunk: The most tables per `vmap` for a method outside the shared loop.
         plain_sums: Leave sums to XLA's library. That is slower on a CPU, but needed there
             if a single table is sharded across devices inside `jax.jit`.
-        serial_lapack: Decompose one matrix a call. Batched calls can hang on a CPU.
+        serial_lapack: Decompose one matrix a call. A CPU always does, as batched calls can hang it.
     """
 
     lanes: int
@@ -86,8 +87,8 @@ memory = jax.make_user_context(default_value=None)
 
 
 def current() -> Tuning:
-    """The tuning in force."""
-    return _override.value or Tuning.for_backend(jax.default_backend())
+    """The tuning in force: the caller's, or that for where the work runs."""
+    return _override.value or Tuning.for_backend(placement.platform())
 
 
 @contextlib.contextmanager
@@ -95,7 +96,7 @@ def tuned(base: Tuning | None = None, **changes: float) -> Iterator[Tuning]:
     """Override the tuning for the calls made inside a `with` block.
 
     Besides the fields of `Tuning` there is `memory`: the bytes that a chunk may take on each
-    device, by default half of what it has.
+    device, by default half of what it has, or less if much of that is taken.
 
     Examples:
         >>> import jaxge

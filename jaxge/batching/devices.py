@@ -1,12 +1,35 @@
 """Which devices a batch runs on."""
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxge.arrays import placement, tuning
 from jaxge.arrays.shapes import PyTree
 from jaxge.arrays.sharding import Split
+from jaxge.batching import memory
 from jaxge.core import checks
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def driver(function: Callable[P, R]) -> Callable[P, R]:
+    """For a function that runs batches: tune it for its devices, and for the memory now free.
+
+    A shortage is put in force as a budget, so that no program sized for more is used again.
+    """
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        with tuning.memory(tuning.memory.value or memory.shortage()):
+            return function(*args, **kwargs)
+
+    return placement.placed(run)
 
 
 def default_mesh(mesh: Mesh | None, *inputs: PyTree) -> Mesh | None:
@@ -19,9 +42,10 @@ def default_mesh(mesh: Mesh | None, *inputs: PyTree) -> Mesh | None:
     if jax.sharding.get_abstract_mesh().axis_names:
         return None
     if mesh is None:
-        if jax.local_device_count() == 1 or (jax.default_backend() == "cpu" and _traced(inputs)):
+        local = placement.local_devices()
+        if len(local) == 1 or (local[0].platform == "cpu" and _traced(inputs)):
             return None
-        return Mesh(np.ravel(jax.local_devices()), ("batch",))
+        return Mesh(np.ravel(local), ("batch",))
     return Mesh(np.ravel(mesh.local_devices), ("batch",))
 
 

@@ -16,13 +16,14 @@ from jaxge.arrays.numerics import compiled
 from jaxge.arrays.sharding import Split, split_of
 from jaxge.batching.binding import Bound, Method, bind, takes, unwrapped
 from jaxge.batching.chunks import map_batch, map_padded, trimmed
-from jaxge.batching.devices import default_mesh, placed, replicated
+from jaxge.batching.devices import default_mesh, driver, placed, replicated
 from jaxge.batching.padding import checked_sizes, shape_by_shape
 from jaxge.core import checks
 from jaxge.core.extent import PaddingError
 from jaxge.errors import ArgumentError
 
 
+@driver
 def impute_batch(
     method: Method,
     x: Float[ArrayLike, "*tables n p"],

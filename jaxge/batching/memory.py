@@ -1,17 +1,14 @@
-"""How much memory a program needs, and how much a device has."""
+"""How much memory a program needs, and how much it may take."""
 
-import contextlib
 import functools
 import math
-import os
-from pathlib import Path
 from typing import Any
 
-import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-from jaxge.arrays import tuning
+from jaxge.arrays import placement, tuning
 from jaxge.arrays.jax_internals import Recording
+from jaxge.batching.limits import limit_and_use
 
 # A safety factor on the estimate, which trades chunk size for the risk of running out. A compiler
 # fuses many arrays away, but pads others to its tiles and keeps copies in loops.
@@ -20,21 +17,25 @@ _MARGIN = 4
 
 def budget() -> int:
     """The bytes that one chunk may take on a device."""
-    return int(tuning.memory.value or _free_for_chunks(jax.local_devices()[0]))
+    return int(tuning.memory.value or shortage() or _fullest()[0] // 2)
 
 
-@functools.cache
-def _free_for_chunks(device: Any) -> int:
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit // 2
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    # A container may be allowed less than its machine has.
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=2**33) // (2 * jax.local_device_count())
+def shortage() -> int | None:
+    """A budget below half of the device, if that would be over two thirds of what is free.
+
+    It falls by halves, because each new budget compiles a new program.
+    """
+    limit, used = _fullest()
+    halvings = math.ceil(math.log2(0.75 * limit / max(limit - used, 1)))
+    return max(limit >> (1 + halvings), 1) if halvings > 0 else None
+
+
+def _fullest() -> tuple[int, int]:
+    devices = placement.local_devices()
+    # The devices of a CPU are all alike.
+    looked_at = devices[:1] if devices[0].platform == "cpu" else devices
+    pairs = (limit_and_use(device, len(devices)) for device in looked_at)
+    return min(pairs, key=lambda pair: pair[0] - pair[1])
 
 
 def needed(jaxpr: Jaxpr | Recording) -> int:

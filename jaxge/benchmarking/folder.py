@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxge.benchmarking.scores import Tally
-from jaxge.study.storage import StudyError, digest, saving, software
+from jaxge.errors import StudyError
+from jaxge.study.storage import digest, saving, software
 
 FORMAT, VERSION = "jaxge-benchmark", 1
 

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from jaxge.arrays.shapes import Key
 from jaxge.batching.binding import Method
-from jaxge.batching.devices import default_mesh
+from jaxge.batching.devices import default_mesh, driver
 from jaxge.benchmarking import protocol
 from jaxge.benchmarking.entrants import Answers, Entrant, estimated_seconds
 from jaxge.benchmarking.folder import Entry
@@ -27,6 +27,7 @@ from jaxge.study.storage import digest
 from jaxge.study.truth import new_key
 
 
+@driver
 def benchmark(
     key: Key,
     methods: Method | Sequence[Method] | Mapping[str, Method],
@@ -49,6 +50,7 @@ def benchmark(
             `.std_error`. One that JAX cannot trace is called on NumPy arrays.
         trials: By default those of `jaxge.datasets` and four simulated programmes. A list of some
             of their names; or names mapped to your own tables, or to functions `key -> table`.
+            The public trials are downloaded on first use, unless `JAXGE_DATA` names their folder.
         budget: Leave a published method out of a trial on which it would take more than about
             these seconds, by an estimate from the table's shape. None leaves nothing out.
         folder: Save each method's scores on each trial here, and use those already there. More

@@ -11,6 +11,15 @@ MOST_BYTES = 2**29
 _FOLDERS = ("compiled", "traced")
 
 
+def root() -> Path:
+    """The folder that `JAXGE_CACHE` names, or `jaxge` in the user's cache folder."""
+    if named := os.environ.get("JAXGE_CACHE"):
+        return Path(named)
+    import platformdirs
+
+    return platformdirs.user_cache_path("jaxge")
+
+
 def checked_folders(root: Path) -> tuple[Path, Path]:
     """The folders for JAX's compiled programs and for traced ones.
 

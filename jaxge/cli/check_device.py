@@ -1,20 +1,11 @@
 """`jaxge check-device`."""
 
-from __future__ import annotations
-
-import time
-from typing import Any
+import os
 
 import click
 
 from jaxge.cli.messages import Exit, Failure, say
 from jaxge.methods import catalogue
-
-# In sds of the table. Converged float32 runs on a CPU keep within a fifth of this.
-_TOLERANCE = 5e-3
-# A mask may have two fixed points, between which rounding chooses.
-_LEAST_AGREEING = 0.98
-_COMPARED = 128
 
 
 @click.command("check-device")
@@ -30,49 +21,54 @@ _COMPARED = 128
     "--count", type=click.IntRange(1), default=16384, show_default=True, help="Masks to time."
 )
 def check_device(names: tuple[str, ...], count: int) -> None:
-    """Check the default device in float32 against the CPU in float64, and time it.
+    """Check a GPU or TPU in float32 and float64 against the CPU, and time it.
 
-    The table is a simulated trial of 20 by 7, with 20% hidden. Exits with 4 if they disagree.
+    The table is a simulated trial of 20 by 7, with 20% hidden. Exits with 4 if they disagree, or
+    if JAX finds only the CPU. To check that against itself, set JAX_PLATFORMS=cpu.
     """
     chosen = catalogue.METHODS if "all" in names else list(map(catalogue.canonical, names))
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
-    import numpy as np
 
-    import jaxge
+    from jaxge.benchmarking import device
 
-    say(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, jax {jax.__version__}")
-    key = jax.random.key(0)
-    x = np.asarray(jaxge.synthetic_trial(key, 20, 7).table, np.float32)
-    masks = np.asarray(jaxge.masks.draw(key, x, rate=0.2, count=count, estimable=True))
-    click.echo("method,compile_s,tables_a_second,compared,agreeing,median_gap_sd")
-    failed = []
+    asked = os.environ.get("JAX_PLATFORMS", "")
+    if asked and "cpu" not in asked.split(","):
+        jax.config.update("jax_platforms", f"{asked},cpu")
+    try:
+        say(device.describe())
+    except (RuntimeError, AssertionError) as error:
+        raise Failure(
+            f"JAX cannot start {asked or 'the device'}. {error}", Exit.NOT_CONVERGED
+        ) from error
+    if jax.default_backend() == "cpu" and not asked.startswith("cpu"):
+        raise Failure(
+            "JAX found no GPU or TPU, and has fallen back to the CPU. Install the cuda12, cuda13 "
+            "or tpu extra, and check the driver. To check the CPU itself, set JAX_PLATFORMS=cpu",
+            Exit.NOT_CONVERGED,
+        )
+    click.echo("method,compile_s,tables_a_second,compared,agreeing,median_gap_sd,dtype")
+    x, failed = device.table(device.SMALL), []
     for name in chosen:
         method = catalogue.function(name)
-        (_, first), (result, later) = (_timed(method, x, masks) for _ in range(2))
-        cpu = jax.sharding.Mesh(np.array(jax.devices("cpu")[:1]), ("batch",))
-        tuning = jaxge.Tuning.for_backend("cpu")
-        with jax.enable_x64(), jaxge.tuned(tuning), jax.default_device(cpu.devices[0]):
-            plain = _timed(method, x.astype(float), masks[:_COMPARED], mesh=cpu)[0]
-        gaps = np.abs(result.completed[:_COMPARED] - plain.completed).max((1, 2)) / x.std()
-        gaps = gaps[plain.converged]
-        agreeing = int((gaps <= _TOLERANCE).sum())
-        click.echo(
-            f"{name},{max(first - later, 0):.1f},{count / later:.0f},{len(gaps)},{agreeing},"
-            f"{np.median(gaps) if len(gaps) else np.nan:.1e}"
-        )
-        failed += [name] * (agreeing < _LEAST_AGREEING * len(gaps))
+        expected = device.reference(method, x, min(count, device.COMPARED))
+        # The commands work in float64, which a TPU mostly lacks.
+        for dtype in ("float32", "float64"):
+            try:
+                program = device.batch(method, x.astype(dtype), count, jax.local_devices())
+                found, rate = program.run()
+            except jax.errors.JaxRuntimeError as error:
+                say(f"{name} does not run in {dtype}: {str(error).splitlines()[0]}")
+                failed.append(f"{name} in {dtype}")
+                continue
+            compared, agreeing, gap, passed = device.agreement(found, expected, x)
+            click.echo(
+                f"{name},{program.compile_seconds:.1f},{rate:.0f},{compared},{agreeing},"
+                f"{gap:.1e},{dtype}"
+            )
+            failed += [f"{name} in {dtype}"] * (not passed)
     if failed:
         raise Failure(
-            f"the device disagrees with the CPU on {', '.join(failed)}", Exit.NOT_CONVERGED
+            f"the device does not give the CPU's answers for {', '.join(failed)}",
+            Exit.NOT_CONVERGED,
         )
-
-
-def _timed(*arguments: Any, **options: Any) -> tuple[Any, float]:
-    import jax
-
-    import jaxge
-
-    start = time.perf_counter()
-    result = jax.block_until_ready(jaxge.impute_batch(*arguments, **options))
-    seconds = time.perf_counter() - start
-    return jax.device_get(result), seconds

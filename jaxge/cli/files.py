@@ -6,12 +6,14 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterable, Sequence
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from jaxge.cli.messages import Exit, Failure, say, warn
+from jaxge.files.atomic import atomic_write, is_protected
 from jaxge.files.errors import quoted
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 
 # The key in the context's `meta` of the files that an option has read by itself.
 FURTHER_INPUTS = "jaxge.further_inputs"
+# The files that make a folder a saved study or training.
+_HEADERS = ("study.json", "training.npz")
 
 
 def read_options(flags: dict[str, Any]) -> dict[str, Any]:
@@ -66,10 +70,20 @@ def read_one(file: Sequence[str], flags: dict[str, Any]) -> Trial:
     return read(file, flags)[0]
 
 
-def check_output(output: Path | None, file: Sequence[str], tables: bool = True) -> None:
-    """Refuse, before any work, an output that is the input or cannot be written."""
+def check_output(
+    output: Path | None, file: Sequence[str], tables: bool = True, folder: Path | None = None
+) -> None:
+    """Refuse, before any work, an output that is the input or a saved run, or cannot be written.
+
+    `folder` is where this command saves its own run.
+    """
     if output is None or str(output) == "-":
         return
+    target, own = Path(os.path.realpath(output)), folder and Path(os.path.realpath(folder))
+    in_a_run = target.parent == own or any((target.parent / name).exists() for name in _HEADERS)
+    saved = target.name.lower() in _HEADERS or fnmatch(target.name, "block-*.npz")
+    if target == own or (in_a_run and saved):
+        raise Failure(f"{output} is where a run is saved; choose another name with -o", Exit.OUTPUT)
     for name in (*file, *click.get_current_context().meta.get(FURTHER_INPUTS, ())):
         with contextlib.suppress(OSError, ValueError):
             source = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(name)
@@ -83,6 +97,8 @@ def check_output(output: Path | None, file: Sequence[str], tables: bool = True) 
         raise Failure(
             f"cannot write {output}: the folder {output.parent} does not exist", Exit.OUTPUT
         )
+    if is_protected(output):
+        raise Failure(f"cannot write {output}: it is write-protected", Exit.OUTPUT)
 
 
 def is_workbook(output: Path | None) -> bool:
@@ -110,8 +126,6 @@ def write_tables(
 
 def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:
     """To standard output, or to a file that appears whole or not at all."""
-    from jaxge.files.atomic import atomic_write
-
     parts = [data] if isinstance(data, bytes) else data
     try:
         if output is None or str(output) == "-":

@@ -1,9 +1,9 @@
 """The `jaxge` command."""
 
 import contextlib
+import io
 import os
 import sys
-import traceback
 import warnings
 from typing import Any
 
@@ -14,12 +14,11 @@ from jaxge.cli.check_device import check_device
 from jaxge.cli.compare import compare
 from jaxge.cli.impute import impute
 from jaxge.cli.inspect import inspect
-from jaxge.cli.messages import Exit, Failure
+from jaxge.cli.messages import Exit, Failure, failure_of
 from jaxge.cli.report import report
 from jaxge.cli.simulate import simulate
 from jaxge.cli.train import train
-from jaxge.errors import ArgumentError
-from jaxge.files.errors import TrialError, TrialWarning
+from jaxge.files.errors import TrialWarning
 
 
 class _Commands(click.Group):
@@ -30,14 +29,11 @@ class _Commands(click.Group):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # The commands print these themselves, in order.
         warnings.simplefilter("ignore", TrialWarning)
+        # Like the tables. A file or a pipe would otherwise get the locale's code page.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         try:
             return super().invoke(ctx)
-        except TrialError as error:
-            raise Failure(str(error), Exit.INPUT) from error
-        except ArgumentError as error:
-            raise Failure(str(error), Exit.USAGE) from error
-        except MemoryError as error:
-            raise Failure("this table needs more memory than there is", Exit.TOO_LARGE) from error
         except KeyboardInterrupt:
             raise Failure("interrupted", Exit.INTERRUPTED) from None
         except BrokenPipeError:
@@ -48,11 +44,7 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except Exception as error:
-            traceback.print_exc()
-            raise Failure(
-                "jaxge met an internal error. Please report it, with the lines above",
-                Exit.FAULT,
-            ) from error
+            raise failure_of(error) from error
 
 
 @click.group(

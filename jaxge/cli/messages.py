@@ -2,10 +2,15 @@
 
 import contextlib
 import enum
+import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import click
+
+from jaxge.errors import ArgumentError, StudyError
+from jaxge.files.errors import TrialError
 
 
 class Exit(enum.IntEnum):
@@ -26,6 +31,23 @@ class Failure(click.ClickException):
     def __init__(self, message: str, code: Exit) -> None:
         super().__init__(message)
         self.exit_code = int(code)  # type: ignore[misc]
+
+
+def failure_of(error: Exception) -> click.ClickException:
+    """The sentence and exit code for an error. One that nobody foresaw prints its traceback."""
+    if isinstance(error, click.ClickException):
+        return error
+    codes = (TrialError, Exit.INPUT), (ArgumentError, Exit.USAGE), (StudyError, Exit.OUTPUT)
+    for kind, code in codes:
+        if isinstance(error, kind):
+            return Failure(str(error), code)
+    # XLA's status is only in the text, and the class varies with where the allocation failed.
+    if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+        return Failure("this work needs more memory than there is", Exit.TOO_LARGE)
+    traceback.print_exception(error)
+    return Failure(
+        "jaxge met an internal error. Please report it, with the lines above", Exit.FAULT
+    )
 
 
 def say(message: str) -> None:

@@ -62,15 +62,18 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     """
     # Importing and tracing make millions of objects, and next to no garbage.
     gc.set_threshold(200_000)
+    # By default JAX takes three quarters of a GPU's memory, whatever the work.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
-    import platformdirs
 
-    from jaxge.cli.startup import long_run_flags, quick_compile_flags
+    from jaxge.cli.startup import quick_compile_flags
 
-    quick = work < _QUICK_UP_TO * programs
-    # The user's own flags come last, and so prevail.
-    flags = quick_compile_flags() if quick else long_run_flags()
-    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()
+    # A CPU has finished little work before a GPU has started, and only its code may go unoptimised.
+    quick = work < _QUICK_UP_TO * programs and (os.environ.get("JAX_PLATFORMS") or "cpu") == "cpu"
+    if quick:
+        jax.config.update("jax_platforms", "cpu")
+        # The user's own flags come last, and so prevail.
+        os.environ["XLA_FLAGS"] = f"{quick_compile_flags()} {os.environ.get('XLA_FLAGS', '')}"
     if (
         many_runs
         and not quick
@@ -85,7 +88,7 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     # A cache that cannot be read or written only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    root = platformdirs.user_cache_path("jaxge")
+    root = cache.root()
     try:
         compiled, traced = cache.checked_folders(root)
     except OSError:

@@ -1,7 +1,6 @@
 """`jaxge simulate`."""
 
 import functools
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,7 @@ import click
 
 import jaxge
 from jaxge.cli import files, hosts, options, runtime
-from jaxge.cli.messages import Exit, Failure, progress, relayed, say, warn
+from jaxge.cli.messages import progress, relayed, say, warn
 from jaxge.files.errors import listed
 from jaxge.methods import catalogue
 
@@ -163,7 +162,7 @@ def simulate(
         metrics = ("pe", *_OF_SELECTION)
     if files.is_workbook(output):
         raise click.UsageError("simulate writes CSV; give -o a name that ends in .csv")
-    files.check_output(output, [*file, *options.sources(knowledge)])
+    files.check_output(output, [*file, *options.sources(knowledge)], folder=design["folder"])
     trial = files.read_one(file, flags)
     work = (
         sum(runtime.check_time(trial, *spec, allow_slow) for spec in chosen.values())
@@ -198,24 +197,18 @@ def simulate(
             else name
             for name in metrics
         }
-    try:
-        with (
-            jax.enable_x64(),
-            progress(design["count"], "masks") as advance,
-            relayed(jaxge.StudyWarning),
-        ):
-            study = jaxge.simulate(
-                jax.random.key(seed), part.values, functions, progress=advance, **design
-            )
-        if jax.process_index() == 0:
-            say(str(study))
-            files.write(output, study_csv(study, summary))
-    except jaxge.StudyError as error:
-        if jax.process_count() > 1:
-            # A normal exit would wait for peers that may be dead.
-            say(f"Error: {error}")
-            os._exit(Exit.OUTPUT)
-        raise Failure(str(error), Exit.OUTPUT) from error
+    with (
+        hosts.leaving_at_once(),
+        jax.enable_x64(),
+        progress(design["count"], "masks") as advance,
+        relayed(jaxge.StudyWarning),
+    ):
+        study = jaxge.simulate(
+            jax.random.key(seed), part.values, functions, progress=advance, **design
+        )
+    if jax.process_index() == 0:
+        say(str(study))
+        files.write(output, study_csv(study, summary))
 
 
 def _with_extreme_holes(method: Callable[..., Any], holes: str, x: Any, observed: Any) -> Any:

@@ -1,8 +1,5 @@
 """Settings for a process that jaxge owns. They must be made before JAX's first operation."""
 
-import contextlib
-from pathlib import Path
-
 import jaxlib.version
 
 
@@ -13,11 +10,3 @@ def quick_compile_flags() -> str:
     if jaxlib.version.__version__.startswith("0.10."):
         flags += " --xla_cpu_use_fusion_emitters=false"
     return flags
-
-
-def long_run_flags(processor: Path = Path("/proc/cpuinfo")) -> str:
-    """XLA keeps to vectors of 256 bits unless it is told that the processor has wider ones."""
-    with contextlib.suppress(OSError):
-        if "avx512f" in processor.read_text().split():
-            return "--xla_cpu_prefer_vector_width=512"
-    return ""

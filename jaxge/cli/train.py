@@ -44,8 +44,7 @@ def train(
       jaxge train 2021.csv 2022.csv 2023.csv 2024.csv -o ours.params
       jaxge impute 2025.csv --params ours.params
     """
-    for source in sources:
-        files.check_output(output, [source], tables=False)
+    files.check_output(output, sources, tables=False, folder=folder)
     if len(set(sources)) < 2:
         raise click.UsageError("give at least two files: one is held out to check the training")
     trials = [(source, trial) for source in sources for trial in files.read([source], flags)]
@@ -66,8 +65,6 @@ def train(
                 folder=folder,
                 progress=advance,
             )
-        except jaxge.StudyError as error:
-            raise Failure(str(error), Exit.OUTPUT) from error
         except ArgumentError as error:
             message = str(error)
             for place, (source, _) in enumerate(trials):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 from jaxge.arrays.numerics import numerics
+from jaxge.arrays.placement import placed
 from jaxge.core.iterate import pooled
 from jaxge.core.stopping import LoopOptions
 
@@ -61,6 +62,7 @@ def on_the_loop(method: F, any_option: bool = False) -> F:
     named = [*list(signature.parameters.values())[:-1], *SHARED]
     names = {parameter.name for parameter in named}
 
+    @placed
     @functools.wraps(method)
     def run(*arguments: Any, **options: Any) -> Any:
         for name in () if any_option else options.keys() - names:

@@ -1,4 +1,4 @@
-"""Public trials by name, with their citations."""
+"""Public trials by name, with their citations. Each is downloaded on first use."""
 
 from jaxge.datasets.loading import citation, load, names, path
 

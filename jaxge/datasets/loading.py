@@ -59,7 +59,10 @@ def path(name: str) -> Path:
 
 
 def load(name: str, trait: str | None = None) -> Trial:
-    """A trial's table of cell means, for its usual trait or another of its columns."""
+    """A trial's table of cell means, for its usual trait or another of its columns.
+
+    The file is downloaded on first use, unless `JAXGE_DATA` names a folder that holds it.
+    """
     source = _source(name)
     where = dict([source.only]) if source.only else None
     return read_trial(

@@ -11,6 +11,7 @@ from jaxge.arrays.numerics import compiled, compiled_sooner
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, PyTree, TableLike
 from jaxge.batching import chunks
 from jaxge.batching.binding import Bound, Method, bind, unwrapped
+from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
 from jaxge.core.result import Status, as_result
@@ -37,6 +38,7 @@ class MultipleImputation(NamedTuple):
     draws: Draws
 
 
+@driver
 def multiple_impute(
     key: Key,
     x: TableLike,

@@ -15,6 +15,7 @@ from jaxge.files.formats.grid import guarded
 
 # Excel's limits for one sheet.
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class Page(NamedTuple):
@@ -23,6 +24,12 @@ class Page(NamedTuple):
     name: str
     frame: pd.DataFrame
     highlighted: np.ndarray | None = None
+
+
+def _plain(value: Any) -> Any:
+    """Python's own type, for NumPy's have another `repr`; None for a missing value."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if value is pd.NA or value != value else value
 
 
 def csv_bytes(
@@ -35,7 +42,7 @@ def csv_bytes(
             return guarded(value)
         if isinstance(value, bool):
             return str(value).upper()
-        return missing if value != value else value
+        return missing if value is None else value
 
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
@@ -44,7 +51,7 @@ def csv_bytes(
     )
     heading = [tuple(frame.columns)] * header
     for row in itertools.chain(heading, frame.itertuples(index=False, name=None)):
-        fields = [field(value) for value in row]
+        fields = [field(_plain(value)) for value in row]
         # A spreadsheet in another locale would split a bare label at its own separator.
         risky = any(isinstance(value, str) and re.search(r"[;\t\r]", value) for value in fields)
         (quoting if risky else writer).writerow(fields)
@@ -55,7 +62,6 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
     """One sheet for each page, and one of notes."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Font, PatternFill
 
     for page in pages:
@@ -68,15 +74,18 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
     fill, bold, italic = PatternFill("solid", fgColor="FFE9B3"), Font(bold=True), Font(italic=True)
 
     def cell(sheet: Any, value: Any, font: Font | None = None) -> Any:
+        value = _plain(value)
+        # A workbook has no number for an infinity, so it gets R's word.
+        value = {np.inf: "Inf", -np.inf: "-Inf"}.get(value, value)
         if isinstance(value, str):
-            sheet_cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+            sheet_cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))
             sheet_cell.data_type, sheet_cell.number_format = "s", "@"
-        elif isinstance(value, float) and value == value:
+        elif isinstance(value, float):
             # openpyxl would round to 16 digits, one short of an exact round trip.
             sheet_cell = WriteOnlyCell(sheet, repr(value))
             sheet_cell.data_type = "n"
         else:
-            sheet_cell = WriteOnlyCell(sheet, None if value != value else value)
+            sheet_cell = WriteOnlyCell(sheet, value)
         if font:
             sheet_cell.font = font
         if font is italic:
@@ -84,9 +93,8 @@ def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:
         return sheet_cell
 
     for page in pages:
-        sheet = book.create_sheet(
-            re.sub(r"[\\/*?:\[\]'\x00-\x1f]", " ", page.name)[:28].strip() or "trait"
-        )
+        title = re.sub(r"[\\/*?:\[\]'\s]", " ", _NOT_IN_XML.sub(" ", page.name))
+        sheet = book.create_sheet(title[:28].strip() or "trait")
         sheet.freeze_panes = "B2"
         sheet.column_dimensions["A"].width = 18
         sheet.append([cell(sheet, name, bold) for name in page.frame.columns])

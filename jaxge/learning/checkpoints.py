@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxge.errors import StudyError
 from jaxge.learning.steps import Training
-from jaxge.study.storage import StudyError, saving, software
+from jaxge.study.storage import saving, software
 
 FORMAT, VERSION, FILE = "jaxge-training", 1, "training.npz"
 

@@ -97,6 +97,7 @@ def _by_signs(steps: int) -> Optimiser:
     return optax.sign_sgd(optax.cosine_decay_schedule(0.9, steps, alpha=0.03))
 
 
+@devices.driver
 def learn_penalty(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -195,6 +196,7 @@ def _learn_penalty(
     )
 
 
+@devices.driver
 def train_filter(
     key: Key,
     tables: Sequence[TableLike],

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from jaxge.arrays.shapes import Key, PyTree
 from jaxge.batching.binding import Method
-from jaxge.batching.devices import default_mesh
+from jaxge.batching.devices import default_mesh, driver
 from jaxge.core import checks
 from jaxge.default import storage
 from jaxge.default.api import impute, learned_shrinkage
@@ -74,6 +74,7 @@ class TrainedImputer:
         return float((figures[0] - figures[chosen]) / abs(figures[0]))
 
 
+@driver
 def train_imputer(
     key: Key,
     tables: Sequence[Any] | Callable[[Key], Any],

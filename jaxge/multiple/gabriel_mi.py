@@ -11,6 +11,7 @@ from jaxge.arrays.numerics import compiled, safe_sqrt
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, Mask, MaskLike, Matrix, Number, TableLike
 from jaxge.batching import binding
 from jaxge.batching.binding import Bound
+from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.table import additive_part, standard_units
@@ -36,6 +37,7 @@ class GabrielDraws(NamedTuple):
     rank: Count
 
 
+@driver
 def gabriel_mi(
     key: Key,
     x: TableLike,

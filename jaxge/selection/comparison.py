@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching.binding import Method, unwrapped
+from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
 from jaxge.errors import ArgumentError
@@ -39,6 +40,7 @@ class Standing(NamedTuple):
     failed: int
 
 
+@driver
 def compare_methods(
     key: Key,
     x: TableLike,

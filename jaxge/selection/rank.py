@@ -12,6 +12,7 @@ from jaxge.arrays import lapack
 from jaxge.arrays.lanes import one_lane
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Key, Mask, MaskLike, Matrix, Number, TableLike
+from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.closures import as_dtype
 from jaxge.core.table import standardise
@@ -34,6 +35,7 @@ def _lowest(ranks: Array, scores: Array) -> RankChoice:
     return RankChoice(ranks[jnp.argmin(scores)], ranks, scores)
 
 
+@driver
 def vote_rank(
     key: Key,
     x: TableLike,

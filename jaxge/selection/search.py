@@ -56,6 +56,7 @@ class WeightSearch(NamedTuple):
     unconverged: Int[Array, " 21"]
 
 
+@devices.driver
 def search_penalty(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -152,6 +153,7 @@ def _search_penalty(
     return PenaltySearch(chosen.pe, chosen, grid, Criteria(*scores.T), unconverged)
 
 
+@devices.driver
 def search_weight(x: TableLike, observed: MaskLike | None = None, **options: Any) -> WeightSearch:
     """Choose Gabriel's `weight` by leave-one-out: 0.8, 0.9, 1, then the best +-0.1 by 0.01.
 

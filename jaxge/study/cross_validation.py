@@ -43,6 +43,7 @@ class CrossValidation(NamedTuple):
     repeats: Float[Array, "repeats n p"]
 
 
+@devices.driver
 def cross_validate(
     method: Method,
     x: TableLike,

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from jaxge.study.storage import StudyError
+from jaxge.errors import StudyError
 
 T = TypeVar("T")
 
@@ -18,8 +17,14 @@ def gather(arrays: tuple[np.ndarray, ...]) -> list[tuple[np.ndarray, ...]]:
     """Each process's arrays, in process order. They must have the same shapes."""
     if jax.process_count() == 1:
         return [arrays]
+    # One device speaks for each process, since JAX's own gathering needs as many on each.
+    speakers = {device.process_index: device for device in jax.devices()}
+    mesh = jax.sharding.Mesh(np.array([speakers[k] for k in sorted(speakers)]), ("hosts",))
+    parts, whole = (jax.NamedSharding(mesh, spec) for spec in (jax.P("hosts"), jax.P()))
+    mine = tuple(jax.make_array_from_process_local_data(parts, a[None]) for a in arrays)
     try:
-        stacked = jax.device_get(multihost_utils.process_allgather(arrays))
+        everyones = jax.jit(tuple, out_shardings=whole)(mine)
+        stacked = jax.device_get([a.addressable_data(0) for a in everyones])
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise StudyError(
             "lost contact with another host. The finished blocks are intact; start all hosts "

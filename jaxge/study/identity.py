@@ -10,8 +10,8 @@ from jaxge.batching.binding import Bound, Method, unwrapped
 from jaxge.core.closures import Closure
 from jaxge.core.fingerprint import array_text
 from jaxge.core.method import about
+from jaxge.errors import StudyError
 from jaxge.study import designs, metrics, turnover
-from jaxge.study.storage import StudyError
 from jaxge.study.tables import Generated, Tables
 
 _PLAIN = (str, bool, int, float, np.generic, np.ndarray, jax.Array)

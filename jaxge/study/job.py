@@ -36,7 +36,7 @@ class Job:
         return replicated((self.design, self.streams, self.tables, *lists), self.mesh)
 
     def run(self, first: int, size: int) -> tuple[np.ndarray, ...]:
-        """The scores, statuses and sweeps of at least `size` masks, from number `first`."""
+        """The scores, statuses and sweeps of `size` masks, from number `first`."""
         design, streams, tables, methods, user_metrics = self._on_devices
         start = replicated(np.uint32(first), self.mesh)
         drawn = scoring.draw_block(design, streams, tables, start, size, self.mesh)
@@ -46,7 +46,8 @@ class Job:
             scoring.score_block(one, user_metrics, streams, tables, drawn, names, self.mesh)
             for one in methods
         ]
-        return tuple(np.stack(part, -3) for part in zip(*jax.device_get(by_method), strict=True))
+        parts = zip(*jax.device_get(by_method), strict=True)
+        return tuple(np.stack(part, -3)[..., :size] for part in parts)
 
     def identity(
         self, named: dict[str, Method], scheme: Scheme, for_a_folder: bool, version: int

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxge.core.result import Status
+from jaxge.errors import StudyError
 from jaxge.study.job import Job
 from jaxge.study.results import Block
-from jaxge.study.storage import Folder, StudyError, digest, software, spans
+from jaxge.study.storage import Folder, digest, software, spans
 
 # Stored masks that are run again, where functions cannot be told by their programs.
 _MASKS_CHECKED = 64

@@ -30,6 +30,7 @@ from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
 
 
+@devices.driver
 def simulate(
     key: Key,
     x: Float[ArrayLike, "*tables n p"] | Callable[[Key], TableLike],

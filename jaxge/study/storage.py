@@ -14,16 +14,13 @@ import jax
 import numpy as np
 
 import jaxge
+from jaxge.errors import StudyError
 from jaxge.files.atomic import atomic_write
 from jaxge.study.results import Block, Study
 
 FORMAT, VERSION = "jaxge-study", 3
 # A block: its first mask, its number of masks, and the size that it is run at.
 Span = tuple[int, int, int]
-
-
-class StudyError(RuntimeError):
-    """A study cannot be saved, resumed, read or continued. Finished blocks are intact."""
 
 
 class StudyWarning(UserWarning):

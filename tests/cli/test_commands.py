@@ -1,6 +1,7 @@
 import functools
 import io
 import os
+import shutil
 import subprocess
 import sys
 
@@ -13,8 +14,10 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
+from jaxge.benchmarking import device
 from jaxge.cli import hosts, runtime
 from jaxge.cli.main import main
+from jaxge.files.writing import Page, csv_bytes, xlsx_bytes
 from tests.reference import methods as reference
 from tests.support import FIXTURES
 
@@ -275,20 +278,120 @@ def test_the_holes_of_a_programme_follow_their_flags(flags, scheme):
     assert "needs --scheme" in run("simulate", CLEAN, *others[:2], code=2).stderr
 
 
-def test_the_device_check_agrees_with_itself_on_a_cpu():
-    (row,) = frame(run("check-device", "--method", "additive", "--count", 8)).itertuples()
-    assert (row.compared, row.agreeing) == (8, 8)
-    assert 0 < row.median_gap_sd < 1e-4
+def test_the_device_check_takes_the_cpu_only_if_asked_and_tries_both_precisions(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    assert "fallen back to the CPU" in run("check-device", code=4).stderr
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    command = "check-device", "--method", "additive", "--count", 8
+    single, double = frame(run(*command)).itertuples()
+    assert (single.dtype, single.compared, single.agreeing) == ("float32", 8, 8)
+    assert (double.dtype, double.agreeing) == ("float64", 8)
+    assert double.median_gap_sd < 1e-12 < single.median_gap_sd < 1e-4
+
+    def shifted(*given, reference=device.reference):
+        answers = reference(*given)
+        return answers._replace(completed=answers.completed + 1e-3)
+
+    monkeypatch.setattr(device, "reference", shifted)
+    assert "answers for additive in float64" in run(*command, code=4).stderr
 
 
-@pytest.mark.parametrize(("tasks", "shown"), [("1(x2)", []), ("2,1", None)])
-def test_a_task_alone_on_its_node_sees_all_its_gpus(tasks, shown, monkeypatch):
+@pytest.mark.parametrize(
+    ("variables", "cards"),
+    [
+        ({"SLURM_STEP_TASKS_PER_NODE": "1(x2)", "CUDA_VISIBLE_DEVICES": "0,1"}, []),
+        ({"CUDA_VISIBLE_DEVICES": "0,1"}, [1]),
+        ({"CUDA_VISIBLE_DEVICES": "0"}, [0]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_GPUS_PER_TASK": "2"}, []),
+        ({"SLURM_TRES_PER_TASK": "cpu=4,gres/gpu=1"}, []),
+        ({"CUDA_VISIBLE_DEVICES": "0,1", "JAX_LOCAL_DEVICE_IDS": "0"}, None),
+        ({}, None),
+    ],
+)
+def test_a_slurm_task_takes_only_cards_that_it_sees(variables, cards, monkeypatch):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **_: calls.append(given))
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
-    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    job = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_TASKS_PER_NODE": "2,1", "SLURM_LOCALID": "1"}
+    for name, value in (job | variables).items():
+        monkeypatch.setenv(name, value)
     hosts.join(None, None, None)
-    assert calls == [(None, None, None, shown)]
+    assert calls == [(None, None, None, cards)]
+
+
+def test_a_device_out_of_memory_ends_with_6(monkeypatch):
+    def huge(*_, **__):
+        jax.block_until_ready(jax.numpy.zeros(2**58, "int8"))
+
+    monkeypatch.setattr(jaxge, "compare_methods", huge)
+    message = run("compare", CLEAN, code=6).stderr
+    assert "more memory" in message
+    assert "Traceback" not in message
+
+
+def test_labels_survive_an_output_in_another_code_page():
+    command = [sys.executable, "-m", "jaxge", "inspect", "-"]
+    text = "genotype,A,B,C\nŞahin,1,2.5,3\nb,2,3,4.5\nc,4,5.5,7\n".encode()
+    variables = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run(command, input=text, capture_output=True, env=variables, check=True)
+    assert "Şahin" in done.stdout.decode()
+
+
+def test_a_write_protected_file_is_not_replaced(tmp_path):
+    (path := tmp_path / "kept.csv").write_text("mine")
+    path.chmod(0o444)
+    assert "write-protected" in run("impute", CLEAN, "-o", path, code=5).stderr
+    with pytest.raises(PermissionError):
+        jaxge.save_params(path, jaxge.load_params())
+    assert path.read_text() == "mine"
+
+
+def test_no_output_takes_the_place_of_a_saved_run(tmp_path):
+    new, old = tmp_path / "new", shutil.copytree(FIXTURES / "study_v3", tmp_path / "old")
+    new.mkdir()
+    before = {path: path.read_bytes() for path in old.iterdir()}
+    for command in (
+        ("simulate", CLEAN, "--folder", new, "-o", new / "study.json"),
+        ("simulate", CLEAN, "--folder", new, "-o", old / ".." / "new" / "block-000000000000.npz"),
+        ("simulate", CLEAN, "--folder", new / "sub", "-o", new / "sub"),
+        ("train", CLEAN, CLEAN, "--folder", new, "-o", new / "training.npz"),
+        *(("impute", CLEAN, "-o", path) for path in before),
+    ):
+        assert "where a run is saved" in run(*command, code=5).stderr
+    assert {path: path.read_bytes() for path in old.iterdir()} == before
+    assert not list(new.iterdir())
+
+
+def test_numpys_numbers_and_infinities_are_written_as_such():
+    row = [
+        np.float64(0.1),
+        np.float32(0.5),
+        np.int64(3),
+        np.True_,
+        np.inf,
+        -np.inf,
+        pd.NA,
+        "a\uffff",
+    ]
+    table = pd.DataFrame(np.array([row], object), columns=list("abcdefgh"))
+    book = openpyxl.load_workbook(io.BytesIO(xlsx_bytes([Page("t", table)], [])))
+    assert list(book["t"].values)[1] == (0.1, 0.5, 3, True, "Inf", "-Inf", None, "a\ufffd")
+    assert csv_bytes(table.iloc[:, :7], header=False) == b"0.1,0.5,3,TRUE,inf,-inf,\n"
+
+
+@pytest.mark.parametrize(
+    ("platforms", "work", "unoptimised"), [("", 0.1, True), ("cuda", 0.1, False), ("", 99, False)]
+)
+def test_only_small_work_on_a_cpu_goes_unoptimised(platforms, work, unoptimised, tmp_path):
+    code = (
+        "import click, os; from jaxge.cli import runtime\n"
+        f"with click.Context(click.Command('c')): runtime.start({work})\n"
+        "import jax; print(jax.config.jax_platforms, os.environ)"
+    )
+    variables = {"JAX_PLATFORMS": platforms, "JAXGE_CACHE": str(tmp_path)}
+    shown = subprocess.check_output([sys.executable, "-c", code], env=variables, text=True)
+    assert ("optimization_level=0" in shown) == shown.startswith("cpu ") == unoptimised
+    assert "'XLA_PYTHON_CLIENT_PREALLOCATE': 'false'" in shown
 
 
 def test_an_internal_error_is_not_called_a_wrong_argument(monkeypatch):

@@ -52,11 +52,15 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def start_two(folder):
+def start_two(folder, devices=(1, 1)):
     address = f"127.0.0.1:{free_port()}"
     return [
-        start(folder, "--coordinator", address, "--processes", 2, "--process-id", k)
-        for k in range(2)
+        start(
+            folder,
+            *("--coordinator", address, "--processes", 2, "--process-id", k),
+            JAX_NUM_CPU_DEVICES=str(count),
+        )
+        for k, count in enumerate(devices)
     ]
 
 
@@ -94,14 +98,14 @@ def test_killed_truncated_and_resumed(tmp_path, uninterrupted):
     )
 
 
-def test_two_hosts_survive_a_dead_peer_by_resuming(tmp_path, uninterrupted):
+def test_two_hosts_survive_a_dead_peer_by_resuming_on_unequal_devices(tmp_path, uninterrupted):
     folder = tmp_path / "study"
     leader, peer = start_two(folder)
     kill_part_way(peer, folder)
     message, code = finish(leader)
     assert code == 5
     assert "lost contact with another host" in message
-    assert [finish(process)[1] for process in start_two(folder)] == [0, 0]
+    assert [finish(process)[1] for process in start_two(folder, devices=(1, 3))] == [0, 0]
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "study.csv"), uninterrupted, rtol=1e-12)
 
 

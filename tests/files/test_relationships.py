@@ -1,5 +1,6 @@
 """Pedigrees, kinships and markers in their own formats, against matrices computed with NumPy."""
 
+import gzip
 import io
 import warnings
 
@@ -106,6 +107,26 @@ def test_records_that_fail_a_filter_are_left_out(tmp_path):
     short, failed = (related(trial, markers=tmp_path / f"{k}.vcf") for k in ("short", "failed"))
     assert_allclose(failed[0], short[0])
     assert "1 record that failed a FILTER" in failed[1]
+
+
+def test_a_vcf_may_be_compressed_and_its_damage_is_named(tmp_path):
+    head = "##fileformat=VCFv4.2\r\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT P Q R S\r\n"
+    text = (
+        head + "1 5 . A G . . . GT:DP 0/0:7 0|1:3 1/1:9 ./.:0\r\n1 9 . C T . . . GT 1/1 0/1 0/0 0/0"
+    )
+
+    def read(text, end=None):
+        (tmp_path / "a.vcf.gz").write_bytes(gzip.compress(text.replace(" ", "\t").encode())[:end])
+        return related(markers=tmp_path / "a.vcf.gz")[0]
+
+    assert_allclose(read(text), jaxge.kinship([[0, 2], [1, 1], [2, 0], [np.nan, 0]]))
+    for damaged, end, cause in (
+        (text[:-4], None, "line 4 has 12 fields"),
+        (text.replace("0|1", "0|2"), None, "line 3 has the call"),
+        (text, -10, "cannot be read as VCF"),
+    ):
+        with pytest.raises(jaxge.TrialError, match=cause):
+            read(damaged, end)
 
 
 def test_what_is_doubtful_is_said():

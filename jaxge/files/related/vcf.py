@@ -1,8 +1,12 @@
 """The calls of a VCF file, as dosages."""
 
-import os
+import functools
+import gzip
+import zlib
+from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxge.files.errors import TrialError, counted
 from jaxge.files.related.calls import split_by_allele
@@ -10,6 +14,8 @@ from jaxge.files.related.described import Described
 
 # A bound on memory: this many calls take 400 MB as they are read, and 1.6 GB in float64.
 MOST_CALLS = 2 * 10**8
+# CHROM, POS, ID, REF, ALT, QUAL, FILTER, INFO and FORMAT come before the samples.
+_FIXED = 9
 
 
 def is_vcf(path: str) -> bool:
@@ -19,41 +25,74 @@ def is_vcf(path: str) -> bool:
 
 def read_vcf(path: str) -> tuple[Described, list[str]]:
     """The records that pass their filters, and warnings. Calls are scaled to the top ploidy."""
+    if path.lower().endswith(".bcf"):
+        raise TrialError("BCF is not read; `bcftools view -Oz` turns it into VCF")
+    opened = open if path.lower().endswith(".vcf") else gzip.open
     try:
-        import cyvcf2
-    except ImportError:
-        raise TrialError("VCF needs an extra: pip install 'jaxge[vcf]'") from None
-    # The library would also open a web address.
-    if not os.path.isfile(path):
-        raise TrialError("there is no such file")
+        with opened(path, "rt", encoding="utf-8-sig") as lines:  # type: ignore[operator]
+            return _read(lines)
+    except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise TrialError(f"it cannot be read as VCF: {reason}") from None
+
+
+def _read(lines: Iterable[str]) -> tuple[Described, list[str]]:
+    samples: list[str] = []
     names: list[str] = []
-    columns, widths, ploidies, failed = [], [], set(), 0
-    try:
-        reader = cyvcf2.VCF(os.path.abspath(path))
-        samples = reader.samples
-        for variant in reader if samples else ():
-            failed += variant.FILTER is not None
-            if variant.FILTER is not None or "GT" not in variant.FORMAT:
-                continue
-            alleles = variant.genotype.array()[:, :-1]
-            # -1 is an allele that was not called, and -2 pads a sample of lower ploidy.
-            ploidy = np.where((alleles == -1).any(1), np.nan, (alleles >= 0).sum(1))
-            ploidies |= set(np.unique(ploidy[ploidy > 0]).tolist())
-            copies = (alleles == np.arange(max(alleles.max(), 0) + 1)[:, None, None]).sum(2)
-            split = split_by_allele((copies * alleles.shape[1] / ploidy)[..., None])
-            columns.append(split.astype(np.float16))
-            widths += [alleles.shape[1]] * split.shape[1]
-            names += [variant.ID or f"{variant.CHROM}:{variant.POS}"] * split.shape[1]
-            if len(names) * len(samples) > MOST_CALLS:
-                break
-    except Exception as error:  # the library raises this very class for a bad record
-        record = len(columns) + failed + 1
-        raise TrialError(f"record {record} cannot be read as VCF ({error})") from None
-    if len(names) * len(samples) > MOST_CALLS:
-        raise TrialError(f"there are more than {MOST_CALLS:,} calls; thin the markers")
+    columns, ploidies, failed = [], set(), 0
+    for number, line in enumerate(lines, 1):
+        if line.startswith("##") or not line.strip():
+            continue
+        fields = line.rstrip().split("\t")
+        if fields[0] == "#CHROM" and not samples:
+            samples = fields[_FIXED:]
+            continue
+        if not samples:
+            raise TrialError(f"line {number} comes before any #CHROM line that names samples")
+        if len(fields) != _FIXED + len(samples):
+            raise TrialError(
+                f"line {number} has {counted(len(fields), 'field')}, not {_FIXED + len(samples)}"
+            )
+        chromosome, position, name, _, others, _, passed, _, keys = fields[:_FIXED]
+        failed += passed not in ("PASS", ".")
+        # The standard puts GT first, if it is there.
+        if passed not in ("PASS", ".") or keys.partition(":")[0] != "GT":
+            continue
+        try:
+            copies = _copies(fields[_FIXED:], others.count(",") + 2)
+        except ValueError as error:
+            raise TrialError(f"line {number} has the call {error}") from None
+        ploidy = copies.sum(0)
+        ploidies |= set(np.unique(ploidy[ploidy > 0]).tolist())
+        # Kept as multiples of the record's own top ploidy, which float16 holds exactly.
+        width = np.fmax.reduce(ploidy, initial=1)
+        split = split_by_allele((copies * width / ploidy)[..., None]).astype(np.float16)
+        columns.append((split, width))
+        names += [f"{chromosome}:{position}" if name == "." else name] * split.shape[1]
+        if len(names) * len(samples) > MOST_CALLS:
+            raise TrialError(f"there are more than {MOST_CALLS:,} calls; thin the markers")
     if not ploidies:
         raise TrialError("no record that passes its FILTER has calls of samples, in the field GT")
-    calls = np.hstack(columns) * (max(*ploidies, 2) / np.array(widths)).astype(np.float16)
+    top = max(*ploidies, 2)
+    calls = np.hstack([split * np.float16(top / width) for split, width in columns])
     mixed = f"the calls are of mixed ploidy, so each was scaled to {max(ploidies):g} copies"
     warnings = [f"left out {counted(failed, 'record')} that failed a FILTER"] * bool(failed)
-    return Described(list(samples), names, calls), warnings + [mixed] * (len(ploidies) > 1)
+    return Described(samples, names, calls), warnings + [mixed] * (len(ploidies) > 1)
+
+
+def _copies(entries: list[str], alleles: int) -> Float[np.ndarray, "alleles samples"]:
+    """Each sample's copies of each allele. A record has few distinct calls, each read once."""
+    distinct: dict[str, int] = {}
+    kinds = [distinct.setdefault(entry.partition(":")[0], len(distinct)) for entry in entries]
+    return np.array([_counted(call, alleles) for call in distinct])[kinds].T
+
+
+@functools.lru_cache(4096)
+def _counted(call: str, alleles: int) -> Float[np.ndarray, " alleles"]:
+    """For a call such as 0/1 or 1|1|0; NaN if any of it is unknown."""
+    parts = call.replace("|", "/").removeprefix("/").split("/")
+    if "." in parts:
+        return np.full(alleles, np.nan)
+    if not all(part.isdecimal() and int(part) < alleles for part in parts):
+        raise ValueError(f"{call!r}, which names none of its {alleles} alleles")
+    return np.bincount(list(map(int, parts)), minlength=alleles).astype(float)
