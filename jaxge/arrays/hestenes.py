@@ -52,7 +52,8 @@ def rotated_svd(a: Matrix) -> Svd:
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, turned, count = state
-        return *lax.fori_loop(0, 2 * half - 1, rotate, (rows, turned & False)), count + 1
+        rows, turned = lax.fori_loop(0, 2 * half - 1, rotate, (rows, turned & False))
+        return rows, turned, count + 1
 
     start = rows, unit > 0, jnp.int32(0)
     rows = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_SWEEPS), sweep, start)[0][:n]

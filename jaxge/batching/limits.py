@@ -50,9 +50,9 @@ def process_limits(root: Path) -> Iterator[int]:
     groups = {Path("/")}
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers:
-                groups |= {Path(group), *Path(group).parents}
+                groups |= {Path(path), *Path(path).parents}
     for group in groups:
         for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):
