@@ -22,8 +22,9 @@ CASES = {
     "gabriel": ("gabriel", {}, 2000),
     "dfmi": ("dfmi", {}, 200),
 }
-# Timed only beside another commit, which gets no `accelerate`.
+# Timed only beside another commit.
 FURTHER = {
+    "impute": ("impute", {}, 2000),
     "em-ammi1-accelerated": ("em_ammi", {"rank": 1, "accelerate": True}, 2000),
     "gabriel-accelerated": ("gabriel", {"accelerate": True}, 2000),
     "gabriel-ridge": ("gabriel", {"rule": "max", "filter": "ridge", "penalty": 10.0}, 2000),
@@ -57,12 +58,8 @@ def beside(other, size, case):
     """Three turns each, after one that compiles."""
     x, masks = workload(size, case)
     name, options, _ = (CASES | FURTHER)[case]
-    plain = {option: value for option, value in options.items() if option != "accelerate"}
-    data = x, np.asarray(masks)
-    turns = [
-        (timed_batch(name, options | STOP, *data), other(name, plain | STOP, *data))
-        for _ in range(4)
-    ]
+    job = name, options | (STOP if name != "impute" else {}), x, np.asarray(masks)
+    turns = [(timed_batch(*job), other(*job)) for _ in range(4)]
     ours, theirs = np.min([[seconds for _, seconds in turn] for turn in turns[1:]], 0)
     (new, _), (old, _) = turns[0]
     both = new["converged"] & old["converged"]

@@ -20,7 +20,6 @@ from jax.experimental import topologies
 
 import jaxge
 from jaxge.batching import binding, memory
-from jaxge.default.storage import chosen
 from jaxge.learning import examples, loss, steps
 from jaxge.learning.trainable import floats_of
 from jaxge.methods import catalogue
@@ -75,7 +74,7 @@ def programs(names, jobs, count, shape):
         bound = scoring.bound_method(jaxge.gabriel, key, table)
 
         def study_step(key, tables):
-            streams = Streams(key, nested=False)
+            streams = Streams(key)
             drawn = scoring.draw_block(design, streams, tables, jnp.uint32(0), count, None)
             return scoring.score_block(bound, [], streams, tables, drawn, ("nrmse",), None)
 
@@ -89,7 +88,9 @@ def programs(names, jobs, count, shape):
             return steps.step(*shared, batch, optimiser, None)
 
         for network, guess in ((False, loss.by_the_default), (True, loss.by_the_network)):
-            floats, params_of = floats_of(chosen(None, network), np.float32)
+            floats, params_of = floats_of(
+                (jaxge.network if network else jaxge.factors).shipped(), np.float32
+            )
 
             def score(floats, example, guess=guess, params_of=params_of):
                 return loss.scored(guess(params_of(floats), example), example, None)

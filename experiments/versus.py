@@ -1,7 +1,6 @@
 """Timing another commit of jaxge beside this one, in turns, on the same masks."""
 
 import contextlib
-import functools
 import os
 import pickle
 import subprocess
@@ -25,9 +24,9 @@ def unpacked(commit):
 def other_commit(commit):
     """A function `(name, options, x, masks) -> (fields, seconds)` in a new process.
 
-    It runs that commit, or with None the work tree. `masks` is a stack, or one mask.
+    It runs that commit, on a stack of masks.
     """
-    with unpacked(commit) if commit else contextlib.nullcontext(str(ROOT)) as folder:  # noqa: SIM117
+    with unpacked(commit) as folder:  # noqa: SIM117
         with subprocess.Popen(
             [sys.executable, "-P", "-m", "experiments.versus", folder],
             stdin=subprocess.PIPE,
@@ -51,8 +50,7 @@ def timed_batch(name, options, x, masks):
     import jaxge
 
     given, method = jax.block_until_ready(jax.device_put((x, masks))), getattr(jaxge, name)
-    run = method if masks.ndim == 2 else functools.partial(jaxge.impute_batch, method)
-    result, seconds = timed(run, *given, **options)
+    result, seconds = timed(jaxge.impute_batch, method, *given, **options)
     return jax.device_get(result._asdict()), seconds
 
 

@@ -22,7 +22,7 @@ from jaxge.methods import catalogue
 
 PAGE = Path(__file__).parents[1] / "docs/which-method.md"
 DEFAULT = {"impute": jaxge.impute}
-OTHERS = {"The network": jaxge.learned_shrinkage, "The stack": jaxge.stacked_shrinkage}
+OTHERS = {"The network": jaxge.learned_shrinkage}
 SPARSE = {"edwards.oats": "`edwards.oats`", "barrero.maize": "`barrero.maize`", "soyurt": "SoyURT"}
 
 

@@ -134,20 +134,12 @@ def learned_penalty():
 
 
 def recommended():
-    """`impute` beside the stack."""
     jax.config.update("jax_enable_compilation_cache", False)
     x = load("eucalyptus")
     masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2048)
-    for method in (jaxge.impute, jaxge.stacked_shrinkage):
-        _, first, later = best_of(20, method, x, np.asarray(masks)[0])
-        count = 2048 if method is jaxge.impute else 256
-        batch = best_of(3, jaxge.impute_batch, method, x, masks[:count])[2] / count
-        yield {
-            "method": method.__name__,
-            "first_s": first,
-            "ms": later * 1e3,
-            "batch_ms": batch * 1e3,
-        }
+    _, first, later = best_of(20, jaxge.impute, x, np.asarray(masks)[0])
+    batch = best_of(3, jaxge.impute_batch, jaxge.impute, x, masks)[2] / len(masks)
+    yield {"first_s": first, "ms": later * 1e3, "batch_ms": batch * 1e3}
 
 
 def soyurt():
@@ -166,7 +158,7 @@ def fine_tuning():
         return jaxge.synthetic_trial(key, 20, 10, rank=3, noise=0.1).table
 
     tables = np.asarray(jax.vmap(trial)(jax.random.split(KEY, 230)))
-    found, seconds = timed(jaxge.train_imputer, KEY, list(tables[:30]), method=jaxge.impute)
+    found, seconds = timed(jaxge.train_imputer, KEY, list(tables[:30]))
     masks = jaxge.masks.draw(KEY, tables[0], rate=0.2, count=200, estimable=True)
     before, after = (
         np.linalg.norm(
@@ -191,7 +183,9 @@ def training_devices():
                 ticks.append((time.perf_counter(), time.process_time()))
 
             with warnings.catch_warnings(action="ignore", category=jaxge.LearningWarning):
-                jaxge.train_imputer(KEY, tables, steps=60, mesh=mesh, progress=tick)
+                jaxge.train_imputer(
+                    KEY, tables, method=jaxge.learned_shrinkage, steps=60, mesh=mesh, progress=tick
+                )
             return np.median(np.diff(ticks, axis=0), 0)
 
         (one, busy), (two, _) = np.median([list(map(step_seconds, meshes)) for _ in range(3)], 0)
@@ -239,7 +233,7 @@ def scaling():
         costs = []
         for shape in ((20, 7), (200, 7), (20, 70)):
             x = jaxge.synthetic_trial(KEY, *shape, rank=2).table
-            masks = jaxge.masks.draw(KEY, x, rate=0.2, count=2 if name == catalogue.STACK else 16)
+            masks = jaxge.masks.draw(KEY, x, rate=0.2, count=16)
             program = (
                 jax.jit(jax.vmap(partial(function, **options), (None, 0))).lower(x, masks).compile()
             )

@@ -24,9 +24,8 @@ from .benchmarking.running import benchmark as benchmark
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .default.api import impute as impute
-from .default.api import learned_shrinkage as learned_shrinkage
-from .default.api import stacked_shrinkage as stacked_shrinkage
 from .default.draws import multiple_impute as multiple_impute
+from .default.network.method import learned_shrinkage as learned_shrinkage
 from .default.storage import ParamsError as ParamsError
 from .default.storage import load_params as load_params
 from .default.storage import save_params as save_params

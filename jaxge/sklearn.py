@@ -8,9 +8,11 @@ from jaxtyping import Float
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxge.default.stack.population import population
+from jaxge.default import stages, storage
+from jaxge.default.plan import Plan
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
+from jaxge.posing.knowledge import pose
 from jaxge.trials.trial import Trial
 
 
@@ -18,8 +20,9 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the holes of known and new genotypes from what `fit` learned.
 
     A genotype that was in the training table gets the method's own imputation. A new one
-    gets its conditional mean under the environments' fitted means and covariance. Either
-    way, a row's answer does not depend on the rows that come with it.
+    gets its conditional mean under the environments' means and covariance, as the default method
+    fits them. No other method predicts new genotypes, so with those a new row with holes is
+    refused. Either way, a row's answer does not depend on the rows that come with it.
 
     Args:
         method: A method's name.
@@ -60,14 +63,21 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 "have no values; drop those columns"
             )
         self.known_rows_: dict[bytes, np.ndarray] = {}
+        trial = Trial(x, *(tuple(map(str, range(side))) for side in x.shape))  # type: ignore[arg-type]
+        options = self.options or {}
         if holes.any():
-            trial = Trial(x, *(tuple(map(str, range(side))) for side in x.shape))  # type: ignore[arg-type]
-            completed = trial.impute(method, **(self.options or {})).completed
+            completed = trial.impute(method, **options).completed
             self.known_rows_ = {
                 _identity(x[i]): completed[i] for i in np.flatnonzero(holes.any(1) & ~holes.all(1))
             }
+        params = storage.chosen(options.get("params"))
+        self._predicts = method == catalogue.DEFAULT and not storage.of_the_network(params)
+        problem = pose(trial, catalogue.DEFAULT, options if self._predicts else {}).problem
         with jax.enable_x64():
-            self.mean_, self.covariance_ = jax.device_get(population(x, ~holes))
+            found = stages.population(
+                Plan.of(problem), problem, params if self._predicts else storage.chosen(None)
+            )
+        self.mean_, self.covariance_ = jax.device_get(found)
         return self
 
     def transform(self, X: Any) -> Float[np.ndarray, "n p"]:
@@ -84,10 +94,15 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         lower, upper = (self.options or {}).get("bounds") or (None, None)
         for i in np.flatnonzero(np.isnan(x).any(1)):
             row, seen = self.known_rows_.get(_identity(x[i])), ~np.isnan(x[i])
-            if row is None:
-                pull = np.linalg.solve(
-                    self.covariance_[np.ix_(seen, seen)], (x[i] - self.mean_)[seen]
+            if row is None and not self._predicts:
+                raise ArgumentError(
+                    f"row {i} has holes and was not in the fitted table, and only the default "
+                    "method, with its own parameters, predicts new genotypes"
                 )
+            if row is None:
+                # An exactly additive table's covariance is singular.
+                among = self.covariance_[np.ix_(seen, seen)]
+                pull = np.linalg.lstsq(among, (x[i] - self.mean_)[seen], rcond=1e-10)[0]
                 row = np.clip(self.mean_ + self.covariance_[:, seen] @ pull, lower, upper)
             x[i, ~seen] = row[~seen]
         return x

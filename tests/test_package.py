@@ -15,7 +15,7 @@ from jaxge.methods import catalogue
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxge"
 LAYERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-ANY_LAYER = ("jaxge.files.atomic", "jaxge.files.errors")
+ANY_LAYER = ("jaxge.files.archive", "jaxge.files.atomic", "jaxge.files.errors")
 LABELLED = LAYERS[LAYERS.index("posing") :]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -49,7 +49,7 @@ def machine(*_):
 def agreement(name, *_):
     method, x = catalogue.function(name), device.table(device.SMALL)
     # Those that decompose the table once for each row get fewer masks.
-    count = 32 if name in ("dfmi", "eigenvector", "stacked-shrinkage") else device.COMPARED
+    count = 32 if name in ("dfmi", "eigenvector") else device.COMPARED
     expected = device.reference(method, x, count, gradient=True)
     for of, dtype in (("values", "float32"), ("gradients", "float32"), ("values", "float64")):
         program = device.batch(method, x.astype(dtype), count, jax.devices()[:1], of == "gradients")
@@ -224,7 +224,6 @@ def training(*_):
         trained = jaxge.train_imputer(
             jax.random.key(0),
             list(x + rng.normal(size=(10, *x.shape))),
-            method=jaxge.impute,
             steps=12,
             progress=lambda _: ticks.append(time.perf_counter()),
         )
@@ -238,7 +237,7 @@ def training(*_):
 
 def command(name, folder, _):
     """On a CSV file of its own, with an empty cache. JAX has not started yet, as for a user."""
-    needed = ("click", "pandas", "tqdm", "flatbuffers", "matplotlib", "jinja2")
+    needed = ("click", "pandas", "filelock", "flatbuffers", "matplotlib", "jinja2")
     if absent := [package for package in needed if not find_spec(package)]:
         yield {"skipped": f"it needs {', '.join(absent)}"}
         return

@@ -1,9 +1,12 @@
 """The SVD that the biplots share, with signs that do not flip between runs."""
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays.numpy_or_jax import ratio, svd
+from jaxge.arrays import lapack
+from jaxge.arrays.numerics import safe_divide
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.shapes import Matrix
 
 GenotypeScores = Float[Array, "n k"]
@@ -15,6 +18,12 @@ def interaction(x: Matrix) -> Matrix:
     """The table less both main effects."""
     centred = x - x.mean(0)
     return centred - centred.mean(1, keepdims=True)
+
+
+def svd(a: Matrix) -> tuple[Array, Array, Array]:
+    """The thin SVD `(u, d, vt)`, by the library that the array belongs to."""
+    xp = namespace(a)
+    return xp.linalg.svd(a, full_matrices=False) if xp is np else lapack.svd(a)
 
 
 def signed_svd(
@@ -37,7 +46,7 @@ def signed_svd(
 
 def shares(d: PerTerm) -> PerTerm:
     """Each term's share of the sum of squares."""
-    return ratio(d * d, (d * d).sum())
+    return safe_divide(d * d, (d * d).sum())
 
 
 def summed_terms(genotypes: GenotypeScores, environments: EnvironmentScores, rank: int) -> Matrix:

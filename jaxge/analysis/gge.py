@@ -14,8 +14,7 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
-from jaxge.arrays.numerics import compiled
-from jaxge.arrays.numpy_or_jax import ratio
+from jaxge.arrays.numerics import compiled, safe_divide
 from jaxge.arrays.shapes import Matrix, Number, PerEnvironment, PerGenotype, TableLike
 from jaxge.core import checks
 from jaxge.core.table import standardise
@@ -113,7 +112,7 @@ def gge_of(
         "none": xp.zeros_like(x),
     }[centring]
     scale = standardise(x).sd if scaling == "sd" else xp.ones((), x.dtype)
-    u, d, v = signed_svd((x - centre) * ratio(1, scale), min(x.shape), centring != "double")
+    u, d, v = signed_svd((x - centre) * safe_divide(1, scale), min(x.shape), centring != "double")
     fitted = centre + scale * summed_terms(u * d, v, rank)
     winners = xp.argmin(fitted, 0) if lower_is_better else xp.argmax(fitted, 0)
     first_alike = xp.argmax(winners[:, None] == winners, 1)
@@ -125,7 +124,7 @@ def gge_of(
     performance = genotypes @ axis
     instability = xp.linalg.norm(genotypes - performance[:, None] * axis, axis=1)
     length = xp.linalg.norm(environments, axis=1)
-    views = performance, instability, length, ratio(environments @ typical, length)
+    views = performance, instability, length, safe_divide(environments @ typical, length)
     return Gge(
         d, shares(d), u * d**exponent, v * d ** (1 - exponent), fitted, winners, groups, *views
     )
@@ -135,4 +134,4 @@ _gge = compiled("centring", "scaling", "lower_is_better")(gge_of)
 
 
 def _unit(vector: Array) -> Array:
-    return ratio(vector, vector.__array_namespace__().linalg.norm(vector))
+    return safe_divide(vector, vector.__array_namespace__().linalg.norm(vector))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from jaxge.analysis import components
 from jaxge.analysis.ammi import ammi_of
 from jaxge.arrays import lapack
-from jaxge.arrays.numerics import compiled, numerics
-from jaxge.arrays.numpy_or_jax import ratio
+from jaxge.arrays.numerics import compiled, numerics, safe_divide
 from jaxge.arrays.shapes import (
     Flag,
     MaskLike,
@@ -148,7 +147,7 @@ def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: 
         asv=xp.hypot(
             shares[0] / xp.where(shares[1] > 0, shares[1], xp.nan) * scores[:, 0], scores[:, 1]
         ),
-        waas=ratio(xp.abs(scores) @ weights, weights.sum()),
+        waas=safe_divide(xp.abs(scores) @ weights, weights.sum()),
     )
 
 

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxge.analysis.ammi import ammi_of
-from jaxge.analysis.components import interaction
+from jaxge.analysis.components import interaction, svd
 from jaxge.analysis.gge import gge_of
 from jaxge.arrays.numerics import compiled
-from jaxge.arrays.numpy_or_jax import each, svd
+from jaxge.arrays.numpy_or_jax import each
 from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar, TableLike
 from jaxge.core import checks
 from jaxge.errors import ArgumentError

@@ -75,17 +75,6 @@ def solve_definite(matrix: Float[Array, "... m m"], right: Float[Array, "... m k
     return lax.custom_linear_solve(_times(matrix), right, solve, symmetric=True)
 
 
-def solve_square(matrix: Float[Array, "m m"], right: Float[Array, " m"]) -> Array:
-    """Solve `matrix @ x = right` for a matrix that need not be symmetric."""
-
-    def with_matrix(a: Array) -> Callable[[object, Array], Array]:
-        return lambda _, b: serial(jnp.linalg.solve)(lax.stop_gradient(a), b)
-
-    return lax.custom_linear_solve(
-        _times(matrix), right, with_matrix(matrix), with_matrix(matrix.T)
-    )
-
-
 def _times(matrix: Array) -> Callable[[Array], Array]:
     return functools.partial(jnp.matmul, matrix, precision=lax.Precision.HIGHEST)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.placement import placed, platform
 from jaxge.arrays.varying import untyped
 
@@ -95,18 +96,21 @@ def epsilon(x: Array) -> float:
 
 def safe_divide(top: Array | float, bottom: Array) -> Array:
     """The quotient, or 0 (with a zero derivative) where the divisor is 0."""
+    xp = namespace(top, bottom)
     zero = bottom == 0
-    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
 
 
 def safe_sqrt(x: Array) -> Array:
     """The root, or 0 (with a zero derivative) where the argument is not positive."""
+    xp = namespace(x)
     flat = x <= 0
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+    return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, x)))
 
 
 def axis_index(like: Array, axis: int = 0) -> Array:
     """0, 1, 2, ... along one axis, shaped to broadcast against `like`."""
+    xp = namespace(like)
     shape = [1] * like.ndim
     shape[axis] = like.shape[axis]
-    return jnp.arange(like.shape[axis], dtype=jnp.int32).reshape(shape)
+    return xp.arange(like.shape[axis], dtype=xp.int32).reshape(shape)

@@ -1,30 +1,89 @@
 """For formulas that take NumPy arrays as well as JAX's. On those, nothing has to be compiled."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxge.arrays import lapack
-from jaxge.arrays.shapes import Matrix, PyTree
+from jaxge.arrays.shapes import PyTree
+
+S = TypeVar("S")
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, if some of these are its arrays and none is JAX's; otherwise `jax.numpy`."""
+    ours = any(isinstance(a, np.ndarray | np.generic) for a in arrays)
+    return np if ours and not any(isinstance(a, Array) for a in arrays) else jnp
+
+
+def constant(x: S) -> S:
+    """The same values, without a derivative."""
+    return x if namespace(*jax.tree.leaves(x)) is np else lax.stop_gradient(x)
+
+
+def rsqrt(x: Array) -> Array:
+    """One over the root."""
+    return x**-0.5 if namespace(x) is np else lax.rsqrt(x)
+
+
+def replaced(x: Array, index: Any, values: Any) -> Array:
+    """`x` with these values at this index. NumPy's array is changed in place."""
+    if namespace(x) is jnp:
+        return x.at[index].set(values)
+    x[index] = values
+    return x
+
+
+def sums_by(index: Int[Array, "*items"], values: Float[Array, "*#items"], length: int) -> Array:
+    """The sum of the values at each index."""
+    xp = namespace(index, values)
+    index, values = index.ravel(), xp.broadcast_to(values, index.shape).ravel()
+    if xp is jnp:
+        return jax.ops.segment_sum(values, index, length)
+    return xp.bincount(index, values, length).astype(values.dtype, copy=False)
+
+
+def sparse_product(
+    rows: Int[Array, "*entries"],
+    columns: Int[Array, "*entries"],
+    values: Float[Array, "*entries"] | float,
+    dense: Float[Array, "inner m"],
+    length: int,
+) -> Float[Array, "length m"]:
+    """The matrix with these entries, whose three arrays broadcast, times a dense one."""
+    xp = namespace(rows, columns, values, dense)
+    rows, columns, values = (a.ravel() for a in xp.broadcast_arrays(rows, columns, values))
+    if xp is jnp:
+        return jax.ops.segment_sum(values[:, None] * dense[columns], rows, length)  # type: ignore[index]
+    from scipy import sparse
+
+    return sparse.coo_array((values, (rows, columns)), (length, len(dense))) @ dense
 
 
 def each(function: Callable[[Array], PyTree], stack: Array) -> PyTree:
     """Apply `function` along the first axis: by `jax.vmap`, or in a loop for a NumPy array."""
-    if stack.__array_namespace__() is jnp:
+    if namespace(stack) is jnp:
         return jax.vmap(function)(stack)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
 
 
-def ratio(top: Array | float, bottom: Array) -> Array:
-    """The quotient, or 0 where the divisor is 0, like `numerics.safe_divide`."""
-    xp = bottom.__array_namespace__()
-    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
+def repeat(step: Callable[[S], S], state: S, count: int) -> S:
+    """`step`, so many times. A gradient keeps only the state of each."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.scan(jax.checkpoint(lambda a, _: (step(a), None)), state, length=count)[0]
+    for _ in range(count):
+        state = step(state)
+    return state
 
 
-def svd(a: Matrix) -> tuple[Array, Array, Array]:
-    """The thin SVD `(u, d, vt)`, by the library that the array belongs to."""
-    xp = a.__array_namespace__()
-    return lapack.svd(a) if xp is jnp else xp.linalg.svd(a, full_matrices=False)
+def while_loop(going: Callable[[S], Any], step: Callable[[S], S], state: S) -> S:
+    """`lax.while_loop`, or Python's."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state

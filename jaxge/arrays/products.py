@@ -7,10 +7,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
+from jaxge.arrays.numpy_or_jax import constant, namespace
 
 T = TypeVar("T")
 
@@ -18,8 +20,8 @@ T = TypeVar("T")
 _LONGEST_FUSED = 32
 
 
-def _plainly() -> bool:
-    return tuning.current().plain_sums or tuning.brief.value
+def _plainly(x: Array) -> bool:
+    return namespace(x) is np or tuning.current().plain_sums or tuning.brief.value
 
 
 def fused_sum(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
@@ -28,7 +30,7 @@ def fused_sum(x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> 
     XLA's CPU backend hands plain sums to a library, which is up to six times slower at
     these sizes. It does not recognise a sum written as a - (-b).
     """
-    if _plainly():
+    if _plainly(x):
         return x.sum(axis, keepdims=keepdims)
     axes = (axis,) if isinstance(axis, int) else axis
     return jnp.expand_dims(_fused_sum(x, axes), axes if keepdims else ())
@@ -56,8 +58,8 @@ def fused_max(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
     Taken as elementwise maxima of slices, which XLA's CPU backend vectorises; its own
     reduction can cost as much as the rest of a sweep.
     """
-    x = lax.stop_gradient(x)
-    if _plainly():
+    x = constant(x)
+    if _plainly(x):
         return x.max((0, 1))
     for axis in (0, 1):
         while (length := x.shape[axis]) > 1:
@@ -117,7 +119,8 @@ def gram(a: Float[Array, "n p *lanes"]) -> Float[Array, "p p *lanes"]:
 
 def stack(arrays: Sequence[Array | float], axis: int = 0) -> Array:
     """`jnp.stack`, broadcasting. That one fails under a sharded `vmap` if an array is shared."""
-    return jnp.concatenate([jnp.expand_dims(a, axis) for a in jnp.broadcast_arrays(*arrays)], axis)
+    xp = namespace(*arrays)
+    return xp.concatenate([xp.expand_dims(a, axis) for a in xp.broadcast_arrays(*arrays)], axis)
 
 
 def weighted_sums(a: Float[Array, "n p lanes"], weights: Array, axis: int) -> Array:
@@ -145,7 +148,7 @@ def computed_once(values: T) -> T:
 
     Its CPU backend fuses across an optimisation barrier, but not across a branch.
     """
-    if _plainly():
+    if _plainly(jax.tree.leaves(values)[0]):
         return values
     never = jnp.square(jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32)) == -1
     return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, values), lambda: values)
@@ -156,4 +159,5 @@ def row_major(a: Array) -> Array:
 
     Otherwise XLA's GPU backend may fuse a transpose into a product, and find no tiles for it.
     """
-    return lax.optimization_barrier(a.ravel()).reshape(a.shape) if tuning.tiled() else a
+    tiled = namespace(a) is jnp and tuning.tiled()
+    return lax.optimization_barrier(a.ravel()).reshape(a.shape) if tiled else a

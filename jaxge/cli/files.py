@@ -53,7 +53,7 @@ def read(file: Sequence[str], flags: dict[str, Any]) -> list[Trial]:
 
 
 def finished(trial: Trial) -> Trial:
-    """Adjusted for its blocks. That starts JAX, so it must wait for `runtime.start`."""
+    """Adjusted for its blocks. That imports JAX, so it waits until the arguments are checked."""
     from jaxge.trials.trial import analysed
 
     done = analysed(trial)

@@ -159,7 +159,6 @@ _TUNING = [
     "atol",
     "max_iter",
 ]
-_LEARNED = (catalogue.DEFAULT, catalogue.NETWORK)
 
 seed = click.option(
     "--seed",
@@ -202,23 +201,26 @@ def output(help: str, **more: Any) -> Decorator:
 
 
 def _loaded(context: click.Context, path: Path) -> Any:
+    from jaxge.default.storage import checked
+
     context.meta[FURTHER_INPUTS] = [str(path)]
     try:
-        return jaxge.load_params(path)
+        return checked(jaxge.load_params(path))
     except jaxge.ParamsError as error:
         raise Failure(str(error), Exit.INPUT) from error
 
 
 def parse_methods(texts: Iterable[str], params: Any) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Each method by its text. With `params`, the learned methods are run with those."""
+    """Each method by its text. With `params`, the methods that can take them are run with those."""
     chosen = {text: _parse_method(text) for text in texts}
     if params is None:
         return chosen
-    takers = [text for text, (name, _) in chosen.items() if name in _LEARNED]
+    from jaxge.default.storage import of_the_network
+
+    own = catalogue.NETWORK if of_the_network(params) else catalogue.DEFAULT
+    takers = [text for text, (name, _) in chosen.items() if name in (catalogue.DEFAULT, own)]
     with_params = {text: (chosen[text][0], {"params": params}) for text in takers}
-    return chosen | (
-        with_params or {f"{catalogue.NETWORK}:params": (catalogue.NETWORK, {"params": params})}
-    )
+    return chosen | (with_params or {f"{own}:params": (own, {"params": params})})
 
 
 def take_tuning(name: str, flags: dict[str, Any]) -> dict[str, Any]:

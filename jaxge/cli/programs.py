@@ -30,33 +30,34 @@ def call(folder: Path, method: functools.partial[Any], problem: Problem) -> Simp
     arrays, structure = jax.tree.flatten(jax.tree.map(np.asarray, given))
     shapes = [(a.shape, a.dtype.name) for a in arrays]
     identity = repr((method.func.__name__, sorted(fixed.items()), structure, shapes, _software()))
-    path = folder / hashlib.sha256(identity.encode()).hexdigest()
+    # One of 256 places, where it replaces any other program. So the folder needs no clearing.
+    path = folder / hashlib.sha256(identity.encode()).hexdigest()[:2]
 
     def fields(arrays: list[Array]) -> dict[str, Array]:
         return method(**jax.tree.unflatten(structure, arrays))._asdict()
 
-    exported = _read(path)
+    exported = _read(path, identity)
     if exported is None:
         exported = bytes(jax.export.export(jax.jit(fields))(arrays).serialize())
         with contextlib.suppress(OSError), atomic_write(path) as file:
-            file.write(_seal(path, exported) + exported)
+            file.write(_seal(identity, exported) + exported)
     # The first run goes through the bytes too, so that JAX's cache knows the later ones.
     program = jax.export.deserialize(bytearray(exported))
     return SimpleNamespace(**jax.device_get(jax.jit(program.call)(arrays)))
 
 
-def _read(path: Path) -> bytes | None:
-    """The program, unless it is absent, damaged, or was stored under another name."""
+def _read(path: Path, identity: str) -> bytes | None:
+    """The program, unless it is absent, damaged, or another."""
     try:
         content = path.read_bytes()
     except OSError:
         return None
     digest, exported = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return exported if _seal(path, exported) == digest else None
+    return exported if _seal(identity, exported) == digest else None
 
 
-def _seal(path: Path, program: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + program).digest()
+def _seal(identity: str, program: bytes) -> bytes:
+    return hashlib.sha256(identity.encode() + program).digest()
 
 
 def _software() -> tuple[str, ...]:

@@ -9,9 +9,6 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import click
-
-from jaxge.cli import cache
 from jaxge.cli.messages import Exit, Failure, warn
 from jaxge.methods import catalogue
 
@@ -20,6 +17,7 @@ if TYPE_CHECKING:
 
 HOUR = 3600
 _QUICK_UP_TO = 2.0
+_CACHE_BYTES = 2**29
 
 
 def seconds(trial: Trial, name: str, options: dict[str, Any], runs: int = 1) -> float:
@@ -88,12 +86,22 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     # A cache that cannot be read or written only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    root = cache.root()
+    compiled, traced = (_cache_folder() / name for name in ("xla", "programs"))
     try:
-        compiled, traced = cache.checked_folders(root)
+        for folder in (compiled, traced):
+            # JAX runs whatever it finds here, so nobody else may write to it.
+            folder.mkdir(0o700, parents=True, exist_ok=True)
     except OSError:
         return None
-    click.get_current_context().call_on_close(lambda: cache.close(root))
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(compiled))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     return traced
+
+
+def _cache_folder() -> Path:
+    if named := os.environ.get("JAXGE_CACHE"):
+        return Path(named)
+    import platformdirs
+
+    return platformdirs.user_cache_path("jaxge")

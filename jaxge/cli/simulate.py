@@ -10,7 +10,7 @@ import click
 
 import jaxge
 from jaxge.cli import files, hosts, options, runtime
-from jaxge.cli.messages import progress, relayed, say, warn
+from jaxge.cli.messages import progress, say, warn
 from jaxge.files.errors import listed
 from jaxge.methods import catalogue
 
@@ -201,7 +201,6 @@ def simulate(
         hosts.leaving_at_once(),
         jax.enable_x64(),
         progress(design["count"], "masks") as advance,
-        relayed(jaxge.StudyWarning),
     ):
         study = jaxge.simulate(
             jax.random.key(seed), part.values, functions, progress=advance, **design

@@ -58,7 +58,6 @@ def train(
             trained = jaxge.train_imputer(
                 jax.random.key(seed),
                 [files.finished(trial).values for _, trial in trials],
-                method=jaxge.impute,
                 params=params,
                 steps=steps,
                 series=[source for source, _ in trials],

@@ -1,8 +1,6 @@
 """The one convergence loop that every iterative method runs on."""
 
-import collections
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +11,7 @@ from jax import Array, lax
 from jaxge.arrays import tuning
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import epsilon
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.pool import Task, run_pool
 from jaxge.arrays.products import computed_once, table_sum
 from jaxge.arrays.shapes import LaneFlags, Mask, Masks, Matrix, PerLane, PyTree, Tables
@@ -95,8 +94,6 @@ class Iteration(NamedTuple):
         shortcut: `(table, options, demands) -> Shortcut | None`.
         may_cycle: Whether a discrete choice inside the step can flip for ever.
         per_row: Whether a sweep holds a small matrix for every row, so needs narrower groups.
-        detour: Not used; released programs may still give it.
-        compact: Not used, and kept for the same reason.
         head_start: `(start, table, options, demands) -> (table, sweeps, given up)`: cheap sweeps
             toward the fixed point. The step then confirms it, or goes on from there.
         acceleration: What `accelerate` does. `"anderson"` saves the most sweeps; `"momentum"`
@@ -109,8 +106,6 @@ class Iteration(NamedTuple):
     shortcut: Callable[..., Shortcut | None] | None = None
     may_cycle: bool = False
     per_row: bool = False
-    detour: object = None
-    compact: object = None
     head_start: Callable[..., tuple[Tables, Array, LaneFlags]] | None = None
     acceleration: str = "anderson"
 
@@ -122,10 +117,6 @@ class Run(NamedTuple):
     observed: Mask
     options: PyTree
     limits: Limits
-
-
-# Released names.
-Problem, Compact = Run, collections.namedtuple("Compact", "state sweep expand")
 
 
 class Outcome(NamedTuple):
@@ -209,8 +200,9 @@ def finite_table(
     x: Tables, observed: Masks, extent: Extent | None = None, moving: bool = False
 ) -> tuple[StandardTable, LaneFlags]:
     """The group in standard units, and which tables have only finite observed cells."""
-    finite = jnp.isfinite(x)
-    table = standard_units(jnp.where(finite, x, 0), observed, moving)
+    xp = namespace(x, observed)
+    finite = xp.isfinite(x)
+    table = standard_units(xp.where(finite, x, 0), observed, moving)
     return PaddedTable.of(table, extent or table.extent), (finite | ~observed).all((0, 1))
 
 
@@ -229,17 +221,6 @@ def _demands(schedule: Schedule, iteration: Iteration, limits: Limits, bound: Pe
         max_iter=jnp.asarray(limits.max_iter),
         accelerate=schedule.accelerate,
     )
-
-
-def _shortcut(
-    iteration: Iteration, table: StandardTable, options: PyTree, demands: Demands
-) -> Shortcut | None:
-    """The method's faster sweep, if it offers one that meets this run's demands."""
-    if iteration.shortcut is None:
-        return None
-    # A released shortcut keeps to the step's path, and takes no demands.
-    released = "demands" not in inspect.signature(iteration.shortcut).parameters
-    return iteration.shortcut(table, options, *[demands] * (not released))
 
 
 def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneFlags) -> Task:
@@ -269,7 +250,8 @@ def _open_task(iteration: Iteration, schedule: Schedule, group: Run, idle: LaneF
         StandardTable(*table)._replace(observed=table.observed | idle), table.extent
     )
     demands = _demands(schedule, iteration, group.limits, bound)
-    shortcut = _shortcut(iteration, table if idle.size == 1 else busy, group.options, demands)
+    shown = table if idle.size == 1 else busy
+    shortcut = iteration.shortcut and iteration.shortcut(shown, group.options, demands)
     sweep, first_memo, expand = shortcut or Shortcut(
         lambda y, memo: iteration.step(y, memo, table, group.options), start.memo
     )

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import constant, namespace, while_loop
 from jaxge.arrays.products import average, fused_max, fused_sum, row_major
 from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
 from jaxge.core.extent import Extent
@@ -48,9 +49,6 @@ class StandardTable(NamedTuple):
         return self.values + self.holes * guess
 
 
-Table = StandardTable  # its released name
-
-
 class PaddedTable(StandardTable):
     """A table that fills only a corner of its arrays. The padding is 0, and is no hole."""
 
@@ -80,8 +78,9 @@ class Standardised(NamedTuple):
 
 def masked_mean(x: Array, observed: Array, axis: int | tuple[int, ...]) -> Array:
     """The mean of the observed cells along an axis, kept as length 1; 0 if none."""
+    xp = namespace(x, observed)
     count = fused_sum(observed.astype(x.dtype), axis, keepdims=True)
-    return fused_sum(jnp.where(observed, x, 0), axis, keepdims=True) / jnp.maximum(count, 1)
+    return fused_sum(xp.where(observed, x, 0), axis, keepdims=True) / xp.maximum(count, 1)
 
 
 def standard_units(x: Tables, observed: Masks, moving: bool = False) -> StandardTable:
@@ -90,23 +89,25 @@ def standard_units(x: Tables, observed: Masks, moving: bool = False) -> Standard
     The offset and scale are constants of a change of variable, so have no derivative. A model
     whose priors are stated in these units depends on them, and needs them `moving` with the data.
     """
-    seen = x if moving else lax.stop_gradient(x)
+    xp = namespace(x, observed)
+    seen = x if moving else constant(x)
     offset = masked_mean(seen, observed, (0, 1))[0, 0]
-    deviation = jnp.where(observed, seen - offset, 0)
-    peak = fused_max(jnp.abs(deviation))
+    deviation = xp.where(observed, seen - offset, 0)
+    peak = fused_max(xp.abs(deviation))
     # Squares are taken relative to the peak, so that no unit overflows or vanishes.
-    squares = fused_sum(jnp.square(deviation * safe_divide(1, peak)), (0, 1))
+    squares = fused_sum(xp.square(deviation * safe_divide(1, peak)), (0, 1))
     scale = peak * safe_sqrt(
-        squares / jnp.maximum(fused_sum(observed.astype(x.dtype), (0, 1)) - 1, 1)
+        squares / xp.maximum(fused_sum(observed.astype(x.dtype), (0, 1)) - 1, 1)
     )
     scale = usable_scale(scale, offset)
-    return StandardTable(jnp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
+    return StandardTable(xp.where(observed, x - offset, 0) * (1 / scale), observed, offset, scale)
 
 
 def usable_scale(sd: PerLane, mean: PerLane) -> PerLane:
     """The sd, unless the table is constant but for rounding."""
-    constant = sd <= 4 * epsilon(sd) * jnp.abs(mean)
-    return jnp.where(constant, jnp.where(mean == 0, 1, jnp.abs(mean)), sd)
+    xp = namespace(sd, mean)
+    constant = sd <= 4 * epsilon(sd) * xp.abs(mean)
+    return xp.where(constant, xp.where(mean == 0, 1, xp.abs(mean)), sd)
 
 
 def standardise(
@@ -138,9 +139,10 @@ def additive_part(y: Array, extent: Extent | None = None) -> Array:
 
 def linked(observed: Masks) -> LaneFlags:
     """Whether a chain of observed cells joins all rows and columns that have any."""
-    if observed.ndim == 2:
+    xp = namespace(observed)
+    if observed.ndim == 2 and xp is jnp:
         # As lanes, a sharded batch needs no word between devices to end the loop.
-        return stackwise(lambda stack: linked(jnp.moveaxis(stack, 0, -1)))(observed)
+        return stackwise(lambda stack: linked(xp.moveaxis(stack, 0, -1)))(observed)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = state[0]
@@ -149,8 +151,8 @@ def linked(observed: Masks) -> LaneFlags:
         return reached, (reached != columns).any() & (reached != used).any()
 
     used, index = observed.any(0, keepdims=True), axis_index(observed, 1)
-    first = used & (index == jnp.where(used, index, index.size).min(1, keepdims=True))
-    columns, _ = lax.while_loop(lambda state: state[1], spread, (first, jnp.array(True)))
+    first = used & (index == xp.where(used, index, index.size).min(1, keepdims=True))
+    columns, _ = while_loop(lambda state: state[1], spread, (first, xp.array(True)))
     return (columns == used).all((0, 1))
 
 

@@ -11,7 +11,7 @@ into genotype x location, genotype x year and genotype x location x year. Withou
 with standard errors or limits, the data are the cell means.
 
 The components take the v as independent, of one population. The BLUPs also use the cohorts' means
-and a kinship, as `posterior` describes.
+and a kinship, as `mixed.posterior` describes.
 """
 
 from dataclasses import dataclass
@@ -21,11 +21,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxge.decision.cohorts import PriorMeans, cohort_means, has_cohorts
-from jaxge.decision.components import ERROR_OF_MEANS, Components, fit_components, is_too_large
+from jaxge.decision.cohorts import cohort_means, has_cohorts
+from jaxge.decision.components import ERROR_OF_MEANS, Components, design_of, fit_components
 from jaxge.decision.heritability import testing_plans
-from jaxge.decision.limits import Censored, StandIns
-from jaxge.decision.posterior import Evidence, genetic_variance, posterior, relatives_of
+from jaxge.decision.relatives import relatives_of
 from jaxge.decision.units import (
     BY_LOCATION,
     GENOTYPE,
@@ -37,16 +36,15 @@ from jaxge.decision.units import (
 )
 from jaxge.decision.values import Values
 from jaxge.decision.waasb import waasb, waasby
+from jaxge.default.censored import CensoredCells
+from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted, listed
 from jaxge.mixed.design import MOST_DENSE
+from jaxge.mixed.posterior import Evidence, PriorMeans, genetic_variance, posterior
 from jaxge.posing.knowledge import censored_cells
 from jaxge.posing.posed import Posed
-
-# Each censored cell is a unit of the model, which is solved a hundred times. This keeps that to
-# about a minute.
-_MOST_CENSORED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +91,35 @@ def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5
     """Fit the module's model to the usable part of a trial."""
     if not 0 <= yield_weight <= 1:
         raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
-    posed, warnings = _within_limits(posed)
-    trial, problem, units = posed.trial, posed.problem, units_of(posed)
-    units = units_of(posed, by_cell=True) if units.are_plots and is_too_large(units) else units
+    trial, problem, p = posed.trial, posed.problem, len(posed.trial.environments)
+    if p > MOST_DENSE:
+        raise TrialError(f"the mixed model takes up to {MOST_DENSE:,} environments, not {p:,}")
+    censored = problem.limits and censored_cells(problem.limits).any()  # type: ignore[arg-type]
+    limits = (
+        CensoredCells(problem, Plan.of(problem._replace(kinship=None)).listed) if censored else None
+    )
+    design = design_of(units := units_of(posed, limits))
+    if design is None and units.are_plots:
+        design = design_of(units := units_of(posed, limits, by_cell=True))
     tested = _table(units, 1, posed) > 0
     if not tested.any(0).all():
         raise TrialError("an environment has no cell with a weight above 0")
-    components = fit_components(units, problem.years)  # type: ignore[arg-type]
+    components = fit_components(units, design, problem.years)  # type: ignore[arg-type]
     variances, cohorts = components.variances.fillna(0).to_dict(), has_cohorts(tested)
-    prior, stand_ins = _prior_and_stand_ins(posed, units, components, cohorts)
+    prior = (
+        _prior(limits.as_observed if limits else problem)
+        if cohorts
+        else PriorMeans.none(len(tested))
+    )
 
     # Without the environments' means, a large level costs no digits.
     levels = pd.Series(units.y).groupby(units.environment).mean().to_numpy()
-    noise, y = components.noise + stand_ins.extra, stand_ins.y - levels[units.environment]
-    evidence, relatives = Evidence.of(units, y, noise, variances), None
+    y, noise = units.y - levels[units.environment], components.noise + units.extra
+    others = {
+        name: (codes, variances[name]) for name, codes in units.terms.items() if name != GENOTYPE
+    }
+    evidence = Evidence.of(y, noise, units.genotype, {"environment": units.environment}, others)
+    relatives = None
     if problem.kinship is not None:
         relatives = relatives_of(np.asarray(problem.kinship), evidence, units, components.noise)
     # A variance of 0 gives no order, so half of that estimate's standard error stands in.
@@ -136,13 +149,13 @@ def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5
         float(plans["heritability"].iloc[0]),
         plans,
         genotypes.assign(waasb=stability, waasby=blend).iloc[order],
-        (*warnings, *_doubts(components, len(levels)), *_below_zero(genotypes["blup"], units)),
+        (*_doubts(components, len(levels)), *_below_zero(genotypes["blup"], units)),
         by_location,
     )
     used = {
         "the cells' standard errors": has_standard_errors(posed) and units.errors is not None,
         "the cells' weights": np.ptp(units.spread) > 0,
-        f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": problem.limits,
+        f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": limits,
         "the means of cohorts that were tested together": cohorts,
         f"relationships, which explain {share:.0%} of the genetic variance": relatives,
     }
@@ -156,50 +169,18 @@ def mean_bounds(values: Float[np.ndarray, "n p"], bounds: tuple) -> tuple[np.nda
     return np.fmin(lower, values).mean(1), np.fmax(upper, values).mean(1)
 
 
-def _within_limits(posed: Posed) -> tuple[Posed, list[str]]:
-    """The trial without limits that are too many to use, and a warning of that."""
-    problem, p = posed.problem, len(posed.trial.environments)
-    if p > MOST_DENSE:
-        raise TrialError(f"the mixed model takes up to {MOST_DENSE:,} environments, not {p:,}")
-    count = int(censored_cells(problem.limits).sum()) if problem.limits else 0  # type: ignore[arg-type]
-    if 0 < count <= _MOST_CENSORED:
-        return posed, []
-    unused = (
-        f"the BLUPs do not use the limits of {count:,} censored cells, which biases their "
-        f"genotypes; they can use up to {_MOST_CENSORED:,}"
-    )
-    return posed._replace(problem=problem._replace(limits=None)), [unused] * bool(count)
-
-
 def _table(units: Units, values: PerUnit | float, posed: Posed) -> Float[np.ndarray, "n p"]:
     """The sum of these values in each cell."""
-    table = np.zeros(posed.trial.values.shape)
-    np.add.at(table, (units.genotype, units.environment), values)
-    return table
+    n, p = posed.trial.values.shape
+    cells = units.genotype.astype(np.int64) * p + units.environment
+    return np.bincount(cells, np.broadcast_to(values, cells.shape), n * p).reshape(n, p)
 
 
-def _prior_and_stand_ins(
-    posed: Posed, units: Units, components: Components, cohorts: bool
-) -> tuple[PriorMeans, StandIns]:
-    """The cohorts' means, with censored cells as expected; and then those cells' stand-ins."""
-    problem, stand_ins = posed.problem, components.stand_ins
-    prior, variances = PriorMeans.none(len(problem.x)), components.variances.fillna(0)
-    x, observed, weights = np.array(problem.x), np.array(problem.observed), problem.weights
-    if weights is not None:
-        weights = np.where(observed, weights, np.median(np.asarray(weights)[observed]))  # type: ignore[assignment]
-        observed &= weights > 0
-    if units.censored.any():
-        model = Censored(units, variances, components.noise)
-        stand_ins = model.improved(stand_ins, 60)
-        cells = units.genotype[units.censored], units.environment[units.censored]
-        x[cells], observed[cells] = model.expected(stand_ins)[units.censored], True
-    if cohorts:
-        filled = Problem(x, observed, weights, years=problem.years)  # type: ignore[arg-type]
-        prior = cohort_means(filled, problem.kinship)  # type: ignore[arg-type]
-    if cohorts and units.censored.any():
-        model = Censored(units, variances, components.noise, prior.means[units.genotype])
-        stand_ins = model.improved(stand_ins, 30)
-    return prior, stand_ins
+def _prior(problem: Problem) -> PriorMeans:
+    """The cohorts' means."""
+    observed = problem.observed & (True if problem.weights is None else problem.weights > 0)
+    plain = Problem(problem.x, observed, problem.weights, years=problem.years)
+    return cohort_means(plain, problem.kinship)  # type: ignore[arg-type]
 
 
 def _interaction(units: Units, components: Components, residuals: PerUnit) -> PerUnit:
@@ -256,7 +237,7 @@ def _components(variances: pd.Series) -> pd.DataFrame:
 
 
 def _below_zero(blups: pd.Series, units: Units) -> list[str]:
-    negative = blups.index[blups < 0] if units.y.min() >= 0 else []
+    negative = blups.index[blups < 0] if units.y[~units.censored].min() >= 0 else []
     return [
         f"no value is negative, but the BLUPs of {listed(negative)} are; their order stands, and "
         "--lower 0 keeps them in range"

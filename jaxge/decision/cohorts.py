@@ -1,8 +1,5 @@
 """The prior means of a programme's genotypes, from the default method's model of cohorts."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
@@ -11,23 +8,12 @@ from jaxge.default.factors import stage
 from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
 from jaxge.default.storage import chosen
-from jaxge.methods.catalogue import DEFAULT
+from jaxge.mixed.kinship import scaled_kinship
+from jaxge.mixed.posterior import PriorMeans
 
 # A design has a weak link if the second eigenvalue of its concurrence is above this. It is a
 # judgement: two years that share three quarters of their genotypes have 0.25.
 _WEAK_LINK = 0.25
-
-
-class PriorMeans(NamedTuple):
-    """Each genotype's prior mean is `means + doubt z`, for standard normal z."""
-
-    means: Float[np.ndarray, " n"]
-    doubt: Float[np.ndarray, "n terms"]
-
-    @classmethod
-    def none(cls, n: int) -> "PriorMeans":
-        """For one population."""
-        return cls(np.zeros(n), np.zeros((n, 0)))
 
 
 def has_cohorts(tested: Bool[np.ndarray, "n p"]) -> bool:
@@ -42,16 +28,15 @@ def cohort_means(problem: Problem, kinship: Float[np.ndarray, "n n"] | None) -> 
     """Of a problem without limits or kernels. Untested genotypes get theirs from relatives."""
     tested = np.asarray(problem.observed).any(1)
     part = problem.subset(tested, np.ones(problem.x.shape[1], bool))
-    plan = Plan.of(part, DEFAULT, pad=True)
-    with jax.enable_x64():
-        found = stage.cohort_means(chosen(None, False), part.padded(plan.padded_to), plan.listed)
-    means, loadings, covariance = jax.device_get(found)
+    found = stage.cohort_means(chosen(None), part, Plan.of(part).listed)
+    means, loadings, covariance = map(np.asarray, found)
     variances, axes = np.linalg.eigh(covariance)
     large = variances > 1e-6 * variances[-1]
     columns = np.column_stack([means, loadings @ (axes[:, large] * np.sqrt(variances[large]))])
     whole = np.zeros((tested.size, columns.shape[1]))
-    whole[tested] = columns[: tested.sum()] - columns[: tested.sum()].mean(0)
+    whole[tested] = columns - columns.mean(0)
     if kinship is not None and not tested.all():
+        kinship = np.asarray(scaled_kinship(kinship, tested))  # type: ignore[arg-type]
         among = kinship[np.ix_(tested, tested)] + np.eye(tested.sum())
         pulls = linalg.solve(among, whole[tested], assume_a="pos")
         whole[~tested] = kinship[np.ix_(~tested, tested)] @ pulls

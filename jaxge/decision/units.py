@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxge.posing.knowledge import censored_cells
+from jaxge.default.censored import CensoredCells
 from jaxge.posing.posed import Posed
 
 PerUnit = Float[np.ndarray, " units"]
@@ -20,7 +20,7 @@ class Units(NamedTuple):
     """The values, with their levels in the random terms.
 
     Attributes:
-        y: A censored one starts at its limits.
+        y: For a censored one, the value that stands in for its limits.
         genotype: Each one's row of the table.
         environment: Its column.
         terms: Its level in each random term, by name.
@@ -28,8 +28,7 @@ class Units(NamedTuple):
         errors: The variance of each one's error, if that is known.
         spread: Otherwise, what multiplies the residual variance.
         censored: Whether only its limits are known.
-        lower: Its least possible value.
-        upper: Its greatest.
+        extra: The further variance of such a stand-in; 0 for the others.
     """
 
     y: PerUnit
@@ -40,8 +39,7 @@ class Units(NamedTuple):
     errors: PerUnit | None
     spread: PerUnit
     censored: Bool[np.ndarray, " units"]
-    lower: PerUnit
-    upper: PerUnit
+    extra: PerUnit
 
     def only(self, kept: Bool[np.ndarray, " units"]) -> "Units":
         """The flagged ones."""
@@ -53,15 +51,14 @@ def is_interaction(name: str) -> bool:
     return name.startswith(f"{GENOTYPE} x")
 
 
-def units_of(posed: Posed, by_cell: bool = False) -> Units:
+def units_of(posed: Posed, limits: CensoredCells | None, by_cell: bool = False) -> Units:
     """The plots; but the cell means if asked, or if limits or weights are known of those."""
     trial, problem = posed.trial, posed.problem
     x, observed = map(np.asarray, problem[:2])
     spread = _users_spread(posed)
     weighted = spread is not None or has_standard_errors(posed)
-    plots = trial.plots if trial.error_df and not (by_cell or weighted or problem.limits) else None
-    lower, upper = (np.broadcast_to(side, x.shape) for side in problem.limits or (-np.inf, np.inf))
-    censored = ~observed & censored_cells((lower, upper))
+    plots = trial.plots if trial.error_df and not (by_cell or weighted or limits) else None
+    censored = np.asarray(limits.censored) if limits else np.zeros(x.shape, bool)
     errors = None if plots or spread is not None else _cell_errors(posed)
     if plots:
         y, cells = plots.value, (plots.genotype, plots.environment)
@@ -71,9 +68,7 @@ def units_of(posed: Posed, by_cell: bool = False) -> Units:
         y = x[cells]
     rows, columns = cells
     censored = censored[cells]
-    bounds = [np.broadcast_to(side, x.shape)[cells] for side in problem.bounds]
-    lower, upper = (np.clip(side[cells], *bounds) for side in (lower, upper))
-    limits = np.ma.masked_invalid([lower, upper]).mean(0).filled(0)
+    stand_in, extra = (np.asarray(a)[cells] for a in limits.stand_ins()) if limits else (y, 0 * y)
 
     def crossed(first: Codes, second: Codes) -> Codes:
         return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
@@ -94,7 +89,7 @@ def units_of(posed: Posed, by_cell: bool = False) -> Units:
         return np.where(censored, np.median(table[cells][~censored]), table[cells])
 
     return Units(
-        np.where(censored, limits, y),
+        np.where(censored, stand_in, y),
         rows,
         columns,
         terms,
@@ -102,8 +97,7 @@ def units_of(posed: Posed, by_cell: bool = False) -> Units:
         None if errors is None else taken(errors),
         np.ones(len(y)) if spread is None else taken(spread),
         censored,
-        lower,
-        upper,
+        np.where(censored, extra, 0),
     )
 
 

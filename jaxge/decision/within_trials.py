@@ -1,28 +1,21 @@
 """Within each environment: adjusted means, errors, heritability and outlying plots."""
 
-import functools
 from dataclasses import replace
 from typing import TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxge.arrays.padding import rounded_up
-from jaxge.batching.chunks import map_batch
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.layout.replicates import fixed_fit
 from jaxge.files.plots import Errors, Plots
 from jaxge.files.trial_table import TrialTable
 from jaxge.mixed.design import mixed_design
-from jaxge.mixed.reml import Reml, reml
+from jaxge.mixed.reml import Reml, fit_reml
 
 T = TypeVar("T", bound=TrialTable)
-# Environments are fitted in chunks of about this many plots. It is a judgement: larger chunks
-# vectorise better and take more memory.
-_PLOTS_AT_ONCE = 20_000
 
 
 def adjusted(trial: T) -> T:
@@ -41,9 +34,8 @@ def adjusted(trial: T) -> T:
     values, variances = trial.values.copy(), np.full(trial.values.shape, np.nan)
     errors = np.zeros((4, len(trial.environments)))
     remarks: dict[str, list[str]] = {}
-    for (j, members), fit in zip(
-        plots.by_environment(), _reml_fits(plots, random=False), strict=True
-    ):
+    for j, members in plots.by_environment():
+        fit = _reml_fit(plots, members, random=False)
         y, genotype = plots.value[members], plots.genotype[members]
         replicate, *blocks = block_factors(plots, members).values()
         genotypes_only, with_replicates = fixed_fit(y, genotype), fixed_fit(y, genotype, replicate)
@@ -61,8 +53,8 @@ def adjusted(trial: T) -> T:
             )
         else:
             rows = pd.unique(genotype)
-            values[rows, j] = fit.effects["genotype"][: len(rows)]
-            variances[rows, j] = fit.error_variances[: len(rows)]  # type: ignore[index]
+            values[rows, j] = fit.effects["genotype"]
+            variances[rows, j] = fit.error_variances
             errors[:, j] = (
                 df * np.nan_to_num(fit.residual_variance),
                 df,
@@ -119,9 +111,8 @@ def environment_table(trial: TrialTable) -> pd.DataFrame:
     if not (trial.plots and trial.errors and trial.error_df):
         return frame
     errors, genetic, heritability = trial.errors, *np.full((2, len(frame)), np.nan)
-    for (j, _), fit in zip(
-        trial.plots.by_environment(), _reml_fits(trial.plots, random=True), strict=True
-    ):
+    for j, members in trial.plots.by_environment():
+        fit = _reml_fit(trial.plots, members, random=True)
         if fit.converged and errors.df[j]:
             genetic[j] = fit.variances["genotype"]
             heritability[j] = (
@@ -185,45 +176,12 @@ def block_factors(plots: Plots, members: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _reml_fits(plots: Plots, random: bool) -> list[Reml]:
-    """One fit for each environment, with genotypes fixed or random. Like sizes run together."""
-    groups = [group for _, group in plots.by_environment()]
-    longest = max(map(len, groups))
-    # A few large environments should not make all the others as large.
-    classes = [
-        len(group) * 4 <= longest and len(groups) * longest > _PLOTS_AT_ONCE for group in groups
-    ]
-    fits: dict[int, Reml] = {}
-    for small in set(classes):
-        numbers = [k for k, is_small in enumerate(classes) if is_small == small]
-        batch = _fit_batch(plots, [groups[k] for k in numbers], random)
-        fits |= {k: jax.tree.map(lambda a, at=at: a[at], batch) for at, k in enumerate(numbers)}
-    return [fits[k] for k in range(len(groups))]
-
-
-def _fit_batch(plots: Plots, groups: list[np.ndarray], random: bool) -> Reml:
-    """Fit several environments in one program. Each of `groups` lists the plots of one."""
-    groups = groups + groups[-1:] * (rounded_up(len(groups)) - len(groups))
-    length = rounded_up(max(map(len, groups)))
-
-    def stacked(rows: list[np.ndarray], **padding: object) -> np.ndarray:
-        return np.stack([np.pad(row, (0, length - len(row)), **padding) for row in rows])  # type: ignore[call-overload]
-
-    factors = [
-        {"genotype": pd.factorize(plots.genotype[group])[0]} | block_factors(plots, group)
-        for group in groups
-    ]
-    terms = {name: stacked([term[name] for term in factors], mode="edge") for name in factors[0]}
+def _reml_fit(plots: Plots, members: np.ndarray, random: bool) -> Reml:
+    """Of one environment's plots, with genotypes fixed or random."""
+    terms = {"genotype": pd.factorize(plots.genotype[members])[0]} | block_factors(plots, members)
     fixed = {name: terms.pop(name) for name in ["genotype", "replicate"][random:]}
-    y = stacked([plots.value[group] for group in groups], constant_values=np.nan)
     try:
-        design = mixed_design(fixed, terms, padded=True)
+        design = mixed_design(fixed, terms)
     except ArgumentError as error:
         raise TrialError(f"the blocks are too many: {error}") from None
-    with jax.enable_x64():
-        return jax.device_get(_fit_each((y, design), max(1, _PLOTS_AT_ONCE // length)))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _fit_each(problems: tuple, chunk: int) -> Reml:
-    return map_batch(lambda _, pair: reml(*pair, errors_of="genotype"), None, problems, chunk, None)
+    return fit_reml(plots.value[members], design, errors_of="genotype")

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.core.loop import finite_table
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem, crossed
-from jaxge.default.propagation import fit_censored
 from jaxge.kernels.cells import PerCell, cells_of
+from jaxge.mixed.censored import fit_censored
 
 # Stands in for an infinite limit, in standard deviations; one this far out is as good as none.
 _NO_LIMIT = 1e4
@@ -17,7 +18,7 @@ _LEAST_WEIGHT = 1e-4
 
 
 class CensoredCells:
-    """The fit of `propagation.fit_censored` to a problem's censored holes, in the trait's units.
+    """The fit of `fit_censored` to a problem's censored holes, in the trait's units.
 
     Attributes:
         as_observed: The problem in which they count as observed, at their expectations. A cell's
@@ -25,36 +26,42 @@ class CensoredCells:
     """
 
     def __init__(self, problem: Problem, listed: int | None) -> None:
+        xp = namespace(problem.x)
         assert problem.limits
         x, limits, (weights, valid) = problem.x, problem.limits, problem.relative_weights()
-        self.censored = problem.holes & (jnp.isfinite(limits[0]) | jnp.isfinite(limits[1]))
-        bounds = tuple(jnp.asarray(side, x.dtype) for side in problem.bounds)
+        self.censored = problem.holes & (xp.isfinite(limits[0]) | xp.isfinite(limits[1]))
+        bounds = tuple(xp.asarray(side, x.dtype) for side in problem.bounds)
         self.valid = valid & ~problem.extent.only(crossed(limits, bounds)).any()
-        self.limits = tuple(jnp.clip(limit, *bounds) for limit in limits)
+        self.limits = tuple(xp.clip(limit, *bounds) for limit in limits)
         self.units = units = finite_table(x, weights > 0, moving=True)[0]
         self.cells = cells = cells_of(problem.observed | self.censored, listed)
         censored = cells.taken(self.censored)
 
         def standard(limit: PerCell, none: float) -> PerCell:
-            given = jnp.isfinite(limit) & censored
-            return jnp.where(given, (jnp.where(given, limit, 0) - units.offset) / units.scale, none)
+            given = xp.isfinite(limit) & censored
+            return xp.where(given, (xp.where(given, limit, 0) - units.offset) / units.scale, none)
 
         lower, upper = map(cells.taken, self.limits)
         self.standard = standard(lower, -_NO_LIMIT), standard(upper, _NO_LIMIT)
         known = cells.taken(units.values), cells.taken(weights), censored
         self.fit = fit_censored(*known, *self.standard, cells=cells)
         self.mean = self._restored(self.fit.mean)
-        trust = cells.table(jnp.maximum(self.fit.certainty, 0) ** 2 + _LEAST_WEIGHT)
+        trust = cells.table(xp.maximum(self.fit.certainty, 0) ** 2 + _LEAST_WEIGHT)
         self.as_observed = problem._replace(
-            x=jnp.where(self.censored, self.mean, x),
+            x=xp.where(self.censored, self.mean, x),
             observed=problem.observed | self.censored,
-            weights=jnp.where(self.censored, trust, weights),
+            weights=xp.where(self.censored, trust, weights),
             limits=None,
         )
 
     def _restored(self, values: PerCell) -> Matrix:
         table = self.units.offset + self.units.scale * self.cells.table(values)
-        return jnp.clip(table, *self.limits)
+        return namespace(table).clip(table, *self.limits)
+
+    def stand_ins(self) -> tuple[Matrix, Matrix]:
+        """Tables of `Censored.stand_ins`: the values, and their errors' variances."""
+        values, variances = map(self.cells.table, self.fit.stand_ins())
+        return self.units.offset + self.units.scale * values, self.units.scale**2 * variances
 
     def into(self, prediction: Prediction) -> Prediction:
         """`prediction`, with the censored cells' own means and standard errors put in."""

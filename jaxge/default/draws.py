@@ -1,5 +1,6 @@
 """Proper multiple imputation, from any method that gives standard errors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,21 +11,23 @@ from jax.typing import ArrayLike
 from jaxge.arrays.numerics import compiled, compiled_sooner
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, PyTree, TableLike
 from jaxge.batching import chunks
-from jaxge.batching.binding import Bound, Method, bind, unwrapped
+from jaxge.batching.binding import Bound, Method, bind, takes, unwrapped
 from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
+from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
-from jaxge.default import replicas, stages
-from jaxge.default.api import impute, learned_shrinkage, stacked_shrinkage
+from jaxge.default import replicas, stages, storage
+from jaxge.default.api import impute
 from jaxge.default.network.layers import Params
 from jaxge.default.plan import Plan
+from jaxge.default.prediction import ImputeResult
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.errors import ArgumentError
-from jaxge.methods import catalogue
 
 # Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
 _LINKS = 8
+_OF_THE_CELLS = ("weights", "bounds", "sizes")
 
 
 class MultipleImputation(NamedTuple):
@@ -70,7 +73,7 @@ def multiple_impute(
         weights: As in `impute`.
         bounds: As in `impute`.
         method: Any JAX function `(x, observed)` whose result has `.completed` and `.std_error`. One
-            of your own is passed `params` and `weights`, if they are given.
+            other than `impute` is passed `params`, `weights` and `sizes`, if they are given.
         params: As in `impute`, or those of your method.
         sizes: As in `impute`.
         censored: As in `impute`. The draws keep within the limits.
@@ -92,48 +95,37 @@ def multiple_impute(
     given: dict[str, Any] = {"weights": weights, "bounds": bounds, "params": params, "sizes": sizes}
     given |= {"censored": censored, "kinship": kinship, "environment_kernel": environment_kernel}
     given = {name: value for name, value in (given | {"years": years}).items() if value is not None}
-    built_in = any(function is known for known in (impute, learned_shrinkage, stacked_shrinkage))
-    if built_in and options:
-        return multiple_impute(key, x, observed, draws=draws, method=function, **options | given)
+    # What the draws must respect too is taken out of a built-in method's `partial`.
+    taken = _OF_THE_CELLS if about(function) else ()
+    if preset := {k: v for k, v in options.items() if function is impute or k in taken}:
+        rest = functools.partial(function, **{k: options[k] for k in options.keys() - preset})
+        return multiple_impute(key, x, observed, draws=draws, method=rest, **preset | given)
     problem = checked_problem(
         x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
     )
-    if not built_in:
-        for name in given.keys() - {"weights", "bounds", "params"}:
-            raise ArgumentError(f"{name} needs method=jaxge.impute")
-        given.pop("bounds", None)
-        return _draw_by(bind(method, given, problem.x, _with_errors), problem, key, count)
-    method = function
-    if method is stacked_shrinkage and params is not None:
-        raise ArgumentError("params is for impute and the network; stacked_shrinkage has none")
-    if method is not impute and (problem.limits or problem.has_kernels or years is not None):
-        raise ArgumentError(
-            "censored, years, kinship and environment_kernel need method=jaxge.impute"
-        )
-    name = catalogue.canonical(method.__name__)
-    plan = Plan.of(problem, name, draws=True)
-    return draw(plan, problem, key, count, params)
+    if function is impute:
+        return draw(Plan.of(problem), problem, key, count, params)
+    for name in given.keys() - {"params", *_OF_THE_CELLS}:
+        raise ArgumentError(f"{name} needs method=jaxge.impute")
+    if sizes is not None and not takes(method, "sizes"):
+        raise ArgumentError("sizes needs a method that has such an argument")
+    given.pop("bounds", None)
+    return _draw_by(bind(method, given, problem.x, _with_errors), problem, key, count)
 
 
 def draw(
     plan: Plan, problem: Problem, key: Key, count: int, params: Params | None = None
 ) -> MultipleImputation:
     """Carry a plan out, with draws."""
-    return _draw(plan, problem, key, count, stages.params_for(plan, params))
+    return _draw(plan, problem, key, count, storage.chosen(params))
 
 
 @compiled_sooner("plan", "count")
 def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) -> MultipleImputation:
-    x, censored, across = problem.x, None, None
-    if plan.method == catalogue.STACK:
-        prediction, replica = replicas.of_stack(problem)
-    else:
-        prediction, used, censored, make_replicas = stages.predict(
-            plan, problem, params, (key, count)
-        )
-        if make_replicas:
-            replica = make_replicas()
-        across = prediction.links and prediction.links.errors(used.relative_weights()[0])
+    prediction, used, censored, make_replicas = stages.predict(plan, problem, params, (key, count))
+    if make_replicas:
+        replica = make_replicas()
+    across = prediction.links and prediction.links.errors(used.relative_weights()[0])
     result, std_error = prediction.result(problem), prediction.within_cohorts
 
     def one(_: None, number: Count) -> Matrix:
@@ -144,39 +136,41 @@ def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) ->
         drawn = censored.drawn_into(draw_key, drawn) if censored else drawn
         return _filled(problem, result.completed, drawn)
 
-    return MultipleImputation(*result[:5], _each_draw(one, count, x.size))
+    return MultipleImputation(*result, _each_draw(one, count, problem.x.size))
 
 
-class _WithErrors(NamedTuple):
-    completed: Matrix
-    iterations: Count
-    converged: Flag
-    status: Count
-    std_error: Matrix
-
-
-def _with_errors(result: Any) -> _WithErrors:
+def _with_errors(result: Any) -> ImputeResult:
     if getattr(result, "std_error", None) is None:
         raise ArgumentError(
             "method must return something with .completed and .std_error, as jaxge.impute does"
         )
     common = as_result(result)
-    return _WithErrors(*common, jnp.broadcast_to(result.std_error, common.completed.shape))
+    return ImputeResult(*common, jnp.broadcast_to(result.std_error, common.completed.shape))
 
 
 @compiled("count")
 def _draw_by(method: Bound, problem: Problem, key: Key, count: int) -> MultipleImputation:
-    """Draws from a user's method. A draw whose replica it cannot impute has NaN in its holes."""
-    x, observed = problem.x, problem.observed
+    """Draws from any method. A draw whose replica it cannot impute has NaN in its holes."""
+    x, observed = problem.x, problem.extent.only(problem.observed)
+    problem = problem._replace(observed=observed)
     result = method(jnp.where(observed, x, jnp.nan), observed)
-    replica = replicas.of_method(method, result, problem)
+
+    def again(table: Matrix) -> tuple[Matrix, Matrix]:
+        found = method(jnp.where(observed, table, jnp.nan), observed)
+        return found.completed, found.std_error
+
+    replica = replicas.errors(again, result.completed, result.std_error, problem, at_its_level=True)
 
     def one(_: None, number: Count) -> Matrix:
         errors = replica(jax.random.fold_in(key, number))
         return _filled(problem, result.completed, result.completed + result.std_error * errors)
 
-    draws, std_error = _each_draw(one, count, x.size), jnp.where(observed, 0, result.std_error)
-    sound = jnp.isfinite(draws).all() & (std_error >= 0).all() & jnp.less(*problem.bounds).all()
+    draws, std_error = _each_draw(one, count, x.size), jnp.where(problem.holes, result.std_error, 0)
+    sound = (
+        (jnp.isfinite(draws) | ~problem.extent.inside(x)).all()
+        & (std_error >= 0).all()
+        & jnp.less(*problem.bounds).all()
+    )
     return MultipleImputation(
         _filled(problem, result.completed, result.completed),
         result.iterations,

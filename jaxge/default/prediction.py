@@ -13,7 +13,7 @@ from jaxge.default.factors.links import Links
 from jaxge.default.problem import Problem
 
 
-class StackedResult(NamedTuple):
+class ImputeResult(NamedTuple):
     """A `Result` with standard errors.
 
     Attributes:
@@ -22,8 +22,6 @@ class StackedResult(NamedTuple):
         converged: True unless the status is `NON_FINITE` or `NOT_ESTIMABLE`.
         status: A `Status` code.
         std_error: For the value that would have been observed; 0 in observed cells.
-        member_weights: The weight of each of the stack's predictors, in the order of its
-            page. They are 0 for any other method.
     """
 
     completed: Matrix
@@ -31,7 +29,6 @@ class StackedResult(NamedTuple):
     converged: Flag
     status: Count
     std_error: Matrix
-    member_weights: Float[Array, " members"]
 
 
 class Prediction(NamedTuple):
@@ -46,7 +43,6 @@ class Prediction(NamedTuple):
     finite: Flag
     estimable: Flag
     iterations: int
-    member_weights: Float[Array, " members"]
     errors: Float[Array, "n draws p"] | None = None
     links: Links | None = None
 
@@ -59,17 +55,16 @@ class Prediction(NamedTuple):
             1 - safe_divide(self.links.std_error, self.std_error) ** 2
         )
 
-    def result(self, problem: Problem) -> StackedResult:
+    def result(self, problem: Problem) -> ImputeResult:
         """The problem's table with these predictions in its holes, and its status."""
         x, kept, bounds = problem.x, ~problem.holes, problem.bounds
         sound = self.finite & (jnp.isfinite(self.fit) | kept).all() & jnp.less(*bounds).all()
         status = checked_status(sound, self.estimable)
         filled = jnp.where(sound, jnp.clip(self.fit, *bounds).astype(x.dtype), jnp.nan)
-        return StackedResult(
+        return ImputeResult(
             jnp.where(kept, x, filled),
             jnp.where(kept.all(), 0, self.iterations).astype(jnp.int32),
             status == Status.CONVERGED,
             status,
             jnp.where(kept, 0, jnp.where(sound, self.std_error, jnp.nan)),
-            self.member_weights,
         )

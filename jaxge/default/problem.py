@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import numerics
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.padding import grown
 from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, Number, PerEnvironment, TableLike
 from jaxge.core import checks
@@ -68,13 +69,14 @@ class Problem(NamedTuple):
 
     def relative_weights(self) -> tuple[Matrix, Flag]:
         """Weights with a geometric mean of 1 and 0 in the holes, and whether they were valid."""
+        xp = namespace(self.x, self.observed, self.weights)
         if self.weights is None:
-            return self.observed.astype(self.x.dtype), jnp.array(True)
-        weights = jnp.where(self.observed, self.weights.astype(self.x.dtype), 0)
-        valid = jnp.isfinite(weights) & (weights >= 0)
+            return self.observed.astype(self.x.dtype), xp.array(True)
+        weights = xp.where(self.observed, self.weights.astype(self.x.dtype), 0)
+        valid = xp.isfinite(weights) & (weights >= 0)
         used = valid & (weights > 0)
-        logs = jnp.log(jnp.where(used, weights, 1))
-        return jnp.where(used, jnp.exp(logs - masked_mean(logs, used, (0, 1))), 0), valid.all()
+        logs = xp.log(xp.where(used, weights, 1))
+        return xp.where(used, xp.exp(logs - masked_mean(logs, used, (0, 1))), 0), valid.all()
 
     def subset(self, rows: Any, columns: Any) -> "Problem":
         """These genotypes and environments, by flags or by number. Bounds are numbers or tables."""

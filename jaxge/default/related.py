@@ -15,13 +15,13 @@ from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import Count, Key, Mask, Matrix, PerGenotype, Scalar
 from jaxge.core.extent import Extent
 from jaxge.core.table import linked
-from jaxge.default import kronecker
 from jaxge.default.factors.links import Links
 from jaxge.default.ordering import canonical_order
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import UNBOUNDED, Problem, kernel_work
 from jaxge.kernels.definite import cholesky
-from jaxge.mixed.kinship import JITTER
+from jaxge.mixed import kronecker
+from jaxge.mixed.kinship import JITTER, scaled_kinship
 
 # The constants of this module were chosen on the four trials of `experiments/kinship.py`.
 # Up to six folds are left out in turn, or as many as hold about 4,000 of the table's cells.
@@ -87,7 +87,7 @@ def fit_related(
     y_by_fold = y + seen * (cohort - cohorts) / scale
     completed = jnp.where(training, y_by_fold, (by_fold.fit - cohorts - centre) / scale)
     kernels = _environment_kernels(completed, training, problem.environment_kernel)
-    genotypes = _genotype_kernels(kinship, extent)
+    genotypes = _genotype_kernels(kinship, seen.any(1))
     errors = safe_divide(1, relative) + ~seen
     large = kernel_work(len(x), x.shape[1], bool(genotypes)) > _MODERATE
     variances = _variances(y, seen, errors, genotypes, kernels[:, 0])
@@ -192,16 +192,14 @@ def _environment_kernels(
     return stack([identity, ones, normalised(covariance), normalised(faded), *others])
 
 
-def _genotype_kernels(kinship: Float[Array, "n n"] | None, extent: Extent) -> tuple[Array, ...]:
+def _genotype_kernels(kinship: Float[Array, "n n"] | None, tested: Array) -> tuple[Array, ...]:
     """The kinship, and a Gaussian kernel of its distances, which allows for epistasis."""
     if kinship is None:
         return ()
-    inside = (jnp.arange(len(kinship)) < extent.n).astype(kinship.dtype)
     jitter = JITTER * jnp.eye(len(kinship), dtype=kinship.dtype)
-    scaled = (kinship + kinship.T) * safe_divide(extent.n / 2, inside @ jnp.diagonal(kinship))
-    linear = scaled + jitter
+    linear = scaled_kinship(kinship, tested) + jitter
     distances = jnp.diagonal(linear)[:, None] + jnp.diagonal(linear) - 2 * linear
-    return linear, jnp.exp(-2 * distances * extent.n**2 / (inside @ distances @ inside)) + jitter
+    return linear, jnp.exp(-2 * distances / distances.mean()) + jitter
 
 
 def _variances(

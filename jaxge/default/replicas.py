@@ -1,10 +1,6 @@
-"""Simulated replicas of a trial, given the same holes and imputed afresh.
-
-Each function returns a way to draw a replica's errors in units of its own standard errors.
-"""
+"""Simulated replicas of a trial, given the same holes and imputed afresh."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,61 +9,31 @@ from jax import lax
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Matrix
-from jaxge.batching.binding import Bound
-from jaxge.default.network.layers import Params
-from jaxge.default.network.stage import predict
-from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
-from jaxge.default.stack.stacking import fit_stack
-from jaxge.default.stack.stage import in_trait_units, prepare
 from jaxge.kernels.definite import cholesky
 
 # Past this many environments, a wide table's rows are a smaller root of its covariance than
 # Cholesky's factor.
 _WIDE = 1024
-Replicas = tuple[Prediction, Callable[[Key], Matrix]]
 
 
-def of_stack(problem: Problem) -> Replicas:
-    """Replicas from the stack's five-factor model, with its real prediction."""
-    x, observed, table = problem.x, problem.observed, prepare(problem)
-    stack = fit_stack(table.y, table.precision, table.levels, table.extent)
-    model, precision = stack.model, table.precision
+def errors(
+    method: Callable[[Matrix], tuple[Matrix, ...]],
+    fit: Matrix,
+    std_error: Matrix,
+    problem: Problem,
+    at_its_level: bool,
+) -> Callable[[Key], Matrix]:
+    """A way to draw a replica's errors, in units of its own standard errors.
 
-    def error(key: Key) -> Matrix:
-        score_key, noise_key = jax.random.split(key)
-        scores = jax.random.normal(score_key, model.scores[1:].shape, x.dtype)
-        variance = model.noise * jnp.where(precision > 0, safe_divide(1, precision), 1)
-        noise = safe_sqrt(variance) * jax.random.normal(noise_key, x.shape, x.dtype)
-        truth = scores.T @ model.loadings[1:] + noise
-        again = fit_stack(jnp.where(observed, truth, 0), precision, table.levels, table.extent)
-        return (truth - again.fit) * lax.rsqrt(again.variance)
-
-    return in_trait_units(table, stack), error
-
-
-def of_network(params: Params, prediction: Prediction, problem: Problem) -> Callable[[Key], Matrix]:
-    """Replicas from the completed table, imputed by the network."""
-    means = 0 if prediction.links is None else prediction.links.means[:, None]
-    problem = problem._replace(x=problem.x - means)
-    simulate = _like(prediction.fit - means, prediction.within_cohorts, problem, at_its_level=False)
+    `method` takes a table to its fit and standard errors, as it took the problem's to these.
+    """
+    simulate = _like(fit, std_error, problem, at_its_level)
 
     def error(key: Key) -> Matrix:
         truth = simulate(key)
-        again = predict(params, problem._replace(x=truth))
-        return safe_divide(truth - again.fit, again.std_error)
-
-    return error
-
-
-def of_method(method: Bound, result: Any, problem: Problem) -> Callable[[Key], Matrix]:
-    """Replicas from the table that a user's method completed, imputed by that method."""
-    simulate = _like(result.completed, result.std_error, problem, at_its_level=True)
-
-    def error(key: Key) -> Matrix:
-        truth = simulate(key)
-        again = method(jnp.where(problem.observed, truth, jnp.nan), problem.observed)
-        return safe_divide(truth - again.completed, again.std_error)
+        again, expected = method(truth)
+        return safe_divide(truth - again, expected)
 
     return error
 

@@ -4,18 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxge.arrays.numerics import compiled, compiled_sooner
-from jaxge.arrays.shapes import Key, Matrix
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.arrays.numerics import compiled_sooner
+from jaxge.arrays.shapes import Key, Matrix, PerEnvironment
 from jaxge.default import related, replicas, storage
 from jaxge.default.censored import CensoredCells
 from jaxge.default.factors import stage as factors
 from jaxge.default.network import stage as network
 from jaxge.default.network.layers import Params
 from jaxge.default.plan import Plan
-from jaxge.default.prediction import Prediction, StackedResult
+from jaxge.default.prediction import ImputeResult, Prediction
 from jaxge.default.problem import Problem
-from jaxge.default.stack import stage as stack
-from jaxge.methods.catalogue import DEFAULT, NETWORK, STACK
 
 # Up to this many cells, optimising takes longer than it would save in twenty runs.
 _BRIEF_UP_TO = 10_000
@@ -38,25 +39,18 @@ class Stages(NamedTuple):
     replicas: Callable[[], Callable[[Key], Matrix]] | None
 
 
-def params_for(plan: Plan, given: Params | None) -> Params:
-    """The caller's parameters, or those that the plan's method comes with."""
-    return {} if plan.method == STACK else storage.chosen(given, network=plan.method == NETWORK)
-
-
-def complete(plan: Plan, problem: Problem, params: Params | None = None) -> StackedResult:
+def complete(plan: Plan, problem: Problem, params: Params | None = None) -> ImputeResult:
     """Carry a plan out. Only what it names is compiled."""
-    run = _with_usual_emitters if plan.method == STACK else _with_older_emitters
-    if plan.method == DEFAULT and not plan.related and problem.x.size <= _BRIEF_UP_TO:
-        run = run if params and storage.of_the_network(params) else _without_optimising
-    return run(plan, problem, params_for(plan, params))
+    params = storage.chosen(params)
+    brief = problem.x.size <= _BRIEF_UP_TO and not (plan.related or storage.of_the_network(params))
+    return (_without_optimising if brief else _optimised)(plan, problem, params)
 
 
-def _complete(plan: Plan, problem: Problem, params: Params) -> StackedResult:
+def _complete(plan: Plan, problem: Problem, params: Params) -> ImputeResult:
     return predict(plan, problem, params).prediction.result(problem)
 
 
-_with_usual_emitters = compiled("plan")(_complete)
-_with_older_emitters = compiled_sooner("plan")(_complete)
+_optimised = compiled_sooner("plan")(_complete)
 _without_optimising = compiled_sooner("plan", brief=True)(_complete)
 
 
@@ -77,18 +71,29 @@ def predict(
     )
 
 
+@compiled_sooner("plan", brief=True)
+def population(plan: Plan, problem: Problem, params: Params) -> tuple[PerEnvironment, Array]:
+    """The mean and the covariance of the values of a new genotype, whose relatives are unknown."""
+    problem = CensoredCells(problem, plan.listed).as_observed if plan.censored else problem
+    return factors.population(params, problem, plan.listed)
+
+
 def _from_the_table(
     plan: Plan, params: Params, problem: Problem
 ) -> tuple[Prediction, Callable[[], Callable[[Key], Matrix]]]:
     """By the model whose parameters these are."""
-    if plan.method == STACK:
-        return stack.predict(problem), lambda: replicas.of_stack(problem)[1]
     if not storage.of_the_network(params):
         return factors.predict(params, problem, plan.listed)
-    by_network = functools.partial(network.predict, params)
-    if plan.method == DEFAULT:
-        shipped = storage.chosen(None, network=False)
-        prediction = factors.within_cohorts(by_network, shipped, problem, plan.listed)
-    else:
-        prediction = by_network(problem)
-    return prediction, functools.partial(replicas.of_network, params, prediction, problem)
+
+    def by_network(x: Matrix) -> Prediction:
+        return network.predict(params, problem._replace(x=x))
+
+    # A network knows only one population, so it gets what the cohorts' means leave.
+    links = factors.links(storage.chosen(None), problem, plan.listed)
+    rest = by_network(problem.x - links.means[:, None])
+    fit, std_error = rest.fit + links.means[:, None], jnp.hypot(rest.std_error, links.std_error)
+    within = problem._replace(x=problem.x - links.means[:, None])
+    errors = functools.partial(
+        replicas.errors, lambda x: by_network(x)[:2], *rest[:2], within, at_its_level=False
+    )
+    return rest._replace(fit=fit, std_error=std_error, links=links), errors

@@ -1,10 +1,8 @@
-"""The default method's parameters, or the network's, in a versioned NumPy archive."""
+"""Parameters in a versioned NumPy archive: the default method's, the network's, or a user's."""
 
 import functools
-import io
+import json
 import os
-import zipfile
-import zlib
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -13,19 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxge.arrays.shapes import PyTree
 from jaxge.core import checks
+from jaxge.default import pytrees
 from jaxge.default.factors.controls import SHAPES
 from jaxge.default.network.layers import DEPTH, WIDTH, Params, shapes, size_of
 from jaxge.errors import ArgumentError
+from jaxge.files.archive import DAMAGE, read_arrays
 from jaxge.files.atomic import atomic_write
 
-FORMAT, VERSION = "jaxge-params", 3
+FORMAT, VERSION = "jaxge-params", 4
 # A thousand times the shipped network. Anything larger is refused unread.
 _MOST_BYTES = 2**28
 
 
 class ParamsError(ArgumentError):
-    """Parameters of the learned imputer cannot be read or used."""
+    """Parameters cannot be read or used."""
 
 
 def of_the_network(params: Mapping[str, Any]) -> bool:
@@ -55,96 +56,99 @@ def checked(params: Any) -> Params:
     return dict(params)
 
 
-def save_params(path: str | os.PathLike[str], params: Params) -> None:
-    """Write the default method's parameters or the network's, whole or not at all.
+def save_params(path: str | os.PathLike[str], params: PyTree) -> None:
+    """Write any parameters that `train_imputer` returns, whole or not at all.
 
     Examples:
-        >>> import jaxge, os, tempfile
+        >>> import jaxge, numpy as np, os, tempfile
         >>> path = os.path.join(tempfile.mkdtemp(), "own.params")
-        >>> jaxge.save_params(path, jaxge.load_params())
-        >>> jaxge.load_params(path)["row_out"].shape
-        (25, 1)
+        >>> jaxge.save_params(path, {"share": np.float32(0.5), "layers": [np.ones(2)]})
+        >>> jaxge.load_params(path)["layers"]
+        [array([1., 1.])]
     """
-    if isinstance(path, Mapping) and isinstance(params, str | os.PathLike):
-        path, params = params, path  # libraries differ in this order, and it cannot be mistaken
-    arrays: dict[str, Any] = jax.device_get(checked(params))
-    if sum(array.nbytes for array in arrays.values()) > _MOST_BYTES - 2**16:
+    if not isinstance(path, str | os.PathLike):
+        raise ParamsError(f"path comes first, and must name a file; not {type(path).__name__}")
+    # jaxge's own get the earliest version that can hold them, so that the most releases read it.
+    if isinstance(params, Mapping) and params.keys() in (
+        SHAPES.keys(),
+        shapes(DEPTH, WIDTH).keys(),
+    ):
+        arrays: dict[str, Any] = jax.device_get(checked(params))
+        version = 3 if not of_the_network(arrays) else 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
+    else:
+        outline, leaves = pytrees.taken_apart(params)
+        if not leaves or any(leaf.dtype.hasobject for leaf in leaves):
+            raise ParamsError("params must be a pytree that holds arrays of numbers")
+        version, arrays = 4, {f"array_{k}": leaf for k, leaf in enumerate(leaves)}
+        arrays["outline"] = np.array(json.dumps(outline))
+    if sum(array.nbytes + 256 for array in arrays.values()) > _MOST_BYTES - 2**16:
         raise ParamsError(f"a file of parameters holds at most {_MOST_BYTES >> 20} MiB")
-    # The earliest version that can hold them, so that the most releases read the file.
-    version = 3 if not of_the_network(arrays) else 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
     with atomic_write(Path(path)) as file:
         np.savez(file, format=FORMAT, version=version, **arrays)
 
 
-def load_params(path: str | os.PathLike[str] | None = None) -> Params:
-    """Read what `save_params` wrote, as NumPy arrays.
+def load_params(path: str | os.PathLike[str] | None = None, *, like: PyTree = None) -> PyTree:
+    """Read what `save_params` wrote. Without a path, the parameters with which `impute` comes.
 
-    Without a path, the shipped network's. Those of `impute` are `jaxge.factors.shipped()`.
+    Args:
+        path: The file. Dictionaries, lists and tuples come back as they were, with NumPy's arrays.
+        like: For a model with classes of its own, such as an Equinox module: one of the same
+            structure, whose arrays are replaced by the file's.
     """
     if path is None:
-        return jax.tree.map(np.copy, _stored("network"))
+        return shipped()
     try:
-        with open(path, "rb") as file:
-            return _parsed(file.read(_MOST_BYTES + 1), str(path))
-    except OSError as error:
-        raise ParamsError(f"cannot read {path}: {error.strerror or error}") from error
+        arrays = read_arrays(path, _MOST_BYTES)
+        if arrays.pop("format").tolist() != FORMAT:
+            raise ValueError("it is of another format")
+        if (version := arrays.pop("version").tolist()) < 4:
+            return checked(arrays)
+        if version == VERSION:
+            outline = json.loads(arrays["outline"].item())
+            leaves = [arrays[f"array_{k}"] for k in range(len(outline["arrays"]))]
+            return pytrees.put_together(outline, leaves, like)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise ParamsError(f"cannot read {path}: {error.strerror}") from error
+    except (*DAMAGE, RuntimeError, MemoryError) as error:
+        raise ParamsError(
+            f"{path} is damaged, or is not a file of jaxge parameters ({error}); "
+            "`jaxge train` writes one"
+        ) from error
+    except LookupError as error:
+        raise ParamsError(f"{path} {error}") from None
+    raise ParamsError(
+        f"{path} is {FORMAT} version {version}, and this jaxge reads up to version {VERSION}; "
+        "upgrade jaxge"
+    )
 
 
 def shipped() -> Params:
     """The parameters with which `impute` comes, as NumPy arrays."""
-    return jax.tree.map(np.copy, _stored("factors"))
+    return jax.tree.map(np.copy, chosen(None))
 
 
-def chosen(params: Params | None, network: bool) -> Params:
-    """The caller's parameters, checked; or else the shipped ones of the network or the default."""
-    return _stored("network" if network else "factors") if params is None else checked(params)
+def shipped_network() -> Params:
+    """The parameters with which `learned_shrinkage` comes, as NumPy arrays."""
+    return jax.tree.map(np.copy, of_a_network(None))
+
+
+def chosen(params: Params | None) -> Params:
+    """The caller's parameters, checked; or else the default method's own."""
+    return _stored("factors") if params is None else checked(params)
+
+
+def of_a_network(params: Params | None) -> Params:
+    """Likewise for the network, which takes no others."""
+    params = _stored("network") if params is None else checked(params)
+    if not of_the_network(params):
+        raise ParamsError(
+            "these parameters are the default method's, for impute; learned_shrinkage takes a "
+            "network's, such as jaxge.network.shipped()"
+        )
+    return params
 
 
 @functools.cache
 def _stored(folder: str) -> Params:
-    file = resources.files(__package__) / folder / "shipped.npz"
-    return _parsed(file.read_bytes(), "shipped.npz")
-
-
-def _parsed(data: bytes, name: str) -> Params:
-    foreign = ParamsError(f"{name} is not a file of jaxge parameters; `jaxge train` writes one")
-    if not data.startswith(b"PK") or len(data) > _MOST_BYTES:
-        raise foreign
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            parts = archive.infolist()
-            if (
-                "format.npy" not in archive.namelist()
-                or sum(a.file_size for a in parts) > _MOST_BYTES
-            ):
-                raise foreign
-            # Reading each part whole checks its CRC.
-            arrays = {
-                part.filename.removesuffix(".npy"): np.load(io.BytesIO(archive.read(part)))
-                for part in parts
-            }
-        kind, version = arrays.pop("format").tolist(), arrays.pop("version").tolist()
-    except ParamsError:
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        ValueError,
-        KeyError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
-        raise ParamsError(f"{name} is damaged ({error}); copy or train it again") from error
-    if kind != FORMAT:
-        raise foreign
-    if version not in range(1, VERSION + 1):
-        raise ParamsError(
-            f"{name} is {FORMAT} version {version}, and this jaxge reads up to version "
-            f"{VERSION}; upgrade jaxge"
-        )
-    try:
-        return checked(arrays)
-    except ParamsError as error:
-        raise ParamsError(f"{name} is damaged: {error}") from None
+    with resources.as_file(resources.files(__package__) / folder / "shipped.npz") as path:
+        return load_params(path)

@@ -156,6 +156,3 @@ class TrialTable:
             **(Errors(*np.array(self.errors)[:, columns]).pooled() if self.errors else {}),
             **{name: a[cells] for name, a in tables.items() if a is not None},
         )
-
-
-Labelled = TrialTable  # the name under which it was released

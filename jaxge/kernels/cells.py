@@ -6,13 +6,13 @@ rows and 1 for the columns; its lines are those rows or columns, and the others 
 
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxge.arrays import tuning
+from jaxge.arrays.numpy_or_jax import namespace, sparse_product, sums_by
 from jaxge.arrays.padding import rounded_up
 from jaxge.arrays.shapes import Mask, Matrix
 
@@ -53,11 +53,12 @@ class AllCells(NamedTuple):
 
     def spread(self, values: PerLine, side: int) -> PerCell:
         """Each line's value in all its cells."""
-        return jnp.expand_dims(values, 1 - side)
+        return namespace(values).expand_dims(values, 1 - side)
 
     def totals(self, values: PerCell, side: int) -> PerLine:
         """The sum over each line's cells."""
-        return self.sums(values, jnp.ones((self.shape[1 - side], 1), values.dtype), side)[:, 0]
+        ones = namespace(values).ones((self.shape[1 - side], 1), values.dtype)
+        return self.sums(values, ones, side)[:, 0]
 
     def sums(
         self, values: PerCell, crossing: Float[Array, "others m"], side: int
@@ -87,13 +88,14 @@ class ListedCells(NamedTuple):
 
     def taken(self, table: Array) -> PerCell:
         """Gathered."""
-        return jnp.where(self.real, table[self.lines], jnp.zeros((), table.dtype))
+        xp = namespace(self.real, table)
+        return xp.where(self.real, table[self.lines], xp.zeros((), table.dtype))
 
     def table(self, values: PerCell) -> Matrix:
         """Scattered."""
-        return (
-            jnp.zeros(self.shape, values.dtype).at[self.lines].add(jnp.where(self.real, values, 0))
-        )
+        places = self.lines[0] * self.shape[1] + self.lines[1]
+        real = namespace(self.real, values).where(self.real, values, 0)
+        return sums_by(places, real, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def spread(self, values: PerLine, side: int) -> PerCell:
         """Gathered."""
@@ -101,12 +103,15 @@ class ListedCells(NamedTuple):
 
     def totals(self, values: PerCell, side: int) -> PerLine:
         """By scattered additions."""
-        return jax.ops.segment_sum(values, self.lines[side], self.shape[side])
+        return sums_by(self.lines[side], values, self.shape[side])
 
     def sums(
         self, values: PerCell, crossing: Float[Array, "others m"], side: int
     ) -> Float[Array, "lines m"]:
         """Likewise, in blocks, so that the gathered vectors stay in the cache."""
+        if namespace(values, crossing) is np:
+            own, other = self.lines[side], self.lines[1 - side]
+            return sparse_product(own, other, values, crossing, self.shape[side])
         block = max(1, 4 * tuning.current().group_numbers // crossing.shape[1])
         block = min(block, len(values))
         listed = values, self.lines[side], self.lines[1 - side]
@@ -131,12 +136,13 @@ Cells: TypeAlias = AllCells | ListedCells
 
 def cells_of(observed: Mask, length: int | None) -> Cells:
     """The observed cells in a list of this length, which must hold them; without one, all cells."""
+    xp = namespace(observed)
     if length is None:
         return AllCells(observed.shape)
-    counts = jnp.cumsum(observed.ravel(), dtype=jnp.int32)
-    numbers = jnp.arange(length, dtype=jnp.int32)
-    places = jnp.minimum(jnp.searchsorted(counts, numbers, "right"), observed.size - 1)
-    return ListedCells(observed.shape, jnp.divmod(places, observed.shape[1]), numbers < counts[-1])
+    counts = xp.cumsum(observed.ravel(), dtype=xp.int32)
+    numbers = xp.arange(length, dtype=xp.int32)
+    places = xp.minimum(xp.searchsorted(counts, numbers, "right"), observed.size - 1)
+    return ListedCells(observed.shape, xp.divmod(places, observed.shape[1]), numbers < counts[-1])
 
 
 def gram(cells: Cells, weights: PerCell, scales: PerLine, side: int) -> Float[Array, "lines lines"]:

@@ -1,12 +1,16 @@
 """Positive definite matrices: inverse with log-determinant, Cholesky's factor, and rank."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import namespace, replaced, while_loop
 from jaxge.arrays.products import outer, sandwich, transpose
 from jaxge.arrays.shapes import PerLane, Squares
 
@@ -14,12 +18,28 @@ from jaxge.arrays.shapes import PerLane, Squares
 _ELIMINATED_UP_TO = 64
 
 
-@LastingJvp
 def inverse_and_logdet(
     matrix: Float[Array, "*batch m m"],
 ) -> tuple[Float[Array, "*batch m m"], Float[Array, "*batch"]]:
     """The inverse and the log-determinant of each matrix, from its Cholesky factor."""
+    if namespace(matrix) is jnp:
+        return _by_cholesky(matrix)
+    xp: Any = np
+    try:
+        root = xp.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:  # JAX's answer to that
+        return np.nan * matrix, np.nan * matrix[..., 0, 0]
+    logdet = 2 * xp.log(xp.diagonal(root, 0, -2, -1)).sum(-1)
+    if matrix.ndim > 2 or len(matrix) <= _ELIMINATED_UP_TO:
+        return xp.linalg.inv(matrix), logdet
+    from scipy.linalg.lapack import dpotri
 
+    upper = dpotri(root.T, overwrite_c=True)[0]
+    return upper + xp.triu(upper, 1).T, logdet
+
+
+@LastingJvp
+def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
     def one(a: Array) -> tuple[Array, Array]:
         root = jnp.linalg.cholesky(a)
         inverse = lax.linalg.triangular_solve(
@@ -30,10 +50,10 @@ def inverse_and_logdet(
     return jnp.vectorize(lapack.serial(numerics(one)), signature="(m,m)->(m,m),()")(matrix)
 
 
-@inverse_and_logdet.defjvp
+@_by_cholesky.defjvp
 @numerics
-def _inverse_and_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (inverse, logdet), (moved,) = inverse_and_logdet(*primals), tangents
+def _by_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (inverse, logdet), (moved,) = _by_cholesky(*primals), tangents
     return (inverse, logdet), (-inverse @ moved @ inverse, (inverse * moved).sum((-2, -1)))
 
 
@@ -45,20 +65,24 @@ def cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Array, " m"]:
     """Which columns of a Gram matrix are no combination of those before.
 
-    Gaussian elimination keeps a column if its pivot is more than rounding error on the scale of its
-    entry in `sizes`. A size of 0 rules a column out.
+    Cholesky's elimination keeps a column if its pivot is more than rounding error on the scale of
+    its entry in `sizes`. A size of 0 rules a column out.
     """
+    xp = namespace(gram, sizes)
 
-    def eliminate(left: Array, k: Array) -> tuple[Array, Array]:
-        kept = (left[k, k] > epsilon(gram) ** 0.55 * sizes[k]) & (sizes[k] > 0)
-        return left - jnp.outer(left[k], left[k]) * safe_divide(1, kept * left[k, k]), kept
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, k = state
+        line = gram[k] - root[:, k] @ root
+        kept = (line[k] > epsilon(gram) ** 0.55 * sizes[k]) & (sizes[k] > 0)
+        return replaced(root, k, line * safe_divide(1, safe_sqrt(kept * line[k]))), k + 1
 
-    return lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
+    root = while_loop(lambda state: state[1] < len(gram), eliminate, (0 * gram, xp.int32(0)))[0]
+    return xp.diagonal(root) > 0
 
 
 def inverted(matrix: Squares) -> tuple[Squares, PerLane]:
     """`inverse_and_logdet` with the batch as last axes. Only one large matrix goes to LAPACK."""
-    large = matrix.ndim == 2 and len(matrix) > _ELIMINATED_UP_TO
+    large = matrix.ndim == 2 and (len(matrix) > _ELIMINATED_UP_TO or namespace(matrix) is np)
     return inverse_and_logdet(matrix) if large else _eliminated(matrix)
 
 

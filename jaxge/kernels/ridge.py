@@ -10,12 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxge.arrays import lapack
 from jaxge.arrays.numerics import axis_index, epsilon, numerics
 from jaxge.arrays.products import diagonal, fused_sum, gram, linear, matmul
 from jaxge.arrays.shapes import LaneFlags, PerLane, Squares, Tables
-from jaxge.kernels.gaussian import inverse
+from jaxge.kernels.definite import swept
 
 Stack = Float[Array, "channels n p"]
+
+
+def inverse(matrix: Squares, eliminate_up_to: int = 8) -> Squares:
+    """Of positive definite matrices, with the batch as last axes. Larger ones go to LAPACK."""
+    if len(matrix) <= eliminate_up_to:
+        return swept(matrix)[0]
+    stack = jnp.moveaxis(matrix, (0, 1), (-2, -1))
+    identity = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), stack.shape)
+    return jnp.moveaxis(lapack.solve_definite(stack, identity), (-2, -1), (0, 1))
 
 
 @jax.custom_jvp

@@ -2,8 +2,6 @@
 
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxge.default.pytrees import like, plain
 from jaxge.errors import StudyError
+from jaxge.files.archive import DAMAGE, read_arrays
 from jaxge.learning.steps import Training
 from jaxge.study.storage import saving, software
 
@@ -57,7 +57,7 @@ class Checkpoint:
         """Write it, whole or not at all."""
         header = {"format": FORMAT, "version": VERSION, "software": software()}
         header |= {"settings": self.settings, "computed": self.computed}
-        arrays: dict[str, Any] = {name: _plain(a) for name, a in _named(progress).items()}
+        arrays: dict[str, Any] = {name: plain(a) for name, a in _named(progress).items()}
         arrays |= {"losses": progress.losses[: progress.done], "checks": progress.checks}
         with saving(self.path, "training") as file:
             np.savez(file, header=json.dumps(header), skipped=progress.skipped, **arrays)
@@ -71,15 +71,14 @@ class Checkpoint:
         if not self.path.exists():
             return None
         try:
-            with np.load(self.path) as archive:
-                arrays = dict(archive)
+            arrays = read_arrays(self.path)
             header = json.loads(arrays["header"].item())
             self._check_format(header["format"], header["version"])
             self._refuse(_differing(self.settings, header["settings"]))
             retraced = _differing(self.computed, header["computed"])
             self._refuse(retraced if header["software"] == software() else [])
             saved = _restored(fresh, arrays)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, *_DAMAGE) as error:
+        except DAMAGE as error:
             raise StudyError(f"{self.path} is damaged ({error}); use another folder") from error
         self._refuse(retraced if retraced and not repeats(saved) else [])
         return saved
@@ -99,19 +98,6 @@ class Checkpoint:
             )
 
 
-_DAMAGE = zipfile.BadZipFile, zlib.error
-
-
-def holds_arrays(folder: str | os.PathLike[str] | None, count: int) -> bool:
-    """Whether the folder holds a training of so many arrays."""
-    try:
-        with zipfile.ZipFile(Path(folder or "", FILE)) as archive:
-            found = sum(name.startswith("floats_") for name in archive.namelist())
-    except (OSError, *_DAMAGE):
-        return False
-    return folder is not None and found == count
-
-
 def _differing(wanted: dict[str, Any], saved: dict[str, Any]) -> list[str]:
     return [name for name in wanted if wanted[name] != saved.get(name)]
 
@@ -126,23 +112,8 @@ def _named(progress: Progress) -> dict[str, Any]:
     }
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _plain(leaf: Array) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
 def _restored(fresh: Progress, arrays: dict[str, np.ndarray]) -> Progress:
-    def like(name: str, leaf: Array) -> Any:
-        # NumPy saves a dtype that it does not know, such as bfloat16, as bytes.
-        array: Any = arrays[name].view(_plain(leaf).dtype).reshape(_plain(leaf).shape)
-        if _is_key(leaf):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
-        return array
-
-    leaves = [like(name, leaf) for name, leaf in _named(fresh).items()]
+    leaves = [like(leaf, arrays[name]) for name, leaf in _named(fresh).items()]
     training, best = jax.tree.unflatten(jax.tree.structure(fresh[:2]), leaves)
     losses, done = fresh.losses.copy(), len(arrays["losses"])
     losses[:done] = arrays["losses"]

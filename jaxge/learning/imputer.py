@@ -19,10 +19,10 @@ from jaxge.batching.binding import Method
 from jaxge.batching.devices import default_mesh, driver
 from jaxge.core import checks
 from jaxge.default import storage
-from jaxge.default.api import impute, learned_shrinkage
+from jaxge.default.api import impute
+from jaxge.default.network.method import learned_shrinkage
 from jaxge.errors import ArgumentError
 from jaxge.learning.batches import ASIDE, Batches
-from jaxge.learning.checkpoints import holds_arrays
 from jaxge.learning.examples import Example
 from jaxge.learning.loop import Loop
 from jaxge.learning.loss import (
@@ -104,12 +104,12 @@ def train_imputer(
         key: Draws the held-out trials, the batches and the hidden cells.
         tables: Trials of any shapes, with NaN in their holes: arrays, `Trial`s, synthetic trials
             or programmes. Or a function `key -> trial`; a list may hold such functions too.
-        method: `jaxge.impute` for the default method; None for the network of `learned_shrinkage`.
+        method: By default `jaxge.impute`; or `jaxge.learned_shrinkage` for the network.
             Or a JAX function `(x, observed, *, params)` that returns a table, or something with
             `.completed` and perhaps `.std_error`. The holes of `x` are NaN. If it has no `params`
             argument, the entries of `params` are its options, such as `{"penalty": 1.0}`.
         params: Where to start: any pytree, whose floats are trained. For jaxge's own two models, by
-            default the shipped parameters; any that are given decide which of them is trained.
+            default the shipped parameters; with a network's, the network is trained.
         optimiser: By default Adam, with a rate that warms up to 1e-3 and decays. That suits
             fine-tuning; a few parameters of your own want a far higher rate.
         steps: Each takes one batch.
@@ -160,9 +160,7 @@ def train_imputer(
     dtype = np.dtype(np.float32 if own else jax.dtypes.canonicalize_dtype(float))
     guess: Callable[[PyTree, Example], Guess]
     if method is None or own:
-        # Under earlier releases `impute` stood for the network, and such a run goes on with it.
-        network = method is not impute or holds_arrays(folder, len(storage.load_params()))
-        params = jax.tree.map(lambda a: np.asarray(a, dtype), _own(params, network))
+        params = jax.tree.map(lambda a: np.asarray(a, dtype), _own(params, method))
         guess = by_the_network if storage.of_the_network(params) else by_the_default
     else:
         guess = functools.partial(by_a_method, method)
@@ -198,9 +196,9 @@ def train_imputer(
     )
 
 
-def _own(params: PyTree, network: bool) -> PyTree:
+def _own(params: PyTree, method: Method | None) -> PyTree:
     try:
-        return storage.chosen(params, network)
+        return (storage.of_a_network if method is learned_shrinkage else storage.chosen)(params)
     except storage.ParamsError as error:
         raise storage.ParamsError(f"{error}. For a model of your own, give method= too") from None
 

@@ -12,13 +12,12 @@ if TYPE_CHECKING:
 
 DEFAULT = "impute"
 NETWORK = "learned-shrinkage"
-STACK = "stacked-shrinkage"
 # These take weights and bounds, and give standard errors and proper draws.
-SHRINKAGE = (DEFAULT, NETWORK, STACK)
+SHRINKAGE = (DEFAULT, NETWORK)
 # Each is the function `jaxge.NAME`, with `_` for `-`. Naming them here loads no JAX.
 METHODS = (
     *(DEFAULT, "additive", "biplot", "dfmi", "eigenvector", "em-ammi", "em-sreg", "em-svd"),
-    *("gabriel", NETWORK, "regularised-pca", "soft-impute", STACK),
+    *("gabriel", NETWORK, "regularised-pca", "soft-impute"),
 )
 
 

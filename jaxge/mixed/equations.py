@@ -1,210 +1,216 @@
-"""Henderson's equations, (Z'WZ + G^-1) u = r, solved in the three stages of a design.
+"""Henderson's equations, C u = r, solved in the three stages of a design; in NumPy or in JAX.
 
-Z links the plots to all effects u, fixed and random, W holds the plots' weights, and r is Z'Wy.
-G holds each random effect's variance over the residual's. A fixed effect has no G^-1.
+C is Z'WZ + G^-1, and r is Z'Wy. Z links the plots to all effects u, fixed and random, W holds the
+plots' precisions, and G the random effects' variances. A fixed effect has no G^-1.
 
-The solve is block elimination. Each stage's block is formed from the plots' residuals after the
-stages before it, which makes it their Schur complement.
+The solve is block elimination. Of C^-1, only the entries that lie in a plot's equations are formed,
+by going back through the stages (Takahashi's recursion). They are all that REML needs of it.
 
 References:
     Henderson (1975), Biometrics 31, 423-447. https://doi.org/10.2307/2529430
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import DTypeLike
+import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxge.arrays.numerics import epsilon, safe_divide
+from jaxge.arrays.numerics import safe_sqrt
+from jaxge.arrays.numpy_or_jax import constant, namespace, replaced, sparse_product, sums_by
 from jaxge.arrays.shapes import Scalar
 from jaxge.kernels.definite import independent, inverse_and_logdet
 from jaxge.mixed.design import Design
 
-PerPlot = Float[Array, "plots columns"]
-PerEffect = Float[Array, "effects columns"]
+PerPlot = Float[Array, "plots *columns"]
+PerEffect = Float[Array, "effects *columns"]
 
-# Numbers in one block of columns: 8 MB in float64, to stay near the cache.
-_BLOCK = 2**20
+
+class Prior(NamedTuple):
+    """Of each effect: its variance, or whether it is fixed. With neither, it is held at 0."""
+
+    variance: Float[Array, " effects"]
+    fixed: Bool[Array, " effects"]
+
+    @classmethod
+    def of(cls, design: Design, variances: Float[Array, " random"], fixed: Array) -> "Prior":
+        """From the variances of the random terms, in the design's `order`."""
+        xp, none = namespace(variances, fixed), len(design.order)
+        places = [design.order.index(t.name) if t.random else none for t in design.terms]
+        by_term = xp.append(variances, xp.zeros(1, variances.dtype))[np.array([*places, none])]
+        return cls(by_term[design.term_of], fixed)
+
+    def inverted(self, block: Array, start: int) -> tuple[Array, Scalar]:
+        """The inverses of these blocks plus G^-1, for the effects from `start` on, and log|G C|.
+
+        Scaled by the root of G, the equations stay regular as a variance goes to 0.
+        """
+        xp, shape = namespace(block), block.shape[:-1]
+        variance, fixed = (a[start : start + int(np.prod(shape))].reshape(shape) for a in self)
+        root = safe_sqrt(variance) + fixed
+        both = root[..., None] * root[..., None, :]
+        scaled = both * block + ~fixed[..., None] * xp.eye(shape[-1], dtype=block.dtype)
+        if shape[-1] == 1:
+            return both / scaled, xp.log(scaled).sum()
+        inverse, logdet = inverse_and_logdet(scaled)
+        return both * inverse, logdet.sum()
 
 
 class Equations(NamedTuple):
-    """A design's equations, factorised at given variance ratios.
+    """A design's equations, with the first two stages eliminated.
 
     Attributes:
         design: The terms.
-        weights: Of the plots; 0 for one without a value.
+        weights: The plots' precisions; 0 for one without a value.
         first: The inverse of the first stage, which is diagonal.
-        groups: The inverse of each group's block, once the first stage is eliminated.
-        rest: The inverse of the dense block, once both are.
-        logdet: Of the plots' covariance and the fixed effects' information, less constants.
+        pulls: For each link, how far its level falls when its later effect rises by 1.
+        groups: For each stack, the inverses of its groups' blocks.
+        shares: For each stack, how far its effects fall when a dense effect rises by 1.
+        information: What is left on the dense effects, without their G^-1.
+        logdet: Of G C, over the stages that are inverted.
+        rest: The inverse of the dense block, once it is `factorised`.
     """
 
     design: Design
     weights: Float[Array, " plots"]
     first: Float[Array, " levels"]
-    groups: Float[Array, "groups each each"]
-    rest: Float[Array, "dense dense"]
+    pulls: Float[Array, " links"]
+    groups: tuple[Float[Array, "count each each"], ...]
+    shares: tuple[Float[Array, "count each dense"], ...]
+    information: Float[Array, "dense dense"]
     logdet: Scalar
+    rest: Float[Array, "dense dense"] | None = None
+
+    def right_sides(self, y: PerPlot) -> PerEffect:
+        """Z'Wy."""
+        slots, effects = self.design.slots, self.design.sizes.effects
+        return sparse_product(slots, np.arange(len(y)), self.weights, y, effects)
+
+    def fit(self, effects: PerEffect) -> PerPlot:
+        """Zu."""
+        slots, one = self.design.slots, effects.dtype.type(1)
+        return sparse_product(np.arange(slots.shape[1]), slots, one, effects, slots.shape[1])
+
+    def forward(self, right: PerEffect) -> tuple[PerEffect, PerEffect, PerEffect]:
+        """Each stage's right sides, once those before it are eliminated."""
+        sizes, links = self.design.sizes, self.design.links
+        first, later = right[: sizes.first], right[sizes.first :]
+        later = later - sparse_product(links.effect, links.level, self.pulls, first, len(later))
+        nested, dense = later[: sizes.nested], later[sizes.nested :]
+        for shares, part in zip(self.shares, by_stack(self.design, nested), strict=True):
+            dense = dense - shares.reshape(-1, sizes.dense).T @ part.reshape(-1, right.shape[1])
+        return first, nested, dense
+
+    def backward(self, first: PerEffect, nested: PerEffect, dense: PerEffect) -> PerEffect:
+        """All effects, from the first two right sides of `forward` and the dense effects."""
+        xp, links = namespace(first), self.design.links
+        parts = zip(self.groups, self.shares, by_stack(self.design, nested), strict=True)
+        solved = [(a @ right - b @ dense).reshape(-1, dense.shape[1]) for a, b, right in parts]
+        later = xp.concatenate([*solved, dense])
+        pulled = sparse_product(links.level, links.effect, self.pulls, later, len(first))
+        return xp.concatenate([self.first[:, None] * first - pulled, later])
 
     def solve(self, right: PerEffect) -> PerEffect:
-        """The effects, for each column of right sides."""
-        first, groups, each, _ = self.design.sizes
-        of_first, of_groups, of_rest = jnp.split(right, [first, first + groups * each])
-        # Forward, `pull` is what the stages so far account for, as seen by the plots.
-        pull = self.weights[:, None] * self._spread(0, self.first[:, None] * of_first)
-        nested = self._by_group(of_groups - self._collect(1, pull))
-        pull += self._without_first(self._spread(1, nested))
-        rest = self.rest @ (of_rest - self._collect(2, pull))
-        fit = self._spread(2, rest)
-        nested -= self._by_group(self._collect(1, self._without_first(fit)))
-        fit = self.weights[:, None] * (fit + self._spread(1, nested))
-        return jnp.concatenate(
-            [self.first[:, None] * (of_first - self._collect(0, fit)), nested, rest]
-        )
+        """C^-1 times each column."""
+        first, nested, dense = self.forward(right)
+        return self.backward(first, nested, self.rest @ dense)  # type: ignore[operator]
 
     def effects(self, y: PerPlot) -> PerEffect:
-        """The estimates and predictions from these values."""
-        slots = self.design.slots
-        right = jnp.zeros((self.design.effects, y.shape[1]), y.dtype)
-        return self.solve(right.at[slots].add(self.weights[:, None] * y))
+        """The estimates and predictions from each column of values."""
+        return self.solve(self.right_sides(y))
 
-    def project(self, y: PerPlot) -> PerPlot:
-        """Py: the weighted residuals."""
-        return self.weights[:, None] * (y - self.effects(y)[self.design.slots].sum(0))
+    def projected_products(self, y: PerPlot) -> Float[Array, "columns columns"]:
+        """y'Py, where P takes values to their residuals times W."""
+        return y.T @ (self.weights[:, None] * (y - self.fit(self.effects(y))))
 
-    def _stage(self, stage: int) -> tuple[Array, int]:
-        """The slots of a stage's terms, counted from its start, and its length."""
-        first, groups, each, rest = self.design.sizes
-        terms = (0, 1, 1 + self.design.nested, len(self.design.terms))
-        lengths = (first, groups * each, rest)
-        slots = self.design.slots[terms[stage] : terms[stage + 1]]
-        return slots - sum(lengths[:stage]), lengths[stage]
+    def covariances(self) -> tuple[Float[Array, " effects"], Float[Array, "terms plots"]]:
+        """The diagonal of C^-1; and the covariance of each of a plot's effects with their sum."""
+        design, links, rest = self.design, self.design.links, self.rest
+        assert rest is not None
+        xp, width = namespace(rest), design.sizes.front[1]
+        rows, diagonals = [], []
+        for inverse, shares in zip(self.groups, self.shares, strict=True):
+            crossed = -(shares.reshape(-1, len(rest)) @ rest).reshape(shares.shape)
+            block = inverse - crossed @ shares.mT
+            spare = xp.zeros((*block.shape[:2], width - len(rest) - block.shape[2]), rest.dtype)
+            rows.append(xp.concatenate([block, spare, crossed], 2).ravel())
+            diagonals.append(xp.diagonal(block, 0, 1, 2).ravel())
+        rows.append(xp.pad(rest, ((0, 0), (width - len(rest), 0))).ravel())
+        front, later = xp.concatenate(rows), xp.concatenate([*diagonals, xp.diagonal(rest)])
 
-    def _spread(self, stage: int, effects: PerEffect) -> PerPlot:
-        """Zu: each plot's sum of one stage's effects."""
-        zeros = jnp.zeros((len(self.weights), effects.shape[1]), effects.dtype)
-        slots = self._stage(stage)[0]
-        return sum((effects.at[term].get(mode="promise_in_bounds") for term in slots), zeros)
+        # Each link's covariance, between its level and its effect.
+        others = front[links.entries] * self.pulls[links.pairs[::-1]]
+        linked = -self.pulls * later[links.effect] - sums_by(links.pairs, others, len(self.pulls))
+        first = self.first - sums_by(links.level, self.pulls * linked, len(self.first))
+        diagonal = xp.concatenate([first, later])
 
-    def _collect(self, stage: int, values: PerPlot) -> PerEffect:
-        """Z'v: the sum over the plots of each of one stage's effects."""
-        slots, length = self._stage(stage)
-        sums = jnp.zeros((length, values.shape[1]), values.dtype)
-        for term_slots in slots:
-            sums = sums.at[term_slots].add(values, mode="promise_in_bounds")
-        return sums
-
-    def _by_group(self, right: PerEffect) -> PerEffect:
-        """Multiply the second stage's right sides by each group's inverse."""
-        grouped = right.reshape(*self.groups.shape[:2], right.shape[1])
-        return (self.groups @ grouped).reshape(right.shape)
-
-    def _without_first(self, values: PerPlot) -> PerPlot:
-        """Weighted residuals from the first stage alone."""
-        weighted = self.weights[:, None] * values
-        shrunk = self.first[:, None] * self._collect(0, weighted)
-        return weighted - self.weights[:, None] * self._spread(0, shrunk)
-
-    def _without_groups(self, values: PerPlot) -> PerPlot:
-        """Weighted residuals from the first two stages."""
-        left = self._without_first(values)
-        if not self.design.nested:
-            return left
-        return left - self._without_first(self._spread(1, self._by_group(self._collect(1, left))))
-
-    def _dense_block(self, residuals: Callable[[PerPlot], PerPlot]) -> Float[Array, "dense dense"]:
-        """Z'RZ for the third stage, where `residuals` multiplies by R."""
-        slots, length = self._stage(2)
-
-        def columns(numbers: Array) -> PerEffect:
-            indicators = (slots[..., None] == numbers).sum(0, dtype=self.weights.dtype)
-            return self._collect(2, residuals(indicators))
-
-        return in_blocks(columns, length, len(self.weights) + self.design.effects)
+        count = len(design.terms) - design.first_terms
+        in_pair = (np.array(np.triu_indices(count, 1)) == np.arange(count)[:, None, None]).any(1)
+        between = in_pair.astype(rest.dtype) @ front[design.entries]
+        if design.first_terms:
+            with_first = linked[links.of_plots]
+            between = xp.concatenate([with_first.sum(0, keepdims=True), between + with_first])
+        return diagonal, diagonal[design.slots] + between
 
 
-def in_blocks(columns: Callable[[Array], Array], count: int, height: int) -> Array:
-    """`columns(arange(count))`, a few at a time. Numbers past the end must do no harm."""
-    blocks = -(-count // max(16, _BLOCK // height))
-    if blocks <= 1:
-        return columns(jnp.arange(count))
-    width = -(-count // blocks)
-    by_block = lax.map(jax.checkpoint(columns), jnp.arange(blocks * width).reshape(blocks, width))
-    return jnp.moveaxis(by_block, 0, -2).reshape(*by_block.shape[1:-1], -1)[..., :count]
+def by_stack(design: Design, nested: Array) -> Iterator[Array]:
+    """The rows of the nested effects, as (groups, effects in each, columns) for each stack."""
+    start = 0
+    for count, each in design.sizes.stacks:
+        yield nested[start : start + count * each].reshape(count, each, nested.shape[1])
+        start += count * each
+
+
+def eliminated(design: Design, weights: Float[Array, " plots"], prior: Prior) -> Equations:
+    """Eliminate the first two stages."""
+    xp, links, sizes = namespace(weights), design.links, design.sizes
+    totals = sums_by(design.slots, weights, sizes.effects)
+    first, logdet = prior.inverted(totals[: sizes.first, None, None], 0)
+    first, linked = first[:, 0, 0], sums_by(links.of_plots, weights, len(links.level))
+    pulls, (height, width) = first[links.level] * linked, sizes.front
+    # The front holds each coefficient off the diagonal once, in the earlier effect's row.
+    diagonal = totals[sizes.first :] - sums_by(links.effect, pulls * linked, height)
+    front = sums_by(design.entries, weights, height * width)
+    front -= sums_by(links.entries, pulls[links.pairs[0]] * linked[links.pairs[1]], height * width)
+    front = front.reshape(height, width)
+
+    def whole(upper: Array, diagonal: Array) -> Array:
+        return upper + upper.mT + diagonal * xp.eye(upper.shape[-1], dtype=upper.dtype)
+
+    information = whole(front[sizes.nested :, -sizes.dense :], diagonal[sizes.nested :])
+    groups, shares, start = [], [], sizes.first
+    for rows, own in zip(by_stack(design, front), by_stack(design, diagonal[:, None]), strict=True):
+        (count, each, _), crossed = rows.shape, rows[..., -sizes.dense :]
+        inverse, of_stack = prior.inverted(whole(rows[..., :each], own), start)
+        groups.append(inverse)
+        shares.append(inverse @ crossed)
+        information -= crossed.reshape(-1, sizes.dense).T @ shares[-1].reshape(-1, sizes.dense)
+        logdet, start = logdet + of_stack, start + count * each
+    return Equations(
+        design, weights, first, pulls, tuple(groups), tuple(shares), information, logdet
+    )
+
+
+def factorised(design: Design, weights: Float[Array, " plots"], prior: Prior) -> Equations:
+    """Invert all three stages."""
+    equations = eliminated(design, weights, prior)
+    rest, logdet = prior.inverted(equations.information, design.sizes.effects - design.sizes.dense)
+    return equations._replace(rest=rest, logdet=equations.logdet + logdet)
 
 
 def estimable_effects(design: Design, weights: Float[Array, " plots"]) -> Bool[Array, " effects"]:
     """The fixed effects that those before them do not already account for."""
-    weights = lax.stop_gradient(weights)
-    fixed = _per_effect(design, [not term.random for term in design.terms], bool)
-    counts = jnp.zeros(design.effects, weights.dtype).at[design.slots].add(weights)
-    first, *_, dense = design.sizes
-    kept = fixed & (counts > 0)
-    stage = design.terms[1 + design.nested :]
-    if sum(not term.random for term in design.terms) == 1 or all(term.random for term in stage):
+    xp, weights = namespace(weights), constant(weights)
+    totals = sums_by(design.slots, weights, design.sizes.effects)
+    fixed = xp.array([*(not term.random for term in design.terms), False])[design.term_of]
+    kept = fixed & (totals > 0)
+    terms = [term for term in design.terms if not term.random]
+    if len(terms) == 1:
         return kept
-    inverse = kept[:first] * safe_divide(1, counts[:first])
-    partial = Equations(design, weights, inverse, *[None] * 3)  # type: ignore[arg-type]
-    block = partial._dense_block(partial._without_first)
-    return kept.at[-dense:].set(independent(block, jnp.where(kept, counts, 0)[-dense:]))
-
-
-def factorised(
-    design: Design,
-    weights: Float[Array, " plots"],
-    ratios: Float[Array, " random"],
-    kept: Bool[Array, " effects"],
-) -> Equations:
-    """Invert the three stages at these variance ratios.
-
-    `ratios` are in the design's `order`, and `kept` is from `estimable_effects`.
-    """
-    first, groups, each, dense = design.sizes
-    # Scaled by the root of G, the equations stay regular as a variance goes to 0.
-    roots = jnp.sqrt(ratios + epsilon(ratios) ** 2)
-    by_term = [roots[design.order.index(term.name)] if term.random else 0 for term in design.terms]
-    scale = _per_effect(design, by_term, weights.dtype) + kept
-    scales, priors = (
-        jnp.split(a, [first, first + groups * each]) for a in (scale, (~kept).astype(scale.dtype))
-    )
-    equations = Equations(design, weights, *[None] * 4)  # type: ignore[arg-type]
-
-    def inverted(block: Array, stage: int) -> tuple[Array, Scalar]:
-        root, prior = (a[stage].reshape(block.shape[:-1]) for a in (scales, priors))
-        both = root[..., None] * root[..., None, :]
-        inverse, logdet = inverse_and_logdet(
-            both * block + prior[..., None] * jnp.eye(block.shape[-1], dtype=root.dtype)
-        )
-        return both * inverse, logdet.sum()
-
-    pivots = scales[0] ** 2 * equations._collect(0, weights[:, None])[:, 0] + priors[0]
-    equations = equations._replace(
-        first=scales[0] ** 2 / pivots, groups=jnp.zeros((0, 0, 0), scale.dtype)
-    )
-    logdet = jnp.log(pivots).sum()
-    if design.nested:
-        within_group = equations._stage(1)[0][..., None] % each
-        indicators = (within_group == jnp.arange(each)).sum(0, dtype=scale.dtype)
-        blocks = equations._collect(1, equations._without_first(indicators))
-        inverse, of_groups = inverted(blocks.reshape(groups, each, each), 1)
-        equations, logdet = equations._replace(groups=inverse), logdet + of_groups
-    if not dense:
-        return equations._replace(rest=jnp.zeros((0, 0), scale.dtype), logdet=logdet)
-    inverse, of_rest = inverted(equations._dense_block(equations._without_groups), 2)
-    return equations._replace(rest=inverse, logdet=logdet + of_rest)
-
-
-def _per_effect(design: Design, by_term: list, dtype: DTypeLike) -> Array:
-    """A vector over all effects, in which each has its term's value."""
-
-    def put(vector: Array, pair: tuple) -> Array:
-        return vector.at[pair[0]].set(pair[1], mode="drop")
-
-    return functools.reduce(
-        put, zip(design.places, by_term, strict=True), jnp.zeros(design.effects, dtype)
-    )
+    # Fixed terms come first among the dense ones, and at most one is in an earlier stage.
+    start = design.sizes.effects - design.sizes.dense
+    count = min(sum(term.levels for term in terms), design.sizes.dense)
+    information = eliminated(design, weights, Prior(0 * totals, kept)).information[:count, :count]
+    distinct = independent(information, (kept * totals)[start : start + count])
+    return replaced(kept, slice(start, start + count), distinct)

@@ -1,4 +1,4 @@
-"""Relationship matrices: from markers, and checks of those that users bring."""
+"""Relationship matrices: from markers, their scale, and checks of those that users bring."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import linalg
 
-from jaxge.arrays.numerics import compiled, safe_divide
+from jaxge.arrays.numerics import compiled, epsilon, safe_divide
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.shapes import Number
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -78,6 +79,22 @@ def _van_raden(calls: Array, ploidy: Number | None) -> Array:
     matrix = safe_divide(centred @ centred.T, (means * (1 - means / copies)).sum())
     typed = called.any(1)
     return matrix + jnp.diag(~typed * safe_divide(jnp.trace(matrix), typed.sum(dtype=calls.dtype)))
+
+
+def scaled_kinship(matrix: Float[Array, "n n"], tested: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The covariance of deviations from the tested genotypes' mean, whose variances average 1.
+
+    Environments have their own means, so what all genotypes share is no part of their variance.
+    """
+    shares = tested.astype(matrix.dtype) / namespace(tested).maximum(
+        tested.sum(dtype=matrix.dtype), 1
+    )
+    means = (matrix := (matrix + matrix.T) / 2) @ shares
+    centred = matrix - means[:, None] - means + shares @ means
+    size = shares @ centred.diagonal()
+    # Genotypes that are all alike leave only rounding error.
+    differ = size > 100 * epsilon(size) * (shares @ matrix.diagonal())
+    return centred * safe_divide(1, differ * size)
 
 
 def checked_kernel(

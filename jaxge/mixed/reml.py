@@ -1,43 +1,35 @@
-"""REML for a linear mixed model with independent random terms.
+"""REML for a linear mixed model with independent random terms, in NumPy or in JAX.
 
-The model, with fixed effects b, random terms u_k and plot weights W, is
+With fixed effects b and random terms u_k, the model is
 
-    y = X b + sum over k of Z_k u_k + e,    u_k ~ N(0, s2 ratio_k I),    e ~ N(0, s2 W^-1)
-
-With V_k = Z_k Z_k', H = W^-1 + sum of ratio_k V_k, and P the matrix that takes y to its weighted
-residuals, the residual variance is s2 = y'Py / df, and the ratios minimise
-
-    deviance = log|H| + log|X' H^-1 X| + df log(y'Py)
-
-Each step is Newton's, with the average information as its curvature. For V_0 = H and q_kl = y'P V_k
-P V_l P y, that is df (q_kl - q_0k q_0l / q_00) / q_00. A ratio that would go below 0 is held there,
-and a step that raises the deviance is tried again at a third of its length.
+    y = X b + sum over k of Z_k u_k + e,    u_k ~ N(0, variance_k I)
+    var(e_i) = known_i + residual variance of plot i's group / weight_i
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.jax_internals import LastingJvp
-from jaxge.arrays.numerics import compiled, epsilon, numerics, safe_divide
+from jaxge.arrays.numerics import compiled, epsilon, numerics, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import constant, namespace, sums_by
 from jaxge.arrays.shapes import Count, Flag, Scalar
 from jaxge.core import checks
 from jaxge.core.result import Status
 from jaxge.errors import ArgumentError
-from jaxge.kernels.definite import independent, inverse_and_logdet
+from jaxge.kernels.definite import independent
 from jaxge.mixed.design import Design
-from jaxge.mixed.equations import Equations, estimable_effects, factorised, in_blocks
+from jaxge.mixed.equations import Equations, Prior, estimable_effects, factorised
+from jaxge.mixed.search import Likelihood, Region, Variances, maximise, solved
 
-Ratios = Float[Array, " random"]
-# Evaluations of the likelihood before the status is `ITERATION_LIMIT`. It only guards against a
-# search that never settles.
-_MOST_STEPS = 200
+PerPlot = Float[Array, " plots"]
+# Each random term's variance at the start, over the residual's.
+_START = 0.3
 
 
 class Reml(NamedTuple):
@@ -45,7 +37,8 @@ class Reml(NamedTuple):
 
     Attributes:
         variances: Of each random term. Exactly 0 on the boundary; NaN if it cannot be estimated.
-        residual_variance: Of a plot of weight 1.
+        residual_variance: Of a plot of weight 1, beyond what is known; one for each group, if the
+            design has a `residual` factor.
         effects: Of each term's levels. A fixed effect that others account for is 0.
         residuals: Each plot less its fixed and random effects; 0 where it has no value.
         error_variances: Of each effect of the term asked for; see `reml`.
@@ -58,9 +51,9 @@ class Reml(NamedTuple):
     """
 
     variances: dict[str, Scalar]
-    residual_variance: Scalar
+    residual_variance: Float[Array, "*groups"]
     effects: dict[str, Float[Array, " levels"]]
-    residuals: Float[Array, " plots"]
+    residuals: PerPlot
     error_variances: Float[Array, " levels"] | None
     difference_variance: Scalar | None
     df: Count
@@ -69,32 +62,25 @@ class Reml(NamedTuple):
     status: Count
 
 
-class _Problem(NamedTuple):
-    """The data of one fit. `y` is in standard units, and 0 in the plots of weight 0."""
-
-    y: Float[Array, " plots"]
-    weights: Float[Array, " plots"]
-    design: Design
-    kept: Bool[Array, " effects"]
-    df: Scalar
-
-
 def reml(
     y: Float[ArrayLike, " plots"],
     design: Design,
     *,
     weights: Float[ArrayLike, " plots"] | None = None,
+    known_variances: Float[ArrayLike, " plots"] | None = None,
     errors_of: str | None = None,
 ) -> Reml:
     """Fit `y = fixed terms + random terms + residual` by restricted maximum likelihood.
 
     It takes average-information steps (Gilmour, Thompson and Cullis 1995) on variances that
-    may reach 0. Derivatives in `y` and `weights` are implicit, and hold such variances there.
+    may reach 0. A plain call runs in NumPy, and compiles nothing. Under a transformation the same
+    code runs in JAX; its derivatives are implicit, and hold a variance of 0 there.
 
     Args:
         y: One value for each plot; NaN where it has none.
         design: From `mixed_design`.
         weights: Inversely proportional to the plots' residual variances.
+        known_variances: Of a further error in each value, such as its squared standard error.
         errors_of: A term whose error variances are wanted. A random term gets those of its
             predictions. A fixed one gets least-squares means as its `effects`, in which the
             levels of each other fixed term count equally, and the variances of those.
@@ -110,7 +96,7 @@ def reml(
         >>> round(float(fit.variances["line"]), 2), round(float(fit.residual_variance), 2)
         (20.0, 2.0)
     """
-    y = checks.as_floats(y, "y")
+    y = checks.real_numbers(y, "y")
     if not isinstance(design, Design):
         raise TypeError("design must come from jaxge.mixed_design")
     if design.slots.shape[1:] != y.shape or y.ndim != 1:
@@ -118,220 +104,220 @@ def reml(
             f"y has shape {y.shape}, but the design has {design.slots.shape[-1]} plots; "
             "map over a stack of designs with jax.vmap"
         )
-    if weights is not None:
-        weights = checks.as_floats(weights, "weights")
-        checks.same_shape("weights", weights, y)
+    given: dict[str, Any] = {"weights": weights, "known_variances": known_variances}
+    for name in [name for name, values in given.items() if values is not None]:
+        given[name] = checks.real_numbers(given[name], name)
+        checks.same_shape(name, given[name], y)  # type: ignore[arg-type]
     if errors_of is not None:
         checks.choice("errors_of", errors_of, [term.name for term in design.terms])
-    return _reml(y, design, weights, errors_of)
-
-
-@compiled("errors_of")
-def _reml(y: Array, design: Design, weights: Array | None, errors_of: str | None) -> Reml:
-    weights = jnp.where(jnp.isnan(y), 0, 1 if weights is None else weights).astype(y.dtype)
-    valid = (jnp.isfinite(weights) & (weights >= 0) & ~jnp.isinf(y)).all()
-    seen = (weights > 0) & valid
-    count = seen.sum(dtype=y.dtype)
-    y, weights = jnp.where(seen, y, 0), jnp.where(seen, weights, 0)
-    offset, unit = lax.stop_gradient(
-        (safe_divide(y.sum(), count), safe_divide(weights.sum(), count))
+    arguments = y, design, *given.values()
+    if not all(map(checks.known, jax.tree.leaves(arguments))):
+        return _compiled(checks.as_floats(y), *arguments[1:], errors_of)
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(y.dtype, jnp.float32))
+    fit = fit_reml(*jax.device_get(arguments), errors_of=errors_of)
+    return jax.device_put(
+        jax.tree.map(lambda a: np.asarray(a, dtype if a.dtype.kind == "f" else a.dtype), fit)
     )
-    scale = lax.stop_gradient(jnp.abs(seen * (y - offset)).max())
-    scale = jnp.where(scale > 0, scale, 1)
-    y, weights = seen * (y - offset) / scale, safe_divide(weights, unit)
 
-    kept = estimable_effects(design, weights)
-    problem = _Problem(y, weights, design, kept, count - kept.sum(dtype=y.dtype))
-    ratios, (estimable, steps, converged) = _maximum(problem)
-    equations = factorised(design, weights, ratios, kept)
-    effects = equations.effects(y[:, None])[:, 0]
-    residuals = seen * (y - effects[design.slots].sum(0))
-    squares = jnp.maximum((weights * residuals) @ y, 0)
-    variance = scale**2 * jnp.where(problem.df > 0, safe_divide(squares, problem.df), jnp.nan)
 
-    by_name = {
-        term.name: scale * effects.at[places].get(mode="fill", fill_value=0)
-        for term, places in zip(design.terms, design.places, strict=True)
-    }
-    # Every level of the first fixed term is estimated, so it carries the mean.
-    level = next(term.name for term in design.terms if not term.random)
-    by_name[level] += offset * kept[design.places[design.number(level)]]
+def fit_reml(
+    y: Any, design: Design, weights: Any = None, known: Any = None, errors_of: str | None = None
+) -> Reml:
+    """`reml` of NumPy arrays, in float64, with NumPy's for results."""
+    with np.errstate(all="ignore"):
+        return _fit(np.asarray(y, float), design, weights, known, errors_of)  # type: ignore[arg-type]
+
+
+class _Problem(NamedTuple):
+    """The data of one fit, in units in which the variances are about 1.
+
+    Attributes:
+        y: Less a first estimate of the fixed effects; 0 in a plot without a value.
+        spread: What multiplies each plot's residual variance; 0 in such a plot.
+        known: The rest of its error's variance.
+        design: The terms.
+        fixed: The fixed effects that are estimated.
+        region: Of the variances: first the random terms', then the residuals'.
+    """
+
+    y: PerPlot
+    spread: PerPlot
+    known: PerPlot
+    design: Design
+    fixed: Bool[Array, " effects"]
+    region: Region
+
+    def equations(self, variances: Variances) -> tuple[Equations, Prior]:
+        xp, terms = namespace(self.y), len(self.design.order)
+        noise = self.known + self.spread * variances[terms:][self.design.residual]
+        # Just above 0, a term's trace can still be read from the inverse.
+        prior = Prior.of(self.design, variances[:terms] + epsilon(self.y) ** 2, self.fixed)
+        weights = xp.where(self.spread > 0, safe_divide(1, noise), 0)
+        return factorised(self.design, weights, prior), prior
+
+    def likelihood(self, variances: Variances) -> Likelihood:
+        (equations, prior), design = self.equations(variances), self.design
+        xp, weights, terms = namespace(self.y), equations.weights, len(design.order)
+        effects = equations.effects(self.y[:, None])[:, 0]
+        residuals = self.y - effects[design.slots].sum(0)
+        squares = weights @ residuals**2 + effects @ safe_divide(effects, prior.variance)
+        deviance = equations.logdet - xp.log(xp.where(weights > 0, weights, 1)).sum() + squares
+        # Z_k' P Z_k is G^-1 C^-1 Z'WZ, and a plot's own entry of P is w - w^2 z' C^-1 z.
+        covariances = equations.covariances()[1]
+        of_terms = (covariances @ weights)[np.array([*map(design.number, design.order)], int)]
+        of_plots = self.spread * weights * (1 - weights * covariances.sum(0))
+        traces = xp.append(
+            of_terms / (variances[:terms] + epsilon(self.y) ** 2),
+            sums_by(design.residual, of_plots, len(variances) - terms),
+        )
+        working = _working(design, self.spread, weights * residuals)
+        information = equations.projected_products(working)
+        return Likelihood(deviance, traces, weights * residuals @ working, information)
+
+
+def _working(design: Design, spread: PerPlot, py: PerPlot) -> Float[Array, "plots variances"]:
+    """V_k P y for each variance."""
+    xp, sums = namespace(py), sums_by(design.slots, py, design.sizes.effects)
+    of_terms = [sums[design.slots[design.number(name)]] for name in design.order]
+    groups = design.residual[:, None] == np.arange(design.residuals or 1)
+    return xp.column_stack([*of_terms, groups * (spread * py)[:, None]])
+
+
+def _distinct(equations: Equations, spread: PerPlot) -> Bool[Array, " variances"]:
+    """The variances that can be told from the residual's and from those before them.
+
+    That depends on the design alone, so any values will show it.
+    """
+    xp, design = namespace(spread), equations.design
+    probe = xp.asarray(np.random.default_rng(0).normal(size=(len(spread), 1)), spread.dtype)
+    py = equations.weights * (probe - equations.fit(equations.effects(probe)))[:, 0]
+    groups = design.residuals or 1
+    working = xp.roll(_working(design, spread, py), groups, 1)
+    sizes = equations.weights @ working**2
+    # Rounding alone would otherwise give a term that the fixed ones absorb a size.
+    sizes += 1e-3 * (equations.weights @ probe[:, 0] ** 2) / groups
+    return xp.roll(independent(equations.projected_products(working), sizes), -groups)
+
+
+def _fit(
+    y: Array, design: Design, weights: Array | None, known: Array | None, errors_of: str | None
+) -> Reml:
+    xp, eps, terms = namespace(y), epsilon(y), len(design.order)
+    weights = xp.where(xp.isnan(y), 0, 1 if weights is None else weights).astype(y.dtype)
+    known = xp.where(weights > 0, 0 if known is None else known, 0).astype(y.dtype)
+    valid = (xp.isfinite(weights) & (weights >= 0) & (known >= 0) & ~xp.isinf(y)).all()
+    seen = (weights > 0) & (known < np.inf) & valid
+    y, weights, known = (xp.where(seen, a, 0) for a in (y, weights, known))
+    count = seen.sum(dtype=y.dtype)
+    unit, size = constant((safe_divide(weights.sum(), count), abs(y).max()))
+    size = xp.where(size > 0, size, 1)
+    y, weights, known = y / size, safe_divide(weights, unit), known / size / size
+
+    # A fit at the starting variances gives the level and the scale, which are then taken out.
+    fixed, spread = estimable_effects(design, weights), safe_divide(1, weights)
+    df = count - fixed.sum(dtype=y.dtype)
+    prior = Prior.of(design, xp.full(terms, _START, y.dtype), fixed)
+    first = factorised(design, constant(weights), prior)
+    level = fixed * first.effects(constant(y)[:, None])[:, 0]
+    y = seen * (y - level[design.slots].sum(0))
+    exact = (
+        sums_by(design.residual, (seen & (known == 0)).astype(y.dtype), design.residuals or 1) > 0
+    )
+    typical = xp.where(exact.any(), 0, safe_divide(count, safe_divide(1, known).sum()))
+    scale = constant(
+        safe_sqrt(safe_divide(first.projected_products(y[:, None])[0, 0], df) + typical)
+    )
+    varies = scale > 30 * eps
+    scale = xp.where(varies, scale, 1)
+
+    estimable, none = _distinct(first, constant(spread)), xp.zeros(terms, y.dtype)
+    # Below this a residual variance counts as 0, for its slope would be all rounding error.
+    least = xp.append(none, xp.full(len(exact), eps**0.45, y.dtype))
+    region = Region(least, xp.append(none, exact.astype(y.dtype) / 10), estimable & varies)
+    problem = _Problem(y / scale, spread, known / scale**2, design, fixed, region)
+    variances, (steps, converged) = (_searched if xp is np else _maximum)(problem)
+
+    equations, scale = problem.equations(variances)[0], scale * size
+    effects = scale * equations.effects(problem.y[:, None])[:, 0]
+    residuals = seen * (size * y - effects[design.slots].sum(0))
+    effects = xp.append(effects + size * level, xp.zeros(1, y.dtype))
+    by_name = {term.name: effects[at] for term, at in zip(design.terms, design.places, strict=True)}
+    square = xp.where(df > 0, varies * scale**2, np.nan)
     errors = differences = None
     if errors_of is not None:
         shares, errors, differences = _errors(equations, errors_of)
-        errors, differences = variance * errors, variance * differences
         if errors_of not in design.order:
-            estimates = effects[design.places[design.number(errors_of)]]
-            by_name[errors_of] = jnp.where(
-                jnp.isnan(errors) & (problem.df > 0),
-                jnp.nan,
-                offset + scale * (estimates + shares @ effects),
-            )
-    converged &= valid & (problem.df > 0)
-    status = jnp.select(
-        [~valid, (problem.df <= 0) | (converged & ~estimable.all()), ~converged],
+            means = by_name[errors_of] + shares @ effects[:-1]
+            by_name[errors_of] = xp.where(xp.isnan(errors), np.nan, means)
+        errors, differences = square * errors, square * differences
+    variances = xp.where(estimable, square * (variances > least) * variances, np.nan)
+    converged &= valid & (df > 0)
+    status = xp.select(
+        [~valid, (df <= 0) | (converged & ~estimable.all()), ~converged],
         [Status.NON_FINITE, Status.NOT_ESTIMABLE, Status.ITERATION_LIMIT],
         Status.CONVERGED,
     )
     return Reml(
-        dict(zip(design.order, jnp.where(estimable, variance * ratios, jnp.nan), strict=True)),
-        variance * unit,
+        dict(zip(design.order, variances[:terms], strict=True)),
+        unit * (variances[terms:] if design.residuals else variances[-1]),
         by_name,
-        scale * residuals,
+        residuals,
         errors,
         differences,
-        problem.df.astype(jnp.int32),
+        df.astype(np.int32),
         steps,
         converged,
-        status.astype(jnp.int32),
+        status.astype(np.int32),
     )
 
 
-def _deviance(ratios: Ratios, problem: _Problem) -> tuple[Scalar, Equations]:
-    """Minus twice the restricted log-likelihood, at the best residual variance."""
-    equations = factorised(problem.design, problem.weights, ratios, problem.kept)
-    squares = equations.project(problem.y[:, None])[:, 0] @ problem.y
-    return equations.logdet + problem.df * jnp.log(squares + _floor(problem)), equations
+_compiled = compiled("errors_of")(_fit)
 
 
-def _floor(problem: _Problem) -> Scalar:
-    """The sum of squares below which all is rounding error."""
-    y = problem.y
-    return epsilon(y) ** 0.75 * (y @ y) + jnp.finfo(y.dtype).tiny ** 0.25
-
-
-def _information(equations: Equations, y: Float[Array, " plots"]) -> tuple[Array, Array]:
-    """y'P V_k P V_l P y for the residual and each random term, and each one's size before P."""
-    design = equations.design
-    py = equations.project(y[:, None])[:, 0]
-    sums = jnp.zeros(design.effects, y.dtype).at[design.slots].add(py)
-    working = jnp.stack([y, *(sums[design.slots[design.number(name)]] for name in design.order)], 1)
-    return working.T @ equations.project(working), equations.weights @ jnp.square(working)
-
-
-class _Search(NamedTuple):
-    ratios: Ratios
-    deviance: Scalar
-    direction: Ratios
-    length: Scalar
-    estimable: Bool[Array, " random"]
-    steps: Count
-    done: Flag
-
-
-@LastingJvp
-def _maximum(problem: _Problem) -> tuple[Ratios, tuple[Bool[Array, " random"], Count, Flag]]:
-    """The variance ratios, which of them can be estimated, the steps, and whether it settled."""
-    count, eps = len(problem.design.order), epsilon(problem.y)
-    zeros = jnp.zeros(count, problem.y.dtype)
-    if not count:
-        return zeros, (zeros > 0, jnp.int32(0), jnp.array(True))
-    # The last digits cost a third of the time, which only a small design can spare.
-    tolerance = max(3 * eps**0.5, 1e-5 * (len(problem.y) > 5000))
-    # Whether terms can be told apart depends on the design alone, so any values will show it.
-    probe = np.random.default_rng(0).normal(size=len(problem.y)).astype(problem.y.dtype)
-
-    def step(state: _Search) -> _Search:
-        probing = state.steps == 0
-        tried = jnp.maximum(state.ratios + state.length * state.direction, 0)
-        (deviance, equations), slope = jax.value_and_grad(_deviance, has_aux=True)(tried, problem)
-        gram, sizes = _information(equations, jnp.where(probing, probe, problem.y))
-        # Rounding alone would otherwise give a term that the fixed ones absorb a size.
-        distinct = independent(gram, sizes + 1e-3 * sizes[0])[1:]
-        squares = gram[0, 0] + _floor(problem)
-        curvature = (gram[1:, 1:] - jnp.outer(gram[0, 1:], gram[0, 1:]) / squares) * (
-            problem.df / squares
-        )
-        free = state.estimable & ((tried > 0) | (slope < 0))
-        direction = -_solve(curvature, slope, free, damping=eps**0.5)
-        # Far from the maximum, a flat likelihood gives wild steps.
-        direction /= jnp.maximum(1, (jnp.abs(direction) / (10 * tried + 1)).max())
-        moves = jnp.abs(jnp.maximum(tried + direction, 0) - tried) / (tried + 1e-3)
-        settled = (
-            (moves.max() < tolerance)
-            | (-slope @ direction < 10 * eps)
-            | (gram[0, 0] < 30 * _floor(problem))
-        )
-        better = deviance <= state.deviance + 30 * eps * (jnp.abs(deviance) + problem.df)
-        steps = state.steps + 1
-        return jax.tree.map(
-            lambda *ways: jnp.select([probing, better], ways[:2], ways[2]),
-            state._replace(
-                ratios=state.ratios * distinct,
-                estimable=distinct,
-                steps=steps,
-                done=~distinct.any(),
-            ),
-            _Search(
-                tried, deviance, direction, jnp.ones_like(deviance), state.estimable, steps, settled
-            ),
-            state._replace(length=state.length / 3, steps=steps, done=state.length < 1e-6),
-        )
-
-    one = jnp.ones((), zeros.dtype)
-    first = _Search(
-        zeros + 0.3, one * jnp.inf, zeros, one, zeros == 0, jnp.int32(0), jnp.array(False)
+def _searched(problem: _Problem) -> tuple[Variances, tuple[Count, Flag]]:
+    xp, free = namespace(problem.y), problem.region.free
+    start = xp.where(np.arange(len(free)) < len(problem.design.order), _START * free, 1)
+    found = maximise(
+        problem.likelihood, start.astype(problem.y.dtype), problem.region, len(problem.y)
     )
-    last = lax.while_loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), step, first)
-    return last.ratios, (last.estimable, last.steps, last.done)
+    return found.variances, (found.steps, found.converged)
+
+
+_maximum = LastingJvp(_searched)
 
 
 @_maximum.defjvp
 @numerics
 def _maximum_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[tuple, tuple]:
+    """At the maximum the slope is 0, whatever the data."""
     (problem,), (moved,) = primals, tangents
-    ratios, report = _maximum(problem)
+    variances, report = _maximum(problem)
+
+    def slope(variances: Variances, data: tuple[Array, ...]) -> Variances:
+        found = _Problem(*data, *problem[3:]).likelihood(variances)  # type: ignore[call-arg,arg-type]
+        return found.traces - found.squares
+
+    pushed = jax.jvp(lambda data: slope(variances, data), (problem[:3],), (moved[:3],))[1]
+    free = problem.region.free & (variances > problem.region.least)
+    tangent = -solved(jax.jacfwd(slope)(variances, problem[:3]), pushed, free, damping=0)
     no_tangent = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), report)
-    if not len(ratios):
-        return (ratios, report), (ratios, no_tangent)
-
-    def slope(ratios: Ratios, y: Array, weights: Array) -> Ratios:
-        return jax.grad(_deviance, has_aux=True)(ratios, problem._replace(y=y, weights=weights))[0]
-
-    given = problem.y, problem.weights
-    pushed = jax.jvp(functools.partial(slope, ratios), given, (moved.y, moved.weights))[1]
-    tangent = -_solve(jax.jacfwd(slope)(ratios, *given), pushed, ratios > 0, damping=0)
-    return (ratios, report), (tangent * jnp.where(report[2], 1, jnp.nan), no_tangent)
-
-
-def _solve(curvature: Array, slope: Ratios, free: Array, damping: float) -> Ratios:
-    """A Newton step in the free ratios."""
-    diagonal = jnp.where(free, damping * (jnp.abs(jnp.diagonal(curvature)) + damping), 1)
-    inverse, _ = inverse_and_logdet(
-        jnp.where(jnp.outer(free, free), curvature, 0) + jnp.diag(diagonal)
-    )
-    return inverse @ jnp.where(free, slope, 0)
+    return (variances, report), (tangent * jnp.where(report[1], 1, jnp.nan), no_tangent)
 
 
 def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], Array, Scalar]:
     """The other effects' share in a mean, each level's error variance, and that of a difference."""
-    design, dtype = equations.design, equations.weights.dtype
+    design, xp = equations.design, namespace(equations.weights)
+    present = sums_by(design.slots, equations.weights, design.sizes.effects) > 0
+
+    def evenly(term: str) -> Array:
+        own = (present & (design.term_of == design.number(term))).astype(equations.weights.dtype)
+        return safe_divide(own, own.sum())
+
+    average, diagonal = evenly(name), equations.covariances()[0]
+    others = [term.name for term in design.terms if not term.random and term.name != name]
+    shares = sum(map(evenly, () if name in design.order else others), 0 * average)
+    with_shares, with_average = equations.solve(xp.column_stack([shares, average])).T
+    variances = xp.where(present, diagonal + 2 * with_shares + shares @ with_shares, np.nan)
+    differences = safe_divide(2 * average @ (diagonal - with_average), 1 - average.max())
     places = design.places[design.number(name)]
-    counts = jnp.zeros(design.effects, dtype).at[design.slots].add(equations.weights)
-    present = (counts > 0).astype(dtype)
-    shares = jnp.zeros_like(present)
-    for term, other in zip(design.terms, design.places, strict=True):
-        if name not in design.order and not term.random and term.name != name:
-            shares = shares.at[other].set(safe_divide(present[other], present[other].sum()))
-
-    def variances(numbers: Array) -> Array:
-        is_level = jnp.arange(design.effects)[:, None] == jnp.asarray(places).at[numbers].get(
-            mode="clip"
-        )
-        contrasts = is_level + shares[:, None]
-        solved = equations.solve(contrasts)
-        used = present.at[places].get(mode="fill", fill_value=0)
-        return jnp.stack(
-            [
-                (contrasts * solved).sum(0),
-                used @ solved.at[places].get(mode="fill", fill_value=0)
-                + used.sum() * (shares @ solved),
-            ]
-        )
-
-    diagonal, row_sums = in_blocks(variances, len(places), len(equations.weights) + design.effects)
-    used = present.at[places].get(mode="fill", fill_value=0)
-    levels = used.sum()
-    centred_trace = used @ diagonal - safe_divide(used @ row_sums, levels)
-    differences = 2 * safe_divide(centred_trace, levels - 1)
-    return shares, jnp.where(used > 0, diagonal, jnp.nan), differences
+    return shares, xp.append(variances, xp.full(1, np.nan, variances.dtype))[places], differences

@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import special
 
-from jaxge.arrays.numerics import compiled
-from jaxge.arrays.numpy_or_jax import ratio
+from jaxge.arrays.numerics import compiled, safe_divide
 from jaxge.arrays.shapes import Draws, Matrix, Number
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -101,12 +100,12 @@ def pool_of(estimates: Array, variances: Array, complete_df: Number | None) -> P
     xp, m = estimates.__array_namespace__(), len(estimates)
     within, between = variances.mean(0), estimates.var(0, ddof=1)
     variance = within + (1 + 1 / m) * between
-    share = ratio((1 + 1 / m) * between, variance)
+    share = safe_divide((1 + 1 / m) * between, variance)
     inverse_df = xp.square(share) / (m - 1)
     if complete_df is not None:
         observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
         # With no variance within, there are no complete-data degrees of freedom to lose.
-        inverse_df += xp.where(within > 0, ratio(1, xp.asarray(observed_df)), 0)
+        inverse_df += xp.where(within > 0, safe_divide(1, xp.asarray(observed_df)), 0)
     return Pooled(estimates.mean(0), xp.sqrt(variance), 1 / inverse_df, within, between, share)
 
 

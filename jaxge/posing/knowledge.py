@@ -45,7 +45,7 @@ def pose(
     posed = with_kinship(trial, given)
     if name in catalogue.SHRINKAGE:
         posed = _with_weights_and_bounds(posed, rest)
-        for unknown in rest.keys() - ({"params"} if name != catalogue.STACK else set()):
+        for unknown in rest.keys() - {"params"}:
             raise TypeError(f"{name} got an unexpected keyword argument {unknown!r}")
     posed = posed._replace(options=rest)
     if name == catalogue.DEFAULT:

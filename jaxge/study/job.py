@@ -1,7 +1,6 @@
 """A study's settings once traced: what identifies them, and how one block is run."""
 
 import functools
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +11,10 @@ from jax.sharding import Mesh
 from jaxge.batching.binding import Bound, Method
 from jaxge.batching.devices import replicated
 from jaxge.core.closures import Closure
-from jaxge.study import format1, identity, scoring
+from jaxge.study import identity, scoring
 from jaxge.study.scoring import Design, Metric, Scheme
 from jaxge.study.streams import Streams
-from jaxge.study.tables import Given, Tables
+from jaxge.study.tables import Tables
 
 
 @dataclass(frozen=True)
@@ -50,15 +49,11 @@ class Job:
         return tuple(np.stack(part, -3)[..., :size] for part in parts)
 
     def identity(
-        self, named: dict[str, Method], scheme: Scheme, for_a_folder: bool, version: int
+        self, named: dict[str, Method], scheme: Scheme, for_a_folder: bool
     ) -> dict[str, Any]:
-        """The settings as JSON, the way that this format describes them.
-
-        If they are `for_a_folder`, one that cannot be told is refused.
-        """
-        by_name = identity.of_library_function if version > 2 else lambda _: None
+        """The settings as JSON. If they are `for_a_folder`, one that cannot be told is refused."""
         described = {
-            name: by_name(self.metrics[name])
+            name: identity.of_library_function(self.metrics[name])
             or identity.of_function(f"the metric {name!r}", metric, for_a_folder)
             for name, metric in self.own_metrics.items()
         }
@@ -73,27 +68,9 @@ class Job:
                 [name, described.get(name, metric)] for name, metric in self.metrics.items()
             ],
             "scheme": self.design.scheme
-            or by_name(scheme)
+            or identity.of_library_function(scheme)
             or [
                 identity.of_function("scheme", each, for_a_folder)
                 for each in self.design.at_each_rate
             ],
         }
-
-    def as_in_format_1(self, header: dict[str, Any], named: dict[str, Method]) -> dict[str, Any]:
-        """The settings that format 1 described in another way."""
-        methods = format1.describe(list(named.items()))
-        saved = header["settings"]["methods"]
-        # The command line wrote the default as the stack.
-        texts = {
-            json.dumps(m).replace('"jaxge.impute"', '"jaxge.stacked_shrinkage"')
-            for m in (methods, saved)
-        }
-        settings = {
-            "methods": saved if len(texts) == 1 else methods,
-            "metrics": format1.describe(list(self.metrics.items())),
-        }
-        if isinstance(self.tables, Given):
-            x, observed = jax.device_get(self.tables)
-            settings["table"] = format1.describe(np.where(observed, x, np.nan))
-        return settings

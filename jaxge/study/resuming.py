@@ -1,7 +1,6 @@
 """Whether a folder holds the study that is asked for."""
 
 import json
-import re
 from typing import Any
 
 import numpy as np
@@ -10,69 +9,56 @@ from jaxge.core.result import Status
 from jaxge.errors import StudyError
 from jaxge.study.job import Job
 from jaxge.study.results import Block
-from jaxge.study.storage import Folder, digest, software, spans
+from jaxge.study.storage import VERSION, Folder, digest, software, spans
 
 # Stored masks that are run again, where functions cannot be told by their programs.
 _MASKS_CHECKED = 64
-# How format 1 described a function.
-_BYTECODE = re.compile(r"[\w<>]+ sha256:")
 
 
 def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> None:
     """Refuse other settings. Otherwise note this software, and make room for a larger count."""
     header, wanted = files.header, json.loads(json.dumps(settings))
+    if header["begun_as"] < VERSION:
+        raise StudyError(
+            f"{files.path} holds a study that was begun in format {header['begun_as']}. "
+            "`open_study` reads it, but it cannot be resumed or extended: use another folder, or "
+            "finish it with jaxge 0.3"
+        )
     saved, count = header["settings"], wanted.pop("count")
     differing = [name for name in wanted if wanted[name] != saved.get(name)]
     recognised = digest([software(), wanted])
-    # A program reads differently under other versions of jaxge or JAX, as bytecode does of Python.
-    retraced = header["software"][:1] != [software()] or header["begun_as"] == 1
+    # Under other versions of jaxge or JAX a program reads differently, and a revision of a method
+    # may leave this use of it as it was.
+    retraced = header["software"][:1] != [software()]
     refused = [n for n in differing if not (retraced and _alike(wanted[n], saved.get(n)))]
     if count < saved["count"] and count not in (part["count"] for part in header["parts"]):
         refused.append("count")
-    for function in _revised(wanted["methods"], saved.get("methods")) if refused else ():
-        raise StudyError(
-            f"{files.path} holds a study with other methods: an earlier {function}, whose values "
-            "have changed since. It can be opened but not resumed. Use another folder, or finish "
-            f"it with jaxge {header['software'][0]['jaxge']}"
-        )
     if refused:
         raise StudyError(
             f"{files.path} holds a study with other {', '.join(refused)}; repeat its settings "
             f"(they are in study.json) or use another folder{_hint(header)}"
         )
-    if header["begun_as"] == 1:
-        _check_stored_scores(files, job, differing or ["methods"], required=bool(differing))
-    elif differing and recognised not in header["recognised"]:
-        _check_stored_scores(files, job, differing, required=True)
+    if differing and recognised not in header["recognised"]:
+        _check_stored_scores(files, job, differing)
         files.amend(recognised=[*header["recognised"], recognised])
-    if header["version"] > 1 and software() not in header["software"]:
+    if software() not in header["software"]:
         files.amend(software=[*header["software"], software()])
     if count > saved["count"]:
         files.extend(count, block)
 
 
-def _revised(wanted: Any, saved: Any) -> list[str]:
-    """The built-in functions that both name, at different revisions."""
-    if isinstance(wanted, list) and isinstance(saved, list):
-        return [name for pair in zip(wanted, saved, strict=False) for name in _revised(*pair)]
-    if all(isinstance(side, dict) and "revision" in side for side in (wanted, saved)):
-        earlier = saved["function"] == wanted["function"] and saved["revision"] < wanted["revision"]
-        return [wanted["function"]] * earlier
-    return []
-
-
 def _alike(wanted: Any, saved: Any) -> bool:
-    """Equal, but for the digests of programs. The same program must read the same numbers."""
+    """Equal, but for revisions and digests of programs. One program must read the same numbers."""
     if isinstance(wanted, list) and isinstance(saved, list):
         return len(wanted) == len(saved) and all(map(_alike, wanted, saved))
     if all(isinstance(side, dict) and "program" in side for side in (wanted, saved)):
         return wanted["program"] != saved["program"] or wanted == saved
-    if all(isinstance(side, str) and _BYTECODE.match(side) for side in (wanted, saved)):
-        return wanted.split()[0] == saved.split()[0]
+    if all(isinstance(side, dict) and "revision" in side for side in (wanted, saved)):
+        return wanted | {"revision": saved["revision"]} == saved
     return wanted == saved
 
 
-def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: bool) -> None:
+def _check_stored_scores(files: Folder, job: Job, doubted: list[str]) -> None:
     """Refuse to go on unless stored blocks come out again."""
     header, checked = files.header, 0
     for first, masks, size in spans(header["parts"], header["settings"]["count"]):
@@ -88,7 +74,7 @@ def _check_stored_scores(files: Folder, job: Job, doubted: list[str], required: 
                 f"no longer gives the scores that are stored. Use another folder{_hint(header)}"
             )
         checked += masks
-    if required and not checked:
+    if not checked:
         raise StudyError(
             f"{files.path} holds a study that may have other {', '.join(doubted)}, and no finished "
             "block to check that against; use another folder"
@@ -107,7 +93,7 @@ def _agree(again: Block, saved: Block) -> np.ndarray:
 
 
 def _hint(header: dict[str, Any]) -> str:
-    first = next(iter(header["software"]), software())
+    first = header["software"][0]
     if first == software():
         return ""
     return (

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,16 +15,15 @@ from jaxtyping import Float
 
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching import chunks, devices
-from jaxge.batching.binding import Bound, Method
+from jaxge.batching.binding import Method
 from jaxge.core import checks
-from jaxge.default.plan import as_in_format_1
 from jaxge.errors import ArgumentError
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
 from jaxge.study.results import Block, Study
 from jaxge.study.resuming import resume
 from jaxge.study.scoring import DEFAULT_METRICS, Metric, Scheme
-from jaxge.study.storage import VERSION, Folder, Span, StudyWarning, spans, warn_of_nested_keys
+from jaxge.study.storage import Folder, Span, spans
 from jaxge.study.streams import Streams
 from jaxge.study.tables import tables_of
 
@@ -98,23 +96,18 @@ def simulate(
 
     hosts.agree(folder is None)
     files = None if folder is None else Folder(folder)
-    header = hosts.from_leader(files.read) if files else {}
-    begun_as = header.get("begun_as", VERSION)
-    bound = _bound(named, key, table, begun_as)
-    job = Job(design, Streams(key, nested=begun_as < 3), tables, bound, user_metrics, scored, mesh)
+    bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
+    job = Job(design, Streams(key), tables, bound, user_metrics, scored, mesh)
     settings = {
-        **job.identity(named, scheme, files is not None, begun_as),
+        **job.identity(named, scheme, files is not None),
         "rates": rates,
         "count": int(count),
         "estimable": bool(estimable),
     }
     hosts.agree(settings)
-    if begun_as == 1:
-        settings |= job.as_in_format_1(header, named)
-    header, waiting = hosts.from_leader(lambda: _prepare(files, header, job, settings, size))
+    header, waiting = hosts.from_leader(lambda: _prepare(files, job, settings, size))
     if files:
         files.header = header
-        warn_of_nested_keys(header, any("key" in method.free for method in bound.values()))
     if progress:
         progress(count - sum(masks for _, masks, _ in waiting))
 
@@ -143,24 +136,6 @@ def _run(job: Job, waiting: list[Span]) -> Iterator[list[Block]]:
             ]
 
 
-def _bound(named: dict[str, Method], key: Key, table: Any, begun_as: int) -> dict[str, Bound]:
-    """The methods, traced. In a study of format 1, `impute` is the stack wherever it is called."""
-    bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
-    if begun_as > 1:
-        return bound
-    with as_in_format_1(True):
-        then = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
-    digests = {n: {b[n].run.program.fingerprint.digest for b in (bound, then)} for n in named}
-    if changed := [repr(name) for name in named if len(digests[name]) > 1]:
-        warnings.warn(
-            "this study was begun when jaxge.impute was stacked_shrinkage, so that is what "
-            f"{', '.join(changed)} goes on with; use another folder for today's default",
-            StudyWarning,
-            stacklevel=3,
-        )
-    return then
-
-
 def named_methods(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
     """The methods by name. Those in a list are named after their functions and options."""
     if isinstance(methods, Mapping):
@@ -183,14 +158,14 @@ def _label(method: Method) -> str:
 
 
 def _prepare(
-    files: Folder | None, header: dict[str, Any], job: Job, settings: dict[str, Any], size: int
+    files: Folder | None, job: Job, settings: dict[str, Any], size: int
 ) -> tuple[dict[str, Any], list[Span]]:
     """Begin or resume. Returns the folder's header, and the blocks that are still to run."""
     count = settings["count"]
     if files is None:
         return {}, list(spans([{"count": count, "block": size}], count))
-    if header:
-        files.header = header
+    files.header = files.read()
+    if files.header:
         resume(files, job, settings, size)
     else:
         files.begin(settings, size)

@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 
 import jaxge
 from jaxge.errors import StudyError
+from jaxge.files.archive import DAMAGE, read_arrays
 from jaxge.files.atomic import atomic_write
 from jaxge.study.results import Block, Study
 
@@ -24,7 +24,7 @@ Span = tuple[int, int, int]
 
 
 class StudyWarning(UserWarning):
-    """A study goes on in a way that its caller may not expect."""
+    """A stored study's scores may not be what its reader expects."""
 
 
 def software() -> dict[str, str]:
@@ -92,12 +92,7 @@ class Folder:
         """Make room for masks up to `count`. The blocks that are there stay as they are."""
         settings = self.header["settings"]
         part = {"count": count, "block": min(block, count - settings["count"])}
-        # Readers of the earlier formats would take the blocks to be all of one size.
-        self.amend(
-            version=VERSION,
-            parts=[*self.header["parts"], part],
-            settings=settings | {"count": count},
-        )
+        self.amend(parts=[*self.header["parts"], part], settings=settings | {"count": count})
 
     def save(self, block: Block) -> None:
         """Write one block, whole or not at all."""
@@ -108,10 +103,10 @@ class Folder:
     def load(self, first: int, masks: int) -> Block | None:
         """One block, or None if it is absent, damaged or of another study."""
         try:
-            with (self.path / _name(first)).open("rb") as file, np.load(file) as archive:
-                block = Block(int(archive["first"]), *(archive[name] for name in Block._fields[1:]))
-                study = archive["study"].item() if "study" in archive else None
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            arrays = read_arrays(self.path / _name(first))
+            block = Block(int(arrays["first"]), *(arrays[name] for name in Block._fields[1:]))
+            study = arrays["study"].item() if "study" in arrays else None
+        except DAMAGE:
             return None
         settings = self.header["settings"]
         shape = (*(len(settings[part]) for part in ("metrics", "methods", "rates")), masks)
@@ -186,17 +181,21 @@ def _name(first: int) -> str:
     return f"block-{first:012d}.npz"
 
 
-def warn_of_nested_keys(header: dict[str, Any], keyed_method: bool = False) -> None:
-    """Where a scheme that is a function could reach the key of the table or of a method."""
+def _warn_of_nested_keys(header: dict[str, Any]) -> None:
+    """Where a scheme that is a function could reach the key of the table or of a method.
+
+    A header does not say whether a method took a key, but only a user's own or `gabriel_mi` can.
+    """
     settings = header["settings"]
     own_scheme = not isinstance(settings.get("scheme", ""), str)
     generated = isinstance(settings["table"], dict)
-    if header["begun_as"] < 3 and own_scheme and (keyed_method or generated):
+    keyed = any(not (isinstance(m, dict) and "revision" in m) for _, m in settings["methods"])
+    if header["begun_as"] < 3 and own_scheme and (keyed or generated):
         warnings.warn(
-            f"this study was begun in format {header['begun_as']} and keeps its keys, which could "
+            f"this study was begun in format {header['begun_as']} with keys that could "
             "collide: a scheme that splits or folds its key may draw the same numbers as the "
-            "generated table or a method, and bias the scores. Use another folder for independent "
-            "keys",
+            "generated table or a method, and bias the scores. Run it in another folder for "
+            "independent keys",
             StudyWarning,
             stacklevel=3,
         )
@@ -208,5 +207,5 @@ def open_study(folder: str | os.PathLike[str]) -> Study:
     files.header = files.read()
     if not files.header:
         raise StudyError(f"{files.path} has no readable study.json: there is no such file")
-    warn_of_nested_keys(files.header)
+    _warn_of_nested_keys(files.header)
     return files.study(files.header["settings"]["count"])

@@ -38,14 +38,20 @@ class Run(NamedTuple):
         """Prepare the method of this name or, with `draws`, its multiple imputation."""
         problem, options = posed.problem, posed.options
         key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
-        if name in catalogue.SHRINKAGE:
-            plan = Plan.of(problem, name, draws=bool(draws), pad=True)
+        if name == catalogue.DEFAULT:
+            plan = Plan.of(problem, pad=True)
             method: Any = functools.partial(stages.complete, plan=plan, **options)
             if draws:
                 count = checks.size("draws", draws, 2)
                 method = functools.partial(proper.draw, key=key, count=count, **method.keywords)
-            return cls(plan.method, method, problem.padded(plan.padded_to))
+            return cls(name, method, problem.padded(plan.padded_to))
         function, shape = catalogue.function(name), table_shape(*problem.x.shape)
+        if name == catalogue.NETWORK:
+            if draws:
+                given = {"method": function, "key": key, "draws": draws}
+                function, options = proper.multiple_impute, given | options
+            method = functools.partial(_with_weights, function=function, **options)
+            return cls(name, method, problem.padded(shape))
         if draws and name == "gabriel":
             given = {"error_variance": posed.trial.cell_error_variance, "key": key, "draws": draws}
             function, options = jaxge.gabriel_mi, given | options
@@ -74,9 +80,15 @@ def _on_the_table(function: Callable[..., Any], problem: Problem, **options: Any
     return function(x=problem.x, observed=problem.observed, **padding, **options)
 
 
+def _with_weights(function: Callable[..., Any], problem: Problem, **options: Any) -> Any:
+    return _on_the_table(
+        function, problem, weights=problem.weights, bounds=problem.bounds, **options
+    )
+
+
 def no_draws(name: str, draws: int) -> ArgumentError:
     """The error for asking draws of a method that cannot give them."""
     return ArgumentError(
-        "draws come from the default method, learned-shrinkage, stacked-shrinkage, gabriel or "
+        "draws come from the default method, learned-shrinkage, gabriel or "
         f"dfmi (always 5), not {draws} from {name}"
     )

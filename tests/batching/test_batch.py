@@ -97,7 +97,7 @@ def test_the_study_step_lowers_for_accelerators():
 
     def step(x, first):
         key = jax.random.key(0)
-        given = Streams(key, nested=False), Given(x, x == x)
+        given = Streams(key), Given(x, x == x)
         design = scoring.design("exact", (0.2,), True, key, x)
         drawn = scoring.draw_block(design, *given, first, 8, None)
         method = scoring.bound_method(jaxge.gabriel, key, x)
@@ -142,7 +142,6 @@ def test_gradient_memory_is_flat_in_the_sweeps():
     [
         jaxge.impute,
         jaxge.learned_shrinkage,
-        jaxge.stacked_shrinkage,
         jaxge.em_ammi,
         jaxge.ammi,
         jaxge.stability,
@@ -162,7 +161,7 @@ def test_no_batched_lapack_call_reaches_the_cpu(function):
 def test_devices_never_wait_for_each_other_during_the_work():
     # XLA aborts the process when a CPU device waits a minute in a collective.
     mesh, x, key = devices.default_mesh(None), table(), jax.random.key(0)
-    bound, given = binding.bind(jaxge.em_svd, {}, x), (Streams(key, False), Given(x, mask()))
+    bound, given = binding.bind(jaxge.em_svd, {}, x), (Streams(key), Given(x, mask()))
     drawing = (scoring.design("random", (0.2,) * 3, False, key, x), *given, np.uint32(0), 7, mesh)
     studied = scoring.bound_method(jaxge.em_svd, key, x)
     programs = (

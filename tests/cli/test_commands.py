@@ -45,21 +45,24 @@ def frame(result):
 def test_kept_programs_follow_the_data_and_options_and_survive_damage(tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "start", lambda *_, **__: tmp_path)
 
-    def check(x, rank, programs):
+    def check(x, rank):
         text = pd.DataFrame(x, TRIAL.genotypes, TRIAL.environments).to_csv(index_label="genotype")
         found = frame(run("impute", "-", "--method", "biplot", "--rank", rank, input=text))
         expected = reference.biplot(x, TRIAL.observed, rank=rank).completed
         assert_allclose(found.iloc[:, 1:], expected, rtol=1e-5)
-        assert len(list(tmp_path.iterdir())) == programs
 
-    check(TRIAL.values, 1, programs=1)
+    check(TRIAL.values, 1)
     (kept,) = tmp_path.iterdir()
     written = kept.stat().st_mtime_ns
-    check(TRIAL.values**2, 1, programs=1)
+    check(TRIAL.values**2, 1)
     assert kept.stat().st_mtime_ns == written
     kept.write_bytes(kept.read_bytes()[:500])
-    check(TRIAL.values, 1, programs=1)
-    check(TRIAL.values, 2, programs=2)
+    check(TRIAL.values, 1)
+    first = kept.read_bytes()
+    check(TRIAL.values, 2)
+    for path in tmp_path.iterdir():
+        path.write_bytes(first)
+    check(TRIAL.values, 2)
 
 
 def test_a_real_process_with_a_pipe_and_an_unusable_cache(tmp_path):
@@ -112,7 +115,7 @@ def test_output_reads_back_exactly(tmp_path, name, shape):
         assert all(cell.data_type != "f" for cell in cells)
 
 
-@pytest.mark.parametrize("method", ["stacked-shrinkage", "em-svd"])
+@pytest.mark.parametrize("method", ["learned-shrinkage", "em-svd"])
 def test_long_output_flags_cells_and_gives_errors(method):
     found = frame(run("impute", CLEAN, "--format", "long", "--method", method))
     assert_array_equal(found["imputed"], ~TRIAL.observed.ravel())

@@ -49,7 +49,7 @@ def test_implicit_matches_differences_and_the_unrolled_loop(name, shape):
 
 
 @pytest.mark.parametrize("shape", [thorough(TALL), WIDE])
-@pytest.mark.parametrize("name", ["biplot", "eigenvector", "impute", "stacked_shrinkage"])
+@pytest.mark.parametrize("name", ["biplot", "eigenvector", "impute"])
 def test_an_early_stop_has_the_derivative_of_what_it_returns(name, shape):
     x, observed, direction = table(shape), mask(shape), table(shape, 2, 0)
     loss = loss_of(getattr(jaxge, name), observed)

@@ -1,5 +1,6 @@
 """The distribution of the genotypes' values, against closed forms and simulated truth."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxge
-from jaxge.decision.limits import _truncated_moments
+from jaxge.mixed import truncated
 from jaxge.trials.analysing import analysed_with
 from tests.decision import simulated
-from tests.support import FIXTURES
+from tests.support import FIXTURES, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
 
@@ -25,16 +26,32 @@ def test_with_unequal_errors_and_holes_the_values_solve_hendersons_equations():
     design = np.hstack([np.eye(p)[columns], np.eye(n)[rows]])
     weighted = design.T / (interaction + 1 / whole.weights[rows, columns])
     covariance = np.linalg.inv(weighted @ design + np.diag([0] * p + [1 / genetic] * n))
-    # The search for the interaction's variance leaves the errors' scale within 1% of 1.
     means, values = np.hstack([np.full((n, p), 1 / p), np.eye(n)]), analysis.values
-    assert_allclose(values.estimate, means @ covariance @ weighted @ x[rows, columns], atol=0.01)
+    assert_allclose(values.estimate, means @ covariance @ weighted @ x[rows, columns], atol=1e-9)
     joint = values.shared @ values.shared.T + np.diag(values.own**2)
-    assert_allclose(joint, means @ covariance @ means.T, 0.01, 1e-3)
+    assert_allclose(joint, means @ covariance @ means.T, atol=1e-9)
 
 
 @pytest.mark.parametrize("limits", [(-np.inf, 0.3), (1, np.inf), (-1, 2), (-np.inf, -12), (8, 9)])
 def test_the_moments_between_limits(limits):
-    assert_allclose(_truncated_moments(*limits), stats.truncnorm.stats(*limits), 1e-4)
+    found = truncated.moments(*np.array(limits, float)[:, None])
+    assert_allclose(np.ravel(found), stats.truncnorm.stats(*limits), 1e-4)
+
+
+def test_with_standard_errors_the_components_are_remls():
+    path = FIXTURES / "inputs/unequal_std_errors.csv"
+    model = jaxge.read_trial(path, trait="blue", std_error="se").mixed_model()
+    assert_allclose(model.components["variance"].iloc[:2], [10.175, 2.017], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["unequal_errors", "limits", "markers", "programme"])
+def test_a_mixed_model_compiles_nothing(name):
+    sizes = {"years": 5, "sites": 3, "cohort": 11} if name == "programme" else {}
+    trial, options, _ = getattr(simulated, name)(np.random.default_rng(0), **sizes)
+    jax.clear_caches()
+    with compilations() as compiled:
+        trial.mixed_model(**options)
+    assert not compiled
 
 
 def test_waasb_has_metans_terms():

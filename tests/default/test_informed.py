@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxge
 from jaxge import Status
-from jaxge.kernels import truncated
+from jaxge.mixed import truncated
 from tests.support import families, real
 
 KEY = jax.random.key(0)

@@ -19,7 +19,7 @@ seeds, shapes = st.integers(0, 1000), st.sampled_from([TALL, WIDE])
 
 def disturbed(seed):
     rng = np.random.default_rng(seed)
-    shipped = jaxge.load_params()
+    shipped = jaxge.network.shipped()
     return {k: (a + 0.02 * rng.normal(size=a.shape)).astype(a.dtype) for k, a in shipped.items()}
 
 
@@ -101,7 +101,7 @@ def test_a_file_of_version_1_opens():
 
 def archive(**changes):
     data = io.BytesIO()
-    np.savez(data, **{"format": "jaxge-params", "version": 1, **jaxge.load_params(), **changes})
+    np.savez(data, **{"format": "jaxge-params", "version": 1, **jaxge.network.shipped(), **changes})
     return data.getvalue()
 
 
@@ -120,7 +120,7 @@ def foreign_zip():
         (lambda: archive(format="other"), "not a file of jaxge parameters"),
         (lambda: archive()[:-200], "damaged"),
         (lambda: archive()[:50_000] + b"flip" + archive()[50_004:], "damaged"),
-        (lambda: archive(version=4), "upgrade jaxge"),
+        (lambda: archive(version=5), "upgrade jaxge"),
         (lambda: archive(row_out=np.zeros(3)), "row_out.*shape"),
         (lambda: archive(row_out=np.full((25, 1), np.nan)), "not finite"),
         (lambda: archive(row_out=np.array([print])), "damaged"),
@@ -130,3 +130,8 @@ def test_a_damaged_or_foreign_file_is_named(tmp_path, make, message):
     (tmp_path / "own").write_bytes(make())
     with pytest.raises(jaxge.ParamsError, match=message):
         jaxge.load_params(tmp_path / "own")
+
+
+def test_the_network_refuses_the_default_methods_parameters():
+    with pytest.raises(jaxge.ParamsError, match="the default method's, for impute"):
+        jaxge.learned_shrinkage(table(), mask(), params=jaxge.load_params())

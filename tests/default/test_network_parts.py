@@ -25,7 +25,7 @@ def test_a_smaller_network_trains_saves_and_serves(tmp_path):
     assert np.load(tmp_path / "small")["version"] == 2
     jax.tree.map(assert_array_equal, jaxge.load_params(tmp_path / "small"), trained.params)
     with pytest.raises(jaxge.ParamsError, match="shape"):
-        jaxge.impute(x, params=start | {"row_in": jaxge.load_params()["row_in"]})
+        jaxge.impute(x, params=start | {"row_in": jaxge.network.shipped()["row_in"]})
 
 
 def test_files_of_both_versions(tmp_path):
@@ -33,7 +33,7 @@ def test_files_of_both_versions(tmp_path):
     result = jaxge.impute(x, observed, params=params)
     assert result.iterations == 2
     assert_allclose(result.completed, jaxge.additive(x, observed).completed)
-    jaxge.save_params(tmp_path / "shipped", jaxge.load_params())
+    jaxge.save_params(tmp_path / "shipped", jaxge.network.shipped())
     assert np.load(tmp_path / "shipped")["version"] == 1
 
 

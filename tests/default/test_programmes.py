@@ -78,7 +78,7 @@ def two_groups(gap):
     return effects + rng.normal(size=(200, 1, 8)) + rng.normal(size=(200, 25, 8)), observed, later
 
 
-@pytest.mark.parametrize("params", [None, jaxge.load_params()], ids=["shipped", "network"])
+@pytest.mark.parametrize("params", [None, jaxge.network.shipped()], ids=["shipped", "network"])
 def test_errors_and_draws_carry_the_doubt_about_a_weak_link(params):
     tables, observed, later = two_groups(4)
     found = jax.vmap(lambda key, x: jaxge.multiple_impute(key, x, observed, params=params))(
@@ -125,7 +125,7 @@ def test_a_list_of_cells_gives_what_dense_products_give(monkeypatch):
 def test_only_a_large_sparse_mask_that_can_be_read_is_listed():
     def length(x, observed=None, censored=None):
         problem = checked_problem(x, observed, None, None, None, censored)
-        return Plan.of(problem, "impute").listed
+        return Plan.of(problem).listed
 
     seen = np.random.default_rng(0).random((1000, 100)) < 0.05
     x, lengths = np.where(seen, 1.0, np.nan), []

@@ -1,4 +1,4 @@
-"""What the default method, the network and the stack all promise."""
+"""What the default method and the network both promise."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import jaxge
 from tests.support import mask, masks, real, table
 
 
-@pytest.fixture(params=["impute", "learned_shrinkage", "stacked_shrinkage"])
+@pytest.fixture(params=["impute", "learned_shrinkage"])
 def method(request):
     return getattr(jaxge, request.param)
 
@@ -82,5 +82,4 @@ def test_slopes_on_the_environment_means_reach_a_barely_observed_environment(met
     ours, additive = (
         np.linalg.norm(each(x, observed).completed - x) for each in (method, jaxge.additive)
     )
-    # The stack has a predictor for just this; the network has only learned it.
-    assert ours < (0.2 if method is jaxge.stacked_shrinkage else 1 / 3) * additive
+    assert ours < 1 / 3 * additive

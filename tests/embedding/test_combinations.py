@@ -18,11 +18,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from tests.support import table
 
-# The kernels' solves stop at 1e-9, which a smaller step would magnify. In the stack's table, a
-# larger one would make two lines change folds.
-STEP, STEP_OF_THE_STACK = 1e-4, 1e-7
+# The kernels' solves stop at 1e-9, which a smaller step would magnify.
+STEP = 1e-4
 # The second is sparse, so its cells are listed.
-DENSE, LISTED, WIDE = (12, 6), (500, 100), (201, 250)
+DENSE, LISTED = (12, 6), (500, 100)
 LIMITED = ("weights", "bounds", "censored")
 OPTIONS = (*LIMITED, "kinship", "environment_kernel", "params", "sizes", "years")
 
@@ -37,7 +36,6 @@ TRANSFORMED = {
     "network": Case(DENSE, (*LIMITED, "params", "sizes")),
     "kernels": Case(DENSE, (*LIMITED, "params", "kinship", "environment_kernel", "years")),
     "listed": Case(LISTED, ("weights",)),
-    "stack": Case(WIDE, (), jaxge.stacked_shrinkage),
     "accelerated": Case(DENSE, ("accelerate", "penalty", "sizes"), jaxge.soft_impute),
 }
 # The pairs of options that those leave, which need only their values checked.
@@ -54,7 +52,7 @@ def inputs(name):
     x, observed = table((n, p), 1), rng.random((n, p)) < (0.04 if (n, p) == LISTED else 0.8)
     observed[np.arange(n), np.arange(n) % p] = True
     markers, places = rng.normal(size=(n, 2 * n)), np.arange(p) % 3
-    params = jaxge.load_params() if name == "network" else jaxge.factors.shipped()
+    params = jaxge.network.shipped() if name == "network" else jaxge.factors.shipped()
     options = {
         "weights": rng.uniform(0.5, 3, (n, p)),
         "bounds": (x.min() - 1, np.quantile(x, 0.8, 0)),
@@ -138,7 +136,7 @@ def plain(name):
 def derivatives(name):
     """The first by differences of values, and the second by differences of the first."""
     weights = np.random.default_rng(1).uniform(size=(2, *CASES[name].shape)) * ~inputs(name)[1]
-    h = STEP_OF_THE_STACK if name == "stack" else STEP
+    h = STEP
     above, below = ((weights * (plain(name)(s) - 10) ** 2).sum() for s in (h, -h))
     first, slope = (above - below) / weights.sum() / (2 * h), jax.jit(forward(loss(name, float)))
     assert_allclose(slope(0.0), first, rtol=1e-5, equal_nan=False)

@@ -188,3 +188,9 @@ def test_limits_come_before_allocation(monkeypatch):
     monkeypatch.setattr(source, "MAX_BYTES", 200)
     with pytest.raises(TrialError, match="larger than"):
         read(gzip.compress(TEXT.encode() + b"\n" * 5000))
+
+
+def test_a_binary_xls_gives_the_numbers_and_not_their_format():
+    pd.testing.assert_frame_equal(
+        jaxge.read_trial(INPUTS / "clean_wide.xls").to_frame(), CLEAN, check_names=False
+    )

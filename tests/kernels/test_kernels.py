@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxge.arrays import lapack, products
-from jaxge.kernels import eigen, gaussian, secular, spectral
+from jaxge.kernels import eigen, secular, spectral
 
 
 def grams(size, lanes, rows=12):
@@ -74,21 +74,6 @@ def test_matrix_function_derivative_at_ties():
     assert_allclose(
         jax.jvp(inverse, (matrix,), (direction,))[1], -exact @ direction @ exact, atol=1e-12
     )
-
-
-def test_conditioning_by_block_size_matches_row_by_row():
-    rng, (n, p) = np.random.default_rng(0), (90, 40)
-    covariance, y, noise = grams(p, 4, 80)[3], rng.normal(size=(n, p)), rng.random((n, p))
-    observed = rng.random((n, p)) < np.linspace(0, 1, n)[:, None]
-    weighted, precision = np.zeros((n, p)), np.zeros((p, p))
-    for i, seen in enumerate(observed):
-        block = np.linalg.inv((covariance + np.diag(noise[i]))[np.ix_(seen, seen)])
-        weighted[i, seen] = block @ y[i, seen]
-        precision[np.ix_(seen, seen)] += block
-    condition = jax.jit(lambda y: gaussian.condition(covariance, y, observed, noise))
-    assert_allclose(condition(y).weighted, weighted, atol=1e-12)
-    assert_allclose(condition(y).precision, precision, atol=1e-12)
-    assert_allclose(jax.jvp(condition, (y,), (y,))[1].weighted, weighted, atol=1e-12)
 
 
 def test_serial_svd_has_jaxs_own_derivative():

@@ -120,6 +120,30 @@ def level(tables, start=0.0, **options):
     return -float(trained.params.value)
 
 
+OWN_PARAMS = {
+    "layers": [np.arange(3.0), (jnp.ones((2, 1), jnp.bfloat16), None)],
+    "settings": {2: "relu", 1: True, 0: {}},
+    "key": jax.random.key(5),
+}
+
+
+def test_a_users_own_parameters_are_saved(tmp_path):
+    jaxge.save_params(tmp_path / "own", OWN_PARAMS)
+    for path in (tmp_path / "own", FIXTURES / "params_v4.npz"):
+        assert eqx.tree_equal(jaxge.load_params(path), OWN_PARAMS)
+    jaxge.save_params(tmp_path / "module", Level(jnp.array(2.5), jnp.negative))
+    loaded = jaxge.load_params(tmp_path / "module", like=Level(jnp.array(0.0), jnp.negative))
+    assert loaded(np.ones((1, 1)), None) == -2.5
+    for like, cause in (
+        (None, "pass one such as like="),
+        (Level(jnp.ones(2), 0), "differ in .value"),
+    ):
+        with pytest.raises(jaxge.ParamsError, match=cause):
+            jaxge.load_params(tmp_path / "module", like=like)
+    with pytest.raises(jaxge.ParamsError, match="path comes first"):
+        jaxge.save_params(OWN_PARAMS, tmp_path / "own")
+
+
 def test_the_target_the_loss_and_the_scheme_are_the_users():
     flat = np.ones((9, 5))
     apart = [trial(KEY)._replace(table=2 * flat, signal=-flat)] * 2

@@ -26,7 +26,7 @@ def error(params):
 
 
 def test_training_from_the_additive_fit_helps_on_new_trials():
-    start = jaxge.load_params()
+    start = jaxge.network.shipped()
     start["cell_out"] *= 0
     done = []
     found = jaxge.train_imputer(KEY, TABLES, params=start, steps=20, progress=done.append)
@@ -44,7 +44,8 @@ def test_a_training_that_goes_wrong_returns_the_start():
         "2 of 3 steps were s",
         "nothing was learned",
     ]
-    jax.tree.map(assert_array_equal, found.params, jaxge.load_params())
+    for defaults in (jaxge.load_params(), jaxge.factors.shipped()):
+        jax.tree.map(assert_array_equal, found.params, defaults)
 
 
 def test_bad_tables_are_named():
@@ -77,7 +78,7 @@ def test_the_commands_train_and_take_parameters(tmp_path, monkeypatch):
     assert "1 held-out trial" in run(*training, "--steps", 20).stderr
     assert "other settings: steps" in run(*training, "--steps", 21, code=5).stderr
     assert jaxge.load_params(tmp_path / "own").keys() == jaxge.factors.shipped().keys()
-    zeros = jax.tree.map(np.zeros_like, jaxge.load_params())
+    zeros = jax.tree.map(np.zeros_like, jaxge.network.shipped())
     jaxge.save_params(tmp_path / "own", zeros)
     own, additive = (
         run("impute", files[0], *flags).stdout.splitlines()[3].split(",")[4]

@@ -75,3 +75,12 @@ def test_proper_draws_match_the_standard_errors_and_move_together():
     assert_allclose(result.completed, jaxge.impute(x).completed)
     assert_allclose(draws[:, 0, 1:].std(0), result.std_error[0, 1:], rtol=0.3)
     assert np.corrcoef(draws[:, 0, 1:].T)[np.triu_indices(4, 1)].mean() > 0.2
+
+
+def test_a_statistic_is_pooled_by_rubins_rules():
+    # The means are 1, 2 and 6, so between is 7; each variance is 2.
+    draws = np.array([1.0, 2, 6])[:, None, None] + np.array([[-1, 1], [1, -1]])
+    pooled = jaxge.pool_statistic(lambda x: (x.mean(), 2 * x.var()), draws, complete_df=10)
+    share = (4 / 3 * 7) / (2 + 4 / 3 * 7)
+    df = 1 / (share**2 / 2 + 13 / (10 * 11 * (1 - share)))
+    assert_allclose(pooled, [3, (2 + 4 / 3 * 7) ** 0.5, df, 2, 7, share])

@@ -47,7 +47,6 @@ def test_relationships_are_matched_by_label_in_any_form(options):
 
 
 def test_vcf_of_any_ploidy(tmp_path):
-    pytest.importorskip("cyvcf2")
     calls = (MARKERS * 2).T.map({0: "0/0/0/0", 4: "2|2|2|2"}.get)
     calls.iloc[0, :2] = "./././.", "0/2/0/0"
     head = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT".split() + LABELS  # noqa: SIM905

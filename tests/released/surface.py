@@ -18,15 +18,6 @@ import jaxge
 from jaxge.cli.main import main
 
 MODULES = ("masks", "metrics", "filters", "factors", "network", "datasets", "plots")
-TAUGHT = [
-    "checks.masked_table",
-    "iterate.iterate",
-    "iterate.pooled",
-    "loop.Iteration",
-    "loop.Step",
-    "stopping.stopping",
-    "table.additive_part",
-]
 
 
 def shown(default):
@@ -84,7 +75,6 @@ def public_names():
     page = Path(jaxge.__file__).parents[1] / "docs/api.md"
     yield from (f"jaxge.{name}" for name in jaxge.__all__)
     yield from re.findall(r"^::: (\S+)", page.read_text("utf-8"), re.M)
-    yield from (f"jaxge.core.{name}" for name in TAUGHT)
     for module in MODULES:
         names = pkgutil.resolve_name(f"jaxge.{module}").__all__
         yield from (f"jaxge.{module}.{name}" for name in names)

@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxge
@@ -17,25 +16,6 @@ SAVED_TABLE = np.arange(30.0).reshape(6, 5) ** 2 % 7 + np.arange(5)
 def small(**changes):
     settings = {"key": KEY, "x": SAVED_TABLE, "methods": ADDITIVE, "rates": [0.1, 0.2], "count": 10}
     return jaxge.simulate(**{**settings, "metrics": ["pe"], "block": 4, **changes})
-
-
-def noise(key):
-    return jax.random.normal(key, (6, 5))
-
-
-def by_third_key(key, x, rate):
-    return noise(jax.random.split(key, 3)[2]) > jax.scipy.stats.norm.ppf(rate)
-
-
-def guess(x, observed, key):
-    return jnp.where(observed, x, noise(key))
-
-
-OWN = {
-    "keys": {"x": noise, "scheme": by_third_key, "methods": guess},
-    "design": {"scheme": partial(jaxge.masks.common_checks, checks=1), "methods": jaxge.additive},
-    "kernel": {"methods": {"own": partial(jaxge.impute, environment_kernel=np.eye(5) + 0.5)}},
-}
 
 
 def reference_errors(count=10):

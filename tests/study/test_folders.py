@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from tests.study.saved import (
-    OWN,
     SAVED_TABLE,
     reference_errors,
     small,
@@ -63,15 +62,11 @@ def test_other_settings_are_refused(tmp_path):
             small(folder=tmp_path, **{"methods": {"own": own(0)}, **changes})
 
 
-def test_a_version_1_study_opens_and_resumes(tmp_path):
-    assert_allclose(jaxge.open_study(FIXTURES / "study_v1").metrics["pe"][0, 1], reference_errors())
-    folder = shutil.copytree(FIXTURES / "study_v1", tmp_path / "copy")
-    (folder / "block-000000000004.npz").unlink()
-    assert_allclose(small(folder=folder).metrics["pe"][0, 1], reference_errors())
-    header = json.loads((folder / "study.json").read_text())
-    (folder / "study.json").write_text(json.dumps({**header, "version": 99}))
+def test_a_later_version_is_named(tmp_path):
+    header = json.loads((FIXTURES / "study_v3/study.json").read_text())
+    (tmp_path / "study.json").write_text(json.dumps({**header, "version": 99}))
     with pytest.raises(jaxge.StudyError, match="upgrade jaxge"):
-        jaxge.open_study(folder)
+        jaxge.open_study(tmp_path)
 
 
 class Filler:
@@ -119,82 +114,50 @@ def test_a_function_that_cannot_be_told_is_refused_a_folder(tmp_path):
     assert np.isfinite(small(methods=own).metrics["pe"][0, 1]).all()
 
 
-def test_a_version_2_study_resumes_unless_its_method_was_revised(tmp_path):
-    folder = shutil.copytree(FIXTURES / "study_v2", tmp_path / "copy")
-    (folder / "block-000000000004.npz").unlink()
-    assert_allclose(small(folder=folder).metrics["pe"][0, 1], reference_errors())
-    header = json.loads((folder / "study.json").read_text())
-    assert header["software"][-1] == {"jaxge": jaxge.__version__, "jax": jax.__version__}
-    header["settings"]["methods"][0][1]["revision"] = 0
-    (folder / "study.json").write_text(json.dumps(header))
-    with pytest.raises(jaxge.StudyError, match="other methods"):
-        small(folder=folder)
-
-
-def test_a_version_1_study_of_impute_goes_on_with_the_stack(tmp_path):
-    folder = shutil.copytree(FIXTURES / "study_v1_own/impute", tmp_path / "copy")
-    whole = jaxge.open_study(folder).metrics["pe"]
-    (folder / "block-000000000004.npz").unlink()
-    with pytest.warns(jaxge.StudyWarning, match="was stacked_shrinkage"):
-        assert_allclose(small(folder=folder, methods=jaxge.impute).metrics["pe"], whole)
-
-
-def test_a_version_1_study_does_not_resume_with_a_changed_object(tmp_path):
-    folder = shutil.copytree(FIXTURES / "study_v1_own/object", tmp_path / "copy")
-    small(folder=folder, methods=Filler(1.0).fill)
-    with pytest.raises(jaxge.StudyError, match="no longer gives the scores"):
-        small(folder=folder, methods=Filler(2.0).fill)
-
-
-def copied(fixture, tmp_path, without=4):
+def copied(fixture, tmp_path):
     """A stored study with one block missing, and its scores."""
     folder = shutil.copytree(FIXTURES / fixture, tmp_path / "copy")
-    with warnings.catch_warnings(action="ignore", category=jaxge.StudyWarning):
-        whole = jaxge.open_study(folder).metrics["pe"]
-    (folder / f"block-{without:012d}.npz").unlink()
+    whole = jaxge.open_study(folder).metrics["pe"]
+    (folder / "block-000000000004.npz").unlink()
     return folder, whole
 
 
-def test_a_version_2_study_keeps_its_keys_and_says_that_they_could_collide(tmp_path):
-    folder, whole = copied("study_v2_own/keys", tmp_path)
-    with pytest.warns(jaxge.StudyWarning, match="could collide"):
-        assert_allclose(small(folder=folder, **OWN["keys"]).metrics["pe"], whole)
-    with pytest.warns(jaxge.StudyWarning, match="could collide"):
-        jaxge.open_study(folder)
-    assert not np.allclose(small(**OWN["keys"]).metrics["pe"], whole)
-
-
-@pytest.mark.filterwarnings("error::jaxge.StudyWarning")
-def test_a_version_2_study_of_a_design_resumes_under_any_jax(tmp_path):
-    folder, whole = copied("study_v2_own/design", tmp_path)
-    with pytest.raises(jaxge.StudyError, match="other scheme"):
-        small(folder=folder, scheme=jaxge.masks.balanced, methods=jaxge.additive)
-    assert_allclose(small(folder=folder, **OWN["design"]).metrics["pe"], whole)
-
-
-@pytest.mark.parametrize(
-    ("fixture", "settings"),
-    [
-        ("study_v2_own/kernel", OWN["kernel"]),
-        ("study_v3_impute", {"methods": jaxge.impute, "count": 8}),
-    ],
-)
-def test_a_study_of_an_earlier_impute_opens_and_is_not_mixed_with_todays(
-    tmp_path, fixture, settings
-):
+@pytest.mark.parametrize("fixture", ["study_v1", "study_v2"])
+def test_an_earlier_format_opens_whole_and_is_not_resumed(tmp_path, fixture):
     folder, whole = copied(fixture, tmp_path)
-    assert np.isfinite(whole[..., :4]).all()
+    assert_allclose(whole[0, 1], reference_errors())
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    with pytest.raises(jaxge.StudyError, match=r"earlier jaxge\.impute, whose values have changed"):
-        small(folder=folder, **settings)
+    with pytest.raises(jaxge.StudyError, match=f"format {fixture[-1]}.*cannot be resumed"):
+        small(folder=folder)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_an_earlier_format_opens_with_any_method_and_says_if_its_keys_could_collide():
+    for folder in FIXTURES.glob("study_v[12]_own/*"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            scores = jaxge.open_study(folder).metrics["pe"]
+        blocks = [np.load(path)["scores"][0] for path in sorted(folder.glob("block-*"))]
+        assert_array_equal(scores, np.concatenate(blocks, -1))
+        assert ["could collide" in str(a.message) for a in caught] == [True] * (
+            folder.name == "keys"
+        )
+
+
+def test_a_revised_method_goes_on_only_if_it_gives_the_stored_scores(tmp_path):
+    folder, _ = copied("study_v3_impute", tmp_path)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(jaxge.StudyError, match=r"no longer gives the scores.*revised"):
+        small(folder=folder, methods=jaxge.impute, count=8)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+    folder, whole = copied("study_v3_revision_3", tmp_path / "later")
+    assert_allclose(small(folder=folder, methods=jaxge.impute, count=8).metrics["pe"], whole, 1e-6)
 
 
 def test_under_another_jax_functions_are_told_by_their_scores(tmp_path, monkeypatch):
     def own(value, detour=lambda a: a):
         return {"methods": {"own": lambda x, o: detour(Filler(value).fill(x, o))}}
 
-    design = {"scheme": OWN["design"]["scheme"]}
+    design = {"scheme": partial(jaxge.masks.common_checks, checks=1)}
     whole = small(folder=tmp_path, **own(1.0), **design).metrics["pe"]
     stored = json.loads((tmp_path / "study.json").read_text())["settings"]["scheme"]
     assert stored == {
@@ -212,13 +175,12 @@ def test_under_another_jax_functions_are_told_by_their_scores(tmp_path, monkeypa
     assert_allclose(small(folder=tmp_path, **own(1.0, jnp.copy), **design).metrics["pe"], whole)
 
 
-@pytest.mark.parametrize("fixture", ["study_v1", "study_v2", "study_v3"])
-def test_a_study_of_any_version_is_extended(tmp_path, fixture):
-    folder, whole = copied(fixture, tmp_path)
+def test_a_stored_study_is_extended(tmp_path):
+    folder, whole = copied("study_v3", tmp_path)
     assert_allclose(whole[0, 1], reference_errors())
     done = []
     longer = small(folder=folder, count=17, progress=done.append)
-    assert sum(done[1:]) == 7 + (2 if fixture == "study_v3" else 4)
+    assert sum(done[1:]) == 7 + 2
     assert_allclose(longer.metrics["pe"][0, 1], reference_errors(17))
     assert_allclose(small(folder=folder).metrics["pe"], whole)
     assert_array_equal(jaxge.open_study(folder).metrics["pe"], longer.metrics["pe"])

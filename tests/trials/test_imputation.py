@@ -68,6 +68,14 @@ def test_the_transformer_imputes_new_genotypes_from_what_it_learned():
     assert_allclose(completed[40:], whole[40:], atol=0.5)
 
 
+def test_only_the_default_method_predicts_new_genotypes():
+    x = np.where(mask(), table(), np.nan)
+    imputer = TrialImputer("additive").fit(x)
+    assert_allclose(imputer.transform(x), jaxge.additive(x).completed)
+    with pytest.raises(ValueError, match="only the default method"):
+        imputer.transform(x + 1)
+
+
 def test_every_data_set_has_its_documented_size():
     sizes = [
         (20, 7),

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon, safe_divide
+from jaxge.arrays.numpy_or_jax import namespace, rsqrt
 from jaxge.arrays.products import outer
 from jaxge.arrays.shapes import Flag, Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.core.table import linked
@@ -71,12 +72,13 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, cells: Cells, weights: PerCell) -> "Design":
         """From weights that are about 1 in the observed cells."""
+        xp = namespace(weights)
         precision, seen = precision_of(weights), (weights > 0).astype(weights.dtype)
 
         def lines_of(side: int) -> Lines:
             counts, weight = cells.totals(seen, side), cells.totals(precision, side)
-            present = jnp.minimum(counts, 1)
-            count = jnp.maximum(present.sum(), 1)
+            present = xp.minimum(counts, 1)
+            count = xp.maximum(present.sum(), 1)
             return Lines(counts, weight, safe_divide(1, weight), present, count)
 
         lines, short = (lines_of(0), lines_of(1)), int(cells.shape[0] >= cells.shape[1])
@@ -86,12 +88,12 @@ class Design(NamedTuple):
     @property
     def size(self) -> Scalar:
         """The number of observed cells."""
-        return jnp.maximum(self.lines[self.short].cells.sum(), 1)
+        return namespace(self.precision).maximum(self.lines[self.short].cells.sum(), 1)
 
     @property
     def information(self) -> Float[Array, "short short"]:
         """On the shorter side's effects, from within the lines that cross them."""
-        return jnp.diag(self.lines[self.short].weight) - self.concurrence
+        return namespace(self.precision).diag(self.lines[self.short].weight) - self.concurrence
 
     def means(self, values: Float[Array, "others *m"], side: int) -> Float[Array, "lines *m"]:
         """For each line, the weighted mean of the values of those that cross it."""
@@ -143,10 +145,11 @@ def fit_additive(design: Design, y: PerCell) -> Additive:
 
     Unless the design is linked the minimum is not unique, so the shorter side gets a ridge penalty.
     """
+    xp = namespace(y)
     cells, w, short = design.cells, design.precision, design.short
     few, many = design.lines[short], design.lines[1 - short]
     # Adding a constant to the matrix makes the effects sum to zero.
-    fixing = outer(few.present) / few.number + jnp.diag(1 - design.linked * few.present)
+    fixing = outer(few.present) / few.number + xp.diag(1 - design.linked * few.present)
     covariance = inverted(design.information + fixing)[0]
     means = cells.totals(w * y, 1 - short) * many.per_weight
     of_few = covariance @ cells.totals(w * (y - cells.spread(means, 1 - short)), short)
@@ -155,8 +158,8 @@ def fit_additive(design: Design, y: PerCell) -> Additive:
     rows, columns = design.lines
     level = rows.trusted_mean(g)
     g, e = rows.present * (g - level), columns.present * (e + level)
-    residuals = jnp.where(w > 0, y - cells.spread(g, 0) - cells.spread(e, 1), 0)
-    df = jnp.maximum(design.size - rows.number - columns.number + 1, 0)
-    mean_square = (w * residuals * residuals).sum() / jnp.maximum(df, 1)
+    residuals = xp.where(w > 0, y - cells.spread(g, 0) - cells.spread(e, 1), 0)
+    df = xp.maximum(design.size - rows.number - columns.number + 1, 0)
+    mean_square = (w * residuals * residuals).sum() / xp.maximum(df, 1)
     variance = mean_square + epsilon(y) ** 1.44
-    return Additive(g, e, residuals * lax.rsqrt(variance), df, mean_square, variance, covariance)
+    return Additive(g, e, residuals * rsqrt(variance), df, mean_square, variance, covariance)

@@ -31,12 +31,12 @@ References:
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon
+from jaxge.arrays.numpy_or_jax import constant, each, namespace, replaced, rsqrt
 from jaxge.arrays.products import outer, stack
 from jaxge.arrays.shapes import Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.default.factors import controls
@@ -98,12 +98,13 @@ class _Time(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, years: PerEnvironment) -> "_Time":
+        xp = namespace(design.precision)
         rows, columns = design.lines
-        years = jnp.where(columns.present > 0, years, 0)
+        years = xp.where(columns.present > 0, years, 0)
         years -= columns.weight @ years / columns.weight.sum().clip(1e-9)
-        first = jnp.where(design.cells.table(design.precision) > 0, years, jnp.inf).min(1)
-        first, mean_year = jnp.where(rows.present > 0, first, 0), design.means(years, GENOTYPES)
-        squares = rows.weight @ jnp.square(mean_year) + _LEAST_YEAR_VARIANCE * design.size
+        first = xp.where(design.cells.table(design.precision) > 0, years, xp.inf).min(1)
+        first, mean_year = xp.where(rows.present > 0, first, 0), design.means(years, GENOTYPES)
+        squares = rows.weight @ xp.square(mean_year) + _LEAST_YEAR_VARIANCE * design.size
         entry = _GAIN_SD * rows.present * (first - rows.mean(first))
         return cls(entry, years, mean_year, rows.weight * mean_year / squares)
 
@@ -127,17 +128,18 @@ def fit_cohorts(
     params: Params, design: Design, fit: Additive, years: PerEnvironment | None
 ) -> Cohorts:
     """Fit the model above. Without `years` it has no gain."""
+    xp = namespace(fit.residuals)
     few = design.lines[design.short]
-    scale = jnp.sqrt(few.per_weight + 1 - few.present)
+    scale = xp.sqrt(few.per_weight + 1 - few.present)
     powers = [walk := scale[:, None] * design.concurrence * scale]
     for _ in range(3):
         powers.append(powers[-1] @ powers[-1])
-    groups = jnp.maximum(jnp.trace(powers[1]), 1)
-    genetic_variance, luck, described = _described(design, fit, jnp.trace(walk), groups)
+    groups = xp.maximum(xp.trace(powers[1]), 1)
+    genetic_variance, luck, described = _described(design, fit, xp.trace(walk), groups)
     multiplier, log_weights = controls.for_table(params, described)
-    genetic_variance *= jnp.exp(multiplier)
+    genetic_variance *= xp.exp(multiplier)
     # So scaled, the variance of a cohort's mean does not depend on its number of cells.
-    sizes = jnp.exp(params["cohort_priors"] / 2) * jnp.sqrt(design.size / groups) / 4
+    sizes = xp.exp(params["cohort_priors"] / 2) * xp.sqrt(design.size / groups) / 4
     ratio = fit.variance / genetic_variance
     setting = _Setting(
         design,
@@ -146,7 +148,7 @@ def fit_cohorts(
         genetic_variance,
         scale,
         walk,
-        jnp.tensordot(sizes, stack(powers), 1),
+        xp.tensordot(sizes, stack(powers), 1),
         log_weights,
         None if years is None else _Time.of(design, years),
         luck,
@@ -161,29 +163,31 @@ def fit_cohorts(
 
 def loadings(design: Design, years: PerEnvironment | None) -> Float[Array, "n terms"]:
     """How each genotype's m depends on the terms of `Cohorts.covariance`."""
-    identity = jnp.eye(len(design.concurrence), dtype=design.concurrence.dtype)
+    xp = namespace(design.precision)
+    identity = xp.eye(len(design.concurrence), dtype=design.concurrence.dtype)
     if design.short == GENOTYPES:
         return identity
     shares = design.means(identity, GENOTYPES)
-    return shares if years is None else jnp.column_stack([shares, _Time.of(design, years).entry])
+    return shares if years is None else xp.column_stack([shares, _Time.of(design, years).entry])
 
 
 def _described(
     design: Design, fit: Additive, trace: Scalar, groups: Scalar
 ) -> tuple[Scalar, Scalar, Array]:
     """The genetic variance within cohorts, the threshold t, and the features of the table."""
+    xp = namespace(fit.residuals)
     (rows, columns), g, variance = design.lines, fit.genotypes, fit.variance
     n, p, size = rows.number, columns.number, design.size
     companions = design.means(design.means(g, ENVIRONMENTS), GENOTYPES)
-    overall, df = rows.trusted_mean(g * g), jnp.maximum(n - 2 * trace + groups, 0)
-    within = (n * rows.trusted_mean(jnp.square(g - companions)) + overall) / (df + 1)
+    overall, df = rows.trusted_mean(g * g), xp.maximum(n - 2 * trace + groups, 0)
+    within = (n * rows.trusted_mean(xp.square(g - companions)) + overall) / (df + 1)
     noise = variance * (rows.trusted_mean(rows.per_weight) + 1e-6)
     excess = within - noise
-    genetic_variance = (excess + jnp.hypot(excess, 3 * noise * lax.rsqrt(n))) / 2
+    genetic_variance = (excess + xp.hypot(excess, 3 * noise * rsqrt(n))) / 2
     rarity = 1 / (rows.weight + 1) - rows.trusted_mean(1 / (rows.weight + 1))
-    together = jnp.square(rows.trusted_mean(rarity * (g - companions)))
+    together = xp.square(rows.trusted_mean(rarity * (g - companions)))
     selection = together / ((rows.trusted_mean(rarity * rarity) + 1e-6) * (within + noise)) + 1e-4
-    luck = _LUCK * (groups - 0.99) * noise * jnp.sqrt(selection / (within + noise))
+    luck = _LUCK * (groups - 0.99) * noise * xp.sqrt(selection / (within + noise))
     e = fit.environments - columns.trusted_mean(fit.environments)
     squares = (
         4 * variance / (within + variance),
@@ -191,11 +195,11 @@ def _described(
         4 * (within + variance) / (within + variance + overall) + 1e-6,
         *(9 / count for count in (n, p, fit.df + 4)),
         *(4 * count / size for count in (n, p)),
-        jnp.square(size / (n * p)),
+        xp.square(size / (n * p)),
         4 / (groups + 1),
         4 * selection,
     )
-    return genetic_variance, luck, jnp.sqrt(stack(squares))
+    return genetic_variance, luck, xp.sqrt(stack(squares))
 
 
 def _averaged(
@@ -206,14 +210,17 @@ def _averaged(
     log_likelihoods: Array,
 ) -> tuple[Array, Square]:
     """The mean and the covariance of the mixture of the posteriors, which come by account."""
-    weights = jax.nn.softmax(log_likelihoods.reshape(-1, COHORT_PRIORS) + setting.log_weights)
+    xp = namespace(means)
+    logs = log_likelihoods.reshape(-1, COHORT_PRIORS) + setting.log_weights
+    weights = xp.exp(logs - constant(logs.max(1, keepdims=True)))
+    weights /= weights.sum(1, keepdims=True)
     first = weights[0] @ means[:COHORT_PRIORS]
     rows, m = setting.design.lines[GENOTYPES], of_genotypes(first)
-    spread = rows.trusted_mean(jnp.square(m - rows.trusted_mean(m))) + epsilon(m) ** 2
-    luck = first * setting.luck * lax.rsqrt(spread + jnp.square(setting.luck))
+    spread = rows.trusted_mean(xp.square(m - rows.trusted_mean(m))) + epsilon(m) ** 2
+    luck = first * setting.luck * rsqrt(spread + xp.square(setting.luck))
     shares = weights.ravel() / len(weights)
     mean = shares @ means - luck / len(weights)
-    within = setting.genetic_variance * jnp.tensordot(shares, covariances, 1)
+    within = setting.genetic_variance * xp.tensordot(shares, covariances, 1)
     return mean, within + (means - mean).T * shares @ (means - mean)
 
 
@@ -222,6 +229,7 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
 
     A genotype's mean has the precision 1 / (1 + ratio / weight) about m_i + sum_j W_ij e_j.
     """
+    xp = namespace(setting.walk)
     design, ratio, time = setting.design, setting.ratio, setting.time
     (rows, columns), g = design.lines, setting.fit.genotypes
     shrunk = 1 / (rows.weight + ratio)
@@ -239,55 +247,57 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
             design.precision * design.cells.spread(time.slope * rows.per_weight, GENOTYPES),
             ENVIRONMENTS,
         )
-        roots = jnp.concatenate([roots, roots - time.years[:, None] * (slope @ roots)[:, None]])
+        roots = xp.concatenate([roots, roots - time.years[:, None] * (slope @ roots)[:, None]])
         beside, weighted = by_environment(time.entry), rows.weight * shrunk * time.entry
-        with_e = jnp.column_stack([between, beside])
-        among = jnp.vstack([with_e, jnp.append(beside, weighted @ time.entry)])
-        evidence = jnp.append(pull, weighted @ g)
-        roots = jnp.pad(roots, ((0, 0), (0, 1), (0, 1))).at[COHORT_PRIORS:, -1, -1].set(1)
-    of_e = inverted(design.information / ratio + between + jnp.diag(1 - columns.present))[0]
+        with_e = xp.column_stack([between, beside])
+        among = xp.vstack([with_e, xp.append(beside, weighted @ time.entry)])
+        evidence = xp.append(pull, weighted @ g)
+        roots = replaced(xp.pad(roots, ((0, 0), (0, 1), (0, 1))), np.s_[COHORT_PRIORS:, -1, -1], 1)
+    of_e = inverted(design.information / ratio + between + xp.diag(1 - columns.present))[0]
     response = of_e @ with_e
     information, evidence = among - with_e.T @ response, evidence - pull @ response
 
     def posterior(root: Square) -> tuple[Array, Square, Scalar]:
-        inverse, logdet = inverted(jnp.eye(len(root), dtype=g.dtype) + root.T @ information @ root)
+        inverse, logdet = inverted(xp.eye(len(root), dtype=g.dtype) + root.T @ information @ root)
         mean = (covariance := root @ inverse @ root.T) @ evidence
         return mean, covariance, (evidence @ mean / setting.genetic_variance - logdet) / 2
 
     def of_genotypes(terms: Array) -> PerGenotype:
         return design.means(terms[: len(pull)], GENOTYPES) + (terms[-1] * time.entry if time else 0)
 
-    terms, covariance = _averaged(setting, of_genotypes, *jax.vmap(posterior)(roots))
+    terms, covariance = _averaged(setting, of_genotypes, *each(posterior, roots))
     means = of_genotypes(terms)
     # The variance of e_j less the mean e of the genotype's own environments.
     doubt = response @ covariance @ response.T
     crossed = design.means(doubt, GENOTYPES)
     own = design.cells.totals(design.precision * design.cells.taken(crossed), GENOTYPES)
-    variance = jnp.diagonal(doubt) - 2 * crossed + (own * rows.per_weight)[:, None]
-    return means, of_e @ pull - response @ terms, covariance, response, jnp.maximum(variance, 0)
+    variance = xp.diagonal(doubt) - 2 * crossed + (own * rows.per_weight)[:, None]
+    return means, of_e @ pull - response @ terms, covariance, response, xp.maximum(variance, 0)
 
 
 def _among_genotypes(setting: _Setting) -> tuple[Array, ...]:
     """For a wide table: the same model, from the least-squares g and their covariance."""
+    xp = namespace(setting.walk)
     design, time, g = setting.design, setting.time, setting.fit.genotypes
-    rows, identity = design.lines[GENOTYPES], jnp.eye(len(g), dtype=g.dtype)
-    centring = jnp.diag(rows.present) - outer(rows.present) / rows.number
+    rows, identity = design.lines[GENOTYPES], xp.eye(len(g), dtype=g.dtype)
+    centring = xp.diag(rows.present) - outer(rows.present) / rows.number
     around_m, centred = identity + setting.ratio * setting.fit.covariance, centring @ g
 
     roots = setting.scale[:, None] * setting.smoothers
     if time:
-        roots = jnp.concatenate(
+        roots = xp.concatenate(
             [roots, roots - time.mean_year[:, None] * (time.slope @ roots)[:, None]]
         )
     priors = (centring @ roots) @ setting.walk @ (centring @ roots).mT
-    priors = priors.at[COHORT_PRIORS:].add(outer(time.entry)) if time else priors
+    if time:
+        priors = replaced(priors, np.s_[COHORT_PRIORS:], priors[COHORT_PRIORS:] + outer(time.entry))
 
     def posterior(prior: Square) -> tuple[Array, Square, Scalar]:
         inverse, logdet = inverted(around_m + prior)
         gain, misfit = prior @ inverse, centred @ inverse @ centred / setting.genetic_variance
         return gain @ centred, gain @ around_m, -(misfit + logdet) / 2
 
-    means, covariance = _averaged(setting, lambda m: m, *jax.vmap(posterior)(priors))
+    means, covariance = _averaged(setting, lambda m: m, *each(posterior, priors))
     # The share of the way from its least-squares effect to m that each genotype is pulled.
     pulled = centring @ (identity - inverted(around_m)[0]) @ centring
     response = design.means(pulled, ENVIRONMENTS)
@@ -296,4 +306,4 @@ def _among_genotypes(setting: _Setting) -> tuple[Array, ...]:
     crossed = design.means(pulled @ covariance @ own.T, ENVIRONMENTS).T
     variance = (moved * response).sum(1) - 2 * crossed + (own @ covariance * own).sum(1)[:, None]
     means += rows.mean(g)
-    return means, response @ (g - means), covariance, response, jnp.maximum(variance, 0)
+    return means, response @ (g - means), covariance, response, xp.maximum(variance, 0)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxge.arrays.numpy_or_jax import namespace, rsqrt
 from jaxge.arrays.products import average, row_major
 from jaxge.arrays.shapes import Key
 from jaxge.core import checks
@@ -144,8 +145,9 @@ def remembering(
 
 def linear(matrix: Array, *parts: Vectors) -> Vectors:
     """An affine map of the joined parts."""
+    xp = namespace(matrix, *parts)
     lines = parts[0].shape[1]
-    joined = jnp.concatenate([jnp.broadcast_to(a, (len(a), lines)) for a in parts])
+    joined = xp.concatenate([xp.broadcast_to(a, (len(a), lines)) for a in parts])
     return row_major(matrix[:, :-1] @ row_major(joined)) + matrix[:, -1:]
 
 
@@ -156,9 +158,11 @@ def state_of(memory: Vectors) -> Vectors:
 
 def bounded(values: Array, limit: float) -> Array:
     """Unchanged near 0, and never past the limit."""
-    return values * lax.rsqrt(1 + jnp.square(values / limit))
+    xp = namespace(values)
+    return values * rsqrt(1 + xp.square(values / limit))
 
 
 def _products(both: Vectors) -> Vectors:
     """The only nonlinearity that is learned: one half of a vector times the other."""
-    return jnp.multiply(*jnp.split(both, 2))
+    first, second = namespace(both).split(both, 2)
+    return first * second

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.products import fused_sum, outer
@@ -83,6 +84,20 @@ class Posterior(NamedTuple):
         guess = lines[GENOTYPES].mean(fit.genotypes**2) + 0.01 * lines[ENVIRONMENTS].mean(e * e)
         unit = fit.variance + jnp.exp(-fit.df) / (fit.df + jnp.exp(-fit.df)) * guess
         return fit.fit + fit.mean_square * lax.rsqrt(fit.variance) * correction, unit * variance
+
+    def population(self, params: Params) -> tuple[PerEnvironment, Float[Array, "p p"]]:
+        """The mean and the covariance of a genotype that is like those in the table.
+
+        Between two environments it is the covariance of the genotypes' fitted values, plus that of
+        their errors from the doubt about a genotype's terms. The diagonal has all of the error.
+        """
+        (fit, variance), (rows, columns) = self.predicted(params), self.beliefs
+        genotypes = self.model.design.lines[GENOTYPES]
+        mean, x = genotypes.mean(fit.T), self.model.regressors(GENOTYPES, columns.mean)
+        fitted = (fit - mean).T * genotypes.present @ (fit - mean) / genotypes.number
+        doubt = self.additive.variance * x.T @ genotypes.mean(rows.covariance) @ x
+        rest = jnp.maximum(genotypes.mean(variance.T) - jnp.diagonal(doubt), 0)
+        return mean, fitted + doubt + jnp.diag(rest)
 
     def _doubt(self) -> Matrix:
         """The variance of each cell's mean, from that of its two lines' terms."""

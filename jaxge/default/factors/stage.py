@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import compiled_sooner
-from jaxge.arrays.shapes import Flag, Key, Matrix, PerGenotype, Scalar
+from jaxge.arrays.numpy_or_jax import namespace
+from jaxge.arrays.shapes import Flag, Key, Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.core.loop import finite_table
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES, Design, fit_additive
 from jaxge.default.factors.cohorts import Cohorts, fit_cohorts, loadings
@@ -18,7 +18,6 @@ from jaxge.default.factors.links import Links
 from jaxge.default.factors.posterior import Posterior
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
-from jaxge.default.stack.members import PRIOR_WEIGHTS
 from jaxge.kernels.cells import PerCell, cells_of
 
 
@@ -33,12 +32,13 @@ class _Standard(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, listed: int | None) -> "_Standard":
+        xp = namespace(problem.x)
         cells = cells_of(problem.observed, listed)
         # A list is a table of one column to the two functions that read it here.
         taken = Problem(*jax.tree.map(lambda a: _as_table(cells.taken(a)), problem[:3]))
         weights, valid = taken.relative_weights()
         table, finite = finite_table(taken.x, weights > 0)
-        finite &= valid & (jnp.isfinite(taken.x) | ~taken.observed).all()
+        finite &= valid & (xp.isfinite(taken.x) | ~taken.observed).all()
         shape = cells.taken(problem.observed).shape
         design = Design.of(cells, weights.reshape(shape))
         return cls(design, table.values.reshape(shape), table.offset, table.scale, finite)
@@ -63,27 +63,34 @@ def predict(
         table.finite,
         design.linked & (n == problem.extent.n) & (p == problem.extent.p),
         SWEEPS,
-        jnp.zeros(len(PRIOR_WEIGHTS), dtype),
         links=Links.of(design, posterior.cohorts, table.scale),
     )
     return prediction, posterior.errors
 
 
-def within_cohorts(
-    method: Callable[[Problem], Prediction], params: Params, problem: Problem, listed: int | None
-) -> Prediction:
-    """A method that knows only one population, run on what the cohorts' means leave."""
-    links = Links.of(*_cohorts(params, problem, listed))
-    rest = method(problem._replace(x=problem.x - links.means[:, None]))
-    std_error = jnp.hypot(rest.std_error, links.std_error)
-    return rest._replace(fit=rest.fit + links.means[:, None], std_error=std_error, links=links)
+def links(params: Params, problem: Problem, listed: int | None) -> Links:
+    """The cohorts' means alone, and the doubt about them."""
+    return Links.of(*_cohorts(params, problem, listed))
 
 
-@compiled_sooner("listed")
+def population(
+    params: Params, problem: Problem, listed: int | None
+) -> tuple[PerEnvironment, Float[Array, "p p"]]:
+    """The mean and the covariance of a new genotype's values."""
+    table = _Standard.of(problem, listed)
+    params = jax.tree.map(lambda a: a.astype(problem.x.dtype), params)
+    posterior = Posterior.of(params, table.design, table.values, problem.years)
+    mean, covariance = posterior.population(params)
+    return table.offset + table.scale * mean, jnp.square(table.scale) * covariance
+
+
 def cohort_means(
     params: Params, problem: Problem, listed: int | None
 ) -> tuple[PerGenotype, Float[Array, "n terms"], Float[Array, "terms terms"]]:
-    """The cohorts' means alone, how each depends on the terms, and the terms' covariance."""
+    """The cohorts' means alone, how each depends on the terms, and the terms' covariance.
+
+    On a problem of NumPy arrays, nothing is compiled.
+    """
     design, cohorts, unit = _cohorts(params, problem, listed)
     unit *= design.linked
     return unit * cohorts.means, unit * loadings(design, problem.years), cohorts.covariance

@@ -11,15 +11,13 @@ from jaxge.default.network.features import describe
 from jaxge.default.network.layers import Params, forward, size_of
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
-from jaxge.default.stack.members import PRIOR_WEIGHTS
 
 
 def predict(params: Params, problem: Problem) -> Prediction:
     """The additive fit plus the network's correction, with its standard errors."""
     fit, std_error, finite, joined, used = _one_pass(params, Problem(*problem[:3]))
-    no_members = jnp.zeros(len(PRIOR_WEIGHTS), fit.dtype)
     estimable = joined & covered(used, problem.extent)
-    return Prediction(fit, std_error, finite, estimable, size_of(params)[0], no_members)
+    return Prediction(fit, std_error, finite, estimable, size_of(params)[0])
 
 
 # Jitted by itself, so that its many callers trace it once.

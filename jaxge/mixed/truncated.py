@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxge.arrays.numpy_or_jax import namespace
+
 # The Gauss-Legendre rule by which `moments` integrates.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # The interval is cut where the log density has fallen by _FALL, to 2e-9 of its peak. Limits are
@@ -15,28 +17,42 @@ _FALL, _FAR, _TAIL = 20.0, 1e6, 8.0
 
 def _upright(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """The interval mirrored to lean right, as the sign, its start, and the width that matters."""
-    lower, upper = (jnp.clip(limit, -_FAR, _FAR) for limit in (lower, upper))
+    xp = namespace(lower, upper)
+    lower, upper = (xp.clip(limit, -_FAR, _FAR) for limit in (lower, upper))
     mirrored = lower + upper < 0
-    start = jnp.maximum(jnp.where(mirrored, -upper, lower), -((2 * _FALL) ** 0.5))
-    peak = jnp.maximum(start, 0)
-    reach = 2 * _FALL / (jnp.sqrt(peak**2 + 2 * _FALL) + peak) + (peak - start)
-    width = jnp.clip(jnp.where(mirrored, -lower, upper) - start, 0, reach)
-    return jnp.where(mirrored, -1, 1), start, width
+    start = xp.maximum(xp.where(mirrored, -upper, lower), -((2 * _FALL) ** 0.5))
+    peak = xp.maximum(start, 0)
+    reach = 2 * _FALL / (xp.sqrt(peak**2 + 2 * _FALL) + peak) + (peak - start)
+    width = xp.clip(xp.where(mirrored, -lower, upper) - start, 0, reach)
+    return xp.where(mirrored, -1, 1), start, width
 
 
 def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The mean and variance. Quadrature from the limit avoids the closed form's cancellation."""
+    """The mean and variance."""
+    if namespace(lower, upper) is jnp:
+        return _integrated(lower, upper)
+    # NumPy stores every node's value, so it takes only the limits that cut, a few at a time.
+    found, reach = np.array([np.zeros(lower.shape), np.ones(lower.shape)]), (2 * _FALL) ** 0.5
+    cutting = np.flatnonzero((lower > -reach) | (upper < reach))
+    for part in np.array_split(cutting, len(cutting) // 2048 + 1):
+        found.reshape(2, -1)[:, part] = _integrated(lower.ravel()[part], upper.ravel()[part])
+    return found[0], found[1]
+
+
+def _integrated(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Quadrature from the limit avoids the closed form's cancellation."""
+    xp = namespace(lower, upper)
     sign, start, width = _upright(lower, upper)
     nodes, weights = (a.astype(start.dtype) for a in ((_NODES + 1) / 2, _WEIGHTS))
     beyond = width[..., None] * nodes
-    mass = weights * jnp.exp(
-        -beyond * (start[..., None] + beyond / 2) - jnp.minimum(start, 0)[..., None] ** 2 / 2
+    mass = weights * xp.exp(
+        -beyond * (start[..., None] + beyond / 2) - xp.minimum(start, 0)[..., None] ** 2 / 2
     )
     zeroth, first, second = (mass @ np.stack([nodes**0, nodes, nodes**2], 1)).transpose(
         -1, *range(start.ndim)
     )
     mean = first / zeroth
-    return sign * (start + width * mean), width**2 * jnp.maximum(second / zeroth - mean**2, 0)
+    return sign * (start + width * mean), width**2 * xp.maximum(second / zeroth - mean**2, 0)
 
 
 def quantile(lower: Array, upper: Array, share: Array) -> Array:

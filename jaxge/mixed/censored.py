@@ -4,14 +4,14 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import namespace, repeat
 from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, PerEnvironment
-from jaxge.kernels import truncated
 from jaxge.kernels.cells import AllCells, Cells, PerCell
+from jaxge.mixed import truncated
 
 # A fixed number, with no stop rule, so that the result is smooth in the data and the limits.
 SWEEPS = 40
@@ -48,6 +48,7 @@ class Censored(NamedTuple):
         shared: The part of its standard deviation that its genotype's other holes share.
         level: The part that its environment's holes share.
         alone: The part that it shares with no other hole.
+        cavity: Its mean and variance as the other cells predict it.
     """
 
     mean: PerCell
@@ -57,6 +58,16 @@ class Censored(NamedTuple):
     shared: PerCell
     level: PerCell
     alone: PerCell
+    cavity: tuple[PerCell, PerCell]
+
+    def stand_ins(self) -> tuple[PerCell, PerCell]:
+        """What its limits say of each cell, as a value with an error of known variance.
+
+        Observing that would move the cavity just as the limits do, so with these in the censored
+        cells' places any Gaussian model of the table is linear again.
+        """
+        (mean, variance), certainty = self.cavity, self.certainty.clip(1e-6, 1)
+        return mean + (self.mean - mean) / certainty, variance * (1 / certainty - 1)
 
     def draw(self, key: Key, cells: Cells, lower: PerCell, upper: PerCell) -> PerCell:
         """A value between the limits for every cell."""
@@ -120,11 +131,12 @@ def fit_censored(
         Minka (2001), Uncertainty in Artificial Intelligence 17, 362-369.
         https://doi.org/10.48550/arXiv.1301.2294
     """
+    xp = namespace(y)
     seen, cells = weights > 0, cells or AllCells(y.shape)
     used = (seen | censored).astype(y.dtype)
     by_column = functools.partial(cells.totals, side=1)
     columnwise = functools.partial(cells.spread, side=1)
-    counts, relative = by_column(used), jnp.where(seen, 2 * weights / (1 + weights), 1)
+    counts, relative = by_column(used), xp.where(seen, 2 * weights / (1 + weights), 1)
     present, floor = (counts > 0).astype(y.dtype), epsilon(y) ** 0.75
 
     def typical(values: PerEnvironment) -> Array:
@@ -137,38 +149,38 @@ def fit_censored(
         """Each genotype's score as its other cells see it: the mean and the variance."""
         loading = columnwise(state.loadings)
         information, evidence = state.precision * loading**2, state.pull * loading
-        variance = 1 / jnp.maximum(1 + of_genotype(information) - information, 1)
+        variance = 1 / xp.maximum(1 + of_genotype(information) - information, 1)
         return variance * (of_genotype(evidence) - evidence), variance
 
     def given_limits(centre: PerCell, variance: PerCell) -> tuple[PerCell, PerCell]:
-        sd = jnp.sqrt(variance)
+        sd = xp.sqrt(variance)
         mean, share = truncated.moments((lower - centre) / sd, (upper - centre) / sd)
         return centre + sd * mean, variance * share
 
-    def sweep(state: _State, _: None) -> tuple[_State, None]:
+    def sweep(state: _State) -> _State:
         # Step 1: what each cell adds to the prediction from its genotype's other cells.
         (score, cavity_variance), loading = cavity(state), columnwise(state.loadings)
         centre, common = columnwise(state.means) + loading * score, loading**2 * cavity_variance
         predictive = common + columnwise(state.noise) / relative
         mean, variance = given_limits(centre, predictive)
-        mean, variance = jnp.where(seen, y, mean), jnp.where(seen, 0, variance)
+        mean, variance = xp.where(seen, y, mean), xp.where(seen, 0, variance)
         slope = used * (mean - centre) / predictive
         curvature = used * (predictive - variance) / predictive**2
         covariance = loading * cavity_variance
         score_mean = score + covariance * slope
-        score_variance = jnp.maximum(cavity_variance - covariance**2 * curvature, 0)
+        score_variance = xp.maximum(cavity_variance - covariance**2 * curvature, 0)
 
         def summed(values: PerCell) -> PerEnvironment:
             return by_column(used * relative * values)
 
         # Step 2: each environment's regression on the scores.
-        size = jnp.maximum(summed(jnp.ones_like(y)), 1)
+        size = xp.maximum(summed(xp.ones_like(y)), 1)
         y_mean, z_mean = summed(mean) / size, summed(score_mean) / size
         dy, dz = mean - columnwise(y_mean), score_mean - columnwise(z_mean)
         yy, zz = summed(dy * dy + variance), summed(dz * dz + score_variance)
         yz = summed(dy * dz + covariance * variance / predictive)
         # A noisier environment is expected to spread the genotypes more.
-        growth = (state.noise / jnp.exp(typical(jnp.log(state.noise)))) ** priors.loading_growth
+        growth = (state.noise / xp.exp(typical(xp.log(state.noise)))) ** priors.loading_growth
         expected = growth * safe_divide(
             present @ (growth * yz / state.noise), present @ (growth**2 * zz / state.noise)
         )
@@ -176,9 +188,9 @@ def fit_censored(
             priors.loading_spread * expected**2 + priors.loading_noise * state.noise
         )
         loadings = (yz + strength * expected) / (zz + strength)
-        squares = jnp.maximum(yy - 2 * loadings * yz + loadings**2 * zz, 0)
-        df = jnp.maximum(counts - 1 - zz / (zz + strength), 0)
-        pooled = jnp.exp(typical(jnp.log((squares + 0.1 * state.noise) / (df + 0.1) + floor)))
+        squares = xp.maximum(yy - 2 * loadings * yz + loadings**2 * zz, 0)
+        df = xp.maximum(counts - 1 - zz / (zz + strength), 0)
+        pooled = xp.exp(typical(xp.log((squares + 0.1 * state.noise) / (df + 0.1) + floor)))
         noise = (squares + priors.variance_cells * pooled) / (df + priors.variance_cells)
         # An environment with nothing but limits would drift without end.
         means = (y_mean - loadings * z_mean) * size / (size + noise / 10)
@@ -188,18 +200,18 @@ def fit_censored(
         precision = curvature / retained
         pull = (slope + curvature * loading * score) / retained
         pull += precision * columnwise(state.means - means)
-        return _State(means, loadings, noise, precision, pull), None
+        return _State(means, loadings, noise, precision, pull)
 
     means = safe_divide(by_column(seen * y), by_column(seen.astype(y.dtype)))
     deviations = seen * (y - columnwise(means))
-    within = (jnp.square(deviations).sum() + 0.1) / (seen.sum(dtype=y.dtype) + 1)
-    half = within / 2 + jnp.zeros_like(means)
-    first = _State(means, jnp.sqrt(half), half, 2 * seen / within, 2 * deviations / within)
-    last = lax.scan(jax.checkpoint(sweep), first, length=SWEEPS)[0]
+    within = (xp.square(deviations).sum() + 0.1) / (seen.sum(dtype=y.dtype) + 1)
+    half = within / 2 + xp.zeros_like(means)
+    first = _State(means, xp.sqrt(half), half, 2 * seen / within, 2 * deviations / within)
+    last = repeat(sweep, first, SWEEPS)
 
-    (score, doubt), whole = cavity(last), jnp.ones_like(y)
+    (score, doubt), whole = cavity(last), xp.ones_like(y)
     level, loading = columnwise(last.means), columnwise(last.loadings)
-    of_level = columnwise(last.noise / jnp.maximum(counts, 1))
+    of_level = columnwise(last.noise / xp.maximum(counts, 1))
     alone = priors.tail * columnwise(last.noise)
     predictive = loading**2 * doubt + of_level + alone
     mean, variance = given_limits(level + loading * score, predictive)
@@ -210,7 +222,8 @@ def fit_censored(
         priors.doubt**2 * variance,
         1 - variance / predictive,
         level + loading * left * of_genotype(last.pull * loading),
-        loading * jnp.sqrt(left),
+        loading * xp.sqrt(left),
         whole * safe_sqrt(of_level),
         whole * safe_sqrt(alone),
+        (level + loading * score, predictive),
     )

@@ -1,1 +1,0 @@
-"""Several shrinkage predictors, stacked by cross-validation."""
