@@ -53,6 +53,8 @@ def agreement(name, *_):
     expected = device.reference(method, x, count, gradient=True)
     for of, dtype in (("values", "float32"), ("gradients", "float32"), ("values", "float64")):
         program = device.batch(method, x.astype(dtype), count, jax.devices()[:1], of == "gradients")
+        # On a CPU this is only a rehearsal, and optimising would take most of the minutes.
+        program.compiled(**device.UNOPTIMISED if jax.default_backend() == "cpu" else {})
         found = device.agreement(program.run()[0], expected, x)
         yield {"of": of, "dtype": dtype, **found._asdict(), "compile_s": program.compile_seconds}
 
@@ -140,7 +142,7 @@ def alternatives(base, knob):
 
 
 def tuning(_, __, deadline):
-    """One field at a time, in rounds over the cases; then each case's gains together."""
+    """One field at a time, case by case; then each case's gains together."""
     devices = jax.local_devices()
     base, longest = jaxge.Tuning.for_backend(devices[0].platform), 0.0
     tables = {shape: device.table(shape) for _, shape in KNOBS}
@@ -182,14 +184,13 @@ def tuning(_, __, deadline):
         return row | {"tables_a_second": rate, "over_default": rate / usual, "passed": same}
 
     yield {"default": base._asdict()}
-    singles = [
-        (place, case, changes)
-        for case, knobs in KNOBS.items()
-        for place, knob in enumerate(knobs, 1)
-        for changes in alternatives(base, knob)
-    ]
-    singles = [(case, changes) for _, case, changes in sorted(singles, key=lambda a: a[0])]
-    yield from tried([(case, {}) for case in KNOBS] + singles)
+    yield from tried(
+        [
+            (case, changes)
+            for case, knobs in KNOBS.items()
+            for changes in ({}, *(other for knob in knobs for other in alternatives(base, knob)))
+        ]
+    )
     together = [
         (case, {k: v for _, changes in found.values() for k, v in changes.items()})
         for case, found in gains.items()

@@ -1,7 +1,7 @@
 """For formulas that take NumPy arrays as well as JAX's. On those, nothing has to be compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ from jaxtyping import Float, Int
 
 from jaxge.arrays.shapes import PyTree
 
+# A sparse product takes about twenty times as long for each entry as a dense one.
+_MOST_FILL, _LEAST_SPARSE = 0.05, 20_000
+
 S = TypeVar("S")
+Index: TypeAlias = Int[Array | np.ndarray, "*entries"]
 
 
 def namespace(*arrays: Any) -> Any:
@@ -38,7 +42,7 @@ def replaced(x: Array, index: Any, values: Any) -> Array:
     return x
 
 
-def sums_by(index: Int[Array, "*items"], values: Float[Array, "*#items"], length: int) -> Array:
+def sums_by(index: Index, values: Float[Array, "*#entries"], length: int) -> Array:
     """The sum of the values at each index."""
     xp = namespace(index, values)
     index, values = index.ravel(), xp.broadcast_to(values, index.shape).ravel()
@@ -48,8 +52,8 @@ def sums_by(index: Int[Array, "*items"], values: Float[Array, "*#items"], length
 
 
 def sparse_product(
-    rows: Int[Array, "*entries"],
-    columns: Int[Array, "*entries"],
+    rows: Index,
+    columns: Index,
     values: Float[Array, "*entries"] | float,
     dense: Float[Array, "inner m"],
     length: int,
@@ -62,6 +66,19 @@ def sparse_product(
     from scipy import sparse
 
     return sparse.coo_array((values, (rows, columns)), (length, len(dense))) @ dense
+
+
+def as_operator(matrix: Float[Array, "m k"]) -> Any:
+    """For products: a large NumPy matrix as a sparse one, if that makes them quicker."""
+    if namespace(matrix) is jnp or matrix.size < _LEAST_SPARSE:
+        return matrix
+    entries = np.flatnonzero(matrix != 0)
+    if len(entries) > _MOST_FILL * matrix.size:
+        return matrix
+    from scipy import sparse
+
+    places = np.divmod(entries, matrix.shape[1])
+    return sparse.csr_array((matrix[places], places), matrix.shape)
 
 
 def each(function: Callable[[Array], PyTree], stack: Array) -> PyTree:

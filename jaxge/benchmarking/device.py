@@ -17,6 +17,7 @@ from jaxge.study.synthetic import synthetic_trial
 
 SMALL = (20, 7)
 COMPARED = 128
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Values are in sds of the table, and gradients relative to their length. Converged runs on a CPU
 # keep within a fifth of each.
 _TOLERANCES = {"float32": 5e-3, "float64": 1e-5, "gradient": 5e-2}
@@ -116,7 +117,7 @@ def reference(method: Method, x: np.ndarray, count: int, gradient: bool = False)
     """The CPU's answers in float64."""
     program = batch(method, x.astype(float), count, jax.devices("cpu")[:1], gradient)
     # Unoptimised, which is sooner for so few masks, and shares less with what it is to check.
-    return program.compiled(xla_backend_optimization_level=0).run()[0]
+    return program.compiled(**UNOPTIMISED).run()[0]
 
 
 def agreement(found: Answers, expected: Answers, x: np.ndarray) -> Agreement:

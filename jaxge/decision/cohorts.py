@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
 
 from jaxge.default.factors import stage
 from jaxge.default.plan import Plan
@@ -38,6 +37,6 @@ def cohort_means(problem: Problem, kinship: Float[np.ndarray, "n n"] | None) -> 
     if kinship is not None and not tested.all():
         kinship = np.asarray(scaled_kinship(kinship, tested))  # type: ignore[arg-type]
         among = kinship[np.ix_(tested, tested)] + np.eye(tested.sum())
-        pulls = linalg.solve(among, whole[tested], assume_a="pos")
+        pulls = np.linalg.solve(among, whole[tested])
         whole[~tested] = kinship[np.ix_(~tested, tested)] @ pulls
     return PriorMeans(whole[:, 0], whole[:, 1:])

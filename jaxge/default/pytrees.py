@@ -18,7 +18,7 @@ def plain(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def like(example: Any, stored: np.ndarray) -> Any:
+def like(example: Any, stored: Any) -> Any:
     """What `plain` gave, with the example's dtype and shape."""
     # NumPy saves a dtype that it does not know, such as bfloat16, as bytes.
     array = stored.view(plain(example).dtype).reshape(plain(example).shape)
@@ -84,7 +84,7 @@ def put_together(outline: dict[str, Any], arrays: list[np.ndarray], example: PyT
     return jax.tree.map(filled, example)
 
 
-def _rebuilt(node: list[Any], arrays: Iterator[np.ndarray]) -> PyTree:
+def _rebuilt(node: list[Any], arrays: Iterator[Any]) -> PyTree:
     kind, content = node
     if kind == "dict":
         return {key: _rebuilt(part, arrays) for key, part in content}

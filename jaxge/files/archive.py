@@ -12,7 +12,8 @@ DAMAGE = OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile,
 
 def read_arrays(path: str | os.PathLike[str], most_bytes: float = np.inf) -> dict[str, np.ndarray]:
     """Every array by name. Pickles are refused, and so is more than `most_bytes`, unread."""
-    with np.lib.npyio.NpzFile(path) as archive:
+    with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        assert archive.zip
         if sum(part.file_size for part in archive.zip.infolist()) > most_bytes:
             raise ValueError(f"it holds over {most_bytes / 2**20:.0f} MiB")
         return dict(archive)

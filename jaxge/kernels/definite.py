@@ -29,13 +29,23 @@ def inverse_and_logdet(
         root = xp.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:  # JAX's answer to that
         return np.nan * matrix, np.nan * matrix[..., 0, 0]
-    logdet = 2 * xp.log(xp.diagonal(root, 0, -2, -1)).sum(-1)
-    if matrix.ndim > 2 or len(matrix) <= _ELIMINATED_UP_TO:
-        return xp.linalg.inv(matrix), logdet
-    from scipy.linalg.lapack import dpotri
+    inverse = _inverse_root(root)
+    return inverse.mT @ inverse, 2 * xp.log(xp.diagonal(root, 0, -2, -1)).sum(-1)
 
-    upper = dpotri(root.T, overwrite_c=True)[0]
-    return upper + xp.triu(upper, 1).T, logdet
+
+def _inverse_root(root: np.ndarray) -> Any:
+    """Of a lower triangular matrix, by halves.
+
+    SciPy has a routine for it, but also its own BLAS, whose waiting threads halve NumPy's speed.
+    """
+    if root.shape[-1] <= _ELIMINATED_UP_TO:
+        return np.linalg.inv(root)
+    top, low = np.s_[: root.shape[-1] // 2], np.s_[root.shape[-1] // 2 :]
+    inverse = np.zeros_like(root)
+    for half in (top, low):
+        inverse[..., half, half] = _inverse_root(root[..., half, half])
+    inverse[..., low, top] = -inverse[..., low, low] @ root[..., low, top] @ inverse[..., top, top]
+    return inverse
 
 
 @LastingJvp

@@ -183,7 +183,7 @@ def arranged(
         _links(level, rows, sizes)
         for level, rows in zip(slots[:, : len(first)], later, strict=True)
     ]
-    arrays = (
+    arrays: Any = (
         slots,
         tuple(places.values()),
         term_of[:, :-1],
@@ -191,14 +191,10 @@ def arranged(
         _stacked(links, size),
         np.zeros((count, shape[-1]), int) if groups is None else groups.reshape(count, -1),
     )
-    return Design(
-        *jax.tree.map(lambda a: a.reshape(shape[:-1] + a.shape[1:]), arrays),
-        tuple(Term(name, levels[name], name in random) for name in places),
-        len(first),
-        tuple(random),
-        None if groups is None else int(groups.max()) + 1,
-        sizes,
-    )
+    terms = tuple(Term(name, levels[name], name in random) for name in places)
+    residuals = None if groups is None else int(groups.max()) + 1
+    static: Any = terms, len(first), tuple(random), residuals, sizes
+    return Design(*jax.tree.map(lambda a: a.reshape(shape[:-1] + a.shape[1:]), arrays), *static)
 
 
 def _check_limit(count: Any, most: int, what: str) -> None:
@@ -278,7 +274,7 @@ def _grouped(
         largest = np.maximum(largest, np.bincount(owner[owner >= 0]))
     alike = padded or count * largest.max() <= _ONE_STACK
     classes = np.ceil(np.log2(largest)) * (not alike)
-    stacks, starts = [], np.zeros(count, int)
+    stacks, starts = list[tuple[int, int]](), np.zeros(count, int)
     for members in (classes == k for k in np.unique(classes)):
         each = int(rounded_up(largest.max()) if padded else largest[members].max())
         starts[members] = sum(a * b for a, b in stacks) + each * np.arange(members.sum())

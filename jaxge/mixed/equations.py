@@ -11,14 +11,21 @@ References:
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.numerics import safe_sqrt
-from jaxge.arrays.numpy_or_jax import constant, namespace, replaced, sparse_product, sums_by
+from jaxge.arrays.numpy_or_jax import (
+    as_operator,
+    constant,
+    namespace,
+    replaced,
+    sparse_product,
+    sums_by,
+)
 from jaxge.arrays.shapes import Scalar
 from jaxge.kernels.definite import independent, inverse_and_logdet
 from jaxge.mixed.design import Design
@@ -66,6 +73,7 @@ class Equations(NamedTuple):
         first: The inverse of the first stage, which is diagonal.
         pulls: For each link, how far its level falls when its later effect rises by 1.
         groups: For each stack, the inverses of its groups' blocks.
+        crossed: For each stack, its coefficients with the dense effects, from `as_operator`.
         shares: For each stack, how far its effects fall when a dense effect rises by 1.
         information: What is left on the dense effects, without their G^-1.
         logdet: Of G C, over the stages that are inverted.
@@ -77,6 +85,7 @@ class Equations(NamedTuple):
     first: Float[Array, " levels"]
     pulls: Float[Array, " links"]
     groups: tuple[Float[Array, "count each each"], ...]
+    crossed: tuple[Any, ...]
     shares: tuple[Float[Array, "count each dense"], ...]
     information: Float[Array, "dense dense"]
     logdet: Scalar
@@ -128,16 +137,18 @@ class Equations(NamedTuple):
         """The diagonal of C^-1; and the covariance of each of a plot's effects with their sum."""
         design, links, rest = self.design, self.design.links, self.rest
         assert rest is not None
-        xp, width = namespace(rest), design.sizes.front[1]
-        rows, diagonals = [], []
-        for inverse, shares in zip(self.groups, self.shares, strict=True):
-            crossed = -(shares.reshape(-1, len(rest)) @ rest).reshape(shares.shape)
-            block = inverse - crossed @ shares.mT
-            spare = xp.zeros((*block.shape[:2], width - len(rest) - block.shape[2]), rest.dtype)
-            rows.append(xp.concatenate([block, spare, crossed], 2).ravel())
+        xp = namespace(rest)
+        front, diagonals, start = xp.zeros(design.sizes.front, rest.dtype), [], 0
+        for inverse, crossed, shares in zip(self.groups, self.crossed, self.shares, strict=True):
+            (each, dense), end = shares.shape[1:], start + crossed.shape[0]
+            with_dense = -inverse @ (crossed @ rest).reshape(shares.shape)
+            block = inverse - with_dense @ shares.mT
+            front = replaced(front, np.s_[start:end, :each], block.reshape(-1, each))
+            front = replaced(front, np.s_[start:end, -dense:], with_dense.reshape(-1, dense))
             diagonals.append(xp.diagonal(block, 0, 1, 2).ravel())
-        rows.append(xp.pad(rest, ((0, 0), (width - len(rest), 0))).ravel())
-        front, later = xp.concatenate(rows), xp.concatenate([*diagonals, xp.diagonal(rest)])
+            start = end
+        front = replaced(front, np.s_[start:, -len(rest) :], rest).ravel()
+        later = xp.concatenate([*diagonals, xp.diagonal(rest)])
 
         # Each link's covariance, between its level and its effect.
         others = front[links.entries] * self.pulls[links.pairs[::-1]]
@@ -179,16 +190,25 @@ def eliminated(design: Design, weights: Float[Array, " plots"], prior: Prior) ->
         return upper + upper.mT + diagonal * xp.eye(upper.shape[-1], dtype=upper.dtype)
 
     information = whole(front[sizes.nested :, -sizes.dense :], diagonal[sizes.nested :])
-    groups, shares, start = [], [], sizes.first
+    groups, crossed, shares, start = [], [], [], sizes.first
     for rows, own in zip(by_stack(design, front), by_stack(design, diagonal[:, None]), strict=True):
-        (count, each, _), crossed = rows.shape, rows[..., -sizes.dense :]
+        (count, each, _), with_dense = rows.shape, rows[..., -sizes.dense :]
         inverse, of_stack = prior.inverted(whole(rows[..., :each], own), start)
         groups.append(inverse)
-        shares.append(inverse @ crossed)
-        information -= crossed.reshape(-1, sizes.dense).T @ shares[-1].reshape(-1, sizes.dense)
+        crossed.append(as_operator(with_dense.reshape(-1, sizes.dense)))
+        shares.append(inverse @ with_dense)
+        information -= crossed[-1].T @ shares[-1].reshape(-1, sizes.dense)
         logdet, start = logdet + of_stack, start + count * each
     return Equations(
-        design, weights, first, pulls, tuple(groups), tuple(shares), information, logdet
+        design,
+        weights,
+        first,
+        pulls,
+        tuple(groups),
+        tuple(crossed),
+        tuple(shares),
+        information,
+        logdet,
     )
 
 

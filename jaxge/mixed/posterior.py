@@ -19,8 +19,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, sparse
+from scipy import sparse
 
+from jaxge.kernels.definite import inverse_and_logdet
 from jaxge.mixed.design import arranged
 from jaxge.mixed.equations import Prior, eliminated, estimable_effects
 from jaxge.mixed.search import Likelihood, Region, maximise
@@ -31,6 +32,7 @@ PerPlot = Float[np.ndarray, " plots"]
 # keeps the search to seconds.
 MOST_RELATED = 1200
 _OWN = "genotype"
+_inverted: Any = inverse_and_logdet
 
 
 class PriorMeans(NamedTuple):
@@ -146,31 +148,31 @@ class _Means:
             among = np.ix_(evidence.tested, evidence.tested)
             self.kinship = relatives.kinship[among]
             whole = related * self.kinship + relatives.interaction[among]
-            factor = linalg.cho_factor(whole + np.diag(diagonal))
-            self.solve = lambda a: linalg.cho_solve(factor, a)
-            self.logdet = 2 * np.log(np.diag(factor[0])).sum()
+            inverse, self.logdet = _inverted(whole + np.diag(diagonal))
+            self.solve = lambda a: inverse @ a
         self.solved = self.solve(evidence.shares)
-        self.root = linalg.cholesky(evidence.information + evidence.shares.T @ self.solved)
+        self.of_b, logdet = _inverted(evidence.information + evidence.shares.T @ self.solved)
+        self.logdet += logdet
 
     def effects(self, gaps: np.ndarray, pull: np.ndarray | float) -> np.ndarray:
         """The estimate of b, from the means less m."""
-        return linalg.cho_solve((self.root, False), self.solved.T @ gaps + pull)
+        return self.of_b @ (self.solved.T @ gaps + pull)
 
     def likelihood(self, prior: Float[np.ndarray, " n"]) -> tuple[Any, ...]:
         """The fields of `Likelihood`, in the variances of v's one or two parts."""
         evidence, gaps = self.evidence, self.evidence.means - prior[self.evidence.tested]
         effects = self.effects(gaps, evidence.pull)
-        logdet = self.logdet + 2 * np.log(np.diag(self.root)).sum()
-        deviance = logdet + gaps @ self.solve(gaps) - np.square(self.root @ effects).sum()
-        # P is S^-1 - H'H.
-        h = linalg.solve_triangular(self.root, self.solved.T, trans="T")
         py = self.solve(gaps - evidence.shares @ effects)
+        deviance = self.logdet + gaps @ py - evidence.pull @ effects
+        # P is S^-1 less `spent` times the transpose of `solved`.
+        spent = self.solved @ self.of_b
         if self.kinship is None:
-            working, traces = py[:, None], [self.solve(np.ones(len(py))).sum() - np.vdot(h, h)]
+            trace = self.solve(np.ones(len(py))).sum() - np.vdot(spent, self.solved)
+            working, traces = py[:, None], [trace]
         else:
-            working, p = np.c_[py, self.kinship @ py], self.solve(np.eye(len(py))) - h.T @ h
-            traces = [np.trace(p), np.vdot(p, self.kinship)]
-        information = working.T @ self.solve(working) - (h @ working).T @ (h @ working)
+            p = self.solve(np.eye(len(py))) - spent @ self.solved.T
+            working, traces = np.c_[py, self.kinship @ py], [np.trace(p), np.vdot(p, self.kinship)]
+        information = working.T @ (self.solve(working) - spent @ (self.solved.T @ working))
         return deviance, np.array(traces), py @ working, information
 
 
@@ -205,7 +207,7 @@ def posterior(
     if relatives:
         genetic = variance * (share * relatives.kinship + (1 - share) * np.eye(n))
         gain = model.solve(genetic[tested]).T
-        rest, own = linalg.cholesky(genetic - gain @ genetic[tested], lower=True), np.zeros(n)
+        rest, own = np.linalg.cholesky(genetic - gain @ genetic[tested]), np.zeros(n)
     else:
         shrunk = variance / (evidence.noise + variance), (tested, np.arange(len(tested)))
         gain = sparse.csr_array(shrunk, (n, len(tested)))
@@ -216,7 +218,7 @@ def posterior(
         effects = model.effects(gaps := means - m[tested], pull)
         return m + gain @ (gaps - evidence.shares @ effects), effects
 
-    of_b = linalg.solve_triangular(model.root, np.eye(len(model.root)))
+    of_b = np.linalg.cholesky(model.of_b)
     v_with_m, b_with_m = predicted(prior.doubt, 0, 0)
     values, effects = predicted(prior.means, evidence.means, evidence.pull)
     return Posterior(

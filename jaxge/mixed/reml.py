@@ -104,20 +104,24 @@ def reml(
             f"y has shape {y.shape}, but the design has {design.slots.shape[-1]} plots; "
             "map over a stack of designs with jax.vmap"
         )
-    given: dict[str, Any] = {"weights": weights, "known_variances": known_variances}
-    for name in [name for name, values in given.items() if values is not None]:
-        given[name] = checks.real_numbers(given[name], name)
-        checks.same_shape(name, given[name], y)  # type: ignore[arg-type]
+    relative = _per_plot("weights", weights, y)
+    known = _per_plot("known_variances", known_variances, y)
     if errors_of is not None:
         checks.choice("errors_of", errors_of, [term.name for term in design.terms])
-    arguments = y, design, *given.values()
-    if not all(map(checks.known, jax.tree.leaves(arguments))):
-        return _compiled(checks.as_floats(y), *arguments[1:], errors_of)
+    if not all(map(checks.known, jax.tree.leaves((y, design, relative, known)))):
+        return _compiled(checks.as_floats(y), design, relative, known, errors_of)
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(y.dtype, jnp.float32))
-    fit = fit_reml(*jax.device_get(arguments), errors_of=errors_of)
+    y, design, relative, known = jax.device_get((y, design, relative, known))
+    fit = fit_reml(y, design, relative, known, errors_of)
     return jax.device_put(
         jax.tree.map(lambda a: np.asarray(a, dtype if a.dtype.kind == "f" else a.dtype), fit)
     )
+
+
+def _per_plot(name: str, values: Any, y: Any) -> Any:
+    if values is not None:
+        checks.same_shape(name, values := checks.real_numbers(values, name), y)
+    return values
 
 
 def fit_reml(

@@ -111,7 +111,12 @@ def _bounded(curvature: Array, slope: Variances, lowest: Variances, free: Array)
         now = free & xp.where(held, slope + curvature @ step > 0, step < lowest)
         return step, now, (now != held).any(), count + 1
 
-    first = 0 * slope, free & (lowest == 0) & (slope > 0), free.any(), xp.int32(0)
+    first: tuple[Array, ...] = (
+        0 * slope,
+        free & (lowest == 0) & (slope > 0),
+        free.any(),
+        xp.int32(0),
+    )
     step = while_loop(lambda state: state[2] & (state[3] < _MOST_SETS), improved, first)[0]
     return xp.maximum(step, lowest)
 

@@ -1,13 +1,13 @@
 """Users' functions: closures and modules, wherever a function is accepted."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
@@ -216,15 +216,6 @@ class EquinoxRidge(eqx.Module):
         return d**self.power / (d**self.power + self.penalty) + nothing
 
 
-class NnxRidge(nnx.Module):
-    def __init__(self, penalty):
-        self.penalty, self.power, self.rngs = nnx.Param(jnp.asarray(penalty)), 2, nnx.Rngs(0)
-        self.counts = nnx.Variable(jnp.arange(2))
-
-    def __call__(self, d, _=None):
-        return d**self.power / (d**self.power + self.penalty[...]) + self.counts[0]
-
-
 class Imputer(eqx.Module):
     gains: object
 
@@ -237,6 +228,11 @@ def batch(method=jaxge.em_sreg, **options):
     return loss(jaxge.impute_batch(method, X, masks(count=2), **options))
 
 
+@functools.cache
+def ridge_slope():
+    return jax.grad(lambda p: batch(filter="ridge", filter_params=p))(20.0)
+
+
 ROLES = {
     "filter": lambda module: batch(filter=module),
     "filter_params": lambda module: batch(filter=lambda d, own: own(d), filter_params=module),
@@ -246,9 +242,23 @@ ROLES = {
 
 @pytest.mark.parametrize("role", ROLES)
 def test_gradients_reach_a_modules_floats(role):
-    expected = jax.grad(lambda p: batch(filter="ridge", filter_params=p))(20.0)
-    assert_allclose(eqx.filter_grad(ROLES[role])(EquinoxRidge(20.0)).penalty, expected)
-    assert_allclose(nnx.grad(ROLES[role])(NnxRidge(20.0))["penalty"][...], expected)
+    assert_allclose(eqx.filter_grad(ROLES[role])(EquinoxRidge(20.0)).penalty, ridge_slope())
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_gradients_reach_an_nnx_modules_floats(role):
+    # Flax leans on JAX's private names, and so may not import beside the newest.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+    class NnxRidge(nnx.Module):
+        def __init__(self, penalty):
+            self.penalty, self.power, self.rngs = nnx.Param(jnp.asarray(penalty)), 2, nnx.Rngs(0)
+            self.counts = nnx.Variable(jnp.arange(2))
+
+        def __call__(self, d, _=None):
+            return d**self.power / (d**self.power + self.penalty[...]) + self.counts[0]
+
+    assert_allclose(nnx.grad(ROLES[role])(NnxRidge(20.0))["penalty"][...], ridge_slope())
 
 
 def test_train_filter_trains_a_module_and_keeps_its_other_leaves():
