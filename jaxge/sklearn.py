@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxge.default import stages, storage
 from jaxge.default.plan import Plan
+from jaxge.default.problem import UNBOUNDED
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
 from jaxge.posing.knowledge import pose
@@ -64,7 +65,11 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
         self.known_rows_: dict[bytes, np.ndarray] = {}
         trial = Trial(x, *(tuple(map(str, range(side))) for side in x.shape))  # type: ignore[arg-type]
-        options = self.options or {}
+        options = dict(self.options or {})
+        if method in catalogue.SHRINKAGE:
+            # A bare array is no trait, so only the bounds that are given hold.
+            sides = zip(options.get("bounds") or (None, None), UNBOUNDED, strict=True)
+            options["bounds"] = tuple(none if side is None else side for side, none in sides)
         if holes.any():
             completed = trial.impute(method, **options).completed
             self.known_rows_ = {

@@ -1,6 +1,6 @@
 """AMMI: additive main effects and multiplicative interaction."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,24 @@ from jaxge.analysis.components import (
     signed_svd,
     summed_terms,
 )
+from jaxge.analysis.observed import observed_squares
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import compiled, numerics
-from jaxge.arrays.shapes import Key, Matrix, Number, PerEnvironment, PerGenotype, Scalar, TableLike
+from jaxge.arrays.shapes import (
+    Key,
+    MaskLike,
+    Matrix,
+    Number,
+    PerEnvironment,
+    PerGenotype,
+    Scalar,
+    TableLike,
+)
 from jaxge.batching import chunks
 from jaxge.core import checks
+
+# With holes each term takes a table, so a large trial's later terms are given as one.
+_MOST_NUMBERS = 2**24
 
 
 class Ammi(NamedTuple):
@@ -140,7 +153,7 @@ _ammi = compiled()(ammi_of)
 def ammi_anova(
     x: TableLike,
     *,
-    imputed: Number = 0,
+    imputed: Number | MaskLike = 0,
     error_variance: Number | None = None,
     error_df: Number | None = None,
     replicates: Number = 1,
@@ -154,7 +167,9 @@ def ammi_anova(
 
     Args:
         x: The table.
-        imputed: How many of its cells were imputed.
+        imputed: True in the cells that were imputed. The sums of squares are then those of the
+            others, with environments first; beyond 2^24 / (n p) terms, the rest count as one.
+            A mere count corrects only the degrees of freedom.
         error_variance: Of a single plot; without it nothing is tested.
         error_df: Its degrees of freedom; by default it is taken as known.
         replicates: Plots behind each cell; their harmonic mean if they are unequal.
@@ -166,7 +181,11 @@ def ammi_anova(
 
         Cornelius, Seyedsadr and Crossa (1992), Theoretical and Applied Genetics 84, 161-172.
     """
-    checks.whole("imputed", imputed)
+    x = checks.complete_table(x)
+    if np.ndim(imputed):
+        checks.same_shape("imputed", imputed, x)
+    else:
+        checks.whole("imputed", imputed)
     for name, value in (
         ("error_variance", error_variance),
         ("error_df", error_df),
@@ -180,7 +199,7 @@ def ammi_anova(
     )
     for value in blocking or ():
         checks.number("blocking", value)
-    return _anova(checks.complete_table(x), imputed, *error, replicates, blocking)
+    return _anova(x, jnp.asarray(imputed), *error, replicates, blocking)
 
 
 def anova_of(
@@ -190,9 +209,17 @@ def anova_of(
     error_df: Number,
     replicates: Number,
     blocking: tuple[Number, Number] | None,
+    squares: tuple[Scalar, Scalar, PerTerm] | None = None,
 ) -> Anova | BlockedAnova:
-    """The formulas of `ammi_anova`, without its checks, for a NumPy or a JAX array."""
-    xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
+    """The formulas of `ammi_anova`, without its checks, for a NumPy or a JAX array.
+
+    The sums of `squares` of genotypes, environments and terms are by default those of all cells.
+    """
+    xp, (n, p) = x.__array_namespace__(), x.shape
+    if squares is None:
+        fit = ammi_of(x)
+        rows, columns, terms = map(xp.square, fit[1:4])
+        squares = p * rows.sum(), n * columns.sum(), terms
 
     def source(squares: Array, df: Number) -> Source:
         df = xp.maximum(xp.asarray(df, x.dtype), 0)
@@ -205,14 +232,14 @@ def anova_of(
             xp.full_like(df, error_df),
         )
 
-    squares, earlier_terms = xp.square(fit.singular_values), xp.arange(min(x.shape) - 1)
+    terms, earlier_terms = squares[2], xp.arange(min(x.shape) - 1)
     residual_df = (n - 1 - earlier_terms) * (p - 1 - earlier_terms) - imputed
-    residuals = source(xp.cumsum(squares[::-1])[::-1], residual_df)
+    residuals = source(xp.cumsum(terms[::-1])[::-1], residual_df)
     anova = Anova(
-        source(p * xp.square(fit.genotype_effects).sum(), n - 1),
-        source(n * xp.square(fit.environment_effects).sum(), p - 1),
+        source(squares[0], n - 1),
+        source(squares[1], p - 1),
         jax.tree.map(lambda a: a[0], residuals),
-        source(squares, xp.minimum(n + p - 3 - 2 * earlier_terms, residual_df)),
+        source(terms, xp.minimum(n + p - 3 - 2 * earlier_terms, residual_df)),
         residuals,
     )
     if blocking is None:
@@ -223,7 +250,14 @@ def anova_of(
     return BlockedAnova(*anova._replace(environments=environments), blocks)
 
 
-_anova = compiled()(anova_of)
+@compiled()
+def _anova(x: Matrix, imputed: Array, *error: Any) -> Anova | BlockedAnova:
+    if not imputed.ndim:
+        return anova_of(x, imputed, *error)
+    most = max(4, _MOST_NUMBERS // x.size)
+    of_observed = lapack.serial_with_derivative(lambda y, w: list(observed_squares(y, w, most)))
+    squares = tuple(of_observed(x, (imputed == 0).astype(x.dtype)))
+    return anova_of(x, (imputed != 0).sum(), *error, squares=squares)  # type: ignore[misc,arg-type]
 
 
 def ammi_bootstrap(

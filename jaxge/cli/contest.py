@@ -11,7 +11,10 @@ from jaxge.posing.knowledge import pose
 
 
 def contestants(
-    trial: TrialTable, chosen: dict[str, tuple[str, dict[str, Any]]], knowledge: dict[str, Any]
+    trial: TrialTable,
+    chosen: dict[str, tuple[str, dict[str, Any]]],
+    knowledge: dict[str, Any],
+    scale: bool = True,
 ) -> tuple[TrialTable, dict[str, Callable[..., Any]]]:
     """The part of the trial that all methods can take, and each method with its options."""
     usable = usable_part(trial)
@@ -21,7 +24,7 @@ def contestants(
     functions: dict[str, Callable[..., Any]] = {}
     for text, (name, options) in chosen.items():
         default = name == catalogue.DEFAULT
-        posed = pose(trial, name, options | knowledge if default else options)
+        posed = pose(trial, name, options | knowledge if default else options, scale=scale)
         warn(posed.warnings if default else ())
         if posed.notes:
             say(f"{text} uses {' and '.join(posed.notes)}.")

@@ -31,7 +31,15 @@ def read_options(flags: dict[str, Any]) -> dict[str, Any]:
     pairs = [item.partition("=") for item in flags["where"]]
     if not all(equals for _, equals, _ in pairs):
         raise click.BadParameter("write it as COLUMN=LABEL", param_hint="--where")
-    return {**flags, "where": {name: label for name, _, label in pairs}}
+    try:
+        scale = {k: float(v) for k, _, v in (item.rpartition("=") for item in flags["scale"])}
+    except ValueError:
+        raise click.BadParameter("write it as ENV=FACTOR", param_hint="--scale") from None
+    if flags["no_blocks"] and flags["block"]:
+        raise click.UsageError("give only one of --block and --no-blocks")
+    options = {**flags, "where": {name: label for name, _, label in pairs}, "scale": scale}
+    options["block"] = False if options.pop("no_blocks") else flags["block"]
+    return options
 
 
 def called(file: Sequence[str]) -> str:

@@ -125,6 +125,10 @@ def impute(
 
 def _pages(results: list[Imputation], shape: str, draws: bool, workbook: bool) -> list[Page]:
     from jaxge.cli.pages import imputation_page, stacked_pages
+    from jaxge.files.writing import Page
 
     pages = [imputation_page(result, shape, draws) for result in results]
-    return pages if workbook or len(pages) == 1 else [stacked_pages(pages, shape, draws)]
+    if not workbook:
+        return pages if len(pages) == 1 else [stacked_pages(pages, shape, draws)]
+    wild = [(each.trial.trait, each.trial.set_aside) for each in results]
+    return pages + [Page(f"set aside, {name}", rows) for name, rows in wild if rows is not None]

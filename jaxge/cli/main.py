@@ -30,8 +30,9 @@ class _Commands(click.Group):
         # The commands print these themselves, in order.
         warnings.simplefilter("ignore", TrialWarning)
         # Like the tables. A file or a pipe would otherwise get the locale's code page.
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt:

@@ -60,9 +60,12 @@ reading_flags = _together(
         "--block",
         "block",
         "COL",
-        "Adjust the means: first the replicate, then blocks. In simulate, a number is the masks "
-        "in each saved block.",
+        "The replicate, then blocks, if their names do not show it. In simulate, a number is the "
+        "masks in each saved block.",
     ),
+    click.option("--no-blocks", is_flag=True, help="Take plain means, whatever the design."),
+    click.option("--keep-wild", is_flag=True, help="Keep the values that cannot be data."),
+    _repeated("--scale", "scale", "ENV=FACTOR", "Multiply this environment's values."),
     _repeated("--replicate", "replicate", "COL", "A column to average over."),
     click.option(
         "--across",
@@ -168,7 +171,9 @@ seed = click.option(
     help="For anything random.",
 )
 lower_is_better = click.option(
-    "--lower-is-better", is_flag=True, help="For traits such as disease scores."
+    "--lower-is-better/--higher-is-better",
+    default=None,
+    help="Which end to keep; by default the trait's name decides, or brings a question.",
 )
 allow_slow = click.option(
     "--allow-slow", is_flag=True, help="Go ahead with work that may take hours."

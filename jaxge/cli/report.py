@@ -59,7 +59,7 @@ def report(
     file: tuple[str, ...],
     output: Path,
     tables: Path | None,
-    lower_is_better: bool,
+    lower_is_better: bool | None,
     top: int | None,
     weights: tuple[str, ...],
     checks: tuple[str, ...],
@@ -77,7 +77,7 @@ def report(
       jaxge report trial.csv -o report.html --tables report.xlsx
       jaxge report plots.xlsx --trait rust --lower-is-better -o rust.html
       jaxge report years.csv --environment loc --environment year --check Ogle --top 10
-      jaxge report plots.csv --block rep --block block --index yield=2 --index lodging=-1
+      jaxge report plots.csv --index yield=2 --index lodging=-1
     """
     name = catalogue.canonical(method)
     tuning = options.take_tuning(name, flags)

@@ -147,14 +147,14 @@ def simulate(
     shaping = {
         name: value for name in _DESIGN_FLAGS if (value := flags.pop(name)) not in (None, ())
     }
+    lower = flags["lower_is_better"]
     selection = {name: value for name in ("top", "lower_is_better") if (value := flags.pop(name))}
     for name in shaping:
         if design["scheme"] not in _DESIGN_FLAGS[name]:
             raise click.UsageError(f"--{name} needs --scheme {' or '.join(_DESIGN_FLAGS[name])}")
     staged = design["scheme"] == "staged-selection"
-    if staged and "lower_is_better" in selection:
-        shaping["lower_is_better"] = True
-    if selection.keys() - shaping.keys() and metrics and not set(metrics) & set(_OF_SELECTION):
+    unused = selection.keys() - shaping.keys() - ({"lower_is_better"} if staged else set())
+    if unused and metrics and not set(metrics) & set(_OF_SELECTION):
         raise click.UsageError(
             f"--top and --lower-is-better need --metric {' or '.join(_OF_SELECTION)}"
         )
@@ -164,6 +164,11 @@ def simulate(
         raise click.UsageError("simulate writes CSV; give -o a name that ends in .csv")
     files.check_output(output, [*file, *options.sources(knowledge)], folder=design["folder"])
     trial = files.read_one(file, flags)
+    from jaxge.files import scales
+
+    if (staged or set(metrics) & set(_OF_SELECTION)) and scales.direction(trial.trait, lower):
+        selection["lower_is_better"] = True
+        shaping |= {"lower_is_better": True} if staged else {}
     work = (
         sum(runtime.check_time(trial, *spec, allow_slow) for spec in chosen.values())
         * design["count"]
@@ -184,7 +189,8 @@ def simulate(
     from jaxge.cli.contest import contestants
     from jaxge.cli.pages import study_csv
 
-    part, functions = contestants(files.finished(trial), chosen, knowledge)
+    # A study compares the array functions, which know no scale unless they are given bounds.
+    part, functions = contestants(files.finished(trial), chosen, knowledge, scale=False)
     for text, (name, _) in chosen.items():
         if holes and name == catalogue.DEFAULT:
             functions[text] = functools.partial(_with_extreme_holes, functions[text], holes)

@@ -59,7 +59,7 @@ def path(name: str) -> Path:
 
 
 def load(name: str, trait: str | None = None) -> Trial:
-    """A trial's table of cell means, for its usual trait or another of its columns.
+    """A trial's table of plain cell means, for its usual trait or another of its columns.
 
     The file is downloaded on first use, unless `JAXGE_DATA` names a folder that holds it.
     """
@@ -71,6 +71,8 @@ def load(name: str, trait: str | None = None) -> Trial:
         environment=source.environment,
         trait=trait or source.trait,
         where=where,
+        block=False,
+        keep_wild=True,
     )
 
 

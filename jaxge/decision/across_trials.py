@@ -6,14 +6,15 @@ For a plot of genotype i in environment j, the model is
 
 The environments E are fixed. The genotypes' values v, their interaction ge, the replicates r within
 environments, the blocks b within replicates and the error e are normal, each with one variance.
-Blocks enter only if they were asked for. Where the environments are locations in years, ge is split
-into genotype x location, genotype x year and genotype x location x year. Without replicates, or
-with standard errors or limits, the data are the cell means.
+Where the environments are locations in years, ge is split into genotype x location, genotype x year
+and genotype x location x year. With standard errors or limits, the data are the cell means.
 
-The components take the v as independent, of one population. The BLUPs also use the cohorts' means
-and a kinship, as `mixed.posterior` describes.
+The components take the v as independent, of one population, and the errors as alike. The BLUPs also
+use the cohorts' means and a kinship, as `mixed.posterior` describes; a mean for the checks; and an
+error variance for each environment, from `precision`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,12 +22,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxge.decision.by_location import by_location
 from jaxge.decision.cohorts import cohort_means, has_cohorts
-from jaxge.decision.components import ERROR_OF_MEANS, Components, design_of, fit_components
+from jaxge.decision.components import ERROR_OF_MEANS, REST, Components, design_of, fit_components
 from jaxge.decision.heritability import testing_plans
+from jaxge.decision.precision import error_ratios, residual_ratios
 from jaxge.decision.relatives import relatives_of
 from jaxge.decision.units import (
+    BY_BOTH,
     BY_LOCATION,
+    BY_YEAR,
     GENOTYPE,
     PerUnit,
     Units,
@@ -46,6 +51,9 @@ from jaxge.mixed.posterior import Evidence, PriorMeans, genetic_variance, poster
 from jaxge.posing.knowledge import censored_cells
 from jaxge.posing.posed import Posed
 
+# Error variances within this factor of each other are not worth a second fit; a judgement.
+_UNEQUAL = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class MixedModel:
@@ -56,9 +64,12 @@ class MixedModel:
         heritability: Of a genotype's mean, for a typical genotype's testing.
         plans: That heritability as tested, and with another location, year or replicate.
         genotypes: The BLUP of each one's mean, the standard error of its effect with the 95%
-            interval from that, WAASB and WAASBY.
+            interval from that, WAASB and WAASBY. The last two are NaN in a programme, where most
+            genotypes met only a few of the environments.
         warnings: What could not be estimated.
         by_location: The BLUP of each genotype at each location, if those recur over years.
+        location_intervals: Those BLUPs as rows, each with its standard error and 95% interval, and
+            the interval for a future year of the location's usual level.
     """
 
     components: pd.DataFrame
@@ -67,6 +78,7 @@ class MixedModel:
     genotypes: pd.DataFrame
     warnings: tuple[str, ...]
     by_location: pd.DataFrame | None = None
+    location_intervals: pd.DataFrame | None = None
 
 
 class Analysis(NamedTuple):
@@ -87,8 +99,13 @@ class Analysis(NamedTuple):
     used: tuple[str, ...]
 
 
-def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5) -> Analysis:
-    """Fit the module's model to the usable part of a trial."""
+def analyse_trial(
+    posed: Posed,
+    lower_is_better: bool | None,
+    yield_weight: float = 0.5,
+    checks: Sequence[str] = (),
+) -> Analysis:
+    """Fit the module's model to the usable part of a trial. Without a direction, none is best."""
     if not 0 <= yield_weight <= 1:
         raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
     trial, problem, p = posed.trial, posed.problem, len(posed.trial.environments)
@@ -104,7 +121,12 @@ def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5
     tested = _table(units, 1, posed) > 0
     if not tested.any(0).all():
         raise TrialError("an environment has no cell with a weight above 0")
-    components = fit_components(units, design, problem.years)  # type: ignore[arg-type]
+    alike = fit_components(units, design, problem.years)  # type: ignore[arg-type]
+    # From here on, each environment has its own error variance.
+    plain_units, components, ratios = units, alike, _error_ratios(posed, units, alike)
+    if unequal := bool(np.ptp(ratios)):
+        units = units.with_errors_times(ratios[units.environment])
+        components = fit_components(units, design, problem.years)  # type: ignore[arg-type]
     variances, cohorts = components.variances.fillna(0).to_dict(), has_cohorts(tested)
     prior = (
         _prior(limits.as_observed if limits else problem)
@@ -114,48 +136,70 @@ def analyse_trial(posed: Posed, lower_is_better: bool, yield_weight: float = 0.5
 
     # Without the environments' means, a large level costs no digits.
     levels = pd.Series(units.y).groupby(units.environment).mean().to_numpy()
-    y, noise = units.y - levels[units.environment], components.noise + units.extra
+    y, noise = units.y - levels[units.environment], components.noise
     others = {
         name: (codes, variances[name]) for name, codes in units.terms.items() if name != GENOTYPE
     }
-    evidence = Evidence.of(y, noise, units.genotype, {"environment": units.environment}, others)
+    fixed = {"environment": units.environment}
+    plain = evidence = Evidence.of(y, noise + units.extra, units.genotype, fixed, others)
     relatives = None
     if problem.kinship is not None:
-        relatives = relatives_of(np.asarray(problem.kinship), evidence, units, components.noise)
+        relatives = relatives_of(np.asarray(problem.kinship), evidence, units, noise)
     # A variance of 0 gives no order, so half of that estimate's standard error stands in.
     least = np.median(evidence.noise) / np.sqrt(2 * len(evidence.tested))
     variance, share = variances[GENOTYPE] or least, 0.0
-    if variances[GENOTYPE] and (cohorts or relatives or components.environments < len(levels)):
+    is_check = np.isin(np.array(trial.genotypes, object), np.array(checks, object))
+    if has_checks := len(set(is_check[evidence.tested])) > 1:
+        evidence = evidence.with_group(is_check, variance)
+    beyond_components = cohorts or relatives or has_checks
+    if variances[GENOTYPE] and (beyond_components or components.environments < len(levels)):
         variance, share = genetic_variance(evidence, prior, relatives, variance)
     fit = posterior(evidence, prior, relatives, variance, share)
+    fit = fit.with_group(is_check) if has_checks else fit
     levels = levels + fit.effects[: len(levels)]
     labels, df = pd.Index(trial.genotypes, name="genotype"), max(len(evidence.tested) - 1, 1)
     effects = Values(labels, levels.mean() + fit.values, fit.shared, fit.own, df)
     values = effects._replace(shared=fit.shared + fit.with_b[: len(levels)].mean(0))
 
-    residuals = evidence.residuals(fit.values, fit.effects)
+    residuals = plain.residuals(fit.values, fit.effects)
     stability = waasb(_table(units, _interaction(units, components, residuals), posed), tested)
-    genotypes = _genotypes(posed, effects, variances[GENOTYPE] > 0)
-    merit = (-1 if lower_is_better else 1) * values.estimate
+    genotypes = _genotypes(posed, effects, variances[GENOTYPE] > 0 or has_checks)
+    merit = (0 if lower_is_better is None else -1 if lower_is_better else 1) * values.estimate
     blend = waasby(merit * (variances[GENOTYPE] > 0), stability, yield_weight)
-    order = np.argsort(-merit, stable=True)
-    by_location = None
+    if cohorts:
+        # There it would mostly measure how far a genotype is from its cohort.
+        stability = stability * np.nan
+    if cohorts or lower_is_better is None:
+        blend = blend * np.nan
+    order, tables = np.argsort(-merit, stable=True), (None, None)
     if trial.locations and pd.notna(components.variances[BY_LOCATION]):
-        pulls = variances[BY_LOCATION] * _table(units, residuals, posed)
-        by_location = _by_location(posed, fit.values, levels, pulls).iloc[order]
-    plans = testing_plans(units, components.variances.fillna(0))
+        both = variances.get(BY_BOTH, variances.get(REST))
+        within = _table(units, 1 / (noise + units.extra), posed)
+        precision = within / (1 + both * units.are_plots * within)
+        cells = levels + fit.values[:, None], _table(units, residuals, posed), precision
+        parts = variances[BY_LOCATION], variances[BY_YEAR], both
+        rows = by_location(posed, values, *cells, parts)
+        places = rows.index.unique("location").rename(None)
+        wide = pd.DataFrame(rows["blup"].to_numpy().reshape(-1, len(places)), labels, places)
+        tables = (
+            wide.iloc[order],
+            rows.iloc[np.arange(len(rows)).reshape(wide.shape)[order].ravel()],
+        )
+    plans = testing_plans(units, alike.variances.fillna(0))
     model = MixedModel(
-        _components(components.variances),
+        _components(alike.variances),
         float(plans["heritability"].iloc[0]),
         plans,
         genotypes.assign(waasb=stability, waasby=blend).iloc[order],
-        (*_doubts(components, len(levels)), *_below_zero(genotypes["blup"], units)),
-        by_location,
+        tuple(_doubts(components, len(levels))),
+        *tables,
     )
     used = {
-        "the cells' standard errors": has_standard_errors(posed) and units.errors is not None,
-        "the cells' weights": np.ptp(units.spread) > 0,
+        "the cells' standard errors": has_standard_errors(trial) and units.errors is not None,
+        "the cells' weights": np.ptp(plain_units.spread) > 0,
         f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": limits,
+        "each environment's own error variance": unequal,
+        "a mean for the checks": has_checks,
         "the means of cohorts that were tested together": cohorts,
         f"relationships, which explain {share:.0%} of the genetic variance": relatives,
     }
@@ -174,6 +218,19 @@ def _table(units: Units, values: PerUnit | float, posed: Posed) -> Float[np.ndar
     n, p = posed.trial.values.shape
     cells = units.genotype.astype(np.int64) * p + units.environment
     return np.bincount(cells, np.broadcast_to(values, cells.shape), n * p).reshape(n, p)
+
+
+def _error_ratios(posed: Posed, units: Units, alike: Components) -> Float[np.ndarray, " p"]:
+    """Each environment's error variance over the pooled one."""
+    trial = posed.trial
+    if REST in alike.variances:
+        ratios = residual_ratios(units, alike.noise, alike.variances[GENOTYPE])
+    elif trial.errors and (units.errors is None or trial.weights is None):
+        ratios = error_ratios(*trial.errors[:2])
+    else:
+        # Standard errors, given or from the blocks, are each environment's own already.
+        ratios = np.ones(1)
+    return ratios if ratios.max() > _UNEQUAL * ratios.min() else np.ones(1)
 
 
 def _prior(problem: Problem) -> PriorMeans:
@@ -209,24 +266,6 @@ def _genotypes(posed: Posed, values: Values, differ: bool) -> pd.DataFrame:
     return table.rename(columns={"estimate": "blup"})
 
 
-def _by_location(
-    posed: Posed,
-    values: Float[np.ndarray, " n"],
-    levels: Float[np.ndarray, " p"],
-    pulls: Float[np.ndarray, "n p"],
-) -> pd.DataFrame:
-    """The location's mean E + v_i + genotype x location, which is the sum of its cells' pulls."""
-    trial = posed.trial
-
-    def by_location(table: np.ndarray) -> pd.api.typing.DataFrameGroupBy:
-        frame = pd.DataFrame(np.broadcast_to(table, pulls.shape).T, columns=trial.genotypes)
-        return frame.groupby(np.array(trial.locations, object), sort=False)
-
-    blups = by_location(levels + values[:, None]).mean() + by_location(pulls).sum()
-    lower, upper = (by_location(side).mean() for side in posed.problem.bounds)
-    return blups.clip(lower, upper).T.rename_axis(index="genotype", columns=None)
-
-
 def _components(variances: pd.Series) -> pd.DataFrame:
     remarks = np.select(
         [variances.isna(), variances == 0], ["cannot be estimated", "0, on the boundary"], ""
@@ -234,14 +273,6 @@ def _components(variances: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(
         {"variance": variances, "share": variances / variances.sum(), "remark": remarks}
     ).rename_axis("component")
-
-
-def _below_zero(blups: pd.Series, units: Units) -> list[str]:
-    negative = blups.index[blups < 0] if units.y[~units.censored].min() >= 0 else []
-    return [
-        f"no value is negative, but the BLUPs of {listed(negative)} are; their order stands, and "
-        "--lower 0 keeps them in range"
-    ] * bool(len(negative))
 
 
 def _doubts(components: Components, environments: int) -> list[str]:

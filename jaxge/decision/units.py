@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxge.default.censored import CensoredCells
+from jaxge.files.trial_table import TrialTable
 from jaxge.posing.posed import Posed
 
 PerUnit = Float[np.ndarray, " units"]
@@ -24,7 +25,7 @@ class Units(NamedTuple):
         genotype: Each one's row of the table.
         environment: Its column.
         terms: Its level in each random term, by name.
-        are_plots: False for cell means.
+        are_plots: False where each cell has one value.
         errors: The variance of each one's error, if that is known.
         spread: Otherwise, what multiplies the residual variance.
         censored: Whether only its limits are known.
@@ -41,6 +42,12 @@ class Units(NamedTuple):
     censored: Bool[np.ndarray, " units"]
     extra: PerUnit
 
+    def with_errors_times(self, ratios: PerUnit) -> "Units":
+        """With each one's error variance multiplied."""
+        if self.errors is None:
+            return self._replace(spread=self.spread * ratios)
+        return self._replace(errors=self.errors * ratios)
+
     def only(self, kept: Bool[np.ndarray, " units"]) -> "Units":
         """The flagged ones."""
         return jax.tree.map(lambda a: a[kept] if np.ndim(a) else a, self)
@@ -56,8 +63,9 @@ def units_of(posed: Posed, limits: CensoredCells | None, by_cell: bool = False) 
     trial, problem = posed.trial, posed.problem
     x, observed = map(np.asarray, problem[:2])
     spread = _users_spread(posed)
-    weighted = spread is not None or has_standard_errors(posed)
-    plots = trial.plots if trial.error_df and not (by_cell or weighted or limits) else None
+    weighted = spread is not None or has_standard_errors(trial)
+    replicated, blocked = bool(trial.error_df), trial.plots and trial.plots.adjusted
+    plots = trial.plots if (replicated or blocked) and not (by_cell or weighted or limits) else None
     censored = np.asarray(limits.censored) if limits else np.zeros(x.shape, bool)
     errors = None if plots or spread is not None else _cell_errors(posed)
     if plots:
@@ -77,13 +85,15 @@ def units_of(posed: Posed, limits: CensoredCells | None, by_cell: bool = False) 
     for name, labels in ((BY_LOCATION, trial.locations), (BY_YEAR, trial.years)):
         if labels:
             terms[name] = crossed(rows, pd.factorize(np.array(labels, object))[0][columns])
-    if plots:
+    if plots and replicated:
         terms[by_cell_name(terms)] = crossed(rows, columns)
-    if plots and plots.replicate:
-        terms["replicate"] = crossed(columns, plots.blocks[plots.replicate])
-        for name in plots.blocks if plots.adjusted else ():
+    if plots:
+        within = crossed(columns, plots.blocks[plots.replicate]) if plots.replicate else columns
+        if plots.replicate and (replicated or within.max() > columns.max()):
+            terms["replicate"] = within
+        for name in plots.blocks if blocked else ():
             if name != plots.replicate:
-                terms[f"{name} in replicate"] = crossed(terms["replicate"], plots.blocks[name])
+                terms[f"{name} in replicate"] = crossed(within, plots.blocks[name])
 
     def taken(table: np.ndarray) -> PerUnit:
         return np.where(censored, np.median(table[cells][~censored]), table[cells])
@@ -93,7 +103,7 @@ def units_of(posed: Posed, limits: CensoredCells | None, by_cell: bool = False) 
         rows,
         columns,
         terms,
-        bool(plots),
+        bool(plots) and replicated,
         None if errors is None else taken(errors),
         np.ones(len(y)) if spread is None else taken(spread),
         censored,
@@ -106,9 +116,8 @@ def by_cell_name(terms: dict[str, Codes]) -> str:
     return BY_BOTH if BY_YEAR in terms else BY_ENVIRONMENT
 
 
-def has_standard_errors(posed: Posed) -> bool:
+def has_standard_errors(trial: TrialTable) -> bool:
     """Whether the cells came with standard errors, as opposed to getting them from blocks."""
-    trial = posed.trial
     return trial.weights is not None and not (trial.plots and trial.plots.adjusted)
 
 

@@ -31,6 +31,12 @@ def adjusted(trial: T) -> T:
     """
     plots = trial.plots
     assert plots
+    if not trial.error_df:
+        # Within one environment, a genotype with one plot cannot be told from its block.
+        used, names = _blocks_show(plots), listed(plots.blocks)
+        note = f"{names} in the mixed model only" if used else f"no sign of an effect of {names}"
+        notes = (*trial.notes, f"one plot a cell, with {note}")
+        return replace(trial, plots=replace(plots, adjusted=used), notes=notes)
     values, variances = trial.values.copy(), np.full(trial.values.shape, np.nan)
     errors = np.zeros((4, len(trial.environments)))
     remarks: dict[str, list[str]] = {}
@@ -49,7 +55,7 @@ def adjusted(trial: T) -> T:
         elif df and not fit.converged:
             raise TrialError(
                 f"the model with blocks did not converge in "
-                f"{quoted(trial.environments[j])}; try fewer of --block"
+                f"{quoted(trial.environments[j])}; name fewer with --block, or pass --no-blocks"
             )
         else:
             rows = pd.unique(genotype)
@@ -69,7 +75,7 @@ def adjusted(trial: T) -> T:
                 )
         for sentence in phrases:
             remarks.setdefault(sentence, []).append(trial.environments[j])
-    pooled = Errors(*errors).pooled()
+    pooled = Errors(*errors).pooled() if errors[1].any() else trial.errors.pooled()  # type: ignore[union-attr]
     assert trial.replicates is not None
     # Where an environment has no error of its own, the pooled one stands in.
     has_variance = variances > 1e-12 * (pooled["error_variance"] or 1)
@@ -77,20 +83,28 @@ def adjusted(trial: T) -> T:
         has_variance, variances, (pooled["error_variance"] or 1) / np.maximum(trial.replicates, 1)
     )
     sentences = [f"{what} {listed(places)}" for what, places in remarks.items()]
-    if trial.weights is not None:
-        sentences.append("--std-error is not used with --block, which gives the means their errors")
     return replace(
         trial,
         values=values,
         weights=np.where(trial.observed, 1 / variances, 0),
-        notes=(
-            *trial.notes,
-            f"means adjusted for {listed(plots.blocks)}",
-            *(s for s in sentences if "boundary" in s),
-        ),
-        warnings=(*trial.warnings, *(s for s in sentences if "boundary" not in s)),
+        notes=(*trial.notes, f"means adjusted for {listed(plots.blocks)}", *sentences),
         **pooled,
     )
+
+
+def _blocks_show(plots: Plots) -> bool:
+    """Whether any blocks differ at 5%, in what environments and genotypes leave unexplained."""
+    left = pd.Series(plots.value)
+    for codes in (plots.genotype, plots.environment) * 10:
+        left -= left.groupby(codes).transform("mean")
+    outer = [plots.environment, *([plots.blocks[plots.replicate]] if plots.replicate else [])]
+    for codes in plots.blocks.values():
+        blocks = left.groupby([*outer, codes])
+        between, total = np.square(blocks.transform("mean")).sum(), np.square(left).sum()
+        df = blocks.ngroups - len(np.unique(plots.environment)), len(left) - blocks.ngroups
+        if min(df) > 0 and between * df[1] > special.fdtri(*df, 0.95) * (total - between) * df[0]:
+            return True
+    return False
 
 
 def environment_table(trial: TrialTable) -> pd.DataFrame:
@@ -165,7 +179,7 @@ def outlier_table(trial: TrialTable) -> pd.DataFrame:
 
 
 def block_factors(plots: Plots, members: np.ndarray) -> dict[str, np.ndarray]:
-    """The replicate, and the blocks within it if they were asked for, numbered from 0."""
+    """The replicate, and the blocks within it if they are used, numbered from 0."""
     replicate = (
         pd.factorize(plots.blocks[plots.replicate][members])[0] if plots.replicate else 0 * members
     )
@@ -183,5 +197,5 @@ def _reml_fit(plots: Plots, members: np.ndarray, random: bool) -> Reml:
     try:
         design = mixed_design(fixed, terms)
     except ArgumentError as error:
-        raise TrialError(f"the blocks are too many: {error}") from None
+        raise TrialError(f"the blocks are too many: {error}. --no-blocks ignores them") from None
     return fit_reml(plots.value[members], design, errors_of="genotype")

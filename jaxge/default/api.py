@@ -39,8 +39,8 @@ def impute(
         observed: True where observed.
         weights: Replicate counts or inverse variances of the observed cells. Only their
             ratios matter; a cell of weight 0 is returned but not used.
-        bounds: `(lower, upper)` for the imputed values; either may be None. They say what values
-            are possible, and nothing about the holes.
+        bounds: `(lower, upper)` of the values that are possible; either may be None. Each hole's
+            distribution is truncated to them, and gives its value and standard error.
         params: From `train_imputer` or `load_params`; by default the shipped ones. With a
             network's, that network takes the factors' place.
         sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest

@@ -70,6 +70,7 @@ class CensoredCells:
             fit=jnp.where(self.censored, self.mean, prediction.fit),
             std_error=jnp.where(self.censored, self.cells.table(std_error), prediction.std_error),
             finite=prediction.finite & self.valid,
+            limited=self.censored,
         )
 
     def drawn_into(self, key: Key, table: Matrix) -> Matrix:

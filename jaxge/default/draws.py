@@ -24,6 +24,7 @@ from jaxge.default.plan import Plan
 from jaxge.default.prediction import ImputeResult
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.errors import ArgumentError
+from jaxge.mixed import truncated
 
 # Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
 _LINKS = 8
@@ -110,7 +111,8 @@ def multiple_impute(
     if sizes is not None and not takes(method, "sizes"):
         raise ArgumentError("sizes needs a method that has such an argument")
     given.pop("bounds", None)
-    return _draw_by(bind(method, given, problem.x, _with_errors), problem, key, count)
+    bound = bind(method, given, problem.x, _with_errors)
+    return _draw_by(bound, problem, key, count, problem.has_bounds)
 
 
 def draw(
@@ -126,13 +128,15 @@ def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) ->
     if make_replicas:
         replica = make_replicas()
     across = prediction.links and prediction.links.errors(used.relative_weights()[0])
-    result, std_error = prediction.result(problem), prediction.within_cohorts
+    result, std_error = prediction.result(problem, plan.bounded), prediction.within_cohorts
 
     def one(_: None, number: Count) -> Matrix:
         draw_key = jax.random.fold_in(key, number)
         errors = replica(draw_key) if prediction.errors is None else prediction.errors[:, number]
         drawn = prediction.fit + std_error * errors
         drawn += across(jax.random.fold_in(draw_key, _LINKS)) if across else 0
+        if plan.bounded:
+            drawn = truncated.moved_within(drawn, *prediction[:2], problem.bounds)
         drawn = censored.drawn_into(draw_key, drawn) if censored else drawn
         return _filled(problem, result.completed, drawn)
 
@@ -148,8 +152,10 @@ def _with_errors(result: Any) -> ImputeResult:
     return ImputeResult(*common, jnp.broadcast_to(result.std_error, common.completed.shape))
 
 
-@compiled("count")
-def _draw_by(method: Bound, problem: Problem, key: Key, count: int) -> MultipleImputation:
+@compiled("count", "bounded")
+def _draw_by(
+    method: Bound, problem: Problem, key: Key, count: int, bounded: bool
+) -> MultipleImputation:
     """Draws from any method. A draw whose replica it cannot impute has NaN in its holes."""
     x, observed = problem.x, problem.extent.only(problem.observed)
     problem = problem._replace(observed=observed)
@@ -161,18 +167,22 @@ def _draw_by(method: Bound, problem: Problem, key: Key, count: int) -> MultipleI
 
     replica = replicas.errors(again, result.completed, result.std_error, problem, at_its_level=True)
 
-    def one(_: None, number: Count) -> Matrix:
-        errors = replica(jax.random.fold_in(key, number))
-        return _filled(problem, result.completed, result.completed + result.std_error * errors)
+    normal = result.completed, result.std_error
 
-    draws, std_error = _each_draw(one, count, x.size), jnp.where(problem.holes, result.std_error, 0)
+    def one(_: None, number: Count) -> Matrix:
+        drawn = result.completed + result.std_error * replica(jax.random.fold_in(key, number))
+        drawn = truncated.moved_within(drawn, *normal, problem.bounds) if bounded else drawn
+        return _filled(problem, result.completed, drawn)
+
+    mean, std_error = truncated.within(*normal, problem.bounds) if bounded else normal
+    draws, std_error = _each_draw(one, count, x.size), jnp.where(problem.holes, std_error, 0)
     sound = (
         (jnp.isfinite(draws) | ~problem.extent.inside(x)).all()
         & (std_error >= 0).all()
         & jnp.less(*problem.bounds).all()
     )
     return MultipleImputation(
-        _filled(problem, result.completed, result.completed),
+        _filled(problem, result.completed, mean),
         result.iterations,
         result.converged & sound,
         jnp.where(sound, result.status, Status.NON_FINITE).astype(jnp.int32),

@@ -19,12 +19,14 @@ class Plan(NamedTuple):
         censored: Whether holes with limits are fitted first.
         related: Whether a prediction from kernels is mixed in.
         listed: The length of a list that holds the cells that are used; None for dense products.
+        bounded: Whether the predictions are cut off at bounds.
         padded_to: The shape at which it runs, if the table is only a corner of that.
     """
 
     censored: bool
     related: bool
     listed: int | None
+    bounded: bool = False
     padded_to: tuple[int, int] | None = None
 
     @classmethod
@@ -34,7 +36,8 @@ class Plan(NamedTuple):
         With kernels it does not, because their folds are dealt by position.
         """
         n, p = problem.x.shape
-        plan = cls(problem.limits is not None, problem.has_kernels, _list_length(problem))
+        censored, listed = problem.limits is not None, _list_length(problem)
+        plan = cls(censored, problem.has_kernels, listed, problem.has_bounds)
         if not problem.has_kernels:
             return plan._replace(padded_to=table_shape(n, p) if pad else None)
         check_kernel_work(n, p, problem.kinship is not None)

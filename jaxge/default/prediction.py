@@ -1,16 +1,17 @@
 """What a stage predicts, and the result that is made of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import safe_divide, safe_sqrt
-from jaxge.arrays.shapes import Count, Flag, Matrix
+from jaxge.arrays.shapes import Count, Flag, Mask, Matrix
 from jaxge.core.result import Status, checked_status
 from jaxge.default.factors.links import Links
 from jaxge.default.problem import Problem
+from jaxge.mixed import truncated
 
 
 class ImputeResult(NamedTuple):
@@ -35,7 +36,8 @@ class Prediction(NamedTuple):
     """Every cell's prediction in the trait's units, and what the status depends on.
 
     `errors[:, k]` are those of draw k in units of the standard errors, from a stage that
-    simulates them as it goes. `links` are from a stage that knows of cohorts.
+    simulates them as it goes. `links` are from a stage that knows of cohorts. `limited`
+    flags the cells whose predictions already keep within the bounds.
     """
 
     fit: Matrix
@@ -45,6 +47,7 @@ class Prediction(NamedTuple):
     iterations: int
     errors: Float[Array, "n draws p"] | None = None
     links: Links | None = None
+    limited: Mask | None = None
 
     @property
     def within_cohorts(self) -> Matrix:
@@ -55,16 +58,21 @@ class Prediction(NamedTuple):
             1 - safe_divide(self.links.std_error, self.std_error) ** 2
         )
 
-    def result(self, problem: Problem) -> ImputeResult:
+    def result(self, problem: Problem, bounded: bool) -> ImputeResult:
         """The problem's table with these predictions in its holes, and its status."""
         x, kept, bounds = problem.x, ~problem.holes, problem.bounds
+        fit, std_error = self.fit, self.std_error
+        if bounded:
+            cut = truncated.within(fit, std_error, bounds)
+            done: Any = False if self.limited is None else self.limited
+            fit, std_error = jnp.where(done, fit, cut[0]), jnp.where(done, std_error, cut[1])
         sound = self.finite & (jnp.isfinite(self.fit) | kept).all() & jnp.less(*bounds).all()
         status = checked_status(sound, self.estimable)
-        filled = jnp.where(sound, jnp.clip(self.fit, *bounds).astype(x.dtype), jnp.nan)
+        filled = jnp.where(sound, jnp.clip(fit, *bounds).astype(x.dtype), jnp.nan)
         return ImputeResult(
             jnp.where(kept, x, filled),
             jnp.where(kept.all(), 0, self.iterations).astype(jnp.int32),
             status == Status.CONVERGED,
             status,
-            jnp.where(kept, 0, jnp.where(sound, self.std_error, jnp.nan)),
+            jnp.where(kept, 0, jnp.where(sound, std_error, jnp.nan)),
         )

@@ -63,6 +63,11 @@ class Problem(NamedTuple):
         return self.extent.only(~self.observed)
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether any bound is finite, or is traced and so may be."""
+        return any(not checks.known(side) or np.isfinite(side).any() for side in self.bounds)
+
+    @property
     def has_kernels(self) -> bool:
         """Whether any relationship is known."""
         return self.kinship is not None or self.environment_kernel is not None
@@ -101,7 +106,7 @@ class Problem(NamedTuple):
     def options(self) -> dict[str, Any]:
         """What is known, as the arguments of `impute`."""
         given = {
-            "bounds": self.bounds if any(np.isfinite(side).any() for side in self.bounds) else None,
+            "bounds": self.bounds if self.has_bounds else None,
             "censored": self.limits,
             "kinship": self.kinship,
             "environment_kernel": self.environment_kernel,

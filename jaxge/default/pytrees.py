@@ -1,11 +1,12 @@
 """Any pytree as named arrays and a JSON outline, with no pickle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxge.arrays.shapes import PyTree
 
@@ -37,15 +38,20 @@ def _is_array(leaf: Any) -> bool:
 
 def taken_apart(tree: PyTree) -> tuple[dict[str, Any], list[np.ndarray]]:
     """The outline, and the arrays in the order of the leaves."""
-    found = [(path, a) for path, a in jax.tree.leaves_with_path(tree) if _is_array(a)]
+    found = _leaves(tree, _is_array)
     outline: dict[str, Any] = {
-        "arrays": [[jax.tree_util.keystr(path), plain(a).dtype.name, a.shape] for path, a in found]
+        "arrays": [[path, plain(a).dtype.name, a.shape] for path, a in found.items()],
+        "floats": _leaves(tree, lambda leaf: type(leaf) is float),
     }
     try:
         outline["containers"] = _containers(tree)
     except TypeError:  # a module's class cannot be stored, so loading will need an example
         outline["containers"] = None
-    return outline, [plain(a) for _, a in found]
+    return outline, [plain(a) for a in found.values()]
+
+
+def _leaves(tree: PyTree, wanted: Callable[[Any], bool]) -> dict[str, Any]:
+    return {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree) if wanted(leaf)}
 
 
 def _containers(tree: PyTree) -> list[Any]:
@@ -68,20 +74,30 @@ def put_together(outline: dict[str, Any], arrays: list[np.ndarray], example: PyT
         if outline["containers"] is None:
             raise LookupError("holds a model with classes of its own; pass one such as like=")
         return _rebuilt(outline["containers"], typed)
-    saved, wanted = (
-        [f"{path} of shape {tuple(shape)}" for path, _, shape in listing]
-        for listing in (described, taken_apart(example)[0]["arrays"])
-    )
-    if saved != wanted:
-        odd = next((a for a in (*saved, *wanted) if (a in saved) != (a in wanted)), "the order")
-        raise LookupError(f"does not match like=: they differ in {odd}")
+    saved = dict(zip((path for path, _, _ in described), typed, strict=True)) | outline["floats"]
+    slots = _leaves(example, lambda leaf: hasattr(leaf, "shape") or type(leaf) is float)
+    for path in saved | slots:
+        ours, theirs = (
+            f"the shape {_shape(side[path])}" if path in side else "nothing"
+            for side in (saved, slots)
+        )
+        if ours != theirs:
+            raise LookupError(
+                f"does not match like=: at {path} it has {ours}, and like has {theirs}"
+            )
 
-    def filled(leaf: Any) -> Any:
+    def filled(keys: Any, leaf: Any) -> Any:
+        if (path := keystr(keys)) not in saved:
+            return leaf
         if _is_key(leaf):
-            return like(leaf, next(typed))
-        return leaf if not _is_array(leaf) else jnp.asarray(next(typed))
+            return like(leaf, saved[path])
+        return saved[path] if path in outline["floats"] else jnp.asarray(saved[path])
 
-    return jax.tree.map(filled, example)
+    return jax.tree.map_with_path(filled, example)
+
+
+def _shape(leaf: Any) -> tuple[int, ...]:
+    return np.shape(plain(leaf) if _is_key(leaf) else leaf)
 
 
 def _rebuilt(node: list[Any], arrays: Iterator[Any]) -> PyTree:

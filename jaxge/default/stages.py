@@ -47,7 +47,7 @@ def complete(plan: Plan, problem: Problem, params: Params | None = None) -> Impu
 
 
 def _complete(plan: Plan, problem: Problem, params: Params) -> ImputeResult:
-    return predict(plan, problem, params).prediction.result(problem)
+    return predict(plan, problem, params).prediction.result(problem, plan.bounded)
 
 
 _optimised = compiled_sooner("plan")(_complete)

@@ -77,7 +77,7 @@ def save_params(path: str | os.PathLike[str], params: PyTree) -> None:
         version = 3 if not of_the_network(arrays) else 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
     else:
         outline, leaves = pytrees.taken_apart(params)
-        if not leaves or any(leaf.dtype.hasobject for leaf in leaves):
+        if not (leaves or outline["floats"]) or any(leaf.dtype.hasobject for leaf in leaves):
             raise ParamsError("params must be a pytree that holds arrays of numbers")
         version, arrays = 4, {f"array_{k}": leaf for k, leaf in enumerate(leaves)}
         arrays["outline"] = np.array(json.dumps(outline))
@@ -93,15 +93,21 @@ def load_params(path: str | os.PathLike[str] | None = None, *, like: PyTree = No
     Args:
         path: The file. Dictionaries, lists and tuples come back as they were, with NumPy's arrays.
         like: For a model with classes of its own, such as an Equinox module: one of the same
-            structure, whose arrays are replaced by the file's.
+            structure, whose arrays and floats are replaced by the file's.
     """
-    if path is None:
+    if path is None and like is None:
         return shipped()
+    if path is None:
+        raise ParamsError("like= needs the path of a file")
     try:
         arrays = read_arrays(path, _MOST_BYTES)
         if arrays.pop("format").tolist() != FORMAT:
             raise ValueError("it is of another format")
         if (version := arrays.pop("version").tolist()) < 4:
+            if like is not None and not (
+                isinstance(like, Mapping) and like.keys() == arrays.keys()
+            ):
+                raise LookupError("does not match like=: it holds parameters of jaxge's own")
             return checked(arrays)
         if version == VERSION:
             outline = json.loads(arrays["outline"].item())

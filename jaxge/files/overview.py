@@ -26,9 +26,8 @@ def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
     roles = dict.fromkeys(table.naming, "names of traits")
     roles |= {j: "replicate or plot" for j in table.all if names.is_plot(sheet.header[j])}
     roles |= dict.fromkeys(replicate_columns(table, request), "replicate or block")
-    if request.std_error:
-        roles |= dict.fromkeys(sheet.lookup(request.std_error), "standard error")
-    for _, layout, values in readings:
+    for _, layout, values, errors in readings:
+        roles |= {} if errors is None else {errors: "standard error"}
         roles |= dict.fromkeys(layout.across, "left out")
         roles |= dict.fromkeys(values, "values")
         roles |= dict.fromkeys(layout.genotype, "genotype")

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxge.files.audit import plausibility, pooling, units
+from jaxge.files.audit import plausibility, pooling, units, wild
 from jaxge.files.audit.screening import screened
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats.grid import Part
 from jaxge.files.formats.parts import distinct_names, find_parts
 from jaxge.files.layout import editing, names
-from jaxge.files.layout.assembly import assemble
+from jaxge.files.layout.assembly import assemble, error_column
 from jaxge.files.layout.columns import Columns
-from jaxge.files.layout.records import check_header
+from jaxge.files.layout.records import check_header, rescaled
 from jaxge.files.layout.roles import Layout, find_layout
 from jaxge.files.layout.sheet import Sheet
 from jaxge.files.layout.table import find_table
@@ -27,11 +27,12 @@ _MOST_TRIED = 500_000
 
 
 class Reading(NamedTuple):
-    """One trait's table, with the columns that gave its labels and its values."""
+    """One trait's table, with the columns that gave its labels, its values and their errors."""
 
     table: TrialTable
     layout: Layout
     columns: list[int]
+    errors: int | None
 
 
 def read(source: Any, request: Request) -> list[TrialTable]:
@@ -149,8 +150,13 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
     check_header(trait)
     if records.parsed.error:
         raise records.parsed.error
+    records, set_aside = rescaled(records, request), None
+    if not request.keep_wild:
+        records, set_aside = wild.without_wild(records)
+        grid.warnings += [] if set_aside is None else [wild.sentence(set_aside)]
     values = records.parsed.values.reshape(-1, len(trait.columns))
     table = Columns(trait.sheet, request)
+    errors = error_column(table, layout, trait.columns, trait.name, request)
     valued = ~np.isnan(values).all(1)
     if valued.any():
         valued_rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
@@ -161,17 +167,18 @@ def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
                 valued_rows, layout, trait.columns, y, request
             )
     used = {*layout.labels, *trait.columns, *layout.across, *table.naming}
-    used |= {j for j in table.all if table.is_plot(j) or table.header[j] == request.std_error}
+    used |= {j for j in table.all if table.is_plot(j) or j == errors}
     if unused := [table.sheet.name(j) for j in table.all if j not in used and table.header[j]]:
         grid.notes.append(f"not used as values: {listed(unused)}")
-    trial = assemble(records, table, layout, request)
+    trial = assemble(records, table, layout, errors, request)
     doubts = units.check_units(
         trial.values, list(trial.environments), _guessed(trait, layout, request), request
     )
     doubts += plausibility.audit(trial, table, layout, trait.columns, request)
     if not (request.across or request.layout or request.genotype or layout.environment):
         doubts += _maybe_turned(trial, trait.sheet.header[layout.genotype[0]])
-    return Reading(replace(trial, warnings=(*trial.warnings, *doubts)), layout, trait.columns)
+    trial = replace(trial, warnings=(*trial.warnings, *doubts), set_aside=set_aside)
+    return Reading(trial, layout, trait.columns, errors)
 
 
 def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:

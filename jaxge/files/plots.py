@@ -30,11 +30,11 @@ class Plots:
     Attributes:
         genotype: Its row of the table.
         environment: Its column.
-        value: As the file has it.
+        value: As the file has it, or the mean of its plants.
         line: In its file, which is `files[origin]` where there are several.
         blocks: Its number in each column of replicates and blocks, by that column's name.
         replicate: Which of those holds the complete replicates, if any does.
-        adjusted: Whether those columns were asked for, so that the means are adjusted for them.
+        adjusted: Whether the means are adjusted for those columns.
     """
 
     genotype: Int[np.ndarray, " plots"]

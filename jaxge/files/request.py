@@ -43,6 +43,9 @@ class Request:
     keep_columns: list[str] = field(default_factory=list)
     keep_duplicates: bool = False
     fill_down: bool = False
+    no_blocks: bool = False
+    keep_wild: bool = False
+    scale: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, transpose: bool = False, **options: Any) -> Self:
@@ -61,6 +64,12 @@ class Request:
                 isinstance(value, int | np.integer) and value >= 0
             ):
                 raise TrialError(f"{name} must be a whole number from 0 up, not {quoted(value)}")
+        if isinstance(options.get("block"), bool):
+            options["no_blocks"] = not options.pop("block")
+        options["scale"] = {str(k): v for k, v in (options.get("scale") or {}).items()}
+        for factor in options["scale"].values():
+            if not (isinstance(factor, int | float | np.number) and 0 < factor < np.inf):
+                raise TrialError(f"scale must give numbers above 0, not {quoted(factor)}")
         if options.get("std_error") and _as_list(options.get("block")):
             raise TrialError("--block is for plots and --std-error for means; give only one")
         lists = [option.name for option in fields(cls) if option.default_factory is list]

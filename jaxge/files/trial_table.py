@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted, quoted
 from jaxge.files.plots import Errors, Plots
+from jaxge.files.scales import evident_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class TrialTable:
         errors: The plot error in each environment, if there are replicates.
         partly_censored: For cells with both censored and measured plots: the share that is
             censored, and what the measured ones add to the mean. Both are 0 in other cells.
+        set_aside: The values that cannot be data, and count as missing: each one's `line`,
+            `genotype`, `environment`, `value` and `reason`. None if there are none.
     """
 
     values: Float[np.ndarray, "n p"]
@@ -53,6 +56,7 @@ class TrialTable:
     plots: Plots | None = None
     errors: Errors | None = None
     partly_censored: tuple[Float[np.ndarray, "n p"], ...] | None = None
+    set_aside: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.ma.filled(np.ma.asarray(self.values, float), np.nan))
@@ -98,6 +102,17 @@ class TrialTable:
         if weights is None or len(set(weights[self.observed])) < 2:
             return None
         return weights.astype(float)
+
+    @property
+    def scale(self) -> tuple[str, float, float]:
+        """The evident kind of these values, if any, and their least and greatest possible."""
+        values = self.plots.value if self.plots else self.values[self.observed]
+        # A value lies beyond its limit, so "<0" shows that the trait can be negative.
+        limits = np.ravel(self.limits or ()) + np.repeat(
+            [1e-9, -1e-9], self.values.size * bool(self.limits)
+        )
+        values = np.append(values, limits[np.isfinite(limits)])
+        return evident_range(self.trait, values) if len(values) else ("", -np.inf, np.inf)
 
     def limits_within(self, bounds: tuple[Any, ...]) -> tuple[Float[np.ndarray, "n p"], ...] | None:
         """`limits`, given that no censored plot lies beyond these lower and upper bounds."""

@@ -18,7 +18,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxge.kernels.definite import inverse_and_logdet
@@ -112,6 +112,13 @@ class Evidence(NamedTuple):
         information = equations.information + np.diag(precision)
         return cls(tested, means, variances, shares, information, pull[:, 0], residuals)
 
+    def with_group(self, members: Bool[np.ndarray, " n"], variance: float) -> "Evidence":
+        """With a last effect in b, for these genotypes. Beside `variance` its prior is flat."""
+        information = np.pad(self.information, (0, 1))
+        information[-1, -1] = 1e-6 / (variance + np.median(self.noise))
+        shares = np.c_[self.shares, members[self.tested]]
+        return self._replace(shares=shares, information=information, pull=np.append(self.pull, 0))
+
     def best(self, most: int) -> "Evidence":
         """With only this many of the means, the most precise."""
         kept = np.sort(np.argsort(self.noise, stable=True)[:most])
@@ -133,6 +140,12 @@ class Posterior(NamedTuple):
     shared: Float[np.ndarray, "n terms"]
     own: Float[np.ndarray, " n"]
     with_b: Float[np.ndarray, "effects terms"]
+
+    def with_group(self, members: Bool[np.ndarray, " n"]) -> "Posterior":
+        """With the effect from `Evidence.with_group` moved from b into these genotypes' values."""
+        values = self.values + members * self.effects[-1]
+        shared = self.shared + np.outer(members, self.with_b[-1])
+        return Posterior(values, self.effects[:-1], shared, self.own, self.with_b[:-1])
 
 
 class _Means:

@@ -47,7 +47,8 @@ class Reml(NamedTuple):
         iterations: Evaluations of the likelihood.
         converged: Whether the maximum was reached.
         status: A `Status` code. `NOT_ESTIMABLE` with `converged` means that some term could
-            not be told from those before it, or from the residual, and was left out.
+            not be told from those before it, or from the residual, and was left out; or that a
+            least-squares mean is NaN, as the fixed terms are not connected.
     """
 
     variances: dict[str, Scalar]
@@ -113,6 +114,11 @@ def reml(
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(y.dtype, jnp.float32))
     y, design, relative, known = jax.device_get((y, design, relative, known))
     fit = fit_reml(y, design, relative, known, errors_of)
+    sizes, held = np.append(fit.residual_variance, list(fit.variances.values())), np.finfo(dtype)
+    if np.any((sizes > held.max) | ((sizes > 0) & (sizes < held.tiny))):
+        raise ArgumentError(
+            f"the variances do not fit {dtype}; rescale y, or turn on jax_enable_x64"
+        )
     return jax.device_put(
         jax.tree.map(lambda a: np.asarray(a, dtype if a.dtype.kind == "f" else a.dtype), fit)
     )
@@ -120,7 +126,9 @@ def reml(
 
 def _per_plot(name: str, values: Any, y: Any) -> Any:
     if values is not None:
-        checks.same_shape(name, values := checks.real_numbers(values, name), y)
+        values = checks.real_numbers(values, name)
+        if values.shape != y.shape:
+            raise ArgumentError(f"{name} has shape {values.shape}, but y has shape {y.shape}")
     return values
 
 
@@ -248,16 +256,20 @@ def _fit(
     by_name = {term.name: effects[at] for term, at in zip(design.terms, design.places, strict=True)}
     square = xp.where(df > 0, varies * scale**2, np.nan)
     errors = differences = None
+    comparable = xp.array(True)
     if errors_of is not None:
         shares, errors, differences = _errors(equations, errors_of)
         if errors_of not in design.order:
+            apart = _not_comparable(equations, errors_of, shares) & ~xp.isnan(errors)
+            errors, comparable = xp.where(apart, np.nan, errors), ~apart.any()
+            differences = xp.where(comparable, differences, np.nan)
             means = by_name[errors_of] + shares @ effects[:-1]
             by_name[errors_of] = xp.where(xp.isnan(errors), np.nan, means)
         errors, differences = square * errors, square * differences
     variances = xp.where(estimable, square * (variances > least) * variances, np.nan)
     converged &= valid & (df > 0)
     status = xp.select(
-        [~valid, (df <= 0) | (converged & ~estimable.all()), ~converged],
+        [~valid, (df <= 0) | (converged & ~(estimable.all() & comparable)), ~converged],
         [Status.NON_FINITE, Status.NOT_ESTIMABLE, Status.ITERATION_LIMIT],
         Status.CONVERGED,
     )
@@ -325,3 +337,16 @@ def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], 
     differences = safe_divide(2 * average @ (diagonal - with_average), 1 - average.max())
     places = design.places[design.number(name)]
     return shares, xp.append(variances, xp.full(1, np.nan, variances.dtype))[places], differences
+
+
+def _not_comparable(equations: Equations, name: str, shares: Array) -> Bool[Array, " levels"]:
+    """The levels whose means depend on which fixed effects were held at 0.
+
+    Any other mean is recovered from values that are made of arbitrary fixed effects.
+    """
+    design, xp = equations.design, namespace(shares)
+    fixed = xp.array([*(not term.random for term in design.terms), False])[design.term_of]
+    probe = fixed * xp.asarray(np.random.default_rng(0).normal(size=len(shares)), shares.dtype)
+    missed = constant(probe - equations.effects(probe[design.slots].sum(0)[:, None])[:, 0])
+    gaps = xp.append(missed + constant(shares) @ missed, xp.zeros(1, shares.dtype))
+    return abs(gaps[design.places[design.number(name)]]) > epsilon(shares) ** 0.3

@@ -1,8 +1,10 @@
 """The standard normal distribution between two limits, accurate far into its tails."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxge.arrays.numpy_or_jax import namespace
@@ -13,6 +15,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # clipped at _FAR, so that infinite ones can be added. Beyond _TAIL sds lies a mass of 6e-16, and
 # `quantile` changes to an expansion of the tail.
 _FALL, _FAR, _TAIL = 20.0, 1e6, 8.0
+_REACH = (2 * _FALL) ** 0.5
+# The most cells whose nodes are held at once.
+_AT_ONCE = 2**16
 
 
 def _upright(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -20,7 +25,7 @@ def _upright(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     xp = namespace(lower, upper)
     lower, upper = (xp.clip(limit, -_FAR, _FAR) for limit in (lower, upper))
     mirrored = lower + upper < 0
-    start = xp.maximum(xp.where(mirrored, -upper, lower), -((2 * _FALL) ** 0.5))
+    start = xp.maximum(xp.where(mirrored, -upper, lower), -_REACH)
     peak = xp.maximum(start, 0)
     reach = 2 * _FALL / (xp.sqrt(peak**2 + 2 * _FALL) + peak) + (peak - start)
     width = xp.clip(xp.where(mirrored, -lower, upper) - start, 0, reach)
@@ -32,8 +37,8 @@ def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
     if namespace(lower, upper) is jnp:
         return _integrated(lower, upper)
     # NumPy stores every node's value, so it takes only the limits that cut, a few at a time.
-    found, reach = np.array([np.zeros(lower.shape), np.ones(lower.shape)]), (2 * _FALL) ** 0.5
-    cutting = np.flatnonzero((lower > -reach) | (upper < reach))
+    found = np.array([np.zeros(lower.shape), np.ones(lower.shape)])
+    cutting = np.flatnonzero((lower > -_REACH) | (upper < _REACH))
     for part in np.array_split(cutting, len(cutting) // 2048 + 1):
         found.reshape(2, -1)[:, part] = _integrated(lower.ravel()[part], upper.ravel()[part])
     return found[0], found[1]
@@ -67,3 +72,36 @@ def quantile(lower: Array, upper: Array, share: Array) -> Array:
     fall = -jnp.log1p(share * jnp.expm1(-width * (hazard + width / 2)))
     tail = 2 * fall / (jnp.sqrt(hazard**2 + 2 * fall) + hazard)
     return sign * (start + jnp.clip(jnp.where(start < _TAIL, exact, tail), 0, width))
+
+
+def within(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The mean and sd of a table of normal distributions, once they are cut off at the bounds."""
+    lower, upper, cutting = _standardised(mean, sd, bounds)
+    if mean.size > _AT_ONCE:
+        rows = max(1, _AT_ONCE // mean.shape[1])
+        shift, variance = lax.map(lambda pair: moments(*pair), (lower, upper), batch_size=rows)
+    else:
+        shift, variance = moments(lower, upper)
+    narrowing = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny)
+    return mean + jnp.where(cutting, sd * shift, 0), jnp.where(cutting, sd * narrowing, sd)
+
+
+def moved_within(drawn: Array, mean: Array, sd: Array, bounds: tuple[Any, ...]) -> Array:
+    """Normal draws, each moved to the same quantile of the distribution that the bounds leave."""
+    lower, upper, cutting = _standardised(mean, sd, bounds)
+    z = (drawn - mean) / jnp.where(cutting, sd, 1)
+    moved = quantile(lower, upper, ndtr(_upright(lower, upper)[0] * z.clip(-5, 5)))
+    return jnp.where(cutting, mean + sd * moved, drawn)
+
+
+def _standardised(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+    """The bounds in sds from the mean, and where they cut. Infinite ones would spoil gradients."""
+    varies = sd > jnp.finfo(sd.dtype).tiny ** 0.25
+
+    def standard(side: Any, none: float) -> Array:
+        side = jnp.asarray(side, mean.dtype)
+        used = jnp.isfinite(side) & varies
+        return jnp.where(used, (jnp.where(used, side, 0) - mean) / jnp.where(used, sd, 1), none)
+
+    lower, upper = standard(bounds[0], -_FAR), standard(bounds[1], _FAR)
+    return lower, upper, (lower > -_REACH) | (upper < _REACH)

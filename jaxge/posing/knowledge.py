@@ -33,18 +33,29 @@ _STRUCTURE_UP_TO = 10**8
 
 
 def pose(
-    trial: T, name: str, options: dict[str, Any], environment_kernels: bool = True
+    trial: T,
+    name: str,
+    options: dict[str, Any],
+    environment_kernels: bool = True,
+    scale: bool = True,
 ) -> Posed[T]:
-    """Read, match and check all that the options and the trial tell the method of this name."""
+    """Read, match and check all that the options and the trial tell the method of this name.
+
+    With `scale`, the trait's evident range stands in for bounds that are not given.
+    """
     rest = dict(options)
     given = {k: v for k in _KNOWLEDGE if (v := rest.pop(k, None)) is not None and v is not False}
     if given and name != catalogue.DEFAULT:
         raise ArgumentError(
             f"{name} does not take {next(iter(given))}; that needs the default method"
         )
+    if given.get("holes") == "bounded" and rest.get("bounds") is None:
+        raise ArgumentError("holes that are bounded need a lower or an upper bound")
     posed = with_kinship(trial, given)
     if name in catalogue.SHRINKAGE:
-        posed = _with_weights_and_bounds(posed, rest)
+        posed = _with_weights_and_bounds(
+            posed, rest, _ends(posed.trial, given) if scale else UNBOUNDED
+        )
         for unknown in rest.keys() - {"params"}:
             raise TypeError(f"{name} got an unexpected keyword argument {unknown!r}")
     posed = posed._replace(options=rest)
@@ -71,15 +82,26 @@ def _extended(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any
     )
 
 
-def _with_weights_and_bounds(posed: Posed[T], options: dict[str, Any]) -> Posed[T]:
+def _ends(trial: TrialTable, given: dict[str, Any]) -> tuple[float, float]:
+    """Of the trait's evident range, unless the limits that were given lie beyond them."""
+    _, least, most = trial.scale
+    lower, upper = _pair("censored", given.get("censored", (None, None)), trial)
+    return least if np.all(upper > least) else -np.inf, most if np.all(lower < most) else np.inf
+
+
+def _with_weights_and_bounds(
+    posed: Posed[T], options: dict[str, Any], ends: tuple[float, float]
+) -> Posed[T]:
     """Move `weights` and `bounds` from `options`, which is changed, into the problem."""
     weights, bounds = options.pop("weights", posed.problem.weights), options.pop("bounds", None)
     if weights is not None:
         weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
-    bounds = UNBOUNDED if bounds is None else _pair("bounds", bounds, posed.trial)
+    notes = [f"the range of {posed.trial.scale[0]}, {ends[0]:g} to {ends[1]:g}"]
+    notes *= bool(bounds is None and np.isfinite(ends).all())
+    bounds = _pair("bounds", (None, None) if bounds is None else bounds, posed.trial, ends)
     count = int(((posed.trial.values < bounds[0]) | (posed.trial.values > bounds[1])).sum())
     beyond = f"the bounds leave out {counted(count, 'observed value')}, so they may be wrong"
-    return _extended(posed, warnings=[beyond] * bool(count), weights=weights, bounds=bounds)
+    return _extended(posed, notes, [beyond] * bool(count), weights=weights, bounds=bounds)
 
 
 def censored_cells(limits: tuple[Cells, Cells]) -> np.ndarray:
@@ -195,8 +217,6 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
     trial, holes, bounds = posed.trial, given.get("holes"), posed.problem.bounds
     if holes not in (None, "lowest", "highest", "bounded"):
         raise ArgumentError(f"holes must be lowest, highest or bounded, not {holes!r}")
-    if holes == "bounded" and not any(np.isfinite(side).any() for side in bounds):
-        raise ArgumentError("holes that are bounded need a lower or an upper bound")
     sources = [
         trial.limits_within(bounds),
         _pair("censored", given["censored"], trial) if "censored" in given else None,
@@ -219,11 +239,13 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
     return _extended(posed, limits=None)
 
 
-def _pair(name: str, pair: Any, trial: TrialTable) -> tuple[Any, Any]:
-    """Check `bounds` or `censored`. Each side becomes a number or a table, infinite if absent."""
+def _pair(
+    name: str, pair: Any, trial: TrialTable, ends: tuple[float, float] = UNBOUNDED
+) -> tuple[Any, Any]:
+    """Check `bounds` or `censored`. Each side becomes a number or a table; `ends` if absent."""
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ArgumentError(f"{name} must be a pair (lower, upper), not {pair!r}")
-    lower, upper = (_side(name, *side, trial) for side in zip(pair, UNBOUNDED, strict=True))
+    lower, upper = (_side(name, *side, trial) for side in zip(pair, ends, strict=True))
     empty = ~np.less(lower, upper) if name == "bounds" else np.greater(lower, upper)
     if np.any(empty):
         places = np.array(trial.environments, object)[

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.formats.grid import spelling
 from jaxge.files.layout.names import place_and_year
 from jaxge.files.trial_table import TrialTable
 from jaxge.posing.knowledge import censored_cells
@@ -18,6 +16,7 @@ _CALLED_A_CHECK = re.compile(
     r"(?<![a-z])(check|chk|ck|control|standard|testigo|testemunha|t[eé]moin)(?![a-z])",
     re.IGNORECASE,
 )
+_CHECK_YEARS = 5
 
 
 def grown(trial: TrialTable) -> Bool[np.ndarray, "n p"]:
@@ -65,22 +64,12 @@ def latest_year(trial: TrialTable) -> str | None:
     return None if time is None else str(time.idxmax())
 
 
-def named_checks(given: str | Sequence[object], genotypes: Sequence[str]) -> list[str]:
-    """The labels of the checks, as the trial spells them."""
-    known = {spelling(label): label for label in genotypes} | {label: label for label in genotypes}
-    labels = [given] if isinstance(given, str) else list(map(str, given))
-    found = [known.get(label, known.get(spelling(label))) for label in labels]
-    for label in (label for label, match in zip(labels, found, strict=True) if match is None):
-        alike = [other for other in genotypes if other.casefold() == label.strip().casefold()]
-        hint = f"did you mean {listed(alike)}?" if alike else f"they are {listed(genotypes, 20)}"
-        raise TrialError(f"the check {quoted(label)} is not among the genotypes; {hint}")
-    return list(dict.fromkeys(filter(None, found)))
-
-
 def likely_checks(trial: TrialTable, current: pd.Index) -> list[str]:
     """Those of `current` that are called checks, or else have far more plots than is usual.
 
-    Far more is twice the median and three quarters of the most, which is a judgement.
+    Far more is twice the median and three quarters of the most. Good candidates stay for some years
+    too, so over several years it takes `_CHECK_YEARS` of them, or more plots in each trial. These
+    are judgements.
     """
     plots = grown(trial) if trial.replicates is None else np.maximum(trial.replicates, grown(trial))
     counts = pd.Series(plots.sum(1), trial.genotypes).reindex(current).dropna()
@@ -88,5 +77,12 @@ def likely_checks(trial: TrialTable, current: pd.Index) -> list[str]:
     named = [label for label in counts.index if _CALLED_A_CHECK.search(label)]
     usual = np.median(plots.sum(1)[plots.any(1)])
     frequent = counts.index[(counts >= 2 * usual) & (counts >= 0.75 * counts.max())]
+    tests = testing(trial)
+    if "years" in tests and tests["years"].max() > 1:
+        each = plots.sum(1) / tests["environments"].clip(lower=1)
+        unlike_candidates = (tests["years"] >= _CHECK_YEARS) | (
+            each >= 1.5 * each[each > 0].median()
+        )
+        frequent = frequent[unlike_candidates[frequent]]
     found = named or list(frequent)
     return found[:6] if len(found) <= len(counts) / 2 else []

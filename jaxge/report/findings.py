@@ -15,12 +15,13 @@ from jaxge.decision.across_trials import Analysis, MixedModel, analyse_trial, me
 from jaxge.decision.index import Index
 from jaxge.decision.locations import LocationGroups, location_groups
 from jaxge.decision.values import Values
+from jaxge.files import scales
 from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
-from jaxge.report import entries
 from jaxge.report.decision import Decision, Field, decide
 from jaxge.report.holes import Sensitivity, other_view, sensitivity
 from jaxge.report.places import Places, places
@@ -28,9 +29,8 @@ from jaxge.report.poor_trials import with_remarks
 from jaxge.report.ranking import IndexLike, Weighing
 from jaxge.report.summaries import Summaries, summarise
 from jaxge.report.trend import Trend, genetic_trend
-from jaxge.report.wild_cells import wild_cells
 from jaxge.selection.comparison import Standing, compare_methods
-from jaxge.trials.analysing import OF_THE_TRAIT
+from jaxge.trials.analysing import OF_THE_TRAIT, named_checks
 from jaxge.trials.imputation import Imputation, impute_posed
 from jaxge.trials.running import Run
 from jaxge.trials.trial import Trial
@@ -43,7 +43,7 @@ STAGES = 3
 class Goal:
     """What is to be selected, as `html_report` takes it."""
 
-    lower_is_better: bool = False
+    lower_is_better: bool | None = None
     top: int | None = None
     index: IndexLike | None = None
     traits: Mapping[str, Trial] | None = None
@@ -69,6 +69,7 @@ class Findings:
     estimates: pd.DataFrame
     environments: pd.DataFrame
     outliers: pd.DataFrame
+    set_aside: pd.DataFrame | None
     analysis: Analysis | None
     trend: Trend | None
     places: Places | None
@@ -108,9 +109,10 @@ def analyse(
     arguments.choice("candidates", goal.candidates, ("latest", "all"))
     top = None if goal.top is None else arguments.size("top", goal.top)
     weighing = None if goal.index is None else Weighing.checked(goal.index, trial, goal.traits)
-    lower_is_better = weighing.direction(goal.lower_is_better) if weighing else goal.lower_is_better
+    given = weighing.direction(goal.lower_is_better) if weighing else goal.lower_is_better
+    lower_is_better = scales.direction(trial.trait, given)
     whole = pose(trial, method, options)
-    checks = entries.named_checks(goal.checks, whole.trial.genotypes)
+    checks = named_checks(goal.checks, whole.trial.genotypes)
     posed, messages = _usable(whole)
     known, more = (posed, []) if method == catalogue.DEFAULT else _usable(_as_default(whole))
     part, left_out = posed.trial, dict[str, str]()
@@ -127,14 +129,14 @@ def analyse(
     # Compiling takes most of the time, and XLA lets go of the interpreter while it does.
     with ThreadPoolExecutor(2) as threads:
         jobs = [
-            threads.submit(tried, "model", analyse_trial, known, lower_is_better),
+            threads.submit(tried, "model", analyse_trial, known, lower_is_better, 0.5, checks),
             threads.submit(tried, "validation", _cross_validated, posed, method, seed),
             threads.submit(tried, "trials", trial.environment_table),
         ]
         imputation, drawn = _imputation_and_draws(posed, method, count, seed)
         progress(1)
         summaries = summarise(imputation, drawn, lower_is_better, np.random.default_rng(seed))
-        others = weighing.analyses(options) if weighing else {}
+        others = weighing.analyses(options, checks) if weighing else {}
         analysis, standings, environments = (job.result() for job in jobs)
     progress(1)
     if weighing and weighing.needs_own and not analysis:
@@ -167,7 +169,7 @@ def analyse(
     def if_holes_differ() -> Sensitivity:
         assumed = options.get("holes") is not None or options.get("censored") is not None
         view = other_view(known, analysis, assumed, lower_is_better)
-        other = analyse_trial(_usable(view)[0], lower_is_better)
+        other = analyse_trial(_usable(view)[0], lower_is_better, checks=checks)
         both = ranks(analysis), ranks(other).reindex(ranks(analysis).index)
         return sensitivity(known.trial, (analysis, other), both, assumed, lower_is_better)
 
@@ -179,7 +181,6 @@ def analyse(
     if environments is None:
         environments = Trial(trial.values, trial.genotypes, trial.environments).environment_table()
     messages += [*more, *imputation.warnings, *(analysis.model.warnings if analysis else ())]
-    messages += wild_cells(part, decision.table.query("keep").index)
     if weighing and index:
         messages += [*weighing.warnings(others, messages), *index.warnings]
     progress(1)
@@ -194,6 +195,7 @@ def analyse(
         estimates,
         with_remarks(environments, trial),
         trial.outliers(),
+        _set_aside({trial.trait: trial} | (weighing.others if weighing else {})),
         analysis,
         trend,
         tried("places", places, known.trial, analysis, field, lower_is_better),
@@ -213,9 +215,20 @@ def _usable(whole: Posed) -> tuple[Posed, list[str]]:
     return part, [*whole.trial.warnings, *whole.warnings, *usable.warnings]
 
 
+def _set_aside(trials: Mapping[str, TrialTable]) -> pd.DataFrame | None:
+    """The values that count as missing; with their traits, if an index has several."""
+    found = {name: each.set_aside for name, each in trials.items() if each.set_aside is not None}
+    if not found or len(trials) == 1:
+        return next(iter(found.values()), None)
+    return pd.concat(found, names=["trait"]).reset_index("trait").reset_index(drop=True)
+
+
 def _as_default(posed: Posed) -> Posed:
     """With the limits and years that another method does not take, and the mixed model does."""
-    weights, bounds = posed.problem.weights, posed.problem.bounds
+    weights, bounds = (
+        posed.problem.weights,
+        posed.problem.bounds if posed.problem.has_bounds else None,
+    )
     options = {"weights": weights, "bounds": bounds}
     return pose(posed.trial, catalogue.DEFAULT, options, environment_kernels=False)
 

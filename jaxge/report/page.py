@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxge
+from jaxge.files.audit import wild
 from jaxge.files.errors import TrialWarning, as_flags
 from jaxge.methods import catalogue
 from jaxge.report import entries, places, poor_trials, tables
@@ -26,7 +27,7 @@ def html_report(
     trial: Trial,
     *,
     method: str = catalogue.DEFAULT,
-    lower_is_better: bool = False,
+    lower_is_better: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
     source: str | None = None,
@@ -43,7 +44,7 @@ def html_report(
     Args:
         trial: With or without holes.
         method: The name of the method that fills them.
-        lower_is_better: For traits such as disease scores.
+        lower_is_better: By default the trait's name decides; one that leaves it open is an error.
         draws: Multiple imputations; by default 50, or 10 beyond 5,000 cells.
         seed: For the draws and the folds.
         source: The file's name, to be shown.
@@ -52,7 +53,8 @@ def html_report(
         index: For the decision to rest on: weights by trait, negative where lower is better; or
             a finished table from `selection_index`.
         traits: The trials of the index's other traits, as from `read_trials`.
-        checks: Labels of genotypes to compare the others with, and not to select.
+        checks: Labels of genotypes to compare the others with, and not to select. They have a
+            mean of their own.
         candidates: `"latest"`, the genotypes of the latest year if years are known; or `"all"`.
         **options: As in `Trial.impute`.
     """
@@ -65,7 +67,7 @@ def report_tables(
     trial: Trial,
     *,
     method: str = catalogue.DEFAULT,
-    lower_is_better: bool = False,
+    lower_is_better: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
     top: int | None = None,
@@ -123,6 +125,7 @@ def render(
         least_correlation=places.LEAST_CORRELATION,
         check_flags=as_flags({"check": findings.decision.field.likely_checks}),
         nan=np.nan,
+        warnings=[message for message in findings.warnings if wild.SAID not in message],
         sites=sites,
         years=years,
         anova=tables.anova(findings),

@@ -45,7 +45,7 @@ def pictures(findings: Findings) -> dict[str, str]:
         plots["trend"] = (partial(model_charts.trend, cohorts, gain, part.trait), 3)
     if findings.environments.get("heritability", pd.Series()).notna().any():
         plots["trials"] = (partial(model_charts.trial_quality, findings.environments), 4)
-    if findings.model and findings.model.heritability > 0:
+    if findings.model and findings.model.heritability > 0 and not findings.analysis.has_cohorts:  # type: ignore[union-attr]
         plots["waasb"] = (partial(model_charts.yield_and_stability, findings.model.genotypes), 4.5)
     if findings.model and len(findings.model.components) > 2:
         height = 0.8 + 0.3 * len(findings.model.components)

@@ -1,6 +1,6 @@
 """Whether to select for each location, and whom."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -21,13 +21,15 @@ class Places(NamedTuple):
     Attributes:
         correlation: Between two locations: var(g) / (var(g) + var(genotype x location)).
         share: That of genotype x location in the whole variance.
-        leaders: At each location, the best three candidates with their BLUPs there. The locations
+        leaders: At each location, the best three candidates' rows of `intervals`. The locations
             of the latest year come first.
+        intervals: Of the candidates and the checks at each location.
     """
 
     correlation: float
     share: float
-    leaders: dict[str, pd.Series]
+    leaders: dict[str, pd.DataFrame]
+    intervals: pd.DataFrame
 
     @property
     def differ(self) -> bool:
@@ -53,8 +55,14 @@ def places(
             if year == field.year
         }
         blups = blups[sorted(blups.columns, key=lambda location: location not in current)]
+    rows: Any = analysis.model.location_intervals
+    rows = rows[rows.index.isin(field.table.query("candidate or check").index, "genotype")]
+    best = {
+        k: v.sort_values(ascending=lower_is_better, kind="stable")[:3] for k, v in blups.items()
+    }
     return Places(
         analysis.genetic_variance / (analysis.genetic_variance + variance),
         share,
-        {k: v.sort_values(ascending=lower_is_better, kind="stable")[:3] for k, v in blups.items()},
+        {k: rows.xs(k, level="location").loc[v.index] for k, v in best.items()},
+        rows,
     )

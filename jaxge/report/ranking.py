@@ -54,21 +54,22 @@ class Weighing:
         """Whether the index is made from the BLUPs of the report's own trait, among others."""
         return not isinstance(self.given, pd.DataFrame) and self.trait in self.given
 
-    def direction(self, lower_is_better: bool) -> bool:
-        """Whether lower is better in the report's own trait."""
-        if lower_is_better and self.weight > 0:
+    def direction(self, lower_is_better: bool | None) -> bool | None:
+        """Whether lower is better in the report's own trait, if that or its weight says so."""
+        if self.weight and lower_is_better not in (None, self.weight < 0):
+            end, sign = ("lower", "positive") if lower_is_better else ("higher", "negative")
             raise ArgumentError(
-                f"lower is said to be better for {quoted(self.trait)}, but the index gives it a "
-                "positive weight; make that weight negative"
+                f"{end} is said to be better for {quoted(self.trait)}, but the index gives it a "
+                f"{sign} weight; change that weight's sign"
             )
-        return lower_is_better or self.weight < 0
+        return self.weight < 0 if self.weight else lower_is_better
 
-    def analyses(self, options: dict[str, Any]) -> dict[str, Analysis]:
+    def analyses(self, options: dict[str, Any], checks: list[str]) -> dict[str, Analysis]:
         """Of the other traits, with the options that are about the genotypes."""
         shared, found = {k: v for k, v in options.items() if k in OF_GENOTYPES}, {}
         for name, trial in self.others.items():
             try:
-                found[name] = analysed_with(trial, shared)
+                found[name] = analysed_with(trial, shared, checks=checks)
             except TrialError as error:
                 raise TrialError(f"for {quoted(name)} of the index, {error}") from None
         return found
@@ -82,9 +83,7 @@ class Weighing:
     def warnings(self, others: dict[str, Analysis], said: list[str]) -> list[str]:
         """Those about the other traits, unless they have been `said` of the report's own."""
         return [
-            f"for {quoted(name)}, {message}".replace(
-                "--lower 0", f"--trait {quoted(name)} --lower 0"
-            )
+            f"for {quoted(name)}, {message}"
             for name, analysis in others.items()
             for message in (*self.others[name].warnings, *analysis.model.warnings)
             if message not in said

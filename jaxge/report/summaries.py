@@ -1,6 +1,5 @@
 """The analyses of the completed table and its draws. They run on NumPy, so none is compiled."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, Source, ammi_of, anova_of
+from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, ammi_of
 from jaxge.analysis.components import interaction
 from jaxge.analysis.gge import Gge, gge_of
+from jaxge.analysis.observed import less_main_effects
 from jaxge.analysis.stability import Stability, stability_of
 from jaxge.analysis.uncertainty import (
     AlignedScores,
@@ -18,17 +18,16 @@ from jaxge.analysis.uncertainty import (
     pooled_means_of,
 )
 from jaxge.arrays.numpy_or_jax import each
-from jaxge.decision.intrablock import intrablock
+from jaxge.decision.precision import error_ratios
+from jaxge.decision.units import has_standard_errors
 from jaxge.files.trial_table import TrialTable
 from jaxge.multiple.pooling import Pooled
 from jaxge.report import entries
+from jaxge.report.anova import TERMS, trial_anova
 from jaxge.trials.imputation import Imputation
 
-# How many interaction terms the report lists and tests; a choice of length for its table.
-TERMS = 4
-# An environment with fewer degrees of freedom gets the pooled error. It is a judgement: at 6, a
-# variance is still estimated with a CV of sqrt(2 / 6), or 58%.
-_LEAST_ERROR_DF = 6
+# An error variance of this many times the median is very large, which is a judgement.
+_LOOSE = 9
 # Simulated trials behind a chance in an environment. Large tables get fewer, to save time.
 _SAMPLES, _MOST_NUMBERS = 4000, 10**7
 
@@ -63,7 +62,11 @@ def summarise(
     part, sign = imputation.trial, -1 if lower_is_better else 1
     y: Any = imputation.completed
     tables: Any = np.stack([y, y]) if draws is None else draws
-    errors, running = _cell_errors(part), _in_the_running(part)
+    errors, running, as_observed = _cell_errors(part), _in_the_running(part), tables
+    if errors is not None and has_standard_errors(part):
+        usual = np.median(errors[errors > 0])
+        y, tables = (_steadied(a, errors**2 / usual**2, usual**2) for a in (y[None], tables))
+        y, errors = y[0], np.minimum(errors, _LOOSE**0.5 * usual)
     with np.errstate(invalid="ignore", divide="ignore"):
         stable = each(lambda t: stability_of(t, 2, part.cell_error_variance, sign < 0), tables)
         gge = gge_of(sign * y, 2, 0.5, "environment", "none", False)
@@ -71,11 +74,11 @@ def summarise(
         barred = ~running[gge.winners, np.arange(y.shape[1])]
         winners: Any = np.where(barred, np.where(running, fitted, -np.inf).argmax(0), gge.winners)
         return Summaries(
-            pooled_means_of(tables),
+            pooled_means_of(as_observed),
             _winning(sign * tables, errors, running, rng),
             errors is not None,
             ammi_of(y),
-            _anova(imputation),
+            trial_anova(part, y),
             _bootstrap(tables, rng),
             gge._replace(winners=winners),
             bool(barred.any()),
@@ -112,37 +115,20 @@ def _winning(
     return shares
 
 
-def _anova(imputation: Imputation) -> Anova | BlockedAnova:
-    """The AMMI analysis of variance, on the scale of plots.
+def _steadied(tables: Any, ratios: Any, usual: float) -> Any:
+    """With the cells whose error variance is many times the `usual` drawn toward the additive fit.
 
-    A mean adjusted for blocks is less precise than its count of replicates suggests. So genotypes
-    and the interaction are then tested on the plots, by `intrablock`. If that cannot be done, the
-    count is replaced by the error variance over the mean variance of the cells.
+    If the others scatter about that fit with the variance t, a cell whose error variance is greater
+    than usual by e keeps t / (t + e) of its interaction.
     """
-    part, blocking = imputation.trial, None
-    if part.errors and part.errors.replicate_df.sum():
-        blocking = part.errors.replicate_squares.sum(), part.errors.replicate_df.sum()
-    y: Any = imputation.completed
-    of_table = functools.partial(anova_of, y, int(imputation.imputed.sum()))
-    error = part.error_variance or np.nan, part.error_df or np.inf
-    plain = of_table(*error, part.mean_replicates, blocking)
-    if not (part.plots and part.plots.adjusted and part.error_variance) or part.weights is None:
-        return plain
-    exact = intrablock(part)
-    if exact is None:
-        effective_replicates = part.error_variance / np.mean(1 / part.weights[part.observed])
-        lines = of_table(*error, effective_replicates, None)._asdict()
-    else:
-        # The terms share the plots' interaction as they share the table's.
-        error = exact.error[0] / exact.error[1], exact.error[1]
-        effective_replicates = (
-            part.mean_replicates * exact.interaction[0] / plain.interaction.sum_of_squares
-        )
-        lines = of_table(*error, effective_replicates, None)._asdict()
-        for name in ("genotypes", "interaction"):
-            squares, df = getattr(exact, name)
-            lines[name] = Source(squares, df, squares / df, squares / df / error[0], error[1])  # type: ignore[arg-type]
-    return plain._replace(**lines | {"environments": plain.environments})
+    if not (loose := ratios > _LOOSE).any():
+        return tables
+    residuals = less_main_effects(tables - tables.mean(), 1 / np.maximum(ratios, 1))
+    scatter, excess = (
+        max(np.square(residuals[:, ~loose]).mean(), usual),
+        loose * usual * (ratios - 1),
+    )
+    return tables - residuals * excess / (scatter + excess)
 
 
 def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
@@ -151,10 +137,7 @@ def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
         return np.where(trial.observed & (trial.weights > 0), trial.weights, np.inf) ** -0.5
     if not trial.error_variance or trial.replicates is None:
         return None
-    variance = np.full(len(trial.environments), trial.error_variance)
-    if trial.errors:
-        enough_df = trial.errors.df >= _LEAST_ERROR_DF
-        variance[enough_df] = trial.errors.squares[enough_df] / trial.errors.df[enough_df]
+    variance = trial.error_variance * (error_ratios(*trial.errors[:2]) if trial.errors else 1)
     return np.sqrt(trial.observed * variance / np.maximum(trial.replicates, 1))
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxge.decision.across_trials import mean_bounds
 from jaxge.files.writing import Page
+from jaxge.report.anova import TERMS
 from jaxge.report.findings import Findings
-from jaxge.report.summaries import TERMS
 
 
 def frames(findings: Findings) -> dict[str, pd.DataFrame]:
@@ -27,6 +27,7 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
     chances = findings.decision.table[["chance_best", "chance_top"]]
     tables = {
         "decision": findings.decision.table,
+        "set_aside": findings.set_aside,
         "index": findings.index and findings.index.table,
         "index_weights": findings.index and findings.index.weights,
         "trend": findings.trend and findings.trend.gain,
@@ -37,6 +38,7 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
         "plans": model and model.plans,
         "blups": _blups(findings),
         "blups_by_location": model and model.by_location,
+        "location_intervals": findings.places and findings.places.intervals,
         "means": pd.DataFrame(means, genotypes).join(chances),
         "if_holes_differ": findings.sensitivity and findings.sensitivity.table,
         "winners": winners(findings),
@@ -92,7 +94,8 @@ def anova(findings: Findings) -> pd.DataFrame:
         if hasattr(summaries.anova, field)
     }
     residual_p_values = np.append(summaries.anova.residuals.p_value, np.nan)
-    for k, share in enumerate(summaries.ammi.shares[:TERMS].tolist()):
+    squares = np.asarray(summaries.anova.terms.sum_of_squares)
+    for k, share in enumerate(squares[:TERMS] / (squares.sum() or np.nan)):
         rows[f"Term {k + 1}"] = line(summaries.anova.terms, k) | {
             "p_of_rest": residual_p_values[k + 1],
             "bootstrap_p": summaries.bootstrap[k] if k < len(summaries.bootstrap) else np.nan,
@@ -112,7 +115,9 @@ def pages(findings: Findings) -> list[Page]:
     return [
         Page(
             name,
-            _finite(table).reset_index(drop=name == "outliers", allow_duplicates=True),
+            _finite(table).reset_index(
+                drop=name in ("outliers", "set_aside"), allow_duplicates=True
+            ),
             marks.get(name),
         )
         for name, table in frames(findings).items()

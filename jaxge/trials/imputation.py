@@ -17,13 +17,12 @@ from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
 from jaxge.default.draws import multiple_impute
 from jaxge.errors import ArgumentError
-from jaxge.files.errors import TrialError, TrialWarning, listed
+from jaxge.files.errors import TrialError, TrialWarning, counted, listed
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import Usable, usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
-from jaxge.trials.ranges import out_of_range
 from jaxge.trials.running import Run
 
 T = TypeVar("T", bound=TrialTable)
@@ -61,13 +60,21 @@ class Imputation(Generic[T]):
         return ~self.trial.observed & ~np.isnan(self.completed)
 
     def to_frame(self, layout: str = "wide") -> pd.DataFrame:
-        """The completed table. A `"long"` frame also has `imputed` and `std_error`."""
+        """The completed table. A `"long"` one has `imputed`, `std_error` and any `set_aside`."""
         frame = replace(self.trial, values=self.completed).to_frame(layout)
         if layout == "long":
             frame["imputed"] = self.imputed.ravel()
             frame["std_error"] = np.where(
                 self.imputed, np.nan if self.std_error is None else self.std_error, np.nan
             ).ravel()
+        if layout == "long" and self.trial.set_aside is not None:
+            texts = self.trial.set_aside.set_index(["genotype", "environment"])["value"]
+            by_cell = texts.groupby(level=[0, 1]).agg(
+                lambda a: a.iloc[0] if len(a) == 1 else " ".join(map(repr, a))
+            )
+            frame["set_aside"] = by_cell.reindex(
+                pd.MultiIndex.from_frame(frame.iloc[:, :2])
+            ).to_numpy()
         return frame
 
     def draws_frame(self, layout: str = "wide") -> pd.DataFrame:
@@ -144,7 +151,7 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
         else None
         for field in ("std_error", "draws")
     )
-    remarks = _about_run(name, status, result, part) + out_of_range(result.completed, part)
+    remarks = _about_run(name, status, result, part) + _off_the_scale(name, result.completed, part)
     messages = (*posed.warnings, *usable.warnings, *remarks)
     completed, converged = _restored(result.completed, trial, usable), bool(result.converged)
     return Imputation(
@@ -176,6 +183,16 @@ def _restored(
     whole[..., rows, columns] = tables
     constant = (trial.observed.any(1) | usable.rows)[:, None] & ~np.isnan(usable.constants)
     return np.where(constant, 0 if errors else usable.constants, whole)
+
+
+def _off_the_scale(name: str, completed: np.ndarray, trial: TrialTable) -> list[str]:
+    """A warning, for a method that takes no bounds and is run as it was published."""
+    (_, lower, upper), imputed = trial.scale, completed[~trial.observed]
+    count = int(((imputed < lower) | (imputed > upper)).sum()) * (name not in catalogue.SHRINKAGE)
+    return [
+        f"{name} put {counted(count, 'imputed value')} outside the trait's range, {lower:g} to "
+        f"{upper:g}; the default method keeps within it"
+    ] * bool(count)
 
 
 def _about_run(name: str, status: Status, result: Any, trial: TrialTable) -> list[str]:

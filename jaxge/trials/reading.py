@@ -33,7 +33,7 @@ def read_trials(
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
-    block: str | Sequence[str] = (),
+    block: str | Sequence[str] | bool = (),
     replicate: str | Sequence[str] = (),
     across: str | None = None,
     transpose: bool = False,
@@ -46,6 +46,8 @@ def read_trials(
     keep_rows: str | Sequence[str] = (),
     keep_columns: str | Sequence[str] = (),
     keep_duplicates: bool = False,
+    keep_wild: bool = False,
+    scale: Mapping[str, float] | None = None,
 ) -> dict[str, Trial]:
     """Read a trial, long or wide, as one `Trial` for each trait. Replicates are averaged.
 
@@ -59,7 +61,8 @@ def read_trials(
         genotype: The column of genotype labels.
         environment: The column of environment labels, or several, such as location and year.
         traits: Columns of values, or names in a column of trait names.
-        std_error: A column of standard errors, whose inverse squares weight the cells.
+        std_error: A column of standard errors, whose inverse squares weight the cells. By default
+            one that is named so.
         where: Keep only the rows in which these columns have these labels.
         missing: Further codes for a missing value, such as -9.
         layout: `"long"` or `"wide"`.
@@ -69,7 +72,8 @@ def read_trials(
         separator: One character, or tab, semicolon, bar, comma or space.
         encoding: Of a text file that is not UTF-8.
         block: The column of complete replicates, then those of random blocks within them. The
-            values are then means adjusted for these, and come with weights.
+            values are then means adjusted for these, and come with weights. By default they are
+            found by their names; False gives plain means.
         replicate: Columns to average over, whatever they look like.
         across: What the columns of values are: `"environment"`, `"genotype"` or `"replicate"`.
         transpose: The same as `across="genotype"`.
@@ -82,6 +86,9 @@ def read_trials(
         keep_rows: These labels are data, though they look like summaries.
         keep_columns: These columns are data, though they look like summaries.
         keep_duplicates: Count a row again though it is a copy of an earlier one.
+        keep_wild: Take every value as the file has it. Otherwise those that cannot be data count as
+            missing, and are listed in `Trial.set_aside`.
+        scale: Multiply these environments' values by these factors, to bring them to one unit.
     """
     options = dict(locals())
     return read_all(options.pop("source"), options)

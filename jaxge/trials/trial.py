@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from jaxge.errors import ArgumentError
-from jaxge.files import pipeline
+from jaxge.files import pipeline, scales
 from jaxge.files.errors import TrialWarning
-from jaxge.files.layout.replicates import unequal_errors
 from jaxge.files.request import Request
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
@@ -113,19 +112,28 @@ class Trial(TrialTable):
         return outlier_table(self)
 
     def mixed_model(
-        self, *, lower_is_better: bool = False, yield_weight: float = 0.5, **options: Any
+        self,
+        *,
+        lower_is_better: bool | None = None,
+        yield_weight: float = 0.5,
+        checks: str | Sequence[object] = (),
+        **options: Any,
     ) -> MixedModel:
         """Variance components, heritability and BLUPs, by REML on the plots or else the means.
 
         Args:
-            lower_is_better: For the order of the genotypes, and WAASBY.
+            lower_is_better: For the order of the genotypes, and WAASBY. By default the trait's name
+                decides; if it cannot, they keep the file's order and have no WAASBY.
             yield_weight: The BLUP's share in WAASBY; stability has the rest.
+            checks: Labels of genotypes that have a mean of their own.
             **options: As in `impute`: `markers`, `kinship`, `pedigree`, `predict_untested`,
                 `holes`, `censored`, `bounds` and `weights`.
         """
-        from jaxge.trials.analysing import analysed_with
+        from jaxge.trials.analysing import analysed_with, named_checks
 
-        model = analysed_with(self, options, lower_is_better, yield_weight).model
+        lower = scales.lower_is_better(self.trait) if lower_is_better is None else lower_is_better
+        named = named_checks(checks, self.genotypes)
+        model = analysed_with(self, options, lower, yield_weight, named).model
         for message in model.warnings:
             warnings.warn(message, TrialWarning, stacklevel=2)
         return model
@@ -140,18 +148,17 @@ def read_all(source: Any, options: dict[str, Any]) -> dict[str, Trial]:
 
 
 def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:
-    """The trials with plain means, whatever blocks were asked for. This takes no JAX."""
+    """The trials with plain means, whatever blocks they have. This takes no JAX."""
     return [Trial(**vars(table)) for table in pipeline.read(source, Request.checked(**options))]
 
 
 def analysed(table: Trial) -> Trial:
-    """The trial with its means adjusted for any blocks asked for, and its errors compared."""
-    if table.plots and table.plots.adjusted:
-        from jaxge.decision.within_trials import adjusted
+    """The trial with its means adjusted for any blocks."""
+    if not (table.plots and table.plots.adjusted):
+        return table
+    from jaxge.decision.within_trials import adjusted
 
-        table = adjusted(table)
-    unequal = unequal_errors(table.errors, table.environments) if table.errors else []
-    return replace(table, warnings=(*table.warnings, *unequal))
+    return adjusted(table)
 
 
 def read_one(source: Any, trait: str | None, options: dict[str, Any]) -> Trial:

@@ -83,3 +83,34 @@ def outcomes(scenario, count, **settings):
             row |= {"trend_error": gain.estimate - true, "trend_held": gain.low < true < gain.high}
         rows.append(row)
     return pd.DataFrame(rows).astype(float)
+
+
+def as_plots(y, **labels):
+    """A long frame of an array, whose axes are named in order."""
+    codes = np.indices(y.shape).reshape(y.ndim, -1)
+    columns = {
+        name: np.array(own)[at] for (name, own), at in zip(labels.items(), codes, strict=True)
+    }
+    return pd.DataFrame(columns | {"yield": y.ravel()})
+
+
+def noisy_site(rng, replicates=2, noise=5):
+    """One site of five has `noise` times the others' error."""
+    values, errors = rng.normal(size=N), np.array([1, 1, 1, 1, noise])[:, None]
+    cells = 60 + values[:, None] + 2 * rng.normal(size=5) + 0.5 * rng.normal(size=(N, 5))
+    y = cells[..., None] + errors * rng.normal(size=(N, 5, replicates))
+    frame = as_plots(y, gen=[f"G{i}" for i in range(N)], loc=list("ABCDE"), rep=range(replicates))
+    return jaxge.read_trial(frame), pd.Series(values, frame["gen"].unique())
+
+
+def locations_in_years(rng, replicates=2):
+    """The trial, and the true values at each location: lasting, and in a further year."""
+    lasting = 60 + rng.normal(size=(N, 1)) + 0.7 * rng.normal(size=(N, 5)) + rng.normal(size=5)
+    cells = lasting[..., None] + 0.5 * rng.normal(size=(N, 1, 4)) + 0.6 * rng.normal(size=(N, 5, 4))
+    y = cells[..., :3, None] + rng.normal(size=(N, 5, 3, replicates))
+    y[rng.random((N, 5, 3)) < 0.2] = np.nan
+    labels = {"gen": [f"G{i}" for i in range(N)], "loc": list("ABCDE"), "year": [2021, 2022, 2023]}
+    frame = as_plots(y, **labels, rep=range(replicates))
+    rows = pd.MultiIndex.from_product([labels["gen"], labels["loc"]])
+    truth = pd.DataFrame({"lasting": lasting.ravel(), "future": cells[..., 3].ravel()}, rows)
+    return jaxge.read_trial(frame, environment=["loc", "year"]), truth

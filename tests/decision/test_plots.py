@@ -3,7 +3,6 @@
 import functools
 import io
 import os
-import re
 from pathlib import Path
 
 import numpy as np
@@ -89,20 +88,15 @@ def test_complete_replicates_leave_the_error_unasked(name):
         assert_allclose(actual, expected.loc[source, ["df", "ss", "f", "error_df", "p"]], 1e-5)
 
 
-def test_what_is_ignored_or_unequal_is_said():
-    assert re.search(r"153 times", *read("omer.sorghum").warnings)
-    assert re.search(
-        r"ignored.*--block 'rep' --block 'block'", " ".join(read("besag.met").warnings)
-    )
-    thinned = read("omer.sorghum.thinned")
-    assert "--block 'rep'" in thinned.warnings[0]
-    assert thinned.error_df == 389 - 108
+def test_the_files_design_is_used():
+    assert list(read("besag.met").plots.blocks) == ["rep", "block", "row", "col"]
+    assert_allclose(read("omer.sorghum.thinned").values, read("omer.sorghum.thinned", "rep").values)
 
 
 @pytest.mark.parametrize(
     ("name", "environment"), [("omer.sorghum", ()), ("edwards.oats", ("loc", "year"))]
 )
-def test_variance_components(name, environment):
+def test_variance_components(name, environment, monkeypatch):
     model = read(name, environment=environment).mixed_model()
     order = [
         "gen",
@@ -118,7 +112,9 @@ def test_variance_components(name, environment):
     assert_allclose(model.components["variance"], expected, 1e-4)
     if environment:
         return
-    # The trial is balanced, so everything has a closed form.
+    # The trial is balanced, so with one error variance everything has a closed form.
+    monkeypatch.setattr("jaxge.decision.across_trials._UNEQUAL", np.inf)
+    model = read(name).mixed_model()
     genetic, interaction, _, error = expected
 
     def heritability(places, plots):

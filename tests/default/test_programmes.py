@@ -185,7 +185,7 @@ def test_a_trial_passes_its_years_on():
     trial = jaxge.Trial(x, labels, labels[:18], years=years, locations=tuple(labels[:18]))
     kernel = np.equal.outer(programme.year, programme.year).astype(float)
     expected = jaxge.impute(x, years=programme.year, environment_kernel=kernel).completed
-    assert_allclose(trial.impute().completed, expected, atol=1e-8)
+    assert_allclose(trial.impute(bounds=(-np.inf, np.inf)).completed, expected, atol=1e-8)
 
 
 def test_parameters_of_version_3_open_and_serve(tmp_path):

@@ -49,7 +49,8 @@ def test_weights_and_bounds(method):
     ]
     assert errors[1] < errors[0] / 2
     bounded = method(x, observed, bounds=(20, None)).completed
-    assert_allclose(bounded, np.where(observed, x, 20))
+    assert_allclose(bounded[observed], x[observed])
+    assert ((bounded > 20) & (bounded < 20.1))[~observed].all()
 
 
 @pytest.mark.parametrize(

@@ -208,7 +208,7 @@ def test_unnamed_plots_and_misplaced_marks_are_named():
     unnamed = read(frame.replace(NAMES[:3], "NA").to_csv(index=False))
     assert any("'NA' was taken for a genotype" in warning for warning in unnamed.warnings)
     frame.loc[7, "y"] = "52,536,827"
-    assert "line 9, column 'y': '52,536,827'" in read(frame.to_csv(index=False)).warnings[0]
+    assert "5.25368e+07 on line 9" in read(frame.to_csv(index=False)).warnings[0]
 
 
 @pytest.mark.parametrize("header", ["gen,NDF_N,NDF_S,ADF_N,ADF_S", "gen,NDF,,ADF,\n,N,S,N,S"])

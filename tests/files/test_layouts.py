@@ -91,7 +91,7 @@ def test_sheets_years_and_traits():
     for text in (traits, traits.replace("yield,height,protein,moisture", "plon,wys,bialko,woda")):
         with pytest.raises(TrialError, match="look like traits") as refusal:
             read(text)
-        assert read(text, *hints(refusal.value)).values.shape == (10, 4)
+        assert read(text, hints(refusal.value)[0] + " --keep-wild").values.shape == (10, 4)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -194,7 +194,8 @@ def test_copies_are_counted_again_on_request_and_equal_scores_always():
     )
     scores = np.random.default_rng(0).integers(1, 4, 160)
     rows = [f"G{k % 8},S{k // 8 % 2},{k // 16 % 2 + 1},{y}" for k, y in enumerate(scores)]
-    assert (read("\n".join(["gen,site,rep,score", *rows])).replicates == 10).all()
+    trial = read("\n".join(["gen,site,rep,score", *rows]))
+    assert np.allclose(trial.values, scores.reshape(10, 2, 8).mean(0).T)
 
 
 def test_a_treatment_is_not_a_replicate():

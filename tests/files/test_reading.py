@@ -41,7 +41,7 @@ def is_clean(trial):
         ("clean_wide.csv", {}),
         ("absent_rows.csv", {}),
         ("semicolon_title.csv", {}),
-        ("unequal_replicates.csv", {}),
+        ("unequal_replicates.csv", {"block": False}),
         ("padded_decimal_comma.txt", {}),
         ("padded_decimal_comma.txt", {"genotype": "gen", "environment": "local", "trait": "rend"}),
         ("database_download.csv", {}),
@@ -168,7 +168,7 @@ def test_refusals_name_the_cause(data, message):
     ("text", "message", "shape"),
     [
         ("gen,A,B\nx,1,2\nX,2,3\n", "differ only in case.*'x', 'X'", (2, 2)),
-        ("gen,A,B\nx,1,-9\ny,2,3\n", "--missing=-9", (2, 2)),
+        ("gen,A,B\nx,1,-9\ny,2,3\n", "-9 on line 2.*a code", (2, 2)),
         ("gen,A,B,Mean\nx,1,3,2\ny,3,5,4\n", "'Mean', was left out", (2, 2)),
         ("gen,A,B\nx,1,3\ny,3,5\nMean,2,4\n", "'Mean', was left out", (2, 2)),
         ("gen,A,B\nx,1,3\ny,3\nz,2,4\n", "fewer fields", (3, 2)),

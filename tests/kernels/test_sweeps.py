@@ -24,10 +24,17 @@ SAME_PATH = {
 
 def with_and_without(monkeypatch, method, **options):
     """A batch by the fast sweep, and by the step alone."""
-    taken, fastest = [], loop._shortcut
-    runs = []
-    for choose in (lambda *given: taken.append(fastest(*given)) or taken[-1], lambda *_: None):
-        monkeypatch.setattr(loop, "_shortcut", choose)
+    taken, runs, opened = [], [], loop._open_task
+
+    def fast(iteration, *rest):
+        def noted(*given):
+            taken.append(iteration.shortcut(*given))
+            return taken[-1]
+
+        return opened(iteration._replace(shortcut=noted), *rest)
+
+    for choose in (fast, lambda iteration, *rest: opened(iteration._replace(shortcut=None), *rest)):
+        monkeypatch.setattr(loop, "_open_task", choose)
         jax.clear_caches()
         runs.append(jax.vmap(lambda m: method(table(), m, **options))(masks(count=16)))
     jax.clear_caches()

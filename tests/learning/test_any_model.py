@@ -136,7 +136,7 @@ def test_a_users_own_parameters_are_saved(tmp_path):
     assert loaded(np.ones((1, 1)), None) == -2.5
     for like, cause in (
         (None, "pass one such as like="),
-        (Level(jnp.ones(2), 0), "differ in .value"),
+        (Level(jnp.ones(2), 0), r"at .value it has the shape \(\)"),
     ):
         with pytest.raises(jaxge.ParamsError, match=cause):
             jaxge.load_params(tmp_path / "module", like=like)
@@ -227,9 +227,11 @@ def test_draws_from_a_users_method_follow_its_true_errors():
     assert_allclose(spread, np.sqrt(1 + 1 / 5), rtol=0.12)
     labelled = jaxge.Trial(np.where(observed, x, np.nan), list(map(str, range(80))), "ABCDE")
     assert_allclose(labelled.impute(**options).draws, drawn.draws)
-    assert jaxge.multiple_impute(KEY, x, observed, bounds=(9, None), **options).draws[
-        :, ~observed
-    ].min() == pytest.approx(9)
-    with pytest.raises(ValueError, match="std_error"):
-        jaxge.multiple_impute(KEY, x, observed, method=jaxge.additive)
-    assert not jaxge.multiple_impute(KEY, x, observed, method=lambda x, o: Answer(x, 1)).converged
+    bounded = jaxge.multiple_impute(KEY, x, observed, bounds=(9, None), **options)
+    assert 9 <= bounded.draws[:, ~observed].min() < 9.01
+
+
+def test_plain_floats_come_back_into_an_example(tmp_path):
+    jaxge.save_params(tmp_path / "own", {"w": np.ones(1), "share": 0.8})
+    like = {"w": jax.ShapeDtypeStruct((1,), float), "share": 0.0}
+    assert jaxge.load_params(tmp_path / "own", like=like) == {"w": 1, "share": 0.8}

@@ -155,3 +155,11 @@ def test_bad_arguments_are_named():
         fit(Y[:60])
     with pytest.raises(ValueError, match="one label for each plot"):
         jaxge.mixed_design({"e": PLACE}, {"g": GENOTYPE[:9]})
+
+
+def test_means_of_groups_that_share_nothing_are_not_estimated():
+    y, lines = [1.0, 2, 3, 5, 11, 12, 14, 18], [0, 0, 1, 1, 2, 2, 3, 3]
+    design = jaxge.mixed_design({"line": lines, "site": [0, 1, 0, 1, 2, 3, 2, 3]}, {})
+    fit = jaxge.reml(y, design, errors_of="line")
+    assert np.isnan(fit.effects["line"]).all()
+    assert fit.status == jaxge.Status.NOT_ESTIMABLE

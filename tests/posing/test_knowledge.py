@@ -62,7 +62,7 @@ def test_vcf_of_any_ploidy(tmp_path):
     expected[:2, 0] = np.nan, 1
     assert_allclose(known(markers=path).problem.kinship, jaxge.kinship(expected), atol=1e-6)
     path.write_text("no table")
-    with pytest.raises(TrialError, match="cannot be read as VCF"):
+    with pytest.raises(TrialError, match="before any #CHROM line"):
         known(markers=path)
 
 

@@ -24,6 +24,9 @@ def broken_calls(old, new):
         for name in old
         if not f"{new.get(name)} ".startswith(f"{old[name]} ".replace("required ", ""))
     ]
+    # Where it was False, the trait's name now decides.
+    if "None" in new.get("lower_is_better", "") and "`lower_is_better` defaults to" in CHANGELOG:
+        changed = [name for name in changed if name != "lower_is_better"]
     needed = [
         n for n in new if n not in old and new[n].endswith("required") and "VAR" not in new[n]
     ]

@@ -117,22 +117,19 @@ def test_an_index_that_contradicts_the_direction_is_refused():
         jaxge.report_tables(trial, index={"rust": 1}, lower_is_better=True)
 
 
-def test_a_score_imputed_out_of_range_is_named_and_bounds_hold_the_intervals():
+def test_a_scores_scale_holds_the_intervals():
     x = np.clip(np.add.outer(np.linspace(-1, 7, N), np.linspace(0, 5, P)).round(), 1, 9)
     x[-3:, -2:] = np.nan
     trial = jaxge.Trial(x, NAMES, range(P), "score")
     findings = analyse(trial, "impute", {}, Goal(), 2)
-    assert "--upper 9" in page.render(trial, findings, {}, 0, None)
-    frames = jaxge.report_tables(trial, bounds=(1, 9), draws=2)
+    assert "the range of scores, 1 to 9" in page.render(trial, findings, {}, 0, None)
+    frames = tables.frames(findings)
     ends = pd.concat([frames[name][["low", "high"]] for name in ("decision", "blups")])
     assert 1 <= ends.min(axis=None) < ends.max(axis=None) <= 9
 
 
-def test_a_wild_cell_and_bounds_that_the_data_contradict_are_named():
-    trial, findings, _ = decided(["std_error"])
-    assert (
-        "1 cell far from the rest of the table, such as 'G00' in '0' (250)" in findings.warnings[-1]
-    )
+def test_bounds_that_the_data_contradict_are_named():
+    trial = decided(["std_error"])[0]
     assert not decided([])[1].warnings
     with pytest.warns(jaxge.TrialWarning, match="the bounds leave out 1 observed value"):
         trial.mixed_model(bounds=(None, 100))

@@ -7,8 +7,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
-from tests.study.saved import ADDITIVE, KEY, by_third_key, guess, noise, reference_errors, small
+from tests.study.saved import ADDITIVE, KEY, reference_errors, small
 from tests.support import real, table
+
+
+def noise(key):
+    return jax.random.normal(key, (6, 5))
+
+
+def guess(x, observed, key):
+    return jnp.where(observed, x, noise(key))
 
 
 def test_results_follow_the_masks_whatever_the_blocks_and_devices():
@@ -86,6 +94,9 @@ def test_no_scheme_reaches_the_keys_of_the_table_or_the_method(derive):
 def test_a_scheme_gets_the_key_of_its_masks_number():
     def count(truth, completed, hidden):
         return hidden.sum()
+
+    def by_third_key(key, x, rate):
+        return noise(jax.random.split(key, 3)[2]) > jax.scipy.stats.norm.ppf(rate)
 
     study = small(scheme=by_third_key, metrics={"hidden": count}, methods=guess)
     masks = [by_third_key(jax.random.fold_in(KEY, k), None, 0.2) for k in range(10)]

@@ -145,7 +145,7 @@ def fit_additive(design: Design, y: PerCell) -> Additive:
 
     Unless the design is linked the minimum is not unique, so the shorter side gets a ridge penalty.
     """
-    xp = namespace(y)
+    xp = namespace(y, design.precision)
     cells, w, short = design.cells, design.precision, design.short
     few, many = design.lines[short], design.lines[1 - short]
     # Adding a constant to the matrix makes the effects sum to zero.

@@ -39,7 +39,7 @@ def learned_shrinkage(
         params: A network's, from `train_imputer` or `jaxge.network`; by default the shipped ones.
         weights: Replicate counts or inverse variances of the observed cells. Only their
             ratios matter; a cell of weight 0 is returned but not used.
-        bounds: `(lower, upper)` for the imputed values; either may be None.
+        bounds: As in `impute`.
         sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest
             is padding, as from `pad_tables`.
 
@@ -51,10 +51,10 @@ def learned_shrinkage(
         11.0
     """
     problem = checked_problem(x, observed, weights, bounds, sizes)
-    return _complete(problem, storage.of_a_network(params))
+    return _complete(problem, storage.of_a_network(params), problem.has_bounds)
 
 
-@compiled_sooner()
-def _complete(problem: Problem, params: Params) -> ImputeResult:
+@compiled_sooner("bounded")
+def _complete(problem: Problem, params: Params, bounded: bool) -> ImputeResult:
     problem = problem._replace(observed=problem.extent.only(problem.observed))
-    return predict(params, problem).result(problem)
+    return predict(params, problem).result(problem, bounded)

@@ -41,6 +41,8 @@ def check_environments(
     ]
     for j in splitting:
         name = sheet.name(j)
+        if j in counters and names.is_one_of(name, names.SAMPLE):
+            continue
         if j in counters:
             messages.append(
                 f"{quoted(name)} was taken to count replicates, which are averaged; if it does "

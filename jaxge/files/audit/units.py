@@ -2,6 +2,7 @@
 
 import collections
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,10 @@ from jaxge.files.layout.sheet import Sheet
 from jaxge.files.request import Request
 
 # Ratios between columns' typical values. Up to _ALIKE, columns may be one trait. Where the
-# environments were only guessed, _SUSPECT brings a warning and APART may bring a refusal.
-# _OTHER_UNIT, below the 100 between metres and centimetres, is doubted even in known environments.
-# All are judgements that trade a false alarm against mixing traits.
-_ALIKE, _SUSPECT, APART, _OTHER_UNIT = 4, 5, 12, 60
+# environments were only guessed, APART may bring a refusal, and _OTHER_UNIT always does. From
+# _SUSPECT, an environment that also stands _GAP from the nearest may be in another unit.
+# All are judgements that trade a needless question against mixing traits or units.
+_GAP, _ALIKE, _SUSPECT, APART, _OTHER_UNIT = 3, 4, 5, 12, 60
 # A drought can cut a yield tenfold, but then the values scatter widely for their size, so only
 # columns with a CV under _STEADY are compared. More than _MOST_TRAITS columns are taken to be
 # environments. Both are judgements too.
@@ -48,26 +49,57 @@ def alike(sheet: Sheet, columns: list[int], request: Request) -> bool:
 def check_units(
     values: Float[np.ndarray, "n p"], labels: list[str], guessed: str | None, request: Request
 ) -> list[str]:
-    """Warnings of environments in another unit.
+    """Refuse environments that may be other traits, or in another unit. Lesser doubts are warnings.
 
     `guessed` is the option that drops one, if it was only a guess that these are environments.
-    Then a doubt is a refusal.
     """
     sizes = _sizes(values)
     guessed = None if set(labels) <= request.kept else guessed
     doubts = _check_one_series(labels, sizes) if guessed == "drop_columns" else []
-    return doubts + _check_sizes(values, labels, sizes, guessed, request)
+    if guessed:
+        _check_sizes(values, labels, sizes, guessed, request)
+    if not request.keep_wild:
+        _check_one_unit(values, labels, request)
+    return doubts
+
+
+def _check_one_unit(values: Float[np.ndarray, "n p"], labels: list[str], request: Request) -> None:
+    """Ask about environments that stand apart in size, but scatter like the rest for that size."""
+    frame = pd.DataFrame(values).loc[:, (values > 0).sum(0) > 2]
+    frame = frame.where(frame > 0)
+    sizes = frame.median().sort_values()
+    if len(sizes) < 2 or (values < 0).any():
+        return
+    spreads = 1.4826 * (frame / sizes - 1).abs().median()[sizes.index]
+    groups = (sizes / sizes.shift() > _GAP).cumsum()
+    usual = groups == groups.mode().iloc[0]
+    ratios, typical = sizes / sizes[usual].median(), spreads[usual].median()
+    # Where a crop has failed, the little that is left scatters widely.
+    scattered = (spreads > _STEADY) | ((spreads > 2 * typical) & (ratios > 0.02) & (ratios < 1))
+    odd = ~usual & ((ratios > _SUSPECT) | (ratios < 1 / _SUSPECT)) & ~scattered
+    settled = {*request.scale, *request.kept}
+    factors = {labels[j]: ratio for j, ratio in ratios[odd].items() if labels[j] not in settled}
+    if factors and typical < _STEADY:
+        first = labels.index(next(iter(factors)))
+        raise TrialError(
+            f"the values of {quoted(labels[first])} are near {sizes[first]:.3g} and most others "
+            f"near {sizes[usual].median():.3g}, so {listed(factors)} may be in another unit",
+            _conversion(factors, request)
+            | {
+                "If the unit is the same": {"scale": {**request.scale, **dict.fromkeys(factors, 1)}}
+            },
+        )
 
 
 def _check_sizes(
     values: Float[np.ndarray, "n p"],
     labels: list[str],
     sizes: dict[int, float],
-    guessed: str | None,
+    guessed: str,
     request: Request,
-) -> list[str]:
-    """Warnings of environments whose typical values stand apart, or else a refusal."""
-    doubted = [j for j in sizes if labels[j] not in request.kept]
+) -> None:
+    """Refuse guessed environments whose typical values say that they are traits."""
+    doubted = [j for j in sizes if labels[j] not in {*request.kept, *request.scale}]
     as_traits = TrialError(
         f"{listed(labels)} look like traits of one trial, not environments: they are not in one "
         "unit. jaxge needs one trait in several environments",
@@ -77,21 +109,17 @@ def _check_sizes(
             else {"keep_rows": labels}
         },
     )
-    if guessed and named_as_traits(labels):
+    if named_as_traits(labels):
         raise as_traits
     if len(doubted) < 2:
-        return []
+        return
     middle = np.median([sizes[j] for j in doubted])
     ratios = {j: max(sizes[j] / middle, middle / sizes[j]) for j in doubted}
     spread = max(sizes[j] for j in doubted) / min(sizes[j] for j in doubted)
     placed = _named_as_places(labels)
-    odd = [j for j, ratio in ratios.items() if ratio > (APART if guessed else _OTHER_UNIT)]
-    odd += [
-        j
-        for j in set(ratios) - set(odd)
-        if guessed and names.names_trait(labels[j]) and ratios[j] > 2
-    ]
-    if guessed and np.mean(placed) < 0.5 and len(labels) <= _MOST_TRAITS:
+    odd = [j for j, ratio in ratios.items() if ratio > APART]
+    odd += [j for j in set(ratios) - set(odd) if names.names_trait(labels[j]) and ratios[j] > 2]
+    if np.mean(placed) < 0.5 and len(labels) <= _MOST_TRAITS:
         alike_ones = sum(ratio < 2 for j, ratio in ratios.items() if j not in odd)
         scattered = not odd or alike_ones < max(3, 0.7 * len(doubted))
         # Genotypes that do well in one environment tend to in the next.
@@ -99,22 +127,23 @@ def _check_sizes(
         unrelated = not pd.Series(pairs).mean() > 0.3
         if scattered and spread > (APART if unrelated else _OTHER_UNIT):
             raise as_traits
-        if scattered and spread > _SUSPECT:
-            return [
-                f"{listed(labels)} differ {spread:.0f}-fold in size; check that they are "
-                "environments, not traits"
-            ]
-    if not odd:
-        return []
-    odd_labels = [labels[j] for j in odd]
-    problem = (
-        f"the values of {quoted(odd_labels[0])} are near {sizes[odd[0]]:.3g} and most others near "
-        f"{middle:.3g}, so {listed(odd_labels)} may be another trait or in another unit"
-    )
     plain = all(ratios[j] < 20 and not names.names_trait(labels[j]) for j in odd)
-    if not guessed or plain or all(placed[j] for j in odd):
-        return [problem]
-    raise TrialError(problem, request.drop_or_keep(guessed, odd_labels))
+    if not (plain or all(placed[j] for j in odd)):
+        odd_labels = [labels[j] for j in odd]
+        choices = request.drop_or_keep(guessed, odd_labels)
+        if not any(map(names.names_trait, odd_labels)):
+            choices |= _conversion({labels[j]: sizes[j] / middle for j in odd}, request)
+        raise TrialError(
+            f"the values of {quoted(odd_labels[0])} are near {sizes[odd[0]]:.3g} and most others "
+            f"near {middle:.3g}, so {listed(odd_labels)} may be another trait or in another unit",
+            choices,
+        )
+
+
+def _conversion(ratios: dict[str, float], request: Request) -> dict[str, dict[str, Any]]:
+    """The choice that divides these environments by the nearest power of ten."""
+    factors = {label: 10.0 ** -round(np.log10(ratio)) for label, ratio in ratios.items()}
+    return {"To convert, if this is the factor": {"scale": {**request.scale, **factors}}}
 
 
 def _check_one_series(labels: list[str], sizes: dict[int, float]) -> list[str]:

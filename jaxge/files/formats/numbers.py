@@ -18,10 +18,6 @@ _MISSING = re.compile(
     r"|#(n/?[advb]|н/д|div/0!|¡div/0!|value!|valor!|valeur!|wert!|num!|null!)",
     re.IGNORECASE,
 )
-# Common codes for a missing value, which bring a warning if no other value is negative.
-_SUSPECT_CODES = (-9, -99, -999, -9999, -99999)
-# Times the 95th percentile: a judgement of what only a misplaced mark can give.
-_STRAY = 500
 # Its square, summed over the largest table, still fits a float.
 _LARGEST = 1e140
 _NAMES = {".": "point", ",": "comma"}
@@ -191,15 +187,6 @@ def parse(
         notes.append("decimal comma")
     if seen := [cell for cell in written[absent] if cell != ""]:
         notes.append(f"{listed(seen)} as missing")
-    negative = np.flatnonzero(values < 0)
-    if len(negative) and np.isin(values[negative], _SUSPECT_CODES).all():
-        warnings.append(
-            f"{named(negative[0])} was read as a value; if it marks a missing one, "
-            f"pass --missing={values[negative[0]]:g}"
-        )
-    sizes = np.abs(values[values == values])
-    if len(sizes) > 20 and sizes.max() > _STRAY * np.quantile(sizes, 0.95) > 0:
-        warnings.append(f"check {named(int(np.nanargmax(np.abs(values))))}, far beyond the rest")
     return Parsed(values[codes], signs[codes], notes, warnings, next(iter(errors), None))
 
 

@@ -46,6 +46,8 @@ _BOOKKEEPING = (
     "latitude longitude lat lon long",
 )
 _PLOT = ("plot parcela parcelle parzelle row column range subplot subsample",)
+PLOT = ("plot plotno plotnumber plotid parcela parcelle parzelle",)
+SAMPLE = ("plant tree sample subsample ear spike planta pflanze",)
 _TRAITS = (
     "yield yld height ht protein prot moisture oil weight wt lodging maturity flowering heading "
     "days anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe "
@@ -143,6 +145,14 @@ def is_plot(header: str) -> bool:
     return is_one_of(header, REPLICATE, _BOOKKEEPING) or (
         mentions(header, REPLICATE, _PLOT) and not numbered
     )
+
+
+def of_standard_error(header: str) -> str | None:
+    """If a column holds standard errors, the rest of its name, such as the trait; else None."""
+    found = re.search(
+        r"\b(s e|se|sem|(std|standard|st) ?err(or)?s?)\b", text := " ".join(words(header))
+    )
+    return found and key(text[: found.start()] + text[found.end() :])
 
 
 def is_blocking(header: str) -> bool:

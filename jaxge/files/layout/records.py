@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -182,3 +182,19 @@ def _check_size(genotypes: list[str], environments: list[str], values: int) -> N
                 f"every row has its own {flag[2:]}, as with plot numbers; "
                 f"name the right column with {flag}"
             )
+
+
+def rescaled(records: Records, request: Request) -> Records:
+    """With the environments that `scale` names multiplied by their factors."""
+    if not request.scale:
+        return records
+    labels, factors = records.environments.labels, np.ones(records.shape[1])
+    for label, factor in request.scale.items():
+        if label not in labels:
+            raise TrialError(
+                f"--scale names {quoted(label)}; the environments are {listed(labels)}"
+            )
+        factors[labels.index(label)] = factor
+        records.trait.sheet.grid.notes += [f"{quoted(label)} times {factor:g}"] * (factor != 1)
+    values = records.parsed.values * factors[records.environments.codes]
+    return replace(records, parsed=records.parsed._replace(values=values))

@@ -1,12 +1,12 @@
 """The plot error of each environment, with complete replicates taken out where that is free."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxge.files.errors import as_flags, listed, quoted
 from jaxge.files.layout import names
 from jaxge.files.plots import Errors, Plots
 
@@ -40,14 +40,37 @@ def fixed_fit(y: Float[np.ndarray, " plots"], genotype: np.ndarray, *factors: np
     )
 
 
-def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str], list[str]]:
-    """The errors of plain means, with notes and warnings on the replicates and blocks.
+def with_evident_blocks(plots: Plots) -> Plots:
+    """Marked to be adjusted for any blocks, field rows and columns, or unequal replicates."""
+    others = [name for name in plots.blocks if name != plots.replicate and _groups(plots, name)]
+    replicate = [plots.replicate] if plots.replicate else []
+    if not others and not (replicate and _has_incomplete(plots, *replicate)):
+        return plots
+    # Blocks come first, and then the field's rows and columns.
+    others.sort(key=lambda name: not names.mentions(name, names.REPLICATE))
+    blocks = {name: plots.blocks[name] for name in (*replicate, *others)}
+    return replace(plots, blocks=blocks, adjusted=True)
+
+
+def _has_incomplete(plots: Plots, replicate: str) -> bool:
+    """Whether any environment has replicates that differ in their genotypes."""
+    for _, members in plots.by_environment():
+        genotypes, codes = (
+            pd.factorize(a[members])[0] for a in (plots.genotype, plots.blocks[replicate])
+        )
+        if codes.max() and not _is_complete(genotypes, codes):
+            return True
+    return False
+
+
+def plot_errors(plots: Plots, environments: int) -> Errors:
+    """The errors of plain means.
 
     In each environment, the error is the sum of squares of the plots about their cell means. If the
     replicates are complete, their sum of squares and degrees of freedom are taken out of it, as in
     the analysis of a randomised complete block design.
     """
-    errors, ignored = np.zeros((4, len(environments))), []
+    errors = np.zeros((4, environments))
     replicate = plots.replicate
     cell = pd.factorize(
         plots.environment.astype(np.int64) * (plots.genotype.max() + 1) + plots.genotype
@@ -64,24 +87,10 @@ def plot_errors(plots: Plots, environments: list[str]) -> tuple[Errors, list[str
         if codes.max() and _is_complete(genotypes, codes):
             squares = np.square(np.bincount(codes, within[members])) @ (1 / np.bincount(codes))
             errors[:, j] += -min(squares, errors[0, j]), -codes.max(), squares, codes.max()
-        elif codes.max():
-            ignored.append(environments[j])
     # Invented plots may differ by nothing but their replicate; no error at all is no estimate.
     if not errors[0].sum() > 1e-20 * errors[2].sum():
         errors = np.vstack([errors[:2] + errors[2:], 0 * errors[2:]])
-    notes = [f"{listed([replicate])} taken out of the error"] * bool(errors[3].any())
-    others = [name for name in plots.blocks if name != replicate and _varies(plots, name)]
-    if plots.adjusted or not (ignored or others):
-        return Errors(*errors), notes, []
-    # Blocks come first, and then the field's rows and columns.
-    blocks = sorted(others, key=lambda name: not names.mentions(name, names.REPLICATE))
-    where = f"the incomplete replicates in {listed(ignored, 4)}"
-    what = " and ".join(
-        [f"the blocks in {listed(others)}"] * bool(others) + [where] * bool(ignored)
-    )
-    flags = as_flags({"block": [replicate, *blocks] if replicate else blocks})
-    warning = f"{what} were ignored; to adjust the means for them, pass {flags}"
-    return Errors(*errors), notes, [warning]
+    return Errors(*errors)
 
 
 def _is_complete(genotypes: np.ndarray, replicates: np.ndarray) -> bool:
@@ -93,29 +102,9 @@ def _is_complete(genotypes: np.ndarray, replicates: np.ndarray) -> bool:
     return not np.ptp(table.reshape(-1, count), axis=1).any()
 
 
-def _varies(plots: Plots, name: str) -> bool:
-    pairs = plots.environment.astype(np.int64) * (plots.blocks[name].max() + 1) + plots.blocks[name]
-    return len(np.unique(pairs)) > len(np.unique(plots.environment))
-
-
-def unequal_errors(errors: Errors, environments: tuple[str, ...]) -> list[str]:
-    """A warning if the error variances differ tenfold, and by more than chance would make them.
-
-    Bartlett's statistic, the corrected sum of df_j log(pooled variance / variance_j), is about
-    chi-squared if the variances are equal. Tenfold, and at least 4 df in an environment, are
-    judgements that keep slight or poorly estimated differences quiet.
-    """
-    known = np.flatnonzero((errors.df >= 4) & (errors.squares > 0))
-    if len(known) < 2:
-        return []
-    variances, df = errors.squares[known] / errors.df[known], errors.df[known]
-    correction = 1 + ((1 / df).sum() - 1 / df.sum()) / (3 * (len(df) - 1))
-    statistic = df @ np.log(np.average(variances, weights=df) / variances) / correction
-    # Chance passes this bound less than once in a thousand.
-    if variances.max() < 10 * variances.min() or statistic < len(df) + 5 * len(df) ** 0.5 + 5:
-        return []
-    low, high = (quoted(environments[known[k]]) for k in (variances.argmin(), variances.argmax()))
-    return [
-        f"the error variance is {variances.max() / variances.min():.0f} times as large in {high} "
-        f"as in {low}; tests that pool it are only a guide"
-    ]
+def _groups(plots: Plots, name: str) -> bool:
+    """Whether a column divides the replicates, and into groups of several plots."""
+    replicate = plots.blocks[plots.replicate] if plots.replicate else 0 * plots.environment
+    within = pd.factorize(plots.environment.astype(np.int64) * (replicate.max() + 1) + replicate)[0]
+    groups = len(pd.unique(within * (plots.blocks[name].max() + 1) + plots.blocks[name]))
+    return within.max() + 1 < groups < len(within)

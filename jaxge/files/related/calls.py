@@ -62,20 +62,29 @@ def _audited(table: Described) -> Dosages:
     most = high.max()
     if most > 1 and (values >= 0).any(0).all() and not ((values < 0) & (values % 1 > 0)).any():
         coded |= values == -1
+    if most > 2 and _is_a_code(np.where(coded, np.nan, values), most):
+        coded |= values == most
     if most < 8 and coded.any():
         codes = " and ".join(f"{code:g}" for code in np.unique(values[coded]))
         warnings.append(
             f"{codes} was taken for a missing call, {counted(int(coded.sum()), 'time')}"
         )
         values = np.where(coded, np.nan, values)
-    if most in (3, 5, 7) or (
-        most > 2 and not ((values > 2) & (values < most)).any() and (values == 1).any()
-    ):
-        warnings.append(
-            f"{most:g} was taken for a dosage, and so for the ploidy; if it marks a missing call, "
-            "write NA"
-        )
     return Dosages(values, warnings)
+
+
+def _is_a_code(values: np.ndarray, most: float) -> bool:
+    """Whether the greatest value, such as 3 or 5 among 0, 1 and 2, marks a missing call.
+
+    A real highest dosage is commonest at the markers whose other dosages are high.
+    """
+    rest = np.where(values < most, values, np.nan)
+    if np.nanmax(rest, initial=0) != 2 or not (values == 1).any():
+        return False
+    if most > 3:
+        return True
+    shares, means = pd.DataFrame(values == most).mean(), pd.DataFrame(rest).mean()
+    return bool(shares.std() == 0 or (means.std() > 0 and shares.corr(means) < 0.25))
 
 
 def _from_alleles(table: Described) -> Dosages:
