@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxge
 from jaxge.datasets.sources import SOURCES
-from jaxge.decision import precision
+from jaxge.decision import across_trials
 from tests.decision import simulated
 
 warnings.simplefilter("ignore", jaxge.TrialWarning)
@@ -86,7 +86,7 @@ def planted(trials, rng, count):
 def both_ways(trial):
     """The BLUPs with each environment's own error variance, and with one for all."""
     own = trial.mixed_model().genotypes["blup"]
-    with mock.patch.object(precision, "_LEAST", 1e9):
+    with mock.patch.object(across_trials, "_UNEQUAL", np.inf):
         return own, trial.mixed_model().genotypes["blup"]
 
 
@@ -115,6 +115,7 @@ def held_out(trials, rng, splits):
 def noisy_site(rng, replicates, noise):
     trials = (simulated.noisy_site(rng, replicates, noise) for _ in range(100))
     found = [[each.corr(truth) for each in both_ways(trial)] for trial, truth in trials]
+    found = np.nan_to_num(found)
     return {"replicates": replicates, "noise": noise} | dict(
         zip(("own", "alike"), np.nanmean(found, 0), strict=True)
     )
@@ -123,7 +124,7 @@ def noisy_site(rng, replicates, noise):
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     show("defaults_noisy_site", [noisy_site(rng, r, noise) for r in (1, 2) for noise in (1, 5)])
-    for trials, count, splits in ((training, 1, 4), (public, 6, 20)):
+    for trials, count, splits in ((training, 1, 3), (public, 4, 10)):
         name = f"defaults_{trials.__name__}"
         show(f"{name}_screen", [as_they_stand(trials())])
         slips = pd.DataFrame(planted(trials(), rng, count))

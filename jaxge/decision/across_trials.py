@@ -126,7 +126,8 @@ def analyse_trial(
     plain_units, components, ratios = units, alike, _error_ratios(posed, units, alike)
     if unequal := bool(np.ptp(ratios)):
         units = units.with_errors_times(ratios[units.environment])
-        components = fit_components(units, design, problem.years)  # type: ignore[arg-type]
+        # These variances only weigh the values, so they need few digits.
+        components = fit_components(units, design, problem.years, enough=0.02)  # type: ignore[arg-type]
     variances, cohorts = components.variances.fillna(0).to_dict(), has_cohorts(tested)
     prior = (
         _prior(limits.as_observed if limits else problem)

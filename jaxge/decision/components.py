@@ -39,7 +39,7 @@ def design_of(units: Units) -> Design | None:
 
 
 def fit_components(
-    units: Units, design: Design | None, times: Float[np.ndarray, " p"] | None
+    units: Units, design: Design | None, times: Float[np.ndarray, " p"] | None, enough: float = 0
 ) -> Components:
     """From all units or, without a design for those, from the environments of the latest `times`.
 
@@ -47,7 +47,7 @@ def fit_components(
     """
     fitted, design = (units, design) if design else _latest(units, times)
     known = fitted.extra + (0 if fitted.errors is None else fitted.errors)
-    fit = fit_reml(fitted.y, design, 1 / fitted.spread, known)
+    fit = fit_reml(fitted.y, design, 1 / fitted.spread, known, enough=enough)
     if not fit.converged or np.isnan(fit.variances[GENOTYPE]):
         raise TrialError(
             "the trial has too few values to estimate a variance between genotypes"

@@ -133,11 +133,16 @@ def _per_plot(name: str, values: Any, y: Any) -> Any:
 
 
 def fit_reml(
-    y: Any, design: Design, weights: Any = None, known: Any = None, errors_of: str | None = None
+    y: Any,
+    design: Design,
+    weights: Any = None,
+    known: Any = None,
+    errors_of: str | None = None,
+    enough: float = 0,
 ) -> Reml:
-    """`reml` of NumPy arrays, in float64, with NumPy's for results."""
+    """`reml` of NumPy arrays, in float64, with NumPy's for results. `enough` is `maximise`'s."""
     with np.errstate(all="ignore"):
-        return _fit(np.asarray(y, float), design, weights, known, errors_of)  # type: ignore[arg-type]
+        return _fit(np.asarray(y, float), design, weights, known, errors_of, enough)  # type: ignore[arg-type]
 
 
 class _Problem(NamedTuple):
@@ -212,7 +217,12 @@ def _distinct(equations: Equations, spread: PerPlot) -> Bool[Array, " variances"
 
 
 def _fit(
-    y: Array, design: Design, weights: Array | None, known: Array | None, errors_of: str | None
+    y: Array,
+    design: Design,
+    weights: Array | None,
+    known: Array | None,
+    errors_of: str | None,
+    enough: float = 0,
 ) -> Reml:
     xp, eps, terms = namespace(y), epsilon(y), len(design.order)
     weights = xp.where(xp.isnan(y), 0, 1 if weights is None else weights).astype(y.dtype)
@@ -247,7 +257,7 @@ def _fit(
     least = xp.append(none, xp.full(len(exact), eps**0.45, y.dtype))
     region = Region(least, xp.append(none, exact.astype(y.dtype) / 10), estimable & varies)
     problem = _Problem(y / scale, spread, known / scale**2, design, fixed, region)
-    variances, (steps, converged) = (_searched if xp is np else _maximum)(problem)
+    variances, (steps, converged) = _searched(problem, enough) if xp is np else _maximum(problem)
 
     equations, scale = problem.equations(variances)[0], scale * size
     effects = scale * equations.effects(problem.y[:, None])[:, 0]
@@ -290,16 +300,16 @@ def _fit(
 _compiled = compiled("errors_of")(_fit)
 
 
-def _searched(problem: _Problem) -> tuple[Variances, tuple[Count, Flag]]:
+def _searched(problem: _Problem, enough: float = 0) -> tuple[Variances, tuple[Count, Flag]]:
     xp, free = namespace(problem.y), problem.region.free
     start = xp.where(np.arange(len(free)) < len(problem.design.order), _START * free, 1)
     found = maximise(
-        problem.likelihood, start.astype(problem.y.dtype), problem.region, len(problem.y)
+        problem.likelihood, start.astype(problem.y.dtype), problem.region, len(problem.y), enough
     )
     return found.variances, (found.steps, found.converged)
 
 
-_maximum = LastingJvp(_searched)
+_maximum = LastingJvp(lambda problem: _searched(problem))
 
 
 @_maximum.defjvp

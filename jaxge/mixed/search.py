@@ -68,12 +68,16 @@ class Search(NamedTuple):
 
 
 def maximise(
-    likelihood: Callable[[Variances], Likelihood], start: Variances, region: Region, count: int
+    likelihood: Callable[[Variances], Likelihood],
+    start: Variances,
+    region: Region,
+    count: int,
+    enough: float = 0,
 ) -> Search:
-    """From variances of about 1, for a model of `count` values."""
+    """From variances of about 1, for `count` values. A relative step under `enough` ends it."""
     xp, eps = namespace(start), epsilon(start)
     # The last digits cost a third of the time, which only a small design can spare.
-    tolerance = max(3 * eps**0.5, 1e-5 * (count > 5000))
+    tolerance = max(3 * eps**0.5, 1e-5 * (count > 5000), enough)
 
     def step(state: Search) -> Search:
         tried = state.variances + state.length * state.direction
