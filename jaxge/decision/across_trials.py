@@ -53,6 +53,7 @@ from jaxge.posing.posed import Posed
 
 # Error variances within this factor of each other are not worth a second fit; a judgement.
 _UNEQUAL = 1.5
+_NO_ORDER = "the genotypes are not ranked, as either end may be the better; pass lower_is_better"
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +193,7 @@ def analyse_trial(
         float(plans["heritability"].iloc[0]),
         plans,
         genotypes.assign(waasb=stability, waasby=blend).iloc[order],
-        tuple(_doubts(components, len(levels))),
+        (*_doubts(components, len(levels)), *[_NO_ORDER] * (lower_is_better is None)),
         *tables,
     )
     used = {

@@ -12,20 +12,26 @@ from jaxge.files.layout import names
 _SCORES = ((1, 5), (0, 5), (1, 9), (0, 9), (1, 10), (0, 10))
 _PERCENTAGE = re.compile(r"%|percent|porcent|pourcent|prozent|pct|incidence", re.IGNORECASE)
 _SCORE = re.compile(r"score|rating|scale|bonitur|\bnot[ae]\b", re.IGNORECASE)
+# A count has no top, and nor has a percentage of something else.
+_OPEN = ("count number relative check checks",)
 _STATED = re.compile(r"(?<![\d.])([01]) ?(?:-|_|to) ?(5|9|10|100)(?![\d.])")
 # What harms a crop; words for an amount of harm; and words that turn the scale round.
 _HARM = (
     "disease rust blight mildew smut blast blotch spot rot wilt scab septoria fusarium fhb virus "
     "mosaic bydv anthracnose canker pest borer aphid nematode weevil lodging lodged lodge lodg "
     "shattering shatter sprouting winterkill chlorosis breakage ferrugem roya rouille rost mehltau "
-    "doenca enfermedad maladie krankheit acame acamamento verse lager",
+    "doenca enfermedad maladie krankheit acame acamamento verse lager "
+    "scn cyst gall",
 )
 _AMOUNT = (
     "severity severidade severidad sev incidence incidencia infection infected diseased lesion "
     "audpc audps damage damaged injury mortality loss susceptibility don deoxynivalenol aflatoxin "
     "mycotoxin fumonisin befall",
 )
-_TURNED = ("resistance resistant tolerance tolerant resistencia resistenz free healthy survival",)
+_TURNED = (
+    "resistance resistant tolerance tolerant resistencia resistenz free healthy survival control "
+    "reduction efficacy no non not without",
+)
 _YIELD = ("yield yld ertrag rendimiento rendimento rendement produtividade",)
 
 
@@ -65,6 +71,8 @@ def evident_range(trait: str, values: Float[np.ndarray, " values"]) -> tuple[str
     stated = _STATED.search(trait)
     if stated and int(stated[1]) <= least and most <= int(stated[2]):
         return "scores", int(stated[1]), int(stated[2])
+    if names.mentions(trait, _OPEN):
+        return "", 0, np.inf
     piled = (values == most).sum() > max(
         1, 2 * (values == values[values < most].max(initial=0)).sum()
     )

@@ -54,7 +54,7 @@ def test_a_slip_among_replicates():
     plots.loc[twins, "yield"] = 66.9, 65.0, 68.1
     assert jaxge.read_trial(plots).set_aside is None
     plots.loc[twins, "yield"] = 0
-    with pytest.raises(jaxge.TrialError, match="every plot of 'G10' in 'Loc1' is 0"):
+    with pytest.raises(jaxge.TrialError, match="'G10' is 0 in 'Loc1'"):
         jaxge.read_trial(plots)
 
 
@@ -64,6 +64,23 @@ def test_skewed_traits_failed_sites_and_resistant_lines_stay():
     failed = changed(CLEAN.location == "Loc3", rng.exponential(0.3, n).round(1))
     resistant = changed(CLEAN.genotype == "G05", 0).rename(columns={"yield": "rust severity"})
     assert [jaxge.read_trial(each).set_aside for each in (skewed, failed, resistant)] == [None] * 3
+
+
+def test_slips_do_not_hide_each_other():
+    rows = CLEAN.index.isin(CLEAN.dropna().query("location == 'Loc2'").index[:4])
+    for factor in (10, 0.1):
+        assert len(jaxge.read_trial(changed(rows, factor * CLEAN["yield"])).set_aside) == 4
+
+
+def test_small_counts_stay():
+    for seed in range(10):
+        days = np.random.default_rng(seed).normal(4.5, 1.5, len(CLEAN)).round()
+        assert jaxge.read_trial(changed(CLEAN.index >= 0, days)).set_aside is None
+
+
+def test_a_line_that_fails_at_several_sites_brings_a_question():
+    with pytest.raises(jaxge.TrialError, match=r"'G10' is 0 .* may really have failed"):
+        jaxge.read_trial(changed((CLEAN.genotype == "G10") & (CLEAN.location < "Loc4"), 0))
 
 
 def test_real_trials_stay():
@@ -101,6 +118,7 @@ def test_another_unit_brings_a_choice_that_converts_it(factor):
         ("Rust severity", True),
         ("lodging_%", True),
         ("rust_score", None),
+        ("disease_control_pct", None),
         ("blight resistance %", None),
     ],
 )
@@ -114,6 +132,8 @@ def test_which_end_is_better(name, lower):
         ("yield", [3.2, 8.9, 9.0], (0, np.inf)),
         ("gain", [-1, 2], (-np.inf, np.inf)),
         ("protein %", [11, 14], (0, 100)),
+        ("yield_pct_of_check", [80, 99], (0, np.inf)),
+        ("aphid_count", [0, 9, 9], (0, np.inf)),
         ("stand", [80, 95, 100, 100, 100], (0, 100)),
         ("vigour score", [2, 3, 7], (1, 9)),
         ("rust (0-5)", [1, 2], (0, 5)),

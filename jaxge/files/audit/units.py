@@ -143,7 +143,11 @@ def _check_sizes(
 def _conversion(ratios: dict[str, float], request: Request) -> dict[str, dict[str, Any]]:
     """The choice that divides these environments by the nearest power of ten."""
     factors = {label: 10.0 ** -round(np.log10(ratio)) for label, ratio in ratios.items()}
-    return {"To convert, if this is the factor": {"scale": {**request.scale, **factors}}}
+    return {
+        "To convert, if the units differ by this power of ten": {
+            "scale": {**request.scale, **factors}
+        }
+    }
 
 
 def _check_one_series(labels: list[str], sizes: dict[int, float]) -> list[str]:

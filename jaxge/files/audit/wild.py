@@ -32,7 +32,9 @@ _FAR, _NEAR, _ABSURD = 3.0, 4.0, 25.0
 # Over their median, the most spread and the least low end that an environment's values have if they
 # are steady. If they are only fairly so, a slip must lie twice as far.
 _STEADY, _FAIR = (0.4, 0.3), (0.7, 0.15)
-# More than this share of the values are the trait's nature, and no slips.
+# Values whose median is under this many of their steps are small counts, which may well be 0 or 1.
+_FINE = 15
+# More than this share of the values are the trait's nature, unless each is plainly a slip.
 _MOST_SLIPS = 0.02
 _LEAST_VALUES = 12
 SAID = "set aside as not data, and treated as missing"
@@ -85,12 +87,15 @@ def sentence(found: pd.DataFrame, most: int = 10) -> str:
 
 
 def _ask_of_whole_cells(found: pd.DataFrame, emptied: np.ndarray) -> None:
-    """Replicates that are all 0 agree with each other, so the crop may really have failed."""
+    """Zeros that agree, as replicates or in one genotype, may show a crop that really failed."""
     zeros = found[emptied & (found["reason"] == ZERO)]
-    for row in zeros[zeros.duplicated(["genotype", "environment"], keep=False)][:1].itertuples():
+    of_genotype = zeros.groupby("genotype")["line"].transform("count")
+    agreeing = zeros.duplicated(["genotype", "environment"], keep=False)
+    agreeing |= of_genotype > max(1, (found["reason"] == ZERO).sum() / 3)
+    for row in zeros[agreeing][:1].itertuples():
         raise TrialError(
-            f"every plot of {quoted(row.genotype)} in {quoted(row.environment)} is 0, from line "
-            f"{row.line}, and no other value there comes near that",
+            f"{quoted(row.genotype)} is 0 in {quoted(row.environment)}, on line {row.line}, where "
+            "no other value comes near that; and it is 0 again, so it may really have failed",
             {
                 "If 0 marks a missing plot": {"missing": ["0"]},
                 "If it is a value": {"keep_wild": True},
@@ -106,8 +111,10 @@ def _reasons(
     coded = np.isin(y, _CODES)
     plain = pd.Series(np.where(coded | (y == 0), np.nan, y))
     positive, enough = not (plain < 0).any(), plain.count() >= _LEAST_VALUES
-    # Next to zeros, -1 may be a value.
-    reasons[coded & positive & (y < (0 if enough and y.all() else -1))] = CODE
+    step = np.diff(np.unique(plain.dropna())).min(initial=np.inf)
+    # Next to zeros or small whole numbers, -1 may be a value.
+    no_floor = enough and y.all() and (plain.median() > _FINE * step or (y == -1).sum() > 2)
+    reasons[coded & positive & (y < (0 if no_floor else -1))] = CODE
     if not enough:
         return reasons
     low, middle, high, spread = _central(plain, environment)
@@ -116,13 +123,14 @@ def _reasons(
         positive & (not harm) & (spread < most * middle) & (low > least * middle)
         for most, least in (_STEADY, _FAIR)
     )
-    apart = fair & ((y < 0.5 * low) | (y > 2 * high))
+    apart = fair & (((y < 0.5 * low) & (middle > _FINE * step)) | (y > 2 * high))
     width = np.fmax(high - low, overall[1] - overall[0])
     beyond = (y < np.fmin(low, overall[0]) - width) | (y > np.fmax(high, overall[1]) + width)
     if not (apart | beyond | coded).any():
         return reasons
 
     expected, sd = _expected(plain, genotype, environment)
+    sd = np.fmax(sd, step)
     cell = genotype.astype(np.int64) * (environment.max() + 1) + environment
     mates, scatter = _replicates(plain, cell)
     gaps = np.fmax(np.abs(y - expected) / sd, np.abs(y - mates) / scatter)
@@ -139,8 +147,9 @@ def _reasons(
         "",
     )
     slips[borne_out | coded | (y == 0)] = ""
-    if (slips != "").sum() <= max(3, _MOST_SLIPS * len(y)):
-        reasons[slips != ""] = slips[slips != ""]
+    few = (slips != "").sum() <= max(3, _MOST_SLIPS * len(y))
+    sure = (slips != "") & (few | (steady & (gaps > 2 * _FAR)))
+    reasons[sure] = slips[sure]
     # A genotype with several values that are all 0 has died, or is immune.
     dead = (np.bincount(genotype, y != 0) == 0) & (np.bincount(genotype) > 1)
     only_zero = apart & (gaps > _FAR) & ((y == 0).sum() == 1)
@@ -158,8 +167,16 @@ def _reasons(
 def _central(plain: pd.Series, environment: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each value, its environment's: low end, median, high end and robust sd; NaN if unknown.
 
-    The ends leave out the outer 3%, and at least one value.
+    The ends leave out the outer 3%, and at least one value. Several slips would hide each other, so
+    they also leave out up to a quarter that a wide gap parts from the rest.
     """
+    ratios = plain / plain.groupby(environment).transform("median")
+    for times in (ratios, 1 / ratios):
+        beyond, between = times > 4, (times > 2) & (times <= 4)
+        shares = (flags.groupby(environment).transform("mean") for flags in (beyond, between))
+        plain = plain.mask(
+            beyond & (next(shares) <= 0.25) & (next(shares) == 0) & (plain.min() > 0)
+        )
     by_place = plain.groupby(environment)
     count, rank = by_place.transform("count"), by_place.rank(method="first")
     cut = np.maximum(1, 0.03 * count // 1)
@@ -194,8 +211,7 @@ def _expected(
         of_genotype,
         alone.mask(enough),
     ]
-    step = np.diff(np.unique(plain.dropna())).min(initial=np.inf)
-    return (places + own).to_numpy(), np.fmax(np.fmax.reduce(sds), step)
+    return (places + own).to_numpy(), np.fmax.reduce(sds)
 
 
 def _has_a_like(y: np.ndarray, cell: np.ndarray) -> np.ndarray:
