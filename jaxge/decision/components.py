@@ -64,6 +64,8 @@ def fit_components(
         noise = np.maximum(own + units.errors, least)
         variances[by_cell_name(units.terms)] = own
         variances[ERROR_OF_MEANS] = 1 / np.mean(1 / noise) - own
+    # So would a residual on the boundary, beside other terms that are not.
+    noise = np.maximum(noise, 1e-6 * np.nansum([variances[name] for name in units.terms]))
     return Components(pd.Series(variances), noise, len(np.unique(fitted.environment)))
 
 

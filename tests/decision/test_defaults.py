@@ -162,3 +162,11 @@ def test_a_cell_with_a_huge_error_does_not_rule_ammi():
         return jaxge.report_tables(trial)["anova"].loc["Interaction", "sum_of_squares"]
 
     assert_allclose(interaction(40, 30), interaction(np.nanmean(x[:, 0]), 30), rtol=0.01)
+
+
+def test_a_residual_of_zero_beside_interactions_gives_blups():
+    rng, place, year = np.random.default_rng(0), [0, 1, 1, 2], [0, 1, 2, 0]
+    x = 9 + rng.normal(size=(16, 1)) + rng.normal(size=(16, 3))[:, place]
+    x += rng.normal(size=(16, 3))[:, year]
+    trial = jaxge.Trial(x, range(16), range(4), locations=place, years=year)
+    assert trial.mixed_model().genotypes["blup"].corr(trial.to_frame().mean(axis=1)) > 0.95
