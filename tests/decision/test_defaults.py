@@ -122,6 +122,7 @@ def test_intervals_by_location_hold():
     assert_allclose(np.mean(held, (0, 2)), 0.95, atol=0.02)
 
 
+@pytest.mark.thorough
 def test_bounds_truncate():
     x, seen = table(), mask()
     free = jaxge.impute(x, seen)
@@ -139,6 +140,7 @@ def test_bounds_truncate():
     assert np.isfinite(slopes).all()
 
 
+@pytest.mark.thorough
 def test_a_disease_keeps_its_scale_and_its_better_end():
     scores = read("rust_score")
     draws = scores.impute(draws=50).draws
@@ -152,6 +154,7 @@ def test_a_disease_keeps_its_scale_and_its_better_end():
     assert kept["low"].min() >= 0
 
 
+@pytest.mark.thorough
 def test_a_cell_with_a_huge_error_does_not_rule_ammi():
     x = jaxge.read_trial(DESIGNS / "clean.csv").values
 
