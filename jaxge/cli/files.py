@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import os
 import sys
@@ -124,12 +125,12 @@ def write_tables(
         write(output, xlsx_bytes(pages, notes))
     else:
         (page,) = pages
-        write(
-            output,
-            csv_bytes(
-                page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing
-            ),
+        data = csv_bytes(
+            page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing
         )
+        # Without this mark Excel takes a file for Windows-1252. A pipe has no use for it.
+        marked = output is not None and str(output) != "-" and not data.isascii()
+        write(output, codecs.BOM_UTF8 * marked + data)
 
 
 def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:

@@ -1,5 +1,6 @@
 """`jaxge inspect`."""
 
+import contextlib
 from typing import Any
 
 import click
@@ -21,25 +22,27 @@ def inspect(file: tuple[str, ...], **flags: Any) -> None:
       jaxge inspect trial.csv --pedigree parents.csv
     """
     from jaxge.files import overview, pipeline
-    from jaxge.files.request import Request
+    from jaxge.files.layout import Layout
+    from jaxge.files.proposer.sheets import Source
 
     related = {
         key: value
         for key in ("markers", "kinship", "pedigree", "predict_untested")
         if (value := flags.pop(key))
     }
-    request = Request.checked(**files.read_options(flags))
-    sheet = pipeline.load(list(file), request)
+    asked = files.read_options(flags)
+    source = Source(list(file), given := Layout.checked(**asked))
     click.echo(files.called(file))
     try:
-        readings = pipeline.understand(sheet, request)
+        readings = pipeline.read(source, asked)
     except TrialError:
         # What the columns hold helps to answer the question that follows.
-        click.echo(overview.columns(sheet, request, []))
+        with contextlib.suppress(TrialError):
+            click.echo(overview.columns(source.table(given)[0], given, []))
         raise
-    click.echo(overview.columns(sheet, request, readings))
+    click.echo(overview.columns(source.table(given)[0], given, readings))
     for reading in readings:
-        click.echo(overview.trait(reading.table))
+        click.echo(overview.trait(reading))
     if related:
         from jaxge.posing.knowledge import with_kinship
 

@@ -30,7 +30,7 @@ def _repeated(flag: str, name: str, metavar: str, help: str, kind: type = str) -
 
 
 reading_flags = _together(
-    click.option("--genotype", metavar="COL", help="The column of genotypes."),
+    _repeated("--genotype", "genotype", "COL", "The column of genotypes; repeat if two name them."),
     click.option(
         "--environment",
         metavar="COL",
@@ -40,6 +40,8 @@ reading_flags = _together(
     click.option(
         "--trait", "traits", metavar="COL", multiple=True, help="The trait's column or name."
     ),
+    click.option("--trait-column", metavar="COL", help="The column that names each row's trait."),
+    click.option("--value-column", metavar="COL", help="The column that then holds the values."),
     click.option(
         "--std-error", metavar="COL", help="A column of standard errors, to weight the cells."
     ),
@@ -83,6 +85,11 @@ reading_flags = _together(
     _repeated("--drop-column", "drop_columns", "COL", "Leave out this column."),
     _repeated("--keep-row", "keep_rows", "LABEL", "This row is data, not a summary."),
     _repeated("--keep-column", "keep_columns", "COL", "This column is data, not a summary."),
+    click.option(
+        "--lookalikes",
+        type=click.Choice(["merge", "apart"]),
+        help="Whether labels such as G10 and G-10, which never meet, are one.",
+    ),
     click.option("--keep-duplicates", is_flag=True, help="Count copied rows again."),
 )
 reading = _together(

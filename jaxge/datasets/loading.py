@@ -73,6 +73,7 @@ def load(name: str, trait: str | None = None) -> Trial:
         where=where,
         block=False,
         keep_wild=True,
+        lookalikes="apart",
     )
 
 

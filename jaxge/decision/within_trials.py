@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxge.decision.fixed_fit import fixed_fit
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.layout.replicates import fixed_fit
 from jaxge.files.plots import Errors, Plots
 from jaxge.files.trial_table import TrialTable
 from jaxge.mixed.design import mixed_design

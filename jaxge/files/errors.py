@@ -15,14 +15,15 @@ class TrialError(ValueError):
     """A file or table cannot be used. The message names the cause and the way out.
 
     Attributes:
+        cause: The message without its choices.
         choices: Where options settle the matter: what each way out means, and the arguments
-            of `read_trials` that take it.
+            of `read_trials` that take it. Each has been run, and gives a table.
     """
 
     def __init__(
         self, message: str = "", choices: Mapping[str, Mapping[str, Any]] | None = None
     ) -> None:
-        self.choices = dict(choices or {})
+        self.cause, self.choices = message, dict(choices or {})
         ways = "".join(f"\n  {what}: {as_flags(how)}" for what, how in self.choices.items())
         super().__init__(f"{message}. Run it again with one of these:{ways}" if ways else message)
 
@@ -39,7 +40,7 @@ def as_flags(options: Mapping[str, Any]) -> str:
         if isinstance(given, Mapping):
             given = [f"{column}={label}" for column, label in given.items()]
         for value in given if isinstance(given, list) else [given]:
-            bare = isinstance(value, int) or name in ("layout", "across")
+            bare = isinstance(value, int) or name in ("layout", "across", "lookalikes")
             typed = str(value) if bare else "'" + _visible(value).replace("'", "'\\''") + "'"
             words += [flag] if value is True else [flag, typed]
     return " ".join(words)
@@ -64,3 +65,11 @@ def listed(texts: Iterable[object], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """`1 cell`, `2 cells`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def drop_or_keep(kind: str, labels: list[str]) -> dict[str, dict[str, Any]]:
+    """The two ways to settle doubtful `rows` or `columns`."""
+    return {
+        f"To leave out {listed(labels, 3)}": {f"drop_{kind}": labels},
+        f"To keep {listed(labels, 3)}": {f"keep_{kind}": labels},
+    }

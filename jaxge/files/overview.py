@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxge.files.errors import counted, listed, quoted
-from jaxge.files.layout import names
-from jaxge.files.layout.columns import Columns
-from jaxge.files.layout.roles import replicate_columns
-from jaxge.files.layout.sheet import Sheet
+from jaxge.files.layout import Layout
 from jaxge.files.pipeline import Reading
-from jaxge.files.request import Request
+from jaxge.files.proposer.columns import Columns
+from jaxge.files.reader.roles import dropped
+from jaxge.files.reader.table import Table
 from jaxge.files.trial_table import TrialTable
 
 # What fits a terminal: the columns listed in full, the side of the corner that is shown, and the
@@ -20,19 +19,15 @@ from jaxge.files.trial_table import TrialTable
 _COLUMNS, _CORNER, _MAP = 40, 6, (20, 60)
 
 
-def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
+def columns(sheet: Table, given: Layout, readings: list[Reading]) -> str:
     """Each column's role, if there are readings, and what it holds."""
-    table = Columns(sheet, request)
-    roles = dict.fromkeys(table.naming, "names of traits")
-    roles |= {j: "replicate or plot" for j in table.all if names.is_plot(sheet.header[j])}
-    roles |= dict.fromkeys(replicate_columns(table, request), "replicate or block")
-    for _, layout, values, errors in readings:
-        roles |= {} if errors is None else {errors: "standard error"}
-        roles |= dict.fromkeys(layout.across, "left out")
-        roles |= dict.fromkeys(values, "values")
-        roles |= dict.fromkeys(layout.genotype, "genotype")
-        roles |= dict.fromkeys(layout.environment, "environment")
-    shown = [j for j in table.all if sheet.header[j] or table.labels(j)]
+    table, roles = Columns(sheet, Layout(missing=given.missing)), dict[int, str]()
+    for found, layout in ((each.records.roles, each.records.layout) for each in readings):
+        roles |= dict.fromkeys(dropped(sheet, layout), "left out")
+        roles |= found.other | dict.fromkeys(found.values, "values")
+        roles |= dict.fromkeys(found.genotype, "genotype")
+        roles |= dict.fromkeys(found.environment, "environment")
+    shown = [j for j in table.free if sheet.header[j] or table.labels(j)]
     # Of a very wide table, the last columns and those without values matter most.
     brief = [
         j
@@ -50,12 +45,14 @@ def columns(sheet: Sheet, request: Request, readings: list[Reading]) -> str:
     return f"\n{_aligned(rows, right=False)}{more}"
 
 
-def trait(table: TrialTable) -> str:
-    """The size, the first rows and columns, what was left out, and the holes."""
+def trait(reading: Reading) -> str:
+    """The size, the layout as flags, the first rows and columns, and the holes."""
+    table = reading.table
     corner = [["", *map(_text, table.environments[:_CORNER])]]
     for label, values in zip(table.genotypes[:_CORNER], table.values, strict=False):
         corner.append([_text(label), *("." if v != v else f"{v:.6g}" for v in values[:_CORNER])])
     lines = ["", f"Trait {table.describe()}.", f"Read as: {'; '.join(table.notes)}."]
+    lines.append(f"Flags: {reading.records.layout.flags()}")
     if table.years and table.locations:
         lines.append(
             f"The environments are {counted(len(set(table.locations)), 'location')} in "

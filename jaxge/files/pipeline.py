@@ -1,212 +1,176 @@
-"""Reading, stage by stage: bytes, grid, table, roles of the columns, labelled arrays."""
+"""Reading: propose layouts, test each, and read with the one that accounts for the file."""
 
-import os
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxge.files.audit import plausibility, pooling, units, wild
-from jaxge.files.audit.screening import screened
+from jaxge.files.accounting import labels, likeness, pooling
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.formats.grid import Part
-from jaxge.files.formats.parts import distinct_names, find_parts
-from jaxge.files.layout import editing, names
-from jaxge.files.layout.assembly import assemble, error_column
-from jaxge.files.layout.columns import Columns
-from jaxge.files.layout.records import check_header, rescaled
-from jaxge.files.layout.roles import Layout, find_layout
-from jaxge.files.layout.sheet import Sheet
-from jaxge.files.layout.table import find_table
-from jaxge.files.layout.traits import Trait, find_traits
-from jaxge.files.request import Request
+from jaxge.files.layout import Layout
+from jaxge.files.proposer import roles, summaries, traits
+from jaxge.files.proposer.columns import Columns
+from jaxge.files.proposer.sheets import Source
+from jaxge.files.reader.assembly import assemble
+from jaxge.files.reader.cutting import wanted_rows
+from jaxge.files.reader.records import Records, check_header, read_records, rescaled
+from jaxge.files.reader.table import Table
+from jaxge.files.screening import copies, units, wild
 from jaxge.files.trial_table import TrialTable
 
-# R objects with more fields than this are listed without being tried, which takes seconds.
-_MOST_TRIED = 500_000
+# To try the choices of a question, a file is read again at most so often, and in all about so many
+# cells. A choice may answer a chain of so many questions.
+_RUNS, _CELLS, _DEPTH = 40, 30_000_000, 4
 
 
 class Reading(NamedTuple):
-    """One trait's table, with the columns that gave its labels, its values and their errors."""
+    """One trait's table, and the records and the layout behind it."""
 
     table: TrialTable
-    layout: Layout
-    columns: list[int]
-    errors: int | None
+    records: Records
 
 
-def read(source: Any, request: Request) -> list[TrialTable]:
-    """One labelled table for each trait."""
-    return [reading.table for reading in understand(load(source, request), request)]
-
-
-def load(source: Any, request: Request) -> Sheet:
-    """All the tables of a source, or of a list of sources, as one."""
-    sources = list(source) if isinstance(source, list | tuple) else [source]
-    if not sources:
-        raise TrialError("the list of files is empty")
-    if len(sources) == 1:
-        sheet = editing.edited(_together(find_parts(sources[0], request), request), request)
-        return sheet if request.label_columns else editing.with_row_numbers(sheet)
-    paths = [
-        os.fspath(file) if isinstance(file, str | os.PathLike) else f"table {k}"
-        for k, file in enumerate(sources, 1)
-    ]
-    if len({os.path.realpath(path) for path in paths}) < len(paths):
-        raise TrialError("the same file is given twice")
-    sheets = []
-    for file, path, name in zip(sources, paths, distinct_names(paths), strict=True):
-        try:
-            parts = find_parts(file, request)
-            if len(parts) > 1:
-                _together(parts, request)
-            sheets += [
-                _table(part, f"{name} {part.name}" if len(parts) > 1 else name, request)
-                for part in parts
-            ]
-        except TrialError as error:
-            raise _within(path, error) from None
-    return editing.edited(editing.stacked(sheets, "file"), request)
-
-
-def understand(sheet: Sheet, request: Request) -> list[Reading]:
-    """Give the columns their roles, and make each trait's table."""
-    table = Columns(sheet, request)
-    layout = find_layout(table, request)
-    return [_reading(trait, layout, request) for trait in find_traits(table, layout, request)]
-
-
-def _table(part: Part, name: str, request: Request) -> Sheet:
-    grid = part.grid()
-    grid.name = name
-    return find_table(grid, request)
-
-
-def _within(name: str, error: TrialError) -> TrialError:
-    """The error, with the name of the file or sheet put before its message."""
-    error.args = (f"in {quoted(name)}, {error}",)
-    return error
-
-
-def _together(parts: list[Part], request: Request) -> Sheet:
-    """The parts of a file as one sheet, or else a refusal that offers each.
-
-    They are one trial if that is asked for, or if each is plainly one environment.
-    """
-    if len(parts) == 1:
-        return _table(parts[0], parts[0].name, request)
-    sheets = []
-    large = sum(part.frame.size for part in parts if part.frame is not None) > _MOST_TRIED
+def read(source: Source, options: Mapping[str, Any]) -> list[Reading]:
+    """A reading for each trait, or a `TrialError` whose every choice gives one."""
     try:
-        for part in () if large and not request.all_sheets else parts:
-            sheets.append(_table(part, part.name, request))
+        return _attempt(source, options)
     except TrialError as error:
-        if request.all_sheets:
-            raise _within(parts[len(sheets)].name, error) from None
-    if len(sheets) == len(parts):
-        whole = editing.stacked(sheets, "sheet")
-        if request.all_sheets or _one_environment_each(sheets, whole, request):
-            return whole
-    choices: dict[str, dict[str, Any]] = {
-        f"For {quoted(part.name)}": {"sheet": part.name} for part in parts[:4]
-    }
-    if len(sheets) == len(parts):
-        choices["For all of them as one trial"] = {"sheet": "all"}
+        trying = _Trying(source, options)
+        choices = dict(trying.working(error, {}, _DEPTH))
+        beyond = f"; beyond that, {trying.obstacle}" if trying.obstacle and not choices else ""
+        raise TrialError(error.cause + beyond, choices) from error.__cause__
+
+
+class _Trying:
+    """Runs the choices of a question, and answers the questions that they lead to."""
+
+    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
+        self.source, self.options, self.obstacle = source, options, ""
+        self.runs = int(np.clip(_CELLS // max(source.size, 1), 8, _RUNS))
+
+    def working(
+        self, error: TrialError, chosen: dict[str, Any], depth: int
+    ) -> Iterator[tuple[str, dict[str, Any]]]:
+        for k, (what, choice) in enumerate(error.choices.items()):
+            # Every first answer is tried, however many runs the earlier ones took.
+            if depth < _DEPTH and (self.runs <= 0 or k > 2):
+                return
+            more, self.runs = _added(self.options, chosen, choice), self.runs - 1
+            try:
+                readings = _attempt(self.source, {**self.options, **more})
+            except TrialError as further:
+                if depth > 1 and further.cause not in error.cause:
+                    self.obstacle = self.obstacle or further.cause
+                    ways = list(self.working(further, more, depth - 1))[:3]
+                    yield from ((f"{what}, and {w[0].lower()}{w[1:]}", how) for w, how in ways)
+            else:
+                if all(min(reading.table.values.shape) > 1 for reading in readings):
+                    yield what, more
+
+
+def _added(
+    options: Mapping[str, Any], chosen: dict[str, Any], choice: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A choice's arguments, whose lists hold the user's items too, as repeated flags would."""
+    given, more = Layout.checked(**options).options(), dict(chosen)
+    for name, value in choice.items():
+        roles_anew = name in ("genotype", "environment")
+        before = given.get(name) if roles_anew else chosen.get(name, given.get(name))
+        if isinstance(value, list):
+            value = list(dict.fromkeys([*(before or ()), *value]))
+        more[name] = {**(before or {}), **value} if isinstance(value, Mapping) else value
+    return {name: value for name, value in more.items() if value != []}
+
+
+def _attempt(source: Source, options: Mapping[str, Any]) -> list[Reading]:
+    whole, given = source.table(Layout.checked(**options))
+    columns, readings = Columns(wanted_rows(whole, replace(given, traits=[])), given), []
+    # A mean of no values, or a ratio of zeros, is NaN, which passes no limit.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for each in traits.by_trait(columns):
+            own = columns.of(wanted_rows(whole, each) if each.trait_column else columns.table, each)
+            readings.append(_finished(_only(whole, own), own))
+    return readings
+
+
+def _only(whole: Table, columns: Columns) -> Records:
+    """The records of the one layout whose labels account for the rows, or else a question."""
+    proposed = roles.proposals(columns)
+    if len(proposed) == 1:
+        return _accounted(_read(whole, columns, proposed[0]), columns)
+    # A column of genotypes is refuted by a finer one. Nothing refutes a column of environments.
+    if all(layout.environment == proposed[0].environment for layout in proposed):
+        standing = {}
+        for k, layout in enumerate(proposed):
+            records = _read(whole, columns, layout)
+            if not (pooling.has_finer_name(records, columns) or labels.rival(records, columns)):
+                standing[k] = records
+        if len(standing) == 1:
+            return _accounted(standing.popitem()[1], columns)
+        proposed = [proposed[k] for k in standing] or proposed
     raise TrialError(
-        f"the file has the tables {listed(part.name for part in parts)}; choose one with --sheet",
-        choices,
+        "the names of the columns do not settle which holds the genotypes and which the "
+        "environments; say it with --genotype and --environment",
+        {
+            f"For genotypes in {listed(layout.genotype)} and environments in "
+            f"{listed(layout.environment) or 'the header'}": {"genotype": layout.genotype}
+            | ({"environment": layout.environment} if layout.environment else {"layout": "wide"})  # type: ignore[dict-item]
+            for layout in proposed
+        },
     )
 
 
-def _one_environment_each(sheets: list[Sheet], whole: Sheet, request: Request) -> bool:
-    if len({frozenset(editing.column_keys(sheet)) for sheet in sheets}) > 1:
-        return False
-    table = Columns(whole, request)
-    try:
-        layout = find_layout(table, request)
-    except TrialError:
-        return False
-    last = len(whole.header) - 1
-    if (
-        not layout.environment
-        or not table.within(last, layout.environment)
-        or table.levels(*layout.environment) > len(sheets)
-    ):
-        return False
-    try:
-        find_traits(table, layout, request)
-    except TrialError as error:
-        # Wide tables on several sheets are as likely to be traits, or versions.
-        return not any("across" in choice for choice in error.choices.values())
-    return True
+def _read(whole: Table, columns: Columns, layout: Layout) -> Records:
+    """Complete a layout, and read it without its summaries and with its plain twins as one."""
+
+    def records_of(layout: Layout) -> Records:
+        return read_records(
+            wanted_rows(whole, layout) if layout.drop_rows else columns.table, layout
+        )
+
+    plain = traits.completed(columns, layout)
+    records = records_of(summaries.without_unlabelled_summaries(columns.table, plain))
+    layout = summaries.without_summaries(records)
+    if not layout.lookalikes and labels.are_plain_twins(records):
+        layout = replace(layout, lookalikes="merge")
+    records = records if layout == records.layout else records_of(layout)
+    said = [
+        f"a {kind}, {quoted(label)}, was left out as a summary (--keep-{kind} keeps it)"
+        for kind, now, before in (
+            ("row", layout.drop_rows, plain.drop_rows),
+            ("column", layout.drop_columns, plain.drop_columns),
+        )
+        for label in now[len(before) :]
+    ]
+    return records.with_values(records.parsed.values, *said)
 
 
-def _reading(trait: Trait, layout: Layout, request: Request) -> Reading:
-    """Screen, check and assemble one trait, with its own copy of the notes and warnings."""
-    shared = trait.sheet.grid
-    grid = replace(shared, notes=list(shared.notes), warnings=list(shared.warnings))
-    records = screened(replace(trait, sheet=replace(trait.sheet, grid=grid)), layout, request)
-    trait = records.trait
-    check_header(trait)
+def _accounted(records: Records, columns: Columns) -> Records:
+    """The test of what a layout does with the rows."""
+    check_header(records)
     if records.parsed.error:
         raise records.parsed.error
-    records, set_aside = rescaled(records, request), None
-    if not request.keep_wild:
+    if not len(records.valued):
+        raise TrialError(f"{quoted(records.layout.trait)} has no values")
+    if not records.layout.keep_duplicates:
+        records = copies.without_copies(records, columns)
+    if question := labels.rival(records, columns):
+        raise question
+    pooling.check_pooling(records, columns)
+    labels.check_twins(records)
+    return records
+
+
+def _finished(records: Records, columns: Columns) -> Reading:
+    """Screen the values, test what the layout makes of them, and average them."""
+    records, set_aside = rescaled(records), None
+    if not records.layout.keep_wild:
         records, set_aside = wild.without_wild(records)
-        grid.warnings += [] if set_aside is None else [wild.sentence(set_aside)]
-    values = records.parsed.values.reshape(-1, len(trait.columns))
-    table = Columns(trait.sheet, request)
-    errors = error_column(table, layout, trait.columns, trait.name, request)
-    valued = ~np.isnan(values).all(1)
-    if valued.any():
-        valued_rows = table if valued.all() else Columns(trait.sheet.only(valued), request)
-        y = np.nanmean(values[valued], 1)
-        pooling.check_genotypes(valued_rows, layout, y, request)
-        if records.shares_cells or layout.environment:
-            grid.warnings += pooling.check_environments(
-                valued_rows, layout, trait.columns, y, request
-            )
-    used = {*layout.labels, *trait.columns, *layout.across, *table.naming}
-    used |= {j for j in table.all if table.is_plot(j) or j == errors}
-    if unused := [table.sheet.name(j) for j in table.all if j not in used and table.header[j]]:
-        grid.notes.append(f"not used as values: {listed(unused)}")
-    trial = assemble(records, table, layout, errors, request)
-    doubts = units.check_units(
-        trial.values, list(trial.environments), _guessed(trait, layout, request), request
-    )
-    doubts += plausibility.audit(trial, table, layout, trait.columns, request)
-    if not (request.across or request.layout or request.genotype or layout.environment):
-        doubts += _maybe_turned(trial, trait.sheet.header[layout.genotype[0]])
-    trial = replace(trial, warnings=(*trial.warnings, *doubts), set_aside=set_aside)
-    return Reading(trial, layout, trait.columns, errors)
-
-
-def _guessed(trait: Trait, layout: Layout, request: Request) -> str | None:
-    """The option that would drop an environment, if the environments were only guessed."""
-    if request.across or request.layout == "wide" or request.environment:
-        return None
-    if not layout.environment:
-        return "drop_columns"
-    header = trait.sheet.header[layout.environment[0]]
-    known = names.is_one_of(header, names.ENVIRONMENT) or names.mentions(
-        header, names.ENVIRONMENT, names.YEAR
-    )
-    return None if known or (any(trait.heads) and layout.genotype) else "drop_rows"
-
-
-def _maybe_turned(table: TrialTable, corner: str) -> list[str]:
-    """A warning if the rows look like environments, being fewer and more varied than columns."""
-    n, p = table.values.shape
-    if (
-        not 3 <= n < p
-        or names.mentions(corner, names.GENOTYPE, names.ANCESTRY)
-        or names.is_one_of(corner, names.GENOTYPE)
-    ):
-        return []
-    frame = table.to_frame()
-    if not frame.mean(axis=1).var() > 2 * frame.mean(axis=0).var():
-        return []
-    return [
-        f"the rows, such as {quoted(table.genotypes[0])}, were taken as genotypes, though they are "
-        "few and differ more than the columns do; if they are environments, pass --transpose"
-    ]
+    table = replace(assemble(records), set_aside=set_aside)
+    labels.check_labels(records, columns, table)
+    likeness.check_likeness(records, columns, table.values)
+    if not records.layout.keep_wild:
+        units.check_one_unit(table.values, records.environments.labels, records.layout)
+    return Reading(table, records)

@@ -5,34 +5,34 @@ import re
 import numpy as np
 from jaxtyping import Float
 
+from jaxge.files import names
 from jaxge.files.errors import TrialError, quoted
-from jaxge.files.layout import names
 
 # The usual scales of scores, narrowest first.
 _SCORES = ((1, 5), (0, 5), (1, 9), (0, 9), (1, 10), (0, 10))
 _PERCENTAGE = re.compile(r"%|percent|porcent|pourcent|prozent|pct|incidence", re.IGNORECASE)
 _SCORE = re.compile(r"score|rating|scale|bonitur|\bnot[ae]\b", re.IGNORECASE)
 # A count has no top, and nor has a percentage of something else.
-_OPEN = ("count number relative check checks",)
+_OPEN = names.word_set("count number relative check checks")
 _STATED = re.compile(r"(?<![\d.])([01]) ?(?:-|_|to) ?(5|9|10|100)(?![\d.])")
 # What harms a crop; words for an amount of harm; and words that turn the scale round.
-_HARM = (
+_HARM = names.word_set(
     "disease rust blight mildew smut blast blotch spot rot wilt scab septoria fusarium fhb virus "
     "mosaic bydv anthracnose canker pest borer aphid nematode weevil lodging lodged lodge lodg "
     "shattering shatter sprouting winterkill chlorosis breakage ferrugem roya rouille rost mehltau "
     "doenca enfermedad maladie krankheit acame acamamento verse lager "
-    "scn cyst gall",
+    "scn cyst gall"
 )
-_AMOUNT = (
+_AMOUNT = names.word_set(
     "severity severidade severidad sev incidence incidencia infection infected diseased lesion "
     "audpc audps damage damaged injury mortality loss susceptibility don deoxynivalenol aflatoxin "
-    "mycotoxin fumonisin befall",
+    "mycotoxin fumonisin befall"
 )
-_TURNED = (
+_TURNED = names.word_set(
     "resistance resistant tolerance tolerant resistencia resistenz free healthy survival control "
-    "reduction efficacy no non not without",
+    "reduction efficacy no non not without"
 )
-_YIELD = ("yield yld ertrag rendimiento rendimento rendement produtividade",)
+_YIELD = names.word_set("yield yld ertrag rendimiento rendimento rendement produtividade")
 
 
 def speaks_of_harm(trait: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxge.files.layout.names import place_and_year
+from jaxge.files.names import place_and_year
 from jaxge.files.trial_table import TrialTable
 from jaxge.posing.knowledge import censored_cells
 from jaxge.study.periods import times

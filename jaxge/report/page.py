@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import jaxge
-from jaxge.files.audit import wild
 from jaxge.files.errors import TrialWarning, as_flags
+from jaxge.files.screening import wild
 from jaxge.methods import catalogue
 from jaxge.report import entries, places, poor_trials, tables
 from jaxge.report.findings import Findings, Goal, analyse

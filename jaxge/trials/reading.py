@@ -22,9 +22,11 @@ def read_trial(source: Any, *, trait: str | None = None, **options: Any) -> Tria
 def read_trials(
     source: Any,
     *,
-    genotype: str | None = None,
+    genotype: str | Sequence[str] | None = None,
     environment: str | Sequence[str] = (),
     traits: str | Sequence[str] = (),
+    trait_column: str | None = None,
+    value_column: str | None = None,
     std_error: str | None = None,
     where: Mapping[str, object] | None = None,
     missing: str | float | Sequence[str | float] = (),
@@ -45,6 +47,7 @@ def read_trials(
     drop_columns: str | Sequence[str] = (),
     keep_rows: str | Sequence[str] = (),
     keep_columns: str | Sequence[str] = (),
+    lookalikes: str | None = None,
     keep_duplicates: bool = False,
     keep_wild: bool = False,
     scale: Mapping[str, float] | None = None,
@@ -58,9 +61,11 @@ def read_trials(
     Args:
         source: A path, `"-"` for standard input, an open file, or a pandas or polars frame;
             or a list of them that make one trial.
-        genotype: The column of genotype labels.
+        genotype: The column of genotype labels, or several, such as the two parents.
         environment: The column of environment labels, or several, such as location and year.
         traits: Columns of values, or names in a column of trait names.
+        trait_column: That column of trait names, if each row holds one trait.
+        value_column: The column that then holds the values.
         std_error: A column of standard errors, whose inverse squares weight the cells. By default
             one that is named so.
         where: Keep only the rows in which these columns have these labels.
@@ -85,6 +90,7 @@ def read_trials(
         drop_columns: Leave out these columns.
         keep_rows: These labels are data, though they look like summaries.
         keep_columns: These columns are data, though they look like summaries.
+        lookalikes: `"merge"` or `"apart"`, for labels such as `G10` and `G-10` that never meet.
         keep_duplicates: Count a row again though it is a copy of an earlier one.
         keep_wild: Take every value as the file has it. Otherwise those that cannot be data count as
             missing, and are listed in `Trial.set_aside`.

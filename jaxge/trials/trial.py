@@ -12,7 +12,8 @@ import pandas as pd
 from jaxge.errors import ArgumentError
 from jaxge.files import pipeline, scales
 from jaxge.files.errors import TrialWarning
-from jaxge.files.request import Request
+from jaxge.files.layout import Layout
+from jaxge.files.proposer.sheets import Source
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
 
@@ -149,7 +150,8 @@ def read_all(source: Any, options: dict[str, Any]) -> dict[str, Trial]:
 
 def unanalysed(source: Any, options: dict[str, Any]) -> list[Trial]:
     """The trials with plain means, whatever blocks they have. This takes no JAX."""
-    return [Trial(**vars(table)) for table in pipeline.read(source, Request.checked(**options))]
+    readings = pipeline.read(Source(source, Layout.checked(**options)), options)
+    return [Trial(**vars(reading.table)) for reading in readings]
 
 
 def analysed(table: Trial) -> Trial:

@@ -1,13 +1,17 @@
 """Reading a file as a user would: by typing the flags that a refusal offers."""
 
 import io
+import re
 import shlex
 import warnings
 
 import click
+from click.testing import CliRunner
+from numpy.testing import assert_array_equal
 
 import jaxge
 from jaxge.cli import files, options
+from jaxge.cli.inspect import inspect
 
 
 @click.command()
@@ -31,11 +35,21 @@ def hints(error):
     return [way[way.index(": --") + 2 :] for way in ways]
 
 
-def readings(data, typed="", depth=3):
-    """Every table that following the hints leads to, with the flags that gave it."""
+def readings(data, typed=""):
+    """The table, or else that of each choice. Every choice must work, and so must its flags."""
     try:
-        yield typed, read(data, typed)
+        ways = [typed]
+        read(data, typed)
     except jaxge.TrialError as error:
-        for hint in hints(error) if depth else []:
-            assert hint not in typed, f"{hint} is offered again"
-            yield from readings(data, f"{typed} {hint}".strip(), depth - 1)
+        ways = [f"{typed} {hint}" for hint in hints(error)]
+    trials = [read(data, way) for way in ways]
+    for way, trial in zip(ways[:2], trials, strict=False):
+        again = read(data, printed_flags(data, way))
+        assert (again.genotypes, again.environments) == (trial.genotypes, trial.environments)
+        assert_array_equal(again.values, trial.values)
+    return trials
+
+
+def printed_flags(data, typed=""):
+    shown = CliRunner().invoke(inspect, ["-", *shlex.split(typed)], data, catch_exceptions=False)
+    return re.search("^Flags: (.*)", shown.stdout, re.MULTILINE)[1]

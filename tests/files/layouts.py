@@ -187,6 +187,69 @@ class Writer:
         ]
         return [self.header("site", "genotype", "trait"), *below]
 
+    def two_parents(self):
+        """The genotypes become crosses, in a factorial of their names."""
+        self.genotypes = [f"{self.genotypes[k // 3]} T{k % 3}" for k in range(len(self.genotypes))]
+        rows = [[*g.split(), self.labels[j], self.text(y)] for _, j, g, y in self.cells()]
+        parents = ["Female", "Male"] if self.rng.random() < 0.7 else self.words(2)
+        return [self.header(*parents, "site", "trait"), *rows]
+
+    def numeric_treatment(self):
+        doses = dict(zip(self.years, [0, 62.5, 125], strict=False))
+        rows = [
+            [self.places[j][0], k + 1, g, doses[self.places[j][1]], y]
+            for i, j, g, _ in self.cells()
+            for k, y in enumerate(self.three_plots(i, j))
+        ]
+        return [self.header("site", "rep", "genotype", self.words(1)[0], "trait"), *rows]
+
+    def lines_under_the_header(self):
+        header, *rows = self.site_and_year()
+        return [header, ["", "", "", "t/ha"], ["sown", "where", "who", "weighed"], *rows]
+
+    def genotypes_across(self):
+        rows = [
+            [*place, *map(self.text, y)] for place, y in zip(self.places, self.table.T, strict=True)
+        ]
+        return [self.header("site", "year", *self.genotypes), *rows]
+
+    def traits_in_rows(self):
+        header, *rows = self.long()
+        other = [[*row[:2], "height", f"{self.rng.normal(90, 9):.1f}"] for row in rows]
+        rows = [[*row[:2], self.name["trait"], row[2]] for row in rows]
+        return [[*header[:2], "trait", "value"], *rows, *other]
+
+    def written(self, layout):
+        """The file, with columns that mean nothing among its own, and the flags to type."""
+        rows = getattr(self, layout)()
+        if layout not in LONG:
+            wide = layout in ("wide", "summary_rows", "summary_columns", "marked")
+            return self.saved(self._with_extras(rows, True) if wide else rows), ""
+        return self.saved(self._with_extras(rows, False)), f"--trait '{self.name['trait']}'"
+
+    def _with_extras(self, rows, wide):
+        (header, *body), rng = rows, self.rng
+        count = len(body)
+        extras = {
+            "Notes": rng.choice(["", "", "", "", "birds", "flooded"], count),
+            "id": rng.permutation(count) + 30_000,
+            "check": [("yes" if self.genotypes[0] in row else "no") for row in body],
+        }
+        if not wide:
+            extras |= {
+                "lodging": rng.integers(1, 6, count),
+                "moisture": rng.normal(14, 2, count).round(1),
+                "rust": rng.choice(["R", "MR", "S"], count),
+                "flowered": [f"2021-06-{day:02}" for day in rng.integers(1, 9, count)],
+                "plot": np.arange(count) + 101,
+            }
+        for name in rng.choice(list(extras), rng.integers(4), replace=False):
+            at = rng.integers(1, len(header) + 1)
+            called = self.words(1)[0] if rng.random() < 0.3 and name != "id" else name
+            columns = zip([header, *body], [called, *extras[name]], strict=True)
+            header, *body = ([*row[:at], cell, *row[at:]] for row, cell in columns)
+        return [header, *body]
+
     def _by_environment(self):
         for j, label in enumerate(self.labels):
             rows = [[g, y] for _, k, g, y in self.cells() if k == j]
@@ -232,8 +295,11 @@ class Writer:
         )
 
 
-LAYOUTS = """wide long site_and_year plots pasted_twice no_header long_without_header
-entries_renumbered two_trials_a_site summary_columns summary_rows means_of_some_columns
-transposed wide_with_year
-years_across two_header_rows replicates_across replicates_under_sites marked merged_labels
-sheet_for_each zipped_file_for_each""".split()  # noqa: SIM905
+LONG = """long site_and_year plots entries_renumbered two_trials_a_site two_parents
+numeric_treatment traits_in_rows""".split()  # noqa: SIM905
+LAYOUTS = LONG + (
+    """wide pasted_twice no_header long_without_header summary_columns summary_rows
+means_of_some_columns transposed wide_with_year years_across two_header_rows replicates_across
+replicates_under_sites marked merged_labels lines_under_the_header genotypes_across sheet_for_each
+zipped_file_for_each""".split()  # noqa: SIM905
+)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
 from jaxge import TrialError
-from jaxge.files import pipeline
 from jaxge.files.formats import r_data
+from jaxge.files.proposer import sheets
 from tests.files.following import hints, read
 from tests.support import FIXTURES, table
 
@@ -26,6 +26,7 @@ WIDE = (FIXTURES / "inputs/layouts/clean.csv").read_text("utf-8")
         ("id-traits.csv", "--trait total.yield", (8, 4), "KX220-1"),
         ("years-before-1900.csv", "", (8, 12), "Alder"),
         ("no-label-column.csv", "", (8, 4), "1"),
+        ("genotypes-across-two-keys.csv", "", (8, 8), "G01"),
         ("id-env.csv", "", (8, 4), "KX220-1"),
         ("location-year.csv", "", (8, 8), "Alder"),
         ("design-column-as-trait.csv", "", (8, 4), "Alder"),
@@ -48,10 +49,9 @@ def test_read_unaided(name, typed, shape, first):
     ("name", "typed", "cause", "shape"),
     [
         ("id-traits.csv", "", "several traits", (8, 4)),
-        ("treatment-as-genotype.csv", "", "If 'PanelNo' is the genotype", (8, 4)),
+        ("treatment-as-genotype.csv", "", "If 'PanelNo' is the genotype", (8, 8)),
         ("overall-blup-column.csv", "", "'yield_ha' may be no environment", (16, 6)),
         ("ranks-with-slips.csv", "--header-rows 0", "being ranks", (16, 4)),
-        ("genotypes-across-two-keys.csv", "", "--transpose", (8, 8)),
     ],
 )
 def test_a_doubt_is_asked_and_its_first_hint_is_right(name, typed, cause, shape):
@@ -72,10 +72,14 @@ def test_a_row_is_dropped_only_if_label_and_numbers_agree():
     named = pd.concat([frame, means.set_axis(["Mean"])])
     assert read(named.to_csv()).genotypes == tuple(frame.index)
     by_numbers = pd.concat([frame[:5], means.set_axis(["Quill"]), frame[5:]])
-    for rows, label in ((by_numbers, "Quill"), (frame.rename(index={"Cedar": "Media"}), "Media")):
-        trial = read(rows.to_csv())
-        assert trial.genotypes == tuple(rows.index)
-        assert f"'{label}' was kept" in trial.warnings[0]
+    with pytest.raises(TrialError, match="'Quill' may be statistics") as refusal:
+        read(by_numbers.to_csv())
+    assert [len(read(by_numbers.to_csv(), way).genotypes) for way in hints(refusal.value)] == [
+        10,
+        11,
+    ]
+    town = frame.rename(index={"Cedar": "Media"})
+    assert read(town.to_csv()).genotypes == tuple(town.index)
 
 
 def test_a_column_that_explains_the_plots_of_a_cell_is_not_averaged_over():
@@ -103,7 +107,7 @@ def test_cells_of_workbooks():
     book, data = openpyxl.load_workbook(KNOWLEDGE / "percent.xlsx"), io.BytesIO()
     book.active.row_dimensions[3].hidden = True
     book.save(data)
-    assert any("hidden rows" in note for note in read(data.getvalue()).notes)
+    assert read(data.getvalue()).genotypes == jaxge.read_trial(KNOWLEDGE / "percent.xlsx").genotypes
 
 
 def test_rs_dates_and_long_integers():
@@ -117,8 +121,8 @@ def test_rs_dates_and_long_integers():
 
 def test_large_r_tables_are_listed_without_being_read(tmp_path, monkeypatch):
     rdata = pytest.importorskip("rdata")
-    rdata.write_rda(tmp_path / "two.RData", {"a": np.ones((900, 600)), "b": np.ones((3, 3))})
-    monkeypatch.setattr(pipeline, "find_table", lambda *_: pytest.fail("a table was read"))
+    rdata.write_rda(tmp_path / "two.RData", {"a": np.ones((900, 600)), "b": np.ones((600, 900))})
+    monkeypatch.setattr(sheets, "cut", lambda *_: pytest.fail("a table was read"))
     with pytest.raises(TrialError, match="the tables 'a', 'b'; choose one with --sheet"):
         jaxge.read_trial(tmp_path / "two.RData")
 
@@ -155,7 +159,9 @@ def test_a_corner_may_caption_the_rows_of_the_header():
 
 def test_very_many_rows_are_not_taken_for_environments_on_the_corners_word():
     text = pd.DataFrame(table((40, 4)), NAMES, list("NSWE")).to_csv(index_label="Location")
-    with pytest.raises(TrialError, match="the rows 40 environments") as refusal:
+    with pytest.raises(
+        TrialError, match="4 genotypes, such as 'N', and 40 environments"
+    ) as refusal:
         read(text)
     assert [read(text, hint).values.shape for hint in hints(refusal.value)] == [(40, 4), (4, 40)]
 
@@ -205,16 +211,18 @@ def test_a_combined_environment_is_left_out():
 def test_unnamed_plots_and_misplaced_marks_are_named():
     frame = plots(gen=NAMES, env=list("NSW"), rep=[1, 2]).astype(object)
     assert not read(frame.replace("PI300", "NA").to_csv(index=False)).warnings
-    unnamed = read(frame.replace(NAMES[:3], "NA").to_csv(index=False))
-    assert any("'NA' was taken for a genotype" in warning for warning in unnamed.warnings)
+    with pytest.raises(TrialError, match="'NA' has more plots than a genotype has"):
+        read(frame.replace(NAMES[:3], "NA").to_csv(index=False))
     frame.loc[7, "y"] = "52,536,827"
     assert "5.25368e+07 on line 9" in read(frame.to_csv(index=False)).warnings[0]
 
 
 @pytest.mark.parametrize("header", ["gen,NDF_N,NDF_S,ADF_N,ADF_S", "gen,NDF,,ADF,\n,N,S,N,S"])
-def test_traits_of_unfamiliar_names_bring_a_warning(header):
+def test_traits_of_unfamiliar_names_bring_a_question(header):
     rows = "\nx,45.1,47.3,28.2,29.9\ny,43.6,46.2,27.5,30.4\nz,48.4,44.9,29.1,27.8\n"
-    assert any("'NDF', 'ADF' were taken" in warning for warning in read(header + rows).warnings)
+    with pytest.raises(TrialError, match="for several traits, 'NDF', 'ADF'") as refusal:
+        read(header + rows)
+    assert read(header + rows, hints(refusal.value)[1]).values[0].tolist() == [28.2, 29.9]
 
 
 def test_a_choice_of_trait_can_be_passed_back():

@@ -41,6 +41,7 @@ def holds(trial, expected=CLEAN):
     [
         ("bar_in_labels.csv", "", "comma-separated"),
         ("download.zip", "", "in the zip file"),
+        ("entry_number.csv", "", "genotypes in 'pedigree'"),
         ("longer_column_names.csv", "", "genotypes in 'Pedigree'"),
         ("lookalike_labels.csv", "", "two Unicode forms"),
         ("marked_numbers.csv", "", r"marks '\*', 'a'"),
@@ -66,7 +67,6 @@ def test_a_plain_reading_is_taken_and_said(name, typed, said):
     ("name", "cause"),
     [
         ("no_header.csv", "no header"),
-        ("entry_number.csv", "'pedigree'"),
         ("wide_with_year.csv", "'year'"),
     ],
 )
@@ -78,7 +78,7 @@ def test_a_doubt_is_named_and_its_first_hint_settles_it(name, cause):
     holds(read(data, hints(refusal.value)[0]))
     holds(jaxge.read_trial(FOLDER / name, **next(iter(refusal.value.choices.values()))))
     for hint in hints(refusal.value):
-        assert next(readings(data, hint), None), hint
+        assert min(read(data, hint).values.shape) > 1
 
 
 def test_sheets_years_and_traits():
@@ -95,14 +95,12 @@ def test_sheets_years_and_traits():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_random_files_give_the_right_table_or_a_refusal_that_leads_to_it(layout):
+def test_a_random_trial_with_extra_columns_reads_back_or_brings_a_question(layout):
     for seed in range(4):
         writer = Writer([seed, len(layout)])
-        attempts = readings(writer.saved(getattr(writer, layout)()))
-        typed, trial = next(attempts)
-        assert writer.is_right(trial) or (typed and any(writer.is_right(t) for _, t in attempts)), (
-            seed
-        )
+        data, typed = writer.written(layout)
+        found = readings(data, typed)
+        assert any(map(writer.is_right, found)), seed
 
 
 @pytest.mark.parametrize(
@@ -132,21 +130,17 @@ def test_guesses_can_be_overridden_and_names_alone_drop_nothing(text, typed, sha
 def test_a_statistic_is_known_by_its_numbers_alone(statistic, axis):
     frame = CLEAN.copy()
     frame.loc(axis)["Quill"] = CLEAN.agg(statistic, axis=axis).round(1)
-    if axis:
-        trial = read(frame.to_csv())
-        assert "'Quill', was left out" in trial.warnings[0]
-    else:
-        with pytest.raises(TrialError, match="'Quill' may be statistics") as refusal:
-            read(frame.to_csv())
-        trial = read(frame.to_csv(), hints(refusal.value)[0])
-    holds(trial)
+    with pytest.raises(TrialError, match="'Quill' may be statistics") as refusal:
+        read(frame.to_csv())
+    holds(read(frame.to_csv(), hints(refusal.value)[0]))
 
 
 def test_a_mean_of_some_columns_is_known_in_whole_numbers_that_repeat():
     table = np.random.default_rng(0).normal(100, 7, (50, 6)).round()
     frame = labelled(table)
     frame["Quill"] = table[:, 2:4].mean(1).round()
-    assert_array_equal(read(frame.to_csv()).values, table)
+    with pytest.raises(TrialError, match=r"'Quill' may be statistics.*being the mean"):
+        read(frame.to_csv())
 
 
 def test_ratings_that_look_like_ranks_are_not_dropped():
@@ -207,7 +201,7 @@ def test_a_treatment_is_not_a_replicate():
         read(both.to_csv(index=False), f"--trait yield {hint}").replicates
         for hint in hints(refusal.value)
     ]
-    assert [(r.shape[1], r.max()) for r in shapes] == [(12, 3), (6, 6), (6, 3)]
+    assert [(r.shape[1], r.max()) for r in shapes] == [(12, 3), (6, 6), (6, 3), (6, 3)]
 
 
 def test_several_files_each_with_its_own_decimal_mark(tmp_path):

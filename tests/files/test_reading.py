@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxge
 from jaxge import TrialError, TrialWarning
 from jaxge.files.formats import source
-from jaxge.files.layout import records
+from jaxge.files.reader import records
 from tests.support import FIXTURES
 
 INPUTS = FIXTURES / "inputs"

@@ -99,6 +99,13 @@ def test_dart_in_one_row_has_its_heterozygote_at_two():
     assert_allclose(related(markers=text)[0], jaxge.kinship([[0, 2], [2, 1], [1, np.nan], [0, 0]]))
 
 
+def test_alleles_numbered_as_11_12_and_22():
+    dosages = pd.DataFrame([[0, 2, 1], [1, 1, 0], [2, 0, 0], [np.nan, 0, 2]], list("PQRS"))
+    calls = dosages.replace({0: 11, 1: 12, 2: 22}).fillna(0).astype(int)
+    calls.iloc[1, 1] = 21
+    assert_allclose(related(markers=calls)[0], jaxge.kinship(dosages.to_numpy()))
+
+
 def test_records_that_fail_a_filter_are_left_out(tmp_path):
     lines = (KNOWLEDGE / "multiallelic.vcf").read_text().splitlines(keepends=True)
     (tmp_path / "short.vcf").write_text("".join(lines[:-1]))

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import functools
 import math
 import re
 import unicodedata
@@ -26,20 +27,29 @@ class Grid:
     Attributes:
         rows: Text is stripped; numbers from workbooks and frames stay numbers.
         lines: Each row's line in the file.
-        separator: Of a text file; None for workbooks and frames.
+        separator: Its name, in a text file; None for workbooks and frames.
+        encoding: Of a text file.
         has_header: Whether the first row is known to be the header.
         notes: What was understood.
-        warnings: What deserves a look.
         name: Of the sheet or file, where a trial has several.
     """
 
-    rows: list[list[Cell]]
+    rows: list[tuple[Cell, ...]]
     lines: list[int]
     separator: str | None = None
+    encoding: str | None = None
     has_header: bool = False
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     name: str = ""
+
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        """How many cells of each row are filled."""
+        return [len(row) - row.count("") for row in self.rows]
+
+    def filled(self, skip: int | None) -> list[int]:
+        """The rows that are not blank, after so many lines."""
+        return [k for k, size in enumerate(self.sizes) if size and self.lines[k] > (skip or -1)]
 
     def label(self, cell: Cell) -> str:
         """A cell as a label, on one line, without the apostrophe that `guarded` gave it."""
@@ -83,6 +93,8 @@ def as_cell(value: Any) -> Cell:
     """A value of a workbook or a frame."""
     if isinstance(value, str):
         return stripped(value)
+    if type(value) is float:
+        return value if value == value else ""
     if value is None or (np.ndim(value) == 0 and pd.isna(value)):
         return ""
     if isinstance(value, bool | np.bool_):
@@ -112,5 +124,5 @@ def frame_grid(frame: Any) -> Grid:
             rows = ((*key, *row) for key, row in zip(keys, rows, strict=True))
     else:
         header, rows = frame.columns, frame.iter_rows()
-    cells = [[as_cell(value) for value in row] for row in (header, *rows)]
+    cells = [tuple(map(as_cell, row)) for row in (header, *rows)]
     return Grid(cells, list(range(len(cells))), has_header=True)

@@ -1,17 +1,17 @@
 """Cells as numbers: decimal and thousands marks, and codes for missing values."""
 
+import functools
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats.grid import Cell
-from jaxge.files.request import Request
 
 _MISSING = re.compile(
     r"|n[./ ]?[ad]\.?|<na>|nan|null|nil|none|missing|s/d|k\.a\.|\\n|\.[a-z_]?|\(?[-–—*?_]+\)?|\.\.+"
@@ -93,20 +93,22 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or any(_read(cell, mark) is not None for mark in ".,")
 
 
-def numeric_share(cells: np.ndarray, missing: Sequence[Cell] = ()) -> float:
-    """The share of values among the cells that are not missing; NaN if all are."""
-    codes = {str(code).strip().casefold() for code in missing}
-    distinct = [
-        c for c in _first_distinct(cells) if not is_missing(c) and str(c).casefold() not in codes
-    ]
+def numeric_share(cells: np.ndarray, missing: Sequence[str] = ()) -> float:
+    """The share of values among the first distinct cells that are not missing; NaN if all are."""
+    codes = {code.strip().casefold() for code in missing}
+    first = pd.unique(cells[:1000])
+    first = (first if len(first) >= 100 else pd.unique(cells))[:100]
+    distinct = [c for c in first if not is_missing(c) and str(c).casefold() not in codes]
     return float(np.mean([is_value(cell) for cell in distinct])) if distinct else math.nan
 
 
-def _first_distinct(cells: np.ndarray, most: int = 500) -> np.ndarray:
-    first = pd.unique(cells[: 4 * most])
-    return (first if len(first) >= most or len(cells) <= 4 * most else pd.unique(cells))[:most]
+def rough(cells: Sequence[Cell] | np.ndarray) -> np.ndarray:
+    """Cells as numbers before the decimal mark is known, for comparing their sizes."""
+    either = (_read(c, ".") or _read(c, ",") if isinstance(c, str) else c for c in cells)
+    return np.array(list(either), float)
 
 
+@functools.lru_cache(2**13)
 def is_value(cell: Cell) -> bool:
     """Whether a cell is a number, be it marked or censored. A short one such as 12a is a label."""
     if is_number(cell):
@@ -120,58 +122,42 @@ def is_value(cell: Cell) -> bool:
 
 
 def parse(
-    cells: np.ndarray, place: Callable[[int], str], separator: str | None, request: Request
+    cells: np.ndarray, place: Callable[[int], str], mark: str, missing: Sequence[str] = ()
 ) -> Parsed:
-    """The values of a vector of cells. `place` names a cell by position."""
+    """The values of a vector of cells, with this decimal mark. `place` names a cell by position."""
     codes, written = pd.factorize(cells)
-    notes: list[str] = []
-    warnings: list[str] = []
-    errors: list[TrialError] = []
+    notes, warnings, errors = ["decimal comma"] * (mark == ","), [], []
 
     def named(k: int) -> str:
         return f"{place(int(np.argmax(codes == k)))}: {quoted(written[k])}"
 
-    def read(cells: np.ndarray, mark: str) -> np.ndarray:
+    def read(cells: Sequence[Cell] | np.ndarray, mark: str = mark) -> np.ndarray:
         return np.array([_read(c, mark) if isinstance(c, str) else c for c in cells], float)
 
-    missing_codes = {str(code).strip().casefold() for code in request.missing}
-    absent = np.array([is_missing(c) or str(c).casefold() in missing_codes for c in written], bool)
-    readings = {mark: read(written, mark) for mark in ".,"}
-    odd = np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","]) & ~absent)
-    signs = np.zeros(len(written), np.int8)
+    values, signs = read(written), np.zeros(len(written), np.int8)
+    asked = [code.strip().casefold() for code in missing]
+    absent = np.isin(values, np.where(np.isnan(read(asked)), read(asked, "."), read(asked)))
+    odd = np.flatnonzero(np.isnan(values))
+    absent[odd] = [is_missing(c) or str(c).casefold() in asked for c in written[odd]]
+    odd = odd[~absent[odd]]
     bare, signs[odd], marks = _undecorated(written[odd])
-    for mark in ".,":
-        readings[mark][odd] = read(bare, mark)
+    values[odd] = read(bare)
     if marks:
         warnings.append(
             f"dropped the marks {listed(marks, 12)} after numbers, as significance marks"
         )
-
-    valid = {mark: np.isfinite(reading) | absent for mark, reading in readings.items()}
-    if len(bad := np.flatnonzero(~valid["."] & ~valid[","])):
+    if len(bad := np.flatnonzero(~np.isfinite(values) & ~absent)):
         more = f" ({len(bad) - 1} other texts are not either)" if len(bad) > 1 else ""
+        how = f" with a decimal {_NAMES[mark]}" * is_number(written[bad[0]])
+        texts = list(map(str, written[bad]))
+        way = {f"To count {listed(texts)} as missing": {"missing": texts}}
         errors.append(
             TrialError(
-                f"{named(bad[0])} is not a number{more}; correct it in the file",
-                {"If it marks a missing value": {"missing": [*request.missing, written[bad[0]]]}},
+                f"{named(bad[0])} is not a number{how}{more}; correct it in the file",
+                way if len(bad) < 9 else {},
             )
         )
-    try:
-        mark = request.decimal or _decimal_mark(readings, valid, absent, separator, named)
-    except TrialError as error:
-        mark = "."
-        errors.append(error)
-    if len(bad := np.flatnonzero(~valid[mark])):
-        errors.append(
-            TrialError(
-                f"{named(bad[0])} is not a number with a decimal {_NAMES[mark]}, which "
-                f"{'--decimal asks for' if request.decimal else 'the other cells use'}"
-            )
-        )
-
-    numeric_codes = [_read(code, mark) or _read(code, ".") for code in missing_codes]
-    absent |= np.isin(readings[mark], [code for code in numeric_codes if code is not None])
-    values = np.where(absent | ~valid[mark], np.nan, readings[mark])
+    values[absent | np.isinf(values)] = np.nan
     percent = np.array([isinstance(c, str) and c.endswith("%") for c in written], bool)
     plain = values[~percent & ~np.isnan(values)]
     if 0 < percent.sum() < len(plain) and np.abs(plain).max() <= 1:
@@ -183,8 +169,6 @@ def parse(
     if len(bad := np.flatnonzero(np.abs(values) > _LARGEST)):
         errors.append(TrialError(f"{named(bad[0])} is too large; the limit is {_LARGEST:g}"))
         values[bad] = np.nan
-    if mark == ",":
-        notes.append("decimal comma")
     if seen := [cell for cell in written[absent] if cell != ""]:
         notes.append(f"{listed(seen)} as missing")
     return Parsed(values[codes], signs[codes], notes, warnings, next(iter(errors), None))
@@ -223,29 +207,32 @@ def _compare_means(marked: list[re.Match[str]]) -> bool:
     )
 
 
-def _decimal_mark(
-    readings: dict[str, np.ndarray],
-    valid: dict[str, np.ndarray],
-    absent: np.ndarray,
-    separator: str | None,
-    named: Callable[[int], str],
-) -> str:
+def decimal_mark(cells: np.ndarray, separator: str | None) -> str:
     """The mark that some cell proves, or else the only plausible one."""
-    point, comma = readings["."], readings[","]
-    if not (valid["."].all() and valid[","].all()):
-        return "." if valid["."].sum() >= valid[","].sum() else ","
-    doubtful = (point != comma) & ~absent
-    if not doubtful.any():
-        return "."
+    proofs: list[str] = []
+    doubtful: dict[Any, Any] = {}
+    plain = []
+    for cell in pd.unique(cells):
+        if not is_number(cell) and (match := _CENSORED.fullmatch(cell) or _MARKED.fullmatch(cell)):
+            cell = match["number"]
+        point, comma = (_read(cell, mark) if isinstance(cell, str) else cell for mark in ".,")
+        if (point is None) != (comma is None):
+            proofs.append("," if point is None else ".")
+        elif point != comma:
+            doubtful[cell] = point, comma
+        elif point is not None:
+            plain.append(abs(point))
+        if len(proofs) > 100:
+            break
+    if proofs or not doubtful:
+        return max(".,", key=proofs.count)
     # Every marked number has three digits after its mark, as in 1.234 or 1,234.
-    first = int(np.argmax(doubtful))
-    mark = "." if abs(point[first]) < abs(comma[first]) else ","
-    plain = np.abs(point[~doubtful & ~absent])
-    small = np.abs(readings[mark][doubtful]).max()
-    looks_grouped = len(plain) and np.median(plain) > 3 * small
-    if (mark == ",") == (separator == ";") and not looks_grouped:
+    first, (point, comma) = next(iter(doubtful.items()))
+    mark = "." if "." in first else ","
+    looks_grouped = plain and np.median(plain) > 3 * np.abs(list(doubtful.values())).min(1).max()
+    if (mark == ",") == (separator == "semicolon") and not looks_grouped:
         return mark
     raise TrialError(
-        f"{named(first)} may be {point[first]:g} or {comma[first]:g}; say which with --decimal",
-        {f"A decimal {name}": {"decimal": mark} for mark, name in _NAMES.items()},
+        f"{quoted(first)} may be {point:g} or {comma:g}; say which with --decimal",
+        {f"With a decimal {name}": {"decimal": mark} for mark, name in _NAMES.items()},
     )

@@ -16,6 +16,8 @@ _ZEROS = re.compile(r"0([/|:]?0)*")
 # The IUPAC codes for two bases, and H for the heterozygote of A and B.
 _TWO_ALLELES = {"H": "AB", "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _MISSING_CODES = (9, 99, 999, -9, -99, -999)
+# Two numbered alleles, as 11, 12 and 22 are; PLINK numbers the bases up to 4.
+_PAIRS = [10 * first + second for first in range(1, 5) for second in range(1, 5)]
 
 
 class Dosages(NamedTuple):
@@ -51,6 +53,12 @@ def _audited(table: Described) -> Dosages:
     """
     values, warnings = table.values(), []
     coded = np.isin(values, _MISSING_CODES)
+    if (paired := np.isin(values, _PAIRS)).any() and (paired | coded | ~(values > 0)).all():
+        copies = [
+            np.where(paired, (values // 10 == a) + 1.0 * (values % 10 == a), np.nan)
+            for a in range(1, 5)
+        ]
+        return Dosages(split_by_allele(np.array(copies)), [])
     plain = np.where(coded, np.nan, values)
     low, high = np.fmin.reduce(plain, 0, initial=np.inf), np.fmax.reduce(plain, 0, initial=-np.inf)
     usual = max(2, np.ceil(np.median(high)))

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats import numbers
 from jaxge.files.formats.grid import Cell, Grid, as_cell
-from jaxge.files.formats.parts import find_parts
-from jaxge.files.layout.table import table_below
+from jaxge.files.formats.parts import all_parts, chosen_parts
+from jaxge.files.layout import Layout
+from jaxge.files.reader.cutting import cut_below
 from jaxge.files.related.matching import loose
-from jaxge.files.request import Request
 
 
 class Described(NamedTuple):
@@ -96,17 +96,21 @@ class Described(NamedTuple):
             i, j = divmod(k, len(self.columns))
             return f"{quoted(self.rows[i])} at {quoted(self.columns[j])}"
 
-        parsed = numbers.parse(self.cells.astype(object).ravel(), place, self.separator, Request())
-        if parsed.error:
+        cells = self.cells.astype(object).ravel()
+        try:
+            parsed = numbers.parse(cells, place, numbers.decimal_mark(cells, self.separator))
+            if parsed.error:
+                raise parsed.error
+        except TrialError as error:
             # The flags that it offers are for the trial's own file.
-            raise TrialError(str(parsed.error).partition(". Run it again")[0])
+            raise TrialError(error.cause) from None
         return parsed.values.reshape(self.cells.shape)
 
 
 def described(source: Any) -> Described:
     """From a file or a data frame whose first column, or index, holds the labels."""
     if not isinstance(source, pd.DataFrame):
-        parts = find_parts(source, Request())
+        parts = chosen_parts(all_parts(source, Layout()), None)
         if len(parts) > 1:
             raise TrialError(f"there are several tables, {listed(p.name for p in parts)}; keep one")
         if parts[0].frame is None:
@@ -125,8 +129,7 @@ def described(source: Any) -> Described:
 
 
 def _from_grid(grid: Grid) -> Described:
-    sizes = [len(row) - row.count("") for row in grid.rows]
-    filled = [k for k, size in enumerate(sizes) if size]
+    sizes, filled = grid.sizes, grid.filled(None)
     if not filled:
         raise TrialError("the file is empty")
     usual = statistics.median_high(sizes[k] for k in filled[:200])
@@ -140,7 +143,7 @@ def _from_grid(grid: Grid) -> Described:
         return k in starred or comment or (short and prose and usual > 1)
 
     top = next((k for k in filled if not is_preamble(k)), filled[0])
-    sheet = table_below(grid, sizes, [top], top + 1)
+    sheet = cut_below(grid, [top], top + 1)
     if len(sheet.header) < 2:
         raise TrialError("there is only one column; labels come first, and then their values")
     rows = [grid.label(cell) for cell in sheet.cells[:, 0]]

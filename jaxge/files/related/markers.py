@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxge.files import names
 from jaxge.files.errors import listed
 from jaxge.files.formats import numbers
-from jaxge.files.layout import names
 from jaxge.files.related.described import Described, described
 from jaxge.files.related.matching import loose, respellings
 from jaxge.files.related.vcf import is_vcf, read_vcf

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxge.files import names
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.formats import numbers
 from jaxge.files.formats.grid import spelling
-from jaxge.files.layout import names
 from jaxge.files.related.described import Described
 from jaxge.files.related.matching import loose, respellings
 
@@ -130,7 +130,7 @@ def _lines(table: Described, genotypes: Sequence[str]) -> tuple[list[list[str]],
     others = [j for j in range(len(head)) if j != own]
     crosses = [j for j in others if np.mean([bool(_CROSS.search(t)) for t in columns[j]]) > 0.3]
     crosses = [j for j in crosses if not all(re.fullmatch(r"[\d/ :]*", t) for t in columns[j])]
-    called = [j for j in crosses if names.mentions(head[j], names.ANCESTRY, ("parentage purdy",))]
+    called = [j for j in crosses if names.mentions(head[j], names.ANCESTRY)]
     if len(named) == 2:
         chosen = named
     elif called or (crosses and own == len(head) - 2):

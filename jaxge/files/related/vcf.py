@@ -1,11 +1,10 @@
 """The calls of a VCF file, as dosages."""
 
 import functools
-import gzip
-import zlib
 from collections.abc import Iterable
 
 import numpy as np
+import xopen
 from jaxtyping import Float
 
 from jaxge.files.errors import TrialError, counted
@@ -27,11 +26,12 @@ def read_vcf(path: str) -> tuple[Described, list[str]]:
     """The records that pass their filters, and warnings. Calls are scaled to the top ploidy."""
     if path.lower().endswith(".bcf"):
         raise TrialError("BCF is not read; `bcftools view -Oz` turns it into VCF")
-    opened = open if path.lower().endswith(".vcf") else gzip.open
     try:
-        with opened(path, "rt", encoding="utf-8-sig") as lines:  # type: ignore[operator]
+        with xopen.xopen(path, "rt", encoding="utf-8-sig", threads=0) as lines:
             return _read(lines)
-    except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
+    except TrialError:
+        raise
+    except Exception as error:  # each compression raises its own type
         reason = getattr(error, "strerror", None) or error
         raise TrialError(f"it cannot be read as VCF: {reason}") from None
 

@@ -1,1 +1,0 @@
-"""Whether what was read is data: summaries, copies, mixed units, and values wrongly pooled."""

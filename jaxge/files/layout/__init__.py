@@ -1,1 +1,0 @@
-"""From a grid to a table of genotypes by environments: its header, and its columns' roles."""

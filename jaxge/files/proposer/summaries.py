@@ -1,0 +1,146 @@
+"""Rows and columns that are statistics of the others: means, ranks, an LSD.
+
+One is left out only if its name says so, and its numbers or its place agree. Numbers alone bring a
+question. The functions speak of rows; the columns are screened by turning the table.
+"""
+
+import collections
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxge.files import names
+from jaxge.files.errors import TrialError, drop_or_keep, listed
+from jaxge.files.layout import Layout
+from jaxge.files.proposer.derived import WHOLE, is_rank, statistic_of
+from jaxge.files.reader.records import Records, unlabelled
+from jaxge.files.reader.roles import roles_of
+from jaxge.files.reader.table import Table
+
+# Summaries are printed last, so in a large table only so many rows are doubted for their numbers,
+# and by so many of their entries.
+_EDGE, _ENTRIES = 12, 60
+
+
+def without_unlabelled_summaries(table: Table, layout: Layout) -> Layout:
+    """Without the rows that lack a label, and have the name of a statistic elsewhere."""
+    roles = roles_of(table, layout)
+    rows = table.cells[unlabelled(table, roles)[1][:1000], : max([2, *roles.labels]) + 1]
+    found = [cell for cell in rows.ravel() if isinstance(cell, str) and names.is_summary(cell)]
+    return replace(layout, drop_rows=list(dict.fromkeys([*layout.drop_rows, *found])))
+
+
+def without_summaries(records: Records) -> Layout:
+    """The layout that leaves them out, or else a question."""
+    layout, roles, sheet = records.layout, records.roles, records.table
+    if printed := bool(layout.across):
+        table = records.parsed.values.reshape(-1, len(roles.values))
+        pieces = [tuple(map(sheet.parts[0].label, row)) for row in sheet.cells[:, roles.labels]]
+        flags = sheet.names(roles.values)
+        sides: Any = [(roles.heads[k] or (name,) for k, name in enumerate(flags)), pieces]
+    else:
+        table = records.means(records.parsed.values)
+        sides = records.environments.pieces, records.genotypes.pieces
+    # A mean of the environments may be called so in one piece of its label only.
+    across, down = (
+        [next(filter(names.is_summary, each), " ".join(each)) for each in side] for side in sides
+    )
+    usual = np.array([not names.is_summary(label) for label in down])
+    for labels, turned in ((across, True), (down, False)):
+        kind, called = ("columns", flags) if turned and printed else ("rows", labels)
+        kept = {a for a, b in zip(labels, called, strict=True) if {a, b} & layout.kept}
+        rows = table.T if turned else table
+        one_scale = turned == (layout.across == "genotype")
+        sure, doubts = _summaries(
+            rows if usual.all() else rows[:, usual], labels, kept, printed, one_scale
+        )
+        if suspects := list(dict.fromkeys(called[k] for k in doubts)):
+            raise TrialError(
+                f"{listed(suspects)} may be statistics rather than data, being "
+                f"{doubts[min(doubts)]}",
+                drop_or_keep(kind, suspects),
+            )
+        gone = dict.fromkeys([*getattr(layout, f"drop_{kind}"), *(called[k] for k in sure)])
+        layout = replace(layout, **{f"drop_{kind}": list(gone)})  # type: ignore[arg-type]
+        usual = np.isin(np.arange(len(labels)), sure, invert=True)
+    return layout
+
+
+def _summaries(
+    table: Float[np.ndarray, "rows entries"],
+    labels: list[str],
+    kept: set[str],
+    printed: bool,
+    one_scale: bool,
+) -> tuple[list[int], dict[int, str]]:
+    """The rows that are no data, and those in doubt with the reason.
+
+    `printed` says that the file shows this very table, so that summaries would come last, and
+    `one_scale` that rows of data are all of about one size, as genotypes are.
+    """
+    count, edge = len(labels), max(0, len(labels) - _EDGE)
+    shapes = [re.sub(r"\d+", "0", label) for label in labels]
+    alike, named = collections.Counter(shapes), np.array(list(map(names.summary_rank, labels)))
+    data = (named < 2) | np.array([label in kept for label in labels])
+    tried = {
+        *range(count if count <= WHOLE else 1),
+        *range(edge, count),
+        *np.flatnonzero(named)[-WHOLE:],
+    }
+    sure, doubts = list[int](), dict[int, str]()
+    for k in sorted(tried):
+        # G01 and G02 are numbered like several others, as no statistic is.
+        coded = "0" in shapes[k] and alike[shapes[k]] > 3 and named[k] < 2
+        if labels[k] in kept or (coded and (labels[k] != labels[-1] or not printed) and k < edge):
+            continue
+        data[k], late = False, printed and k >= max(edge, count / 2)
+        entries = np.flatnonzero(~np.isnan(table[k]))
+        row, rest = table[k, entries[:_ENTRIES]], table[:, entries[:_ENTRIES]][data]
+        present = ~np.isnan(rest).all(1)
+        rest, above = rest[present], present[: data[:k].sum()].sum()
+        match = statistic_of(row, rest, above, suspect=bool(named[k] or (late and not coded)))
+        if ((printed or not coded) and is_rank(table[k], table[np.flatnonzero(data)[:WHOLE]])) or (
+            late
+            and k == count - 1
+            and len(row) > 5
+            and (np.sort(row) == np.arange(len(row)) + 1).all()
+        ):
+            match = "ranks"
+        off_scale, central = (
+            _standing(row, rest[:above] if above > 4 else rest)
+            if named[k] or late
+            else (False, False)
+        )
+        follows = late and bool(sure) and count - sure[-1] <= _EDGE and not data[sure[-1] : k].any()
+        worded = named[k] and all(map(names.summary_rank, re.findall(r"[^\W\d_]+\d?", labels[k])))
+        if (
+            (named[k] and match)
+            or (named[k] > 1 and (off_scale or central or follows))
+            or (named[k] > 2 and printed and named[k:].all())
+            or (worded and not coded and (follows or (off_scale and one_scale)))
+        ):
+            sure.append(k)
+        elif match or named[k] > 2 or (named[k] > 1 and late and k == count - 1):
+            doubts[k] = match or "named like a summary"
+        elif one_scale and not coded and (follows or (off_scale and late and count > 5)):
+            doubts[k] = "after a summary" if follows else "off the scale of the rest"
+        else:
+            data[k] = True
+    # Only a row that no data follow is doubted for its scale alone.
+    return sure, {k: why for k, why in doubts.items() if "scale" not in why or not data[k:].any()}
+
+
+def _standing(row: np.ndarray, rest: np.ndarray) -> tuple[bool, bool]:
+    """Whether a row is off the scale of the rest, and whether it lies as near them as a mean."""
+    if len(rest) < 2 or not row.any():
+        return False, not len(row)
+    centre = np.nanmean(rest, 0)
+    far = np.nanmedian(np.abs(row - centre) / np.nanstd(rest, 0, ddof=1))
+    small = np.nanmedian(np.abs(row / centre)) < 0.25
+    scatter = np.nanstd(rest - centre - np.nanmean(rest - centre, 1, keepdims=True))
+    return far > 12 or (small and far > 2.5), np.nanmean((row - centre) ** 2) <= (
+        0.4 * scatter
+    ) ** 2

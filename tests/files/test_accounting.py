@@ -1,0 +1,157 @@
+"""A layout must account for every column, by the values."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxge
+from jaxge import TrialError
+from tests.files.following import hints, printed_flags, read, readings
+from tests.files.test_audit import NAMES, plots
+from tests.support import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxge.TrialWarning")
+FOLDER = FIXTURES / "inputs/designs"
+CLEAN = pd.read_csv(FIXTURES / "inputs/layouts/clean.csv", index_col=0)
+
+
+def cell_means(name, genotype, places, trait):
+    frame = pd.read_csv(FOLDER / name)
+    return frame.pivot_table(trait, genotype, places, sort=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "shape", "mean"),
+    [
+        ("lab_batch.csv", "", (30, 2), 84.7547),
+        ("id_after_years.csv", "", (20, 12), 67.8668),
+        ("neighbours.csv", "", (40, 2), 2.7878),
+        ("trait_y.csv", "--trait grain", (10, 4), 49.9175),
+    ],
+)
+def test_columns_that_mislead(name, typed, shape, mean):
+    (trial,) = readings((FOLDER / name).read_bytes(), typed)
+    assert trial.values.shape == shape
+    assert_allclose(np.nanmean(trial.values), mean, atol=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "cause", "shape"),
+    [
+        ("two_harvests.csv", "--trait yield", "'harvest_days' tells apart", (10, 8)),
+        ("two_harvests.csv", "--trait yield --environment location", "'harvest_days'", (10, 8)),
+        ("timestamps.csv", "", "'timestamp' tells apart", (12, 4)),
+        ("traits_side_by_side.csv", "", "several traits, 'GY', 'GPC'", (30, 4)),
+        ("twin_labels_dash.csv", "", "'G-10' and 'G10'", (30, 8)),
+    ],
+)
+def test_questions_whose_every_choice_works(name, typed, cause, shape):
+    data = (FOLDER / name).read_bytes()
+    with pytest.raises(TrialError, match=cause):
+        read(data, typed)
+    assert readings(data, typed)[0].values.shape == shape
+
+
+def test_a_second_trial_at_a_site_is_another_environment():
+    name = "two_trials_at_a_site.csv"
+    expected = cell_means(name, "genotype", ["location", "trial", "year"], "yield")
+    expected.columns = [" ".join(map(str, key)) for key in expected]
+    actual = jaxge.read_trial(FOLDER / name, block=False).to_frame()
+    assert_allclose(actual, expected.loc[actual.index, actual.columns])
+    assert actual.shape == expected.shape
+
+
+def test_unnamed_columns_that_fit_a_role_alike_are_all_offered():
+    text = (FOLDER / "lab_batch.csv").read_text().replace("FIELD", "Acker")
+    with pytest.raises(TrialError, match=r"(?s)environments in 'Acker'.*in 'assay_batch_number'"):
+        read(text)
+
+
+def test_twins_are_one_genotype_only_if_they_never_meet():
+    clean = jaxge.read_trial(FOLDER / "clean.csv").to_frame()
+    merged = jaxge.read_trial(FOLDER / "twin_labels_case.csv").to_frame().rename(str.upper)
+    assert_array_equal(merged.loc[clean.index, clean.columns], clean)
+    assert (
+        len(jaxge.read_trial(FOLDER / "twin_labels_case.csv", lookalikes="apart").genotypes) == 31
+    )
+    frame = plots(gen=["Rht", "rht", *NAMES], env=list("NSW"), rep=[1, 2])
+    assert len(read(frame.to_csv(index=False)).genotypes) == 42
+    # One replicate is spelled otherwise.
+    frame = frame[frame["gen"] != "rht"]
+    frame.loc[0, "gen"] = "RHT"
+    assert (read(frame.to_csv(index=False)).replicates == 2).all()
+
+
+@pytest.mark.parametrize("trait", ["score", "Quill"])
+def test_a_measured_column_divides_nothing(trait):
+    for seed in range(10):
+        frame = plots(gen=NAMES[:12], env=list("NSW"), rep=[1, 2]).drop(columns="rep")
+        frame[trait] = np.random.default_rng(seed).integers(1, 3 + seed, len(frame))
+        assert read(frame.to_csv(index=False), "--trait y").values.shape == (12, 3)
+
+
+@pytest.mark.parametrize("name", ["row spacing", "plant height", "index"])
+def test_a_treatment_is_not_taken_at_its_name(name):
+    frame = plots(gen=NAMES[:9], env=list("NSW"), rep=[1, 2], **{name: [17.5, 35]})
+    with pytest.raises(TrialError, match=f"'{name}' tells apart"):
+        read(frame.to_csv(index=False), "--trait y")
+
+
+def test_a_genotype_may_be_named_by_two_columns():
+    frame = plots(family=list("ABCD"), line=[1, 2, 3], site=list("NSW"), rep=[1, 2])
+    expected = frame.groupby(["family", "line", "site"], sort=False)["y"].mean().to_numpy()
+    trial = read(frame.to_csv(index=False))
+    assert trial.genotypes[:4] == ("A 1", "A 2", "A 3", "B 1")
+    assert_allclose(trial.values.ravel(), expected)
+    unnamed = frame.set_axis(["a", "b", *frame.columns[2:]], axis=1)
+    assert jaxge.read_trial(unnamed, genotype=["a", "b"]).genotypes == trial.genotypes
+    inoculated = frame.rename(columns={"family": "gen", "line": "strain"})
+    with pytest.raises(TrialError, match="'strain' tells apart"):
+        read(inoculated.to_csv(index=False))
+
+
+def test_statistics_below_a_row_of_means_bring_no_question():
+    figures = {
+        "Mean": CLEAN.mean().round(),
+        "Top 5": CLEAN.apply(lambda column: column.nlargest(5).mean()).round(),
+        "l.s.d. 5%": (CLEAN.std() * 1.3).round(),
+        "Reps": 3,
+    }
+    frame = pd.concat([CLEAN, pd.DataFrame(figures).T])
+    (trial,) = readings(frame.to_csv())
+    assert_array_equal(trial.to_frame(), CLEAN)
+    assert "--drop-row 'Top 5'" in printed_flags(frame.to_csv())
+
+
+def test_an_identifier_is_not_dropped_on_its_numbers_alone():
+    text = (FOLDER / "id_after_years.csv").read_text().replace(",id\n", ",Quill\n")
+    with pytest.raises(TrialError, match="'Quill' may be no environment") as refusal:
+        read(text)
+    assert read(text, hints(refusal.value)[0]).values.shape == (20, 12)
+
+
+def test_a_trait_that_names_the_overall_column_is_offered_a_way():
+    data = (FIXTURES / "inputs/more_layouts/overall-blup-column.csv").read_bytes()
+    with pytest.raises(TrialError, match="'yield_ha' names one column"):
+        read(data, "--trait yield_ha")
+    assert [(t.trait, t.values.shape) for t in readings(data, "--trait yield_ha")] == [
+        ("yield_ha", (16, 6))
+    ]
+
+
+def test_a_choice_that_does_not_work_is_not_offered():
+    text = plots(gen=NAMES, env=list("NSW")).assign(oil=7.5, ash="").to_csv(index=False)
+    with pytest.raises(TrialError, match="several traits") as refusal:
+        jaxge.read_trial(io.StringIO(text.replace("7.5", "1e200", 1)))
+    assert list(refusal.value.choices) == ["For 'y'"]
+
+
+def test_entries_numbered_afresh_are_no_genotypes():
+    frame = plots(entry=range(1, 21), site=list("NSWE"))
+    with pytest.raises(TrialError, match="'entry' numbers the entries"):
+        read(frame.to_csv(index=False))
+    frame["y"] += np.random.default_rng(1).normal(0, 8, 20).round(1).repeat(4)
+    assert read(frame.to_csv(index=False)).values.shape == (20, 4)
