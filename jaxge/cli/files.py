@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import os
+import stat
 import sys
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatch
@@ -129,8 +130,13 @@ def write_tables(
             page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing
         )
         # Without this mark Excel takes a file for Windows-1252. A pipe has no use for it.
-        marked = output is not None and str(output) != "-" and not data.isascii()
-        write(output, codecs.BOM_UTF8 * marked + data)
+        write(output, codecs.BOM_UTF8 * (_is_file(output) and not data.isascii()) + data)
+
+
+def _is_file(output: Path | None) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        return str(output or "-") != "-" or stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+    return False
 
 
 def write(output: Path | None, data: bytes | Iterable[bytes]) -> None:

@@ -21,10 +21,10 @@ GENOTYPE = word_set(
 # These name the genotype too, or number the entries of one trial, or a plot.
 LINE = word_set("line entry name name1 indiv individual genid genotypeid gid taxa taxon var cv")
 ENTRY = word_set("germplasmdbid entrynumber entryno entrynum entryid id code")
+PARENT = word_set("female male tester parent")
 # Sister lines share these.
-ANCESTRY = word_set(
-    "pedigree cross strain selection family fam progeny parentage purdy female male tester parent"
-)
+ANCESTRY = PARENT | word_set("pedigree cross strain selection family fam progeny parentage purdy")
+GENOTYPES = GENOTYPE, LINE, ANCESTRY
 ENVIRONMENT = word_set(
     "environment env envname environmentname ambiente amb environnement umwelt siteyear locyear"
 )
@@ -116,9 +116,9 @@ def is_one_of(header: str, *roles: frozenset[str]) -> bool:
 
 
 def mentions(header: str, *roles: frozenset[str]) -> bool:
-    """Whether any word of a header, longer than a letter, names one of these roles."""
+    """Whether a header, or any word of it longer than a letter, names one of these roles."""
     forms = {form for word in words(header) for form in (word, word.removesuffix("s")) if form[1:]}
-    return any((forms - {"name", "test"}) & role for role in roles)
+    return is_one_of(header, *roles) or any((forms - {"name", "test"}) & role for role in roles)
 
 
 def describes_design(header: str) -> bool:
@@ -224,7 +224,7 @@ def summary_rank(label: str) -> int:
     found = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", undotted)))
     joined = rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})|top\d\d?|all"
     if re.fullmatch(joined, key(label)) or (found & _SUMMARIES and found <= _OF_STATISTICS):
-        return 2 if key(label) in ("media", "medel", "rang", "sem", "dms") else 3
+        return 2 if re.fullmatch(r"media|medel|rang|sem|dms|top\d+|all", key(label)) else 3
     coded = re.search(r"\d\d", re.sub(r"0[.,]\d+", "", label))
     return int(bool(found & _SUMMARIES or ({*found, key(label)} & _STATISTICS and not coded)))
 

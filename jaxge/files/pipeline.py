@@ -1,5 +1,6 @@
 """Reading: propose layouts, test each, and read with the one that accounts for the file."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -53,9 +54,9 @@ class _Trying:
     def working(
         self, error: TrialError, chosen: dict[str, Any], depth: int
     ) -> Iterator[tuple[str, dict[str, Any]]]:
-        for k, (what, choice) in enumerate(error.choices.items()):
+        for what, choice in error.choices.items():
             # Every first answer is tried, however many runs the earlier ones took.
-            if depth < _DEPTH and (self.runs <= 0 or k > 2):
+            if depth < _DEPTH and self.runs <= 0:
                 return
             more, self.runs = _added(self.options, chosen, choice), self.runs - 1
             try:
@@ -63,7 +64,8 @@ class _Trying:
             except TrialError as further:
                 if depth > 1 and further.cause not in error.cause:
                     self.obstacle = self.obstacle or further.cause
-                    ways = list(self.working(further, more, depth - 1))[:3]
+                    most = 1 + 6 // len(error.choices)
+                    ways = itertools.islice(self.working(further, more, depth - 1), most)
                     yield from ((f"{what}, and {w[0].lower()}{w[1:]}", how) for w, how in ways)
             else:
                 if all(min(reading.table.values.shape) > 1 for reading in readings):
@@ -92,43 +94,49 @@ def _attempt(source: Source, options: Mapping[str, Any]) -> list[Reading]:
         for each in traits.by_trait(columns):
             own = columns.of(wanted_rows(whole, each) if each.trait_column else columns.table, each)
             readings.append(_finished(_only(whole, own), own))
+    # The one trait of a wide table may be given any name, but not two.
+    found = [each.records for each in readings if not each.records.layout.trait_column]
+    if len({tuple(records.roles.values) for records in found}) < len(found):
+        raise TrialError(f"--trait {listed(given.traits)} name the same values; give only one")
     return readings
 
 
 def _only(whole: Table, columns: Columns) -> Records:
     """The records of the one layout whose labels account for the rows, or else a question."""
     proposed = roles.proposals(columns)
+    # A column of genotypes is refuted by a finer one. Nothing refutes a column of environments.
+    if proposed[1:] and all(layout.environment == proposed[0].environment for layout in proposed):
+        standing = [layout for layout in proposed if not _is_refuted(whole, columns, layout)]
+        proposed = standing or proposed
     if len(proposed) == 1:
         return _accounted(_read(whole, columns, proposed[0]), columns)
-    # A column of genotypes is refuted by a finer one. Nothing refutes a column of environments.
-    if all(layout.environment == proposed[0].environment for layout in proposed):
-        standing = {}
-        for k, layout in enumerate(proposed):
-            records = _read(whole, columns, layout)
-            if not (pooling.has_finer_name(records, columns) or labels.rival(records, columns)):
-                standing[k] = records
-        if len(standing) == 1:
-            return _accounted(standing.popitem()[1], columns)
-        proposed = [proposed[k] for k in standing] or proposed
+    choices = {}
+    for layout in proposed:
+        places = {"environment": layout.environment} if layout.environment else {"layout": "wide"}
+        sides = listed(layout.genotype), listed(layout.environment) or "the header"
+        what = "For genotypes in {} and environments in {}".format(*sides)
+        choices[what] = {"genotype": layout.genotype, **places}
     raise TrialError(
         "the names of the columns do not settle which holds the genotypes and which the "
         "environments; say it with --genotype and --environment",
-        {
-            f"For genotypes in {listed(layout.genotype)} and environments in "
-            f"{listed(layout.environment) or 'the header'}": {"genotype": layout.genotype}
-            | ({"environment": layout.environment} if layout.environment else {"layout": "wide"})  # type: ignore[dict-item]
-            for layout in proposed
-        },
+        choices,
     )
+
+
+def _is_refuted(whole: Table, columns: Columns, layout: Layout) -> bool:
+    try:
+        records = _read(whole, columns, layout)
+    except TrialError:  # A further question does not refute it.
+        return False
+    return bool(pooling.has_finer_name(records, columns) or labels.rival(records, columns))
 
 
 def _read(whole: Table, columns: Columns, layout: Layout) -> Records:
     """Complete a layout, and read it without its summaries and with its plain twins as one."""
 
     def records_of(layout: Layout) -> Records:
-        return read_records(
-            wanted_rows(whole, layout) if layout.drop_rows else columns.table, layout
-        )
+        rows = wanted_rows(whole, layout) if layout.drop_rows else columns.table
+        return read_records(rows, layout)
 
     plain = traits.completed(columns, layout)
     records = records_of(summaries.without_unlabelled_summaries(columns.table, plain))

@@ -83,6 +83,13 @@ def test_a_real_process_with_a_pipe_and_an_unusable_cache(tmp_path):
     assert b"8 genotypes x 5 environments, 5 cells missing (12.5%)" in done.stderr
 
 
+def test_a_csv_file_tells_excel_that_it_is_utf_8(tmp_path):
+    shown = run("impute", CLEAN, "--method", "em-svd").stdout_bytes
+    run("impute", CLEAN, "--method", "em-svd", "-o", tmp_path / "done.csv")
+    assert shown.startswith("genotype,São João".encode())
+    assert (tmp_path / "done.csv").read_bytes() == b"\xef\xbb\xbf" + shown
+
+
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.xlsx"])
 @pytest.mark.parametrize("shape", ["wide", "long"])
 def test_output_reads_back_exactly(tmp_path, name, shape):

@@ -155,3 +155,29 @@ def test_entries_numbered_afresh_are_no_genotypes():
         read(frame.to_csv(index=False))
     frame["y"] += np.random.default_rng(1).normal(0, 8, 20).round(1).repeat(4)
     assert read(frame.to_csv(index=False)).values.shape == (20, 4)
+
+
+def test_a_heading_between_rows_is_not_pooled_over():
+    first, second = (plots(gen=NAMES[:8], env=list("NSW")) for _ in range(2))
+    second["y"] += 20
+    text = f"{first.to_csv(index=False)}Irrigated,,\n{second.to_csv(index=False, header=False)}"
+    with pytest.raises(TrialError, match="lines such as 'Irrigated' head sections"):
+        read(text)
+    (averaged,) = readings(text)
+    assert_allclose(averaged.values.ravel(), first["y"] + 10)
+
+
+def test_a_name_for_a_wide_tables_trait_selects_and_copies_nothing():
+    text = CLEAN.to_csv()
+    assert_array_equal(read(text, "--trait all").to_frame(), CLEAN)  # as in Valley
+    with pytest.raises(TrialError, match="name the same values"):
+        read(text, "--trait oil --trait protein")
+
+
+def test_a_table_that_is_repeated_under_its_numbers_is_not_averaged():
+    numbered = CLEAN.reset_index().rename_axis("No")
+    text = (
+        numbered.to_csv() + numbered.assign(**(CLEAN * 1.2).round().reset_index(drop=True)).to_csv()
+    )
+    with pytest.raises(TrialError, match="'Aster' appears again"):
+        read(text)

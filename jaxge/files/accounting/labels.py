@@ -37,16 +37,14 @@ def rival(records: Records, columns: Columns) -> TrialError | None:
         # A rival names the same entries within each environment, but joins them up otherwise.
         other = records.column(j, at)
         same = distinct(other, genotype, place) <= 1.05 * entries < 1.3 * distinct(other, place)
-        other_joins = distinct(other, genotype) > (1 if numbered else 1.1) * distinct(genotype)
-        if not (same and other_joins and distinct(other) <= 0.8 * entries):
+        joins = distinct(other, genotype) / distinct(genotype)
+        if not (same and joins > (1 if numbered else 1.1) and distinct(other) <= 0.8 * entries):
             continue
-        other_f = consistency(other, place, y)
-        named = names.mentions(columns.header[j], names.GENOTYPE, names.LINE, names.ANCESTRY)
-        suspect = (
-            numbered
-            and (named or not sure)
-            and distinct(other, genotype) > 1.1 * distinct(genotype)
+        other_f, named = (
+            consistency(other, place, y),
+            names.mentions(columns.header[j], *names.GENOTYPES),
         )
+        suspect = numbered and (named or not sure) and joins > 1.1
         if other_f > 2 * max(own_f, 1) or (suspect and not own_f > 2 * max(other_f, 1)):
             both = records.table.name(j), name
             return TrialError(
@@ -55,15 +53,12 @@ def rival(records: Records, columns: Columns) -> TrialError | None:
                 {f"If {quoted(each)} is the genotype": {"genotype": [each]} for each in both},
             )
     # Chance gives F = 1, with a variance of about 2 / df.
-    if (
-        not sure
-        and columns.counts_from_one(own)
-        and own_f < 1 + 3 * np.sqrt(2 / distinct(genotype))
-    ):
+    by_chance = own_f < 1 + 3 * np.sqrt(2 / distinct(genotype))
+    if by_chance and not sure and columns.counts_from_one(own):
         return TrialError(
             f"{quoted(name)} numbers the entries, and the values do not show that a number means "
             "the same genotype in every environment",
-            {"If it does": {"genotype": [name]}},
+            {"If a number always means the same genotype": {"genotype": [name]}},
         )
     return None
 
@@ -115,39 +110,31 @@ def check_labels(records: Records, columns: Columns, table: TrialTable) -> None:
                 f"every row has its own {role}, as with plot numbers; name the right column "
                 f"with --{role}"
             )
-    if given.genotype or given.across or given.layout == "wide":
-        return
-    n, p = means.shape
-    turned = layout.across == "genotype"
-    roles: dict[str, Any] = {"transpose": True} if turned else {"genotype": layout.genotype}
+    settled = given.genotype or given.across or given.layout == "wide"
+    named = any(names.mentions(name, *names.GENOTYPES) for name in layout.genotype)
+    if not (settled or named or names.like_genotypes(labels[:50]) > 0.5):
+        _check_guessed(records, pd.DataFrame(means))
+
+
+def _check_guessed(records: Records, frame: pd.DataFrame) -> None:
+    """Where nothing but the table's shape said which side holds the genotypes."""
+    layout, labels, (n, p) = records.layout, records.genotypes.labels, frame.shape
+    roles: dict[str, Any] = {"genotype": layout.genotype}
     other: dict[str, Any] = {"genotype": layout.environment, "environment": layout.genotype}
-    if layout.across:
-        other = (
-            {"genotype": layout.environment, "layout": "wide"} if turned else {"transpose": True}
+    if turned := layout.across == "genotype":
+        roles, other = {"transpose": True}, {"genotype": layout.environment, "layout": "wide"}
+        sizes = frame.abs().median(axis=1)
+        measured = n < 30 and sizes.max() > 12 * sizes.min() > 0
+    else:
+        other = {"transpose": True} if layout.across else other
+        numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+        low, high = frame.min(axis=None), frame.max(axis=None)
+        counted = numbers.is_monotonic_increasing or numbers.max() <= 1.5 * n
+        coded = all(names.describes_design(records.table.header[j]) for j in records.roles.genotype)
+        measured = numbers.between(2 * low - high, 2 * high - low).mean() > 0.9 and not (
+            counted or coded
         )
-    named = any(
-        names.mentions(t, names.GENOTYPE, names.LINE, names.ANCESTRY)
-        or names.is_one_of(t, names.GENOTYPE, names.LINE)
-        for t in layout.genotype
-    )
-    if named or not (layout.genotype or turned) or names.like_genotypes(labels[:50]) > 0.5:
-        return
-    frame = pd.DataFrame(means)
-    sizes, numbers = frame.abs().median(axis=1), pd.to_numeric(pd.Series(labels), errors="coerce")
-    low, high = np.nanmin(means), np.nanmax(means)
-    measured = (
-        not turned
-        and numbers.between(2 * low - high, 2 * high - low).mean() > 0.9
-        and not (numbers.is_monotonic_increasing or numbers.max() <= 1.5 * n)
-        and not names.describes_design(
-            columns.header[records.roles.genotype[0]].replace("column ", "c")
-        )
-    )
-    if (
-        measured
-        or names.named_as_traits(labels)
-        or (turned and n < 30 and sizes.max() > 12 * sizes.min() > 0)
-    ):
+    if measured or names.named_as_traits(labels):
         raise TrialError(
             f"the genotypes would be {listed(labels, 4)}, which look like measurements or traits, "
             "not like labels. The file needs a column of genotypes' names",
@@ -157,7 +144,11 @@ def check_labels(records: Records, columns: Columns, table: TrialTable) -> None:
         not layout.across and any(names.mentions(t, *names.PLACES) for t in layout.environment)
     )
     varied = 2 < n < p and frame.mean(axis=1).var() > 2 * frame.mean(axis=0).var()
-    if not placed and (p > max(20, 5 * n) or (varied and not turned)):
+    if (
+        not placed
+        and layout.genotype + layout.environment
+        and (p > max(20, 5 * n) or (varied and not turned))
+    ):
         raise TrialError(
             f"there would be {n} genotypes, such as {quoted(labels[0])}, and {p} environments, "
             f"such as {quoted(records.environments.labels[0])}",

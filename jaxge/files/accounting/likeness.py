@@ -42,10 +42,14 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
     frame = pd.DataFrame(means[:2000, tried], columns=[labels[j] for j in tried])
     placed = pd.Series(_placed(list(frame)), frame.columns, bool)
     named = any(names.mentions(name, *names.PLACES, names.AREA) for name in layout.environment)
-    if guessed := not (
-        given.across or given.layout == "wide" if in_header else named or given.environment
-    ):
+    told = (given.across or given.layout == "wide") if in_header else (named or given.environment)
+    if guessed := not told:
         way = {"across": "environment"} if in_header else {"environment": layout.environment}
+        if not in_header and len(labels) < 7 and columns.counts_from_one(roles.environment[0]):
+            raise TrialError(
+                f"{listed(layout.environment)} may count the replicates of a single environment",
+                {"If it numbers the environments": way},
+            )
         _check_one_trait(frame, placed, {"If they are all environments": way})
     odd = _odd(frame, placed) if guessed else {}
     found = list(odd) or (_functions(frame) if in_header or not placed.all() else [])
@@ -53,11 +57,8 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
         reason = "unlike the rest" if odd else "nearly a function of the others"
         units = {label: r for label, r in odd.items() if r > 5 or 0 < r < 0.2}
         ways = conversion(units) if units and not any(map(names.names_trait, found)) else {}
-        raise TrialError(
-            f"{listed(found)} may be no environment, being {reason}",
-            drop_or_keep("columns" if in_header else "rows", [flags[label] for label in found])
-            | ways,
-        )
+        ways = drop_or_keep("columns" if in_header else "rows", [flags[k] for k in found]) | ways
+        raise TrialError(f"{listed(found)} may be no environment, being {reason}", ways)
 
 
 def _check_one_trait(frame: pd.DataFrame, placed: pd.Series, as_they_are: dict[str, Any]) -> None:
@@ -83,7 +84,7 @@ def _check_one_trait(frame: pd.DataFrame, placed: pd.Series, as_they_are: dict[s
         pairs, same = related(*stem_of.index), np.equal.outer(*[stem_of.to_numpy()] * 2)
         apart = pairs.where(same).mean(axis=None) - pairs.mask(same).mean(axis=None) > 0.35
         # Before a bare year, a word is as likely to be a site.
-        lettered = any(re.search(r"[^\W\d_]", place) for place in places)
+        lettered = any(re.search(r"[^\W\d_]", place) for place in places if places[place] > 1)
         few = len(stems) <= _MOST_SERIES
         distinct = gap > (_DISTINCT if few else _APART) and (lettered or (apart and few))
         if distinct or (apart and lettered) or any(map(names.names_trait, stems)):

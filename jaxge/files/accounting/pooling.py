@@ -28,7 +28,11 @@ def check_pooling(records: Records, columns: Columns) -> None:
         # Any other may only follow from the finest, as a date of sowing does from a trial.
         dividing.sort(key=lambda j: (columns.is_dates(j), -pooled.cells_with(j)))
         raise pooled.question(dividing[0])
-    pooled.check_replication(told_apart=any(map(columns.is_plot, unused)))
+    pooled.check_sections()
+    counters = [j for j in unused if columns.is_plot(j) and columns.levels(j) <= _MOST_REPLICATES]
+    if not any(pooled.cells_with(j) > pooled.cell.max() + 1 for j in counters):
+        pooled.check_repeated_rows()
+    pooled.check_replication()
 
 
 def has_finer_name(records: Records, columns: Columns) -> bool:
@@ -46,9 +50,8 @@ class _Pooled:
 
     def __init__(self, records: Records, columns: Columns) -> None:
         self.records, self.columns, self.at = records, columns, records.valued
-        self.place, self.genotype = (
-            side.codes[self.at] for side in (records.environments, records.genotypes)
-        )
+        self.place = records.environments.codes[self.at]
+        self.genotype = records.genotypes.codes[self.at]
         self.cell, table = joint(records.cells[self.at]), records.table
         self.strata = [
             records.column(j, self.at)
@@ -110,7 +113,7 @@ class _Pooled:
     def is_finer_name(self, j: int) -> bool:
         """Whether it splits a genotype into the same ones in several environments."""
         columns, level = self.columns, self.level(j)
-        named = names.mentions(columns.header[j], names.GENOTYPE, names.LINE, names.ANCESTRY)
+        named = names.mentions(columns.header[j], *names.GENOTYPES)
         if not (named or j in columns.text) or columns.is_dates(j) or columns.filled(j) < 0.9:
             return False
         entries = distinct(self.genotype, level)
@@ -123,84 +126,83 @@ class _Pooled:
         )
 
     def question(self, j: int) -> TrialError:
+        """With the ways out that suit the column, the likeliest first."""
         table, layout, columns = self.records.table, self.records.layout, self.columns
-        name, labels = table.name(j), columns.labels(j)
-        wide = {"across": layout.across} if layout.across else {}
-        apart = {
-            f"To keep each {quoted(name)} apart": {
-                "environment": [*layout.environment, name],
-                **wide,
-            }
-        }
-        average = {f"To average over {quoted(name)}": {"replicate": [name]}}
-        only = {
-            f"To use only {quoted(label)}": {"where": {name: label}}
-            for label in labels[: 3 if len(labels) < 4 else 1]
-            if distinct(self.place, self.level(j)) > 1.5 * columns.levels(j)
-        }
-        both = {
-            f"If {quoted(name)} is part of the genotype": {"genotype": [*layout.genotype, name]}
-        }
-        instead = {f"If {quoted(name)} is the genotype": {"genotype": [name]}}
-        swapped: dict[str, Any] = {
-            f"If {quoted(name)} is the genotype": {
-                "genotype": [name],
-                "environment": [*layout.environment, *layout.genotype],
-            }
-        }
-        more = columns.levels(j) > len(self.records.genotypes.labels)
-        ways: list[dict[str, Any]] = [apart, average, only]
+        name, labels, level = table.name(j), table.codes(j)[1], self.level(j)
+        wide, it = {"across": layout.across} if layout.across else {}, quoted(name)
+        apart = f"To keep each {it} apart", {"environment": [*layout.environment, name], **wide}
+        average = f"To average over {it}", {"replicate": [name]}
+        both = f"If {it} is part of the genotype", {"genotype": [*layout.genotype, name]}
+        instead = f"If {it} is the genotype", {"genotype": [name]}
+        swapped = instead[0], {**instead[1], "environment": layout.environment + layout.genotype}
+        if timed := columns.is_dates(j) and distinct(level) < len(labels):
+            labels = list(dict.fromkeys(re.findall(names.DATE_PATTERN, " ".join(labels))))
+        only = [(f"To use only {quoted(label)}", {"where": {name: label}}) for label in labels[:3]]
+        everywhere = distinct(self.place, level) > 1.5 * distinct(level)
+        ways: list[Any] = [apart, average, *only * everywhere]
         if names.is_one_of(name, names.TRAIT_NAME):
-            ways = [only]
+            ways = only
         elif self.is_finer_name(j) and layout.genotype:
             ways = [instead, average]
-        elif columns.is_dates(j) and distinct(self.level(j)) < columns.levels(j):
-            days = list(dict.fromkeys(re.findall(names.DATE_PATTERN, " ".join(table.codes(j)[1]))))
-            ways = [{f"To use only {day}": {"where": {name: day}} for day in days[:3]}, average]
+        elif timed:
+            ways = [*only, average]
         elif columns.counts_from_one(j) and len(labels) <= _MOST_REPLICATES:
             ways = [average, apart]
-        elif (
-            layout.genotype
-            and j in columns.text
-            and only
-            and not names.is_one_of(name, *names.PLACES)
-        ):
-            ways = [swapped, apart, both, average] if more else [apart, average, both, only]
+        elif everywhere and j in columns.text and not names.mentions(name, *names.PLACES):
+            ways = (
+                [swapped, *ways[:2], both] if len(labels) > self.records.shape[0] else [*ways, both]
+            )
         return TrialError(
-            f"{quoted(name)} tells apart values that would be pooled in one cell: it has "
-            f"{listed(labels, 4)}",
-            {what: how for way in ways for what, how in way.items()},
+            f"{it} tells apart values that would be pooled in one cell: it has {listed(labels, 4)}",
+            dict(ways),
         )
 
-    def check_replication(self, told_apart: bool) -> None:
-        """Refuse to pool very many values, or a wide table's rows, unless that was asked for."""
-        records, given, layout = self.records, self.columns.given, self.records.layout
-        table, roles, usual = records.table, records.roles, np.median(np.bincount(self.cell))
-        if layout.across and not (told_apart or given.layout or given.replicate or roles.other):
-            rows = self.at // len(roles.values)
-            again = (
-                pd.Series(self.cell).duplicated() & ~pd.Series(joint(self.cell, rows)).duplicated()
+    def check_sections(self) -> None:
+        """A line of one cell, such as `Irrigated`, may head rows that differ from those above."""
+        whole, table = self.columns.table, self.records.table
+        skipped = np.flatnonzero(~np.isin(whole.lines, table.lines) & (len(table.parts) == 1))
+        headings = [k for k in skipped if (whole.cells[k] != "").sum() == 1]
+        lines = table.lines[self.at // len(self.records.roles.values)]
+        section = np.searchsorted(whole.lines[headings], lines)
+        pairs, agree, _ = division.agreement(section, self.unit, self.place)
+        if agree < 0.75 * pairs:
+            raise TrialError(
+                f"lines such as {listed(max(whole.cells[k], key=str) for k in headings)} head "
+                "sections whose values would be pooled; give that label a column of its own",
+                {"If the sections are replicates": {"drop_lines": whole.lines[headings].tolist()}},
             )
-            for row in rows[again][:1]:
-                label = " ".join(map(table.parts[0].label, table.cells[row, roles.labels]))
-                raise TrialError(
-                    f"{table.line(row)}: {quoted(label)} appears again, and no column tells its "
-                    "rows apart",
-                    {"To average repeated rows": {"layout": "wide", "across": layout.across}},
-                )
+
+    def check_repeated_rows(self) -> None:
+        """A wide table has one row for each label, unless it has a column of replicates."""
+        table, roles, given = self.records.table, self.records.roles, self.columns.given
+        if not self.records.layout.across or given.layout or roles.other:
+            return
+        rows = self.at // len(roles.values)
+        for row in rows[rows[np.unique(self.cell, return_index=True)[1]][self.cell] != rows][:1]:
+            label = " ".join(map(table.parts[0].label, table.cells[row, roles.labels]))
+            raise TrialError(
+                f"{table.line(row)}: {quoted(label)} appears again, and no column tells its rows "
+                "apart",
+                {
+                    "To average repeated rows": {
+                        "layout": "wide",
+                        "across": self.records.layout.across,
+                    }
+                },
+            )
+
+    def check_replication(self) -> None:
+        """Refuse to pool very many values, unless that was asked for."""
+        given, layout = self.columns.given, self.records.layout
+        usual = np.median(np.bincount(self.cell))
         named = any(names.is_one_of(name, names.GENOTYPE) for name in layout.genotype)
-        plots = np.median(np.bincount(self.cell[np.unique(self.unit, return_index=True)[1]]))
         asked = given.replicate or layout.across or (given.genotype and given.environment)
-        if not asked and (plots if layout.design.samples else usual) > (
-            _MOST_PLANTS if named else _MOST_REPLICATES
+        if usual > (_MOST_PLANTS if named else _MOST_REPLICATES) and not (
+            asked or layout.design.samples
         ):
+            roles = {"genotype": layout.genotype, "environment": layout.environment}
             raise TrialError(
                 f"{usual:.0f} values would be averaged for each {listed(layout.genotype)} in each "
                 f"{listed(layout.environment)}, which is more than trials have replicates",
-                {
-                    "If they are replicates": {
-                        "genotype": layout.genotype,
-                        "environment": layout.environment,
-                    }
-                },
+                {"If they are replicates": roles},
             )

@@ -90,7 +90,8 @@ class Columns:
 
     def filled(self, j: int) -> float:
         """The share of rows with something in it, which is low in a column of remarks."""
-        return float((self.table.cells[:, j] != "").mean())
+        cells = self.table.cells[:: 1 + self.rows // 5000, j]
+        return float(((cells != "") & ((cells != "NA") | (j in self.text))).mean())
 
     def is_whole(self, j: int) -> bool:
         """Whether it holds only whole numbers."""

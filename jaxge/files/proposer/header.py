@@ -56,11 +56,8 @@ class _Top:
             raise TrialError("no line has more than one field; name the separator with --separator")
         lower = itertools.zip_longest(*(grid.rows[k][:_SAMPLE] for k in self.below), fillvalue="")
         self.columns = [[c for c in column if not self.absent(c)] for column in lower]
-        self.numeric = [
-            j
-            for j, cells in enumerate(self.columns)
-            if 2 * sum(map(is_value, cells)) >= len(cells) > 0
-        ]
+        counts = [(sum(map(is_value, cells)), len(cells)) for cells in self.columns]
+        self.numeric = [j for j, (values, size) in enumerate(counts) if 2 * values >= size > 0]
 
     def absent(self, cell: Cell) -> bool:
         return is_missing(cell) or cell in self.given.missing
@@ -125,12 +122,7 @@ class _Top:
         for j, head in zip(numbers, rough(list(numbers.values())), strict=True):
             low, middle, high = np.nanquantile([*rough(self.columns[j]), np.nan], [0, 0.5, 1])
             near.append(abs(head - middle) <= 2.5 * (high - low) + 0.1 * abs(middle))
-        recurs = any(
-            c in self.columns[j]
-            for j, c in enumerate(row[: len(self.columns)])
-            if j not in self.numeric
-        )
-        unlike = row[0] == "" or not (recurs or np.mean(near or [0]) > 0.5)
+        unlike = row[0] == "" or not (self._shares_a_label(k) or np.mean(near or [0]) > 0.5)
         if self.given.header_rows or (unlike and not any(map(_has_decimals, row))):
             return k
         raise TrialError(
@@ -142,28 +134,22 @@ class _Top:
             },
         )
 
+    def _shares_a_label(self, k: int) -> bool:
+        labels = {*enumerate(self.grid.rows[k][:_SAMPLE])}
+        labels = {(j, cell) for j, cell in labels if cell != "" and j not in self.numeric}
+        return any(labels & {*enumerate(self.grid.rows[i][:_SAMPLE])} for i in self.rows if i > k)
+
     def continues(self, heading: list[int]) -> bool:
         """Whether the next row belongs to the header too, as one of years, units or remarks."""
         grid, rest = self.grid, self.rows[self.rows.index(heading[-1]) + 1 :]
-        if len(rest) < 3 or grid.rows[rest[0]] == grid.rows[heading[0]]:
-            return False
-        row, numbers = grid.rows[rest[0]], self.numbers(rest[0])
-        labels = [(j, c) for j, c in enumerate(row[: len(self.columns)]) if j not in self.numeric]
-        later = [grid.rows[k] for k in rest[1:]]
         # A row of data with a slip in its only value shares a label with those below.
-        if any(c != "" and each[j : j + 1] == (c,) for j, c in labels for each in later):
+        if len(rest) < 3 or self._shares_a_label(k := rest[0]):
             return False
-        if not numbers:
-            return bool(self.over_numbers(rest[0])) or (
-                row[0] == "" and self._tells([*heading, rest[0]], heading)
-            )
-        corner = grid.label(row[0])
-        unlabelled = not corner or grid.rows[heading[-1]][0] == "" or names.describes_design(corner)
-        return (
-            unlabelled
-            and self.heads(rest[0])
-            and (not corner or self._tells([*heading, rest[0]], heading))
-        )
+        corner, tells = grid.label(grid.rows[k][0]), self._tells([*heading, k], heading)
+        if not self.numbers(k):
+            return bool(self.over_numbers(k)) or (tells and not corner)
+        unlabelled = grid.rows[heading[-1]][0] == "" or names.describes_design(corner)
+        return self.heads(k) and (not corner or (unlabelled and tells))
 
     def stands_over(self, heading: list[int], surely: bool) -> bool:
         """Whether the row above spans the columns of values, as a title does not."""

@@ -18,15 +18,15 @@ _MOST = 6
 
 def with_merged_cells(table: Table, given: Layout) -> Layout:
     """Filled down, if labels stand only in the first row of their groups, and none is just lost."""
-    merged = []
-    for j in [j for j in label_columns(table, given) if j < 4]:
-        written = table.cells[:, j] != ""
+    merged = lost = False
+    for j in label_columns(table, given):
+        written, named = table.cells[:, j] != "", names.describes_design(table.header[j])
         alone = (written[1:] & written[:-1]).sum() < written.sum() / 2
         if alone and written[0] and 1 < written.sum() <= len(written) / 2:
-            merged.append(True)
-        elif 0.5 < written.mean() < 1:
-            merged.append(False)
-    return replace(given, fill_down=True) if merged and all(merged) else given
+            merged |= named or j < 2
+        else:
+            lost |= (named or j < 2) and 0 < written.mean() < 1
+    return replace(given, fill_down=True) if merged and not lost else given
 
 
 def proposals(columns: Columns) -> list[Layout]:
@@ -67,10 +67,15 @@ class _Search:
         label = self._row_label([j for tier in tiers for j in tier])
         if not (self.long or given.across or self.wide) and self._is_turned(label):
             return [([], self._keys())]
-        found, best = [], list[int]()
+        found, best = list[tuple[list[int], list[int]]](), list[int]()
         for tier in tiers:
+            least = max((columns.levels(*g) for g, _ in found), default=0) / 2
             pairs = [(g, e) for g in self._joined(tier) for e in self._environments(g)]
-            pairs = [(g, e) for g, e in pairs if columns.levels(*g, *e) > 1.1 * columns.levels(*g)]
+            pairs = [
+                (g, e)
+                for g, e in pairs
+                if least < columns.levels(*g) < columns.levels(*g, *e) / 1.1
+            ]
             found, best = [*pairs, *found], best or tier * bool(pairs or label in tier)
             # Numbers may be each trial's own, so names of weaker evidence are their rivals.
             if label in tier or any(j in columns.text for g, _ in found for j in g):
@@ -125,29 +130,26 @@ class _Search:
         if self.genotype:
             yield self.genotype
             return
-        text = [j for j in columns.text if not columns.is_plot(j) and not columns.is_dates(j)]
-        sure = self._named(names.GENOTYPE)
-        yield [j for j in sure if j in columns.text] or sure
+        if sure := self._named(names.GENOTYPE):
+            yield [j for j in sure if j in columns.text] or sure
+            return
+        yield []
+        text = [j for j in columns.text if not (columns.is_plot(j) or columns.is_dates(j))]
+        most = max((columns.levels(j) for j in {*text} - seen if columns.recurs(j)), default=0)
+        # In a variety trial the genotypes may be called treatments, but then they are not few.
+        seen |= {j for j in columns.named(names.TREATMENT) if 5 * columns.levels(j) <= most}
+        whole = [j for j in list(columns.numeric)[:6] if columns.is_whole(j) and columns.recurs(j)]
+        whole = [j for j in whole if not (columns.is_plot(j) or columns.is_years(j))]
         for tier in (
-            self._named(names.LINE)
-            + columns.mentioning(names.GENOTYPE, names.LINE, names.ANCESTRY),
+            self._named(names.LINE) + columns.mentioning(*names.GENOTYPES),
             [j for j in text if names.like_genotypes(columns.labels(j)[:20]) > 0.8],
             self._named(names.ENTRY),
             self._named(names.TREATMENT),
             text,
-            [j for j in list(columns.numeric)[:6] if self._numbers_entries(j)],
+            [j for j in whole if self._is_factor(j, self.places)],
         ):
-            yield (
-                fresh := [
-                    j for j in self._usable(tier) if j not in seen and columns.filled(j) > 0.7
-                ]
-            )
-            seen |= set(fresh)
-
-    def _numbers_entries(self, j: int) -> bool:
-        columns = self.columns
-        plain = columns.is_whole(j) and not (columns.is_plot(j) or columns.is_years(j))
-        return plain and columns.recurs(j) and self._is_factor(j, self.places)
+            yield [j for j in self._usable(tier) if j not in seen and columns.filled(j) > 0.7]
+            seen |= set(tier)
 
     def _joined(self, tier: list[int]) -> list[list[int]]:
         """The distinct ones among these, each with any column that completes its names."""
@@ -163,7 +165,8 @@ class _Search:
             for k in parts[:8]:
                 cells = columns.levels(j, k, *places)
                 splits = cells > 1.2 * max(columns.levels(j, *places), columns.levels(k, *places))
-                recurs = cells > 1.5 * columns.levels(j, k)
+                parents = all(names.mentions(columns.header[i], names.PARENT) for i in (j, k))
+                recurs = parents or cells > 1.5 * columns.levels(j, k)
                 joined = sorted([j, k]) if splits and recurs and k not in places else joined
             found.append(joined)
         return self._distinct(found)
@@ -187,14 +190,24 @@ class _Search:
             return [named]
         if columns.part and not self._is_shared(genotype):
             return []
-        crossed = [
-            [j]
+        plots = [*genotype, *columns.named(names.REPLICATE)]
+
+        others = [
+            j
             for j in self._usable([*columns.text, *list(columns.numeric)[:30]])
-            if j not in genotype and not columns.is_plot(j) and columns.filled(j) > 0.9
-            if columns.recurs(j) and columns.levels(j, *genotype) > 1.2 * columns.levels(*genotype)
-            if j in columns.text or columns.is_years(j) or self._is_factor(j, genotype)
-            if not (columns.is_dates(j) or names.mentions(columns.header[j], names.LINE))
+            if columns.recurs(j) and not (columns.is_plot(j) or columns.is_dates(j))
+            if columns.filled(j) > 0.9
+            and columns.levels(j, *genotype) > 1.2 * columns.levels(*genotype)
         ]
+        labels = [j for j in others if j in columns.text or columns.is_years(j)]
+        # One must be laid out by a design, or tell a genotype's rows apart. Any label is its rival.
+        sure = [
+            j
+            for j in labels
+            if columns.levels(*plots) < 0.85 * columns.rows <= columns.levels(j, *plots)
+        ]
+        sure += [j for j in others if self._is_factor(j, genotype)]
+        crossed = [[j] for j in dict.fromkeys([*sure, *labels]) if sure]
         if columns.part in crossed and all(columns.within(j, columns.part) for (j,) in crossed):
             return crossed[:1]
         return self._distinct(crossed) or [named] * (bool(named) and self.long)
@@ -209,35 +222,26 @@ class _Search:
         """The fewest of the named places that divide the rows as all of them do."""
         columns, found = self.columns, list[int]()
         treatments = [j for j in self._named(names.TREATMENT) if columns.filled(j) == 1]
-        outright = set(self.places) & set(columns.named(names.ENVIRONMENT))
+        outright = columns.named(names.ENVIRONMENT)
         for j in [j for j in (*self.places, *treatments) if j not in genotype]:
-            name = columns.header[j]
+            name, times = columns.header[j], columns.levels(j, *found) / columns.levels(*found)
             # A genotype has its own place of origin, and its own year of release.
-            own = (
-                columns.within(j, genotype)
-                and columns.levels(j) > 1
-                and columns.recurs(genotype[0])
-            )
-            if (found and columns.within(j, found)) or (own and names.key(name) != "year"):
+            own = times > 1 and columns.within(j, genotype) and columns.recurs(genotype[0])
+            if (found and times == 1) or (own and names.key(name) != "year"):
                 continue
             if j in treatments:
-                wanted = columns.levels(j, *found) <= 6 * columns.levels(*found)
+                found += [j] * (times <= 6)
             elif found and names.is_one_of(name, names.TRIAL, names.AREA):
                 nested = all(columns.within(k, [j]) for k in found)
-                divides = not columns.within(j, [*genotype, *found])
-                wanted = (nested or divides) and not outright and columns.filled(j) > 0.9
+                divides = nested or not columns.within(j, [*genotype, *found])
+                found += [j] * (divides and not outright and columns.filled(j) > 0.9)
             else:
                 # A few slips in a column of locations do not split a column of environments.
-                wanted = not (outright and found) or columns.levels(
-                    j, *found
-                ) > 1.2 * columns.levels(*found)
-            found += [j] * wanted
+                found += [j] * (not (outright and found) or times > 1.2)
         # A place that follows from a finer one adds nothing to its label.
         for j in list(found):
-            if columns.levels(j) > 1 < len(found) and columns.within(
-                j, [k for k in found if k != j]
-            ):
-                found.remove(j)
+            if (rest := [k for k in found if k != j]) and columns.levels(j) > 1:
+                found = rest if columns.within(j, rest) else found
         return sorted(found, key=lambda j: names.is_one_of(columns.header[j], names.YEAR))
 
     def _is_factor(self, j: int, others: list[int]) -> bool:
@@ -245,9 +249,7 @@ class _Search:
         columns, table = self.columns, self.columns.table
         codes = table.codes(j)[0]
         in_runs = int(np.count_nonzero(np.diff(codes))) < columns.levels(j) <= columns.rows / 3
-        return not names.names_trait(columns.header[j]) and (
-            in_runs or is_balanced(codes, table.joint(others), 0 * codes)
-        )
+        return in_runs or is_balanced(codes, table.joint(others), 0 * codes)
 
     def _cross(self, genotype: list[int], environment: list[int]) -> bool:
         columns = self.columns
@@ -261,11 +263,10 @@ class _Search:
         first = [j for j in columns.free[:1] if columns.is_whole(j) and j not in self.places]
         beside = [*columns.part, *columns.named(names.REPLICATE)]
         beside += columns.table.columns(columns.given.replicate)
-        found = sorted([*likeliest, *columns.free[:1]], key=lambda j: j not in columns.text)
-        found = [
-            j for j in found if j in (*likeliest, *first, *columns.text) and j not in self.taken
+        found = [*likeliest, *(j for j in columns.free[:1] if j in columns.text or j in first)]
+        labels = [
+            j for j in self._usable(found) if columns.levels(j, *beside) >= 0.85 * columns.rows
         ]
-        labels = [j for j in found if columns.levels(j, *beside) >= 0.85 * columns.rows]
         return labels[0] if labels and not self.long and len(columns.numeric) > 1 else None
 
     def _is_turned(self, label: int | None) -> bool:

@@ -85,16 +85,12 @@ def _summaries(
     shapes = [re.sub(r"\d+", "0", label) for label in labels]
     alike, named = collections.Counter(shapes), np.array(list(map(names.summary_rank, labels)))
     data = (named < 2) | np.array([label in kept for label in labels])
-    tried = {
-        *range(count if count <= WHOLE else 1),
-        *range(edge, count),
-        *np.flatnonzero(named)[-WHOLE:],
-    }
+    tried = {*range(count if count <= WHOLE else 1), *np.flatnonzero(named)[-WHOLE:]}
     sure, doubts = list[int](), dict[int, str]()
-    for k in sorted(tried):
+    for k in sorted(tried | set(range(edge, count))):
         # G01 and G02 are numbered like several others, as no statistic is.
         coded = "0" in shapes[k] and alike[shapes[k]] > 3 and named[k] < 2
-        if labels[k] in kept or (coded and (labels[k] != labels[-1] or not printed) and k < edge):
+        if labels[k] in kept or (coded and k < edge and not printed):
             continue
         data[k], late = False, printed and k >= max(edge, count / 2)
         entries = np.flatnonzero(~np.isnan(table[k]))
@@ -102,24 +98,18 @@ def _summaries(
         present = ~np.isnan(rest).all(1)
         rest, above = rest[present], present[: data[:k].sum()].sum()
         match = statistic_of(row, rest, above, suspect=bool(named[k] or (late and not coded)))
-        if ((printed or not coded) and is_rank(table[k], table[np.flatnonzero(data)[:WHOLE]])) or (
-            late
-            and k == count - 1
-            and len(row) > 5
-            and (np.sort(row) == np.arange(len(row)) + 1).all()
-        ):
+        ordered = k == count - 1 and len(row) > 5 and sorted(row) == list(range(1, len(row) + 1))
+        others = table[np.flatnonzero(data)[:WHOLE]]
+        if (printed and ordered) or ((printed or not coded) and is_rank(table[k], others)):
             match = "ranks"
-        off_scale, central = (
-            _standing(row, rest[:above] if above > 4 else rest)
-            if named[k] or late
-            else (False, False)
-        )
+        near = (rest[:above] if above > 4 else rest)[-200:]
+        off_scale, central = _standing(row, near) if named[k] or late else (False, False)
         follows = late and bool(sure) and count - sure[-1] <= _EDGE and not data[sure[-1] : k].any()
         worded = named[k] and all(map(names.summary_rank, re.findall(r"[^\W\d_]+\d?", labels[k])))
         if (
             (named[k] and match)
-            or (named[k] > 1 and (off_scale or central or follows))
-            or (named[k] > 2 and printed and named[k:].all())
+            or (named[k] > 1 and (off_scale or follows or (central and (printed or named[k] > 2))))
+            or (named[k] > 1 and printed and named[k:].all() and named[k:].max() > 2)
             or (worded and not coded and (follows or (off_scale and one_scale)))
         ):
             sure.append(k)
@@ -141,6 +131,5 @@ def _standing(row: np.ndarray, rest: np.ndarray) -> tuple[bool, bool]:
     far = np.nanmedian(np.abs(row - centre) / np.nanstd(rest, 0, ddof=1))
     small = np.nanmedian(np.abs(row / centre)) < 0.25
     scatter = np.nanstd(rest - centre - np.nanmean(rest - centre, 1, keepdims=True))
-    return far > 12 or (small and far > 2.5), np.nanmean((row - centre) ** 2) <= (
-        0.4 * scatter
-    ) ** 2
+    central = len(row) > 3 and np.sqrt(np.nanmean((row - centre) ** 2)) <= 0.4 * scatter
+    return far > 12 or (small and far > 2.5), central

@@ -68,8 +68,7 @@ def completed(columns: Columns, layout: Layout) -> Layout:
         sample = table.cells[rows[:: 1 + len(rows) * len(values) // 200_000]][:, values]
         marks.append(layout.decimal or decimal_mark(sample.ravel(), part.separator))
     layout = replace(layout, decimal=marks[0] if len(set(marks)) == 1 else tuple(marks))  # type: ignore[arg-type]
-    rest = [j for j in rest if j not in set(values)] if len(values) < len(rest) else []
-    return _with_design(columns, layout, rest, values)
+    return _with_design(columns, layout, sorted(set(rest) - set(values)), values)
 
 
 def _several(traits: list[str]) -> TrialError:
@@ -114,10 +113,10 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
         name = layout.value_column or layout.trait
         j = columns.asked[0] if len(columns.asked) == 1 else table.column(name, "--trait")
         trait = layout.trait if layout.value_column else columns.header[j] or name
-        return replace(
-            layout, traits=[trait], value_column=table.name(j) if table.name(j) != trait else None
-        )
-    measured = [j for j in rest if j in columns.numeric and not _is_design(columns, j, layout)]
+        own = None if table.name(j) == trait else table.name(j)
+        return replace(layout, traits=[trait], value_column=own)
+    measured = [j for j in rest if names.has_ontology_code(columns.header[j])] or rest
+    measured = [j for j in measured if j in columns.numeric and not _is_design(columns, j, layout)]
     series = collections.defaultdict(list)
     for j in [j for j in rest if j not in columns.text and columns.given.layout != "long"]:
         if dated := _DATED.fullmatch(name := columns.header[j]):
@@ -135,12 +134,9 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
         if j not in in_series and not (in_series and names.summary_rank(columns.header[j])):
             offered[table.name(j)] = replace(layout, traits=[table.name(j)])
     if layout.trait_column and len(offered) != 1:
+        choices = {f"If they are in {quoted(n)}": {"value_column": n} for n in list(offered)[:4]}
         raise TrialError(
-            f"the values of {quoted(layout.trait)} may be in {listed(offered)}",
-            {
-                f"If they are in {quoted(name)}": {"value_column": name}
-                for name in list(offered)[:4]
-            },
+            f"the values of {quoted(layout.trait)} may be in {listed(offered)}", choices
         )
     if layout.traits and not layout.trait_column and (meant := _meant(layout.trait, list(offered))):
         return offered[meant]
@@ -157,9 +153,7 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
         raise _several(list(offered))
     keys = layout.environment + layout.genotype
     ways: dict[str, dict[str, Any]] = {
-        f"If they are environments, split by {listed(layout.environment)}": {
-            "across": "environment"
-        },
+        "If they are environments": {"across": "environment"},
         "If they are replicates": {"across": "replicate"},
         "If they are genotypes": {"transpose": True, "environment": keys},
     }
@@ -179,10 +173,9 @@ def _size(columns: Columns, j: int) -> float:
 def _is_design(columns: Columns, j: int, layout: Layout) -> bool:
     """Whether the numbers in a long table's column are codes, to judge by them or its name."""
     name, table = columns.header[j], columns.table
-    coded = not names.has_ontology_code(name) and any(map(names.has_ontology_code, columns.header))
     if name in layout.kept or len(columns.numeric) < 2 or names.names_trait(name):
         return False
-    if coded or names.describes_design(name) or names.of_standard_error(name) is not None:
+    if names.describes_design(name) or names.of_standard_error(name) is not None:
         return True
     if not columns.is_whole(j) or re.search(r"\d", name):
         return False
@@ -197,6 +190,7 @@ def _wide(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
     """Every column holds values but those of text, and those that are named and made like codes."""
     table = columns.table
     numeric = [j for j in rest if j in columns.numeric]
+    first = min(table.columns((*layout.genotype, *layout.environment)), default=0)
     usual = np.median([_size(columns, j) for j in numeric[-20:]] or [0])
     codes = (names.COUNTER, names.ENTRY, names.LINE, names.GENOTYPE, names.YEAR, names.PLOT)
 
@@ -208,30 +202,30 @@ def _wide(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
             return bool(name) and not re.search("note|comment|remark", names.key(name))
         if share < 0.5:  # a site with many slips, or names of which some are numbers
             return j > min(numeric, default=j) and not names.describes_design(name)
-        if names.is_one_of(name, names.REPLICATE) or (j == numeric[0] and columns.counts_rows(j)):
-            return not columns.is_whole(j) or names.like_places([name]) > 0
-        apart = not usual / 2 < _size(columns, j) < 2 * usual or columns.counts_from_one(j)
-        return not (name[1:] and names.is_one_of(name, *codes) and columns.is_whole(j) and apart)
+        if names.is_one_of(name, names.REPLICATE) or (
+            (not name or j < first) and columns.counts_rows(j)
+        ):
+            return not columns.is_whole(j)
+        if not (name[1:] and names.is_one_of(name, *codes) and columns.is_whole(j)):
+            return True
+        return usual / 2 < _size(columns, j) < 2 * usual and not columns.counts_from_one(j)
 
     values = list(filter(holds_values, rest))
     asked = columns.asked
     under = under_trait(table, values, layout.trait) if layout.traits else {}
     if len(values) < 2 or layout.layout == "long" or layout.value_column or (asked and not under):
         what = f"--trait {quoted(layout.trait)} names one column, so " * bool(asked)
+        way = {"drop_columns": table.names(asked)}
         raise TrialError(
             f"{what}the table has only one environment, or none that could be found. jaxge needs "
             "at least two: give their files together, or name the columns with --genotype and "
             f"--environment. They are {listed(columns.header, 30)}",
-            {
-                f"If the other columns are environments, and {quoted(name)} sums them up": {
-                    "drop_columns": [name]
-                }
-                for name in table.names(asked)
-            },
+            {"If it sums up the other columns, which are environments": way} if asked else {},
         )
     if layout.traits and not (under or layout.trait_column) and layout.trait[3:]:
-        rows = table.codes(table.columns([*layout.genotype, *layout.environment, "column 1"])[0])[1]
-        if found := [label for label in rows if layout.trait.casefold() in label.casefold()]:
+        rows = table.codes(first)[1]
+        found = [label for label in rows if layout.trait.casefold() in label.casefold()]
+        if 0 < len(found) < len(rows):
             raise TrialError(
                 f"--trait {quoted(layout.trait)} is part of the rows {listed(found)}, so the rows "
                 "seem to mix traits; keep only that trait's, and say what they are"
@@ -257,12 +251,8 @@ def _across_of(heads: list[str]) -> str:
         return "environment"
     if all(split) and len(stems) > 1:
         return "replicate"
-    if all(split) or (
-        len(stems) > 1
-        and not any(map(names.is_year, stems))
-        and len(counts) < 7
-        and len(set(stems.values())) == 1
-    ):
+    even = len(stems) > 1 and len(counts) < 7 and len(set(stems.values())) == 1
+    if all(split) or (even and not any(map(names.is_year, stems))):
         raise TrialError(
             f"the columns {listed(heads)} may count the replicates of "
             f"{'each environment' if len(stems) > 1 else 'a single environment'}",

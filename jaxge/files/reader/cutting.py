@@ -66,7 +66,8 @@ def header_levels(grid: Grid, rows: list[int], width: int) -> list[tuple[str, ..
     kept = texts[:1]
     for row in texts[1:]:
         before, after = (set(zip(*each, strict=True)) for each in (kept, [*kept, row]))
-        unnamed = any(text and not any(above[j] for above in kept) for j, text in enumerate(row))
+        blank = [text for j, text in enumerate(row) if text and not any(each[j] for each in kept)]
+        unnamed = blank and (blank != row[:1] or names.describes_design(row[0]))
         if len(after) > len(before) or unnamed or sum(map(names.is_year, row)) > 1:
             kept.append(row)
     levels = list(zip(*kept, strict=True))

@@ -182,7 +182,7 @@ def twins(records: Records, turned: bool) -> list[list[int]]:
     frame = frame.assign(key=keys.to_numpy()[frame["own"]])[alike.to_numpy()[frame["own"]]]
     cells = frame.groupby(["key", "other"]).agg({"own": "size", "count": "sum", "usual": "max"})
     meet = ((cells["own"] > 1) & (cells["count"] > cells["usual"])).groupby("key").any()
-    totals = frame[~frame["key"].map(meet)].groupby(["key", "own"])["count"].sum()
+    totals = frame[frame["key"].isin(meet.index[~meet])].groupby(["key", "own"])["count"].sum()
     groups = collections.defaultdict(list)
     for key, own in totals.sort_values(ascending=False, kind="stable").index:
         groups[key].append(own)
@@ -218,13 +218,8 @@ def check_header(records: Records) -> None:
     counts = collections.Counter(spelling(" ".join(head)) for head in roles.heads)
     if twice := [label for label, count in counts.items() if count > 1]:
         raise TrialError(
-            f"the header has {listed(twice)} more than once",
-            {
-                "If columns of one name are replicates": {"across": "replicate"},
-                "If the next line belongs to the header": {
-                    "header_rows": (records.layout.header_rows or 1) + 1
-                },
-            },
+            f"the header has {listed(twice)} more than once; --header-rows sets its height",
+            {"If columns of one name are replicates": {"across": "replicate"}},
         )
 
 

@@ -87,7 +87,8 @@ def roles_of(table: Table, layout: Layout) -> Roles:
 def under_trait(table: Table, columns: list[int], trait: str) -> dict[int, tuple[str, ...]]:
     """The columns whose header has this name, with the rest of it; none unless others lack it."""
     # A whole row of the header comes first, and then a whole word, or Fe would take FeBio too.
-    for form in ("^{}$", r"(?<![^\W\d_]){}(?![^\W\d_])", "{}"):
+    glued = r"^{0}(?-i:(?![a-z]))|(?-i:(?=[A-Z])){0}$"
+    for form in ("^{}$", r"(?<![^\W\d_]){}(?![^\W\d_])", glued):
         pattern = re.compile(form.format(re.escape(trait)), re.IGNORECASE)
         found = [j for j in columns if any(map(pattern.search, table.levels[j]))]
         if len(found) > 1:
