@@ -16,7 +16,8 @@ def word_set(text: str) -> frozenset[str]:
 GENOTYPE = word_set(
     "genotype gen geno genname genotypename germplasmname germplasm genotipo genotyp cultivar g "
     "variety varietyname hybrid clone accession accessionname entryname linename designation "
-    "variedad variedade variete varieta sorte hibrido linhagem"
+    "variedad variedade variete varieta sorte hibrido linhagem ras sort odmiana lajike cesit "
+    "сорт 品种"
 )
 # These name the genotype too, or number the entries of one trial, or a plot.
 LINE = word_set("line entry name name1 indiv individual genid genotypeid gid taxa taxon var cv")
@@ -30,10 +31,12 @@ ENVIRONMENT = word_set(
 )
 LOCATION = word_set(
     "location loc site locationname locname locdesc sitename local localidad localidade lieu ort "
-    "standort e place lugar locality localite localita station"
+    "standort e place lugar locality localite localita station locatie plats lokalizacja 地点"
 )
 AREA = word_set("field farm county town city village state country region campo")
-YEAR = word_set("year yr season studyyear ano anio annee jahr safra cycle")
+YEAR = word_set(
+    "year yr season studyyear ano anio annee jahr safra cycle anno jaar rok vuosi год 年份"
+)
 TRIAL = word_set(
     "trial trialname study studyname studydbid experiment experimentname expt ensaio ensayo essai "
     "test nursery"
@@ -45,7 +48,7 @@ TRAIT_NAME = word_set("trait traitname traitid variable observationvariablename 
 TRAIT_VALUE = word_set("value values predictedvalue valor wert valeur y pheno phenotype")
 REPLICATE = word_set(
     "rep reps replicate replication repno block blk bloco bloque bloc blocknumber subblock iblock "
-    "repeticao repeticion repetition wiederholung wdh"
+    "repeticao repeticion repetition wiederholung wdh replica ripetizione herhaling 重复"
 )
 FIELD = word_set("row col column range rownumber colnumber")
 PLOT = word_set("plot plotno plotnumber plotid parcela parcelle parzelle")
@@ -57,7 +60,7 @@ _TRAITS = word_set(
     "yield yld height ht protein prot moisture oil weight wt lodging maturity flowering heading "
     "days anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe "
     "feuchte rendimiento rendimento rendement produtividade altura hauteur proteina proteine "
-    "humedad umidade humidite peso poids dias jours"
+    "humedad umidade humidite peso poids dias jours eiweiss tw twt dtf dth dtm gpc ph mg date"
 )
 _UNITS = word_set("kg cm mm bu lb dt ha pct ppm")
 # Words that make a label a summary; that may do so; and that may stand beside them in such a label.
@@ -78,7 +81,7 @@ _FILLERS = word_set(
 _OF_STATISTICS = _SUMMARIES | _STATISTICS | _FILLERS
 _STATISTIC = re.compile(
     "|".join(word if len(word) > 2 else rf"\b{word}\b" for word in _SUMMARIES | _STATISTICS)
-    + r"|\b\w\.\w\b|^top|^all$",
+    + r"|\b\w\.\w\b|^top|^all$|^\d\W?y",
     re.IGNORECASE,
 )
 YEAR_PATTERN = r"(?:18|19|20)\d\d(?:[/-](?:18|19|20)?\d\d)?"
@@ -103,7 +106,7 @@ def words(text: str) -> list[str]:
 @functools.lru_cache(2**15)
 def bare(label: str) -> str:
     """The same for labels that differ only in case, accents, punctuation or leading zeros."""
-    plain = unicodedata.normalize("NFKD", label).casefold()
+    plain = re.sub(r"\((check|ck|c)\)$", "", unicodedata.normalize("NFKD", label).casefold())
     # Numbers stay apart, so that 1-12 is not 11-2.
     return re.sub(r"[^\w+#]|_", "", re.sub(r"0*(\d+)", r"\1#", plain))
 
@@ -197,10 +200,23 @@ def has_ontology_code(header: str) -> bool:
     return re.search(r"\|[A-Z]\w*:\d+$", header) is not None
 
 
+def describes_a_site(label: str) -> bool:
+    """Whether a label such as `Soil pH` or `Previous year` says what a row of figures is."""
+    places = ENVIRONMENT, LOCATION - {"local"}, YEAR
+    return (
+        len(words(label)) > 1 and not re.search(r"\d", label) and mentions(label, _TRAITS, *places)
+    )
+
+
+def trait_words(label: str) -> frozenset[str]:
+    """Those of its words that name a trait or a unit."""
+    return frozenset({*words(label), *"%" * ("%" in label)} & {*_TRAITS, *_UNITS, "%"})
+
+
 def named_as_traits(labels: list[str]) -> bool:
     """Whether at least half of the labels name a trait or a unit, and not all the same one."""
-    found = [{*words(t), *"%" * ("%" in t)} & {*_TRAITS, *_UNITS, "%"} for t in labels[:100]]
-    named = [frozenset(each) for each in found if each]
+    found = list(map(trait_words, labels[:100]))
+    named = list(filter(None, found))
     return (
         len(named) >= len(found) / 2
         and len(set(named)) > 1
@@ -222,7 +238,7 @@ def summary_rank(label: str) -> int:
     levels = r"\b(0?[.,]\d\d?|0?[15]|10)\b|(?<=[a-z])0?0?[15]$|\b\d\d?\W*(?=[a-z])"
     undotted = re.sub(r"\b([^\W\d])\.(?=[^\W\d]\b)", r"\1", label)
     found = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", undotted)))
-    joined = rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})|top\d\d?|all"
+    joined = rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})|top\d\d?|all|\d(year|yr)s?"
     if re.fullmatch(joined, key(label)) or (found & _SUMMARIES and found <= _OF_STATISTICS):
         return 2 if re.fullmatch(r"media|medel|rang|sem|dms|top\d+|all", key(label)) else 3
     coded = re.search(r"\d\d", re.sub(r"0[.,]\d+", "", label))

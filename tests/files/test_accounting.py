@@ -161,9 +161,10 @@ def test_a_heading_between_rows_is_not_pooled_over():
     first, second = (plots(gen=NAMES[:8], env=list("NSW")) for _ in range(2))
     second["y"] += 20
     text = f"{first.to_csv(index=False)}Irrigated,,\n{second.to_csv(index=False, header=False)}"
-    with pytest.raises(TrialError, match="lines such as 'Irrigated' head sections"):
+    with pytest.raises(TrialError, match="'section' tells apart"):
         read(text)
-    (averaged,) = readings(text)
+    apart, averaged, *_ = readings(text)
+    assert_allclose(apart.to_frame()["N Irrigated"], second["y"][::3])
     assert_allclose(averaged.values.ravel(), first["y"] + 10)
 
 
@@ -181,3 +182,64 @@ def test_a_table_that_is_repeated_under_its_numbers_is_not_averaged():
     )
     with pytest.raises(TrialError, match="'Aster' appears again"):
         read(text)
+
+
+def test_a_slip_in_the_first_row_is_no_line_of_the_header():
+    paths = [io.StringIO(CLEAN[place].rename("yield").to_csv()) for place in CLEAN]
+    paths[0] = io.StringIO(paths[0].read().replace("4130.0", "about 4130"))
+    with pytest.raises(TrialError, match="'about 4130' is not a number"):
+        jaxge.read_trial(paths)
+
+
+def test_sheets_may_differ_in_the_order_and_number_of_their_columns():
+    data = io.BytesIO()
+    with pd.ExcelWriter(data) as book:
+        for k, place in enumerate(CLEAN):
+            frame = CLEAN[place].rename("yield").reset_index()
+            frame = frame.assign(note="seen") if k == 2 else frame.iloc[:, :: 1 if k else -1]
+            frame.to_excel(book, sheet_name=place, index=False)
+    assert_array_equal(read(data.getvalue()).to_frame(), CLEAN)
+
+
+@pytest.mark.parametrize(
+    "levels", [["None", "Full"], ["-", "+"], ["", "Full"], ["Full", ""], ["", 120]]
+)
+def test_a_control_may_be_blank_or_look_missing(levels):
+    frame = plots(gen=NAMES[:9], env=list("NSW"), rep=[1, 2], spray=levels)
+    with pytest.raises(TrialError, match="'spray' tells apart") as refusal:
+        read(frame.to_csv(index=False), "--trait y")
+    apart = read(frame.to_csv(index=False), f"--trait y {hints(refusal.value)[0]}")
+    assert_allclose(apart.values.ravel(), frame["y"].to_numpy().reshape(27, 2, 2).mean(1).ravel())
+
+
+def test_a_total_among_the_replicates_is_left_out():
+    frame = plots(gen=NAMES[:9], env=list("NSW"), rep=[1, 2, 3])
+    cells = frame.groupby(["gen", "env"], sort=False, as_index=False)["y"]
+    both = pd.concat([frame, cells.sum().assign(rep="Total")])
+    assert_allclose(read(both.to_csv(index=False)).values.ravel(), cells.mean()["y"])
+
+
+@pytest.mark.parametrize("column", ["harvested", "barcode"])
+def test_years_that_only_a_date_or_a_code_shows_are_not_pooled(column):
+    frame = plots(gen=NAMES[:9], env=list("NSW"), year=[2021, 2022], rep=[1, 2])
+    days = np.random.default_rng(0).integers(10, 29, len(frame))
+    forms = {"harvested": "{}-07-{}", "barcode": "P{}x{}n{}"}
+    frame[column] = list(map(forms[column].format, frame.pop("year"), days, frame.index))
+    with pytest.raises(TrialError, match=f"'{column}'"):
+        read(frame.to_csv(index=False))
+
+
+def test_lists_side_by_side_must_line_up():
+    lists = [CLEAN[place].sort_values().reset_index() for place in CLEAN]
+    with pytest.raises(TrialError, match="lists the genotypes again in another order"):
+        read(pd.concat(lists, axis=1).to_csv(index=False))
+
+
+@pytest.mark.parametrize(("name", "unit"), [("Test wt", ""), ("Quill", "lb/bu")])
+def test_a_second_trait_of_the_same_size_is_known_by_its_name_or_unit(name, unit):
+    frame = CLEAN.assign(**{name: np.random.default_rng(0).normal(4000, 200, 10).round()})
+    header, rows = frame.to_csv().split("\n", 1)
+    text = f"{header}\n{',bu/ac' * 6},{unit}\n{rows}"
+    with pytest.raises(TrialError, match=f"'{name}' may be no environment"):
+        read(text)
+    assert_array_equal(readings(text)[0].to_frame(), CLEAN)

@@ -110,6 +110,16 @@ def check_labels(records: Records, columns: Columns, table: TrialTable) -> None:
                 f"every row has its own {role}, as with plot numbers; name the right column "
                 f"with --{role}"
             )
+    for j in columns.text if layout.across and len(layout.genotype) == 1 else ():
+        own, other = (records.table.cells[:, k] for k in (*records.roles.genotype, j))
+        if (
+            len(set(own) & set(other)) > 0.7 * len(own)
+            and (own != other)[(own != "") & (other != "")].mean() > 0.2
+        ):
+            raise TrialError(
+                f"{quoted(records.table.name(j))} lists the genotypes again in another order, so "
+                "the rows do not line up; sort the lists alike, or save each as its own file"
+            )
     settled = given.genotype or given.across or given.layout == "wide"
     named = any(names.mentions(name, *names.GENOTYPES) for name in layout.genotype)
     if not (settled or named or names.like_genotypes(labels[:50]) > 0.5):

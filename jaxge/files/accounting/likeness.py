@@ -2,6 +2,7 @@
 
 import collections
 import re
+import statistics
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
     frame = pd.DataFrame(means[:2000, tried], columns=[labels[j] for j in tried])
     placed = pd.Series(_placed(list(frame)), frame.columns, bool)
     named = any(names.mentions(name, *names.PLACES, names.AREA) for name in layout.environment)
+    named |= roles.environment == columns.part
     told = (given.across or given.layout == "wide") if in_header else (named or given.environment)
     if guessed := not told:
         way = {"across": "environment"} if in_header else {"environment": layout.environment}
@@ -52,6 +54,8 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
             )
         _check_one_trait(frame, placed, {"If they are all environments": way})
     odd = _odd(frame, placed) if guessed else {}
+    if guessed and in_header:
+        odd = dict.fromkeys(_otherwise_measured(records, tried), 1.0) | odd
     found = list(odd) or (_functions(frame) if in_header or not placed.all() else [])
     if found := [label for label in found if in_header or not placed[label]]:
         reason = "unlike the rest" if odd else "nearly a function of the others"
@@ -107,6 +111,15 @@ def _check_one_trait(frame: pd.DataFrame, placed: pd.Series, as_they_are: dict[s
         )
 
 
+def _otherwise_measured(records: Records, tried: list[int]) -> list[str]:
+    """The heads that name a trait or a unit which most others lack."""
+    table, roles = records.table, records.roles
+    units = [table.units.get(table.levels[j], "") for j in roles.values]
+    said = {k: names.trait_words(" ".join([*roles.heads[k], units[k]])) for k in tried}
+    usual = statistics.mode(said.values()) if said else frozenset()
+    return [" ".join(roles.heads[k]) for k in tried if said[k] - usual]
+
+
 def _placed(labels: list[str]) -> list[bool]:
     """Which labels have a year or a word for a place, or are numbered as most others are."""
     numbered = [bool(re.search(r"\d", label)) for label in labels]
@@ -125,15 +138,15 @@ def _odd(frame: pd.DataFrame, placed: pd.Series) -> dict[str, float]:
     steady, odd = frame.std() < STEADY * frame.mean(), {}
     for label in placed.index[~placed & (frame.count() > 2)]:
         peers = placed if (patterned := placed.mean() > 0.6) else placed.index != label
-        own, trait = middle[label], names.names_trait(label)
+        own = middle[label]
         beyond = max(own / middle[peers].max(), middle[peers].min() / own) if own else 0
         integers = whole[label] and whole[peers].mean() < 0.2
         # The less its name sets it apart, the more its values must.
-        most = 1.5 if patterned or trait else 2 if integers else 20 if steady[label] else np.inf
+        most = 1.5 if patterned else 2 if integers else 20 if steady[label] else np.inf
         code = names.is_one_of(
             label, names.COUNTER, names.ENTRY, names.LINE, names.PLOT, names.YEAR
         )
-        if code or beyond > most or sum(map(bool, (patterned, trait, integers))) > 1:
+        if code or beyond > most or (patterned and integers):
             odd[label] = own / middle[peers].median()
     return odd
 

@@ -28,11 +28,10 @@ def check_pooling(records: Records, columns: Columns) -> None:
         # Any other may only follow from the finest, as a date of sowing does from a trial.
         dividing.sort(key=lambda j: (columns.is_dates(j), -pooled.cells_with(j)))
         raise pooled.question(dividing[0])
-    pooled.check_sections()
     counters = [j for j in unused if columns.is_plot(j) and columns.levels(j) <= _MOST_REPLICATES]
     if not any(pooled.cells_with(j) > pooled.cell.max() + 1 for j in counters):
         pooled.check_repeated_rows()
-    pooled.check_replication()
+    pooled.check_replication(unused)
 
 
 def has_finer_name(records: Records, columns: Columns) -> bool:
@@ -42,7 +41,7 @@ def has_finer_name(records: Records, columns: Columns) -> bool:
 
 def _unused(records: Records, columns: Columns) -> list[int]:
     used = {*records.roles.labels, *records.roles.values, *records.roles.other}
-    return [j for j in columns.free if j not in used and len(columns.labels(j)) > 1]
+    return [j for j in columns.free if j not in used and columns.levels(j) > 1]
 
 
 class _Pooled:
@@ -62,12 +61,19 @@ class _Pooled:
         self.unit = joint(self.cell, *self.strata)
 
     def level(self, j: int) -> np.ndarray:
-        """A column's codes. The clock time of a date tells only how fast the plots were walked."""
+        """A column's codes; of dates, those of their years if a cell has several, or else days."""
+        return self.days(j)[0] if self.columns.is_dates(j) else self.records.column(j, self.at)
+
+    def days(self, j: int) -> tuple[np.ndarray, list[str]]:
+        """The clock time of a date tells only how fast the plots were walked."""
         codes, labels = self.records.column(j, self.at), self.records.table.codes(j)[1]
-        if self.columns.is_dates(j):
-            days = [day[0] if (day := re.match(names.DATE_PATTERN, t)) else t for t in labels]
-            return pd.factorize(np.array(days, object))[0][codes]
-        return codes
+        for pattern in (r"\b(?:19|20)\d\d\b", names.DATE_PATTERN):
+            found = [part[0] if (part := re.search(pattern, t)) else "" for t in labels]
+            level, parts = pd.factorize(np.array(found, object))
+            dated = parts[level[codes]] != ""
+            if distinct(self.cell[dated], level[codes][dated]) > 1.5 * distinct(self.cell[dated]):
+                break
+        return level[codes], list(filter(None, parts))
 
     def cells_with(self, j: int) -> int:
         return distinct(self.cell, self.level(j))
@@ -81,13 +87,15 @@ class _Pooled:
     def is_divided_by(self, j: int) -> bool:
         columns, level, cell, place = self.columns, self.level(j), self.cell, self.place
         name, text, cells = columns.header[j], j in columns.text, self.cells_with(j)
-        if cells == cell.max() + 1 or (columns.filled(j) < 0.4 and len(columns.labels(j)) > 3):
+        # A control may be left blank; so are most remarks, but those have many words.
+        filled = columns.filled(j) if len(columns.labels(j)) > 3 else 1
+        if cells == cell.max() + 1 or filled < 0.4:
             return False
         if j in columns.part or names.is_one_of(name, *names.PLACES[:3], names.TRAIT_NAME):
             return bool(text or columns.recurs(j))
-        if self.is_finer_name(j):
-            return True
         dated, in_places = columns.is_dates(j), distinct(place, level)
+        if self.is_finer_name(j) or (dated and all(map(names.is_year, self.days(j)[1]))):
+            return True
         if in_places > 0.6 * len(level):
             return False
         worded = text and not any(re.search(r"\d", label) for label in columns.labels(j))
@@ -100,7 +108,7 @@ class _Pooled:
             return not (finer or dated) and division.is_balanced(level, cell, place)
         if division.is_balanced(level, self.unit, place):
             return True
-        if agree > 0.25 * by_chance or columns.filled(j) < 0.9:
+        if agree > 0.25 * by_chance or filled < 0.9:
             return False
         # Too few values share a unit to count on, as when only checks stand in two trials.
         in_runs = np.count_nonzero(np.diff(level)) < 2 * distinct(place, level, *self.strata)
@@ -136,7 +144,7 @@ class _Pooled:
         instead = f"If {it} is the genotype", {"genotype": [name]}
         swapped = instead[0], {**instead[1], "environment": layout.environment + layout.genotype}
         if timed := columns.is_dates(j) and distinct(level) < len(labels):
-            labels = list(dict.fromkeys(re.findall(names.DATE_PATTERN, " ".join(labels))))
+            labels = self.days(j)[1]
         only = [(f"To use only {quoted(label)}", {"where": {name: label}}) for label in labels[:3]]
         everywhere = distinct(self.place, level) > 1.5 * distinct(level)
         ways: list[Any] = [apart, average, *only * everywhere]
@@ -157,21 +165,6 @@ class _Pooled:
             dict(ways),
         )
 
-    def check_sections(self) -> None:
-        """A line of one cell, such as `Irrigated`, may head rows that differ from those above."""
-        whole, table = self.columns.table, self.records.table
-        skipped = np.flatnonzero(~np.isin(whole.lines, table.lines) & (len(table.parts) == 1))
-        headings = [k for k in skipped if (whole.cells[k] != "").sum() == 1]
-        lines = table.lines[self.at // len(self.records.roles.values)]
-        section = np.searchsorted(whole.lines[headings], lines)
-        pairs, agree, _ = division.agreement(section, self.unit, self.place)
-        if agree < 0.75 * pairs:
-            raise TrialError(
-                f"lines such as {listed(max(whole.cells[k], key=str) for k in headings)} head "
-                "sections whose values would be pooled; give that label a column of its own",
-                {"If the sections are replicates": {"drop_lines": whole.lines[headings].tolist()}},
-            )
-
     def check_repeated_rows(self) -> None:
         """A wide table has one row for each label, unless it has a column of replicates."""
         table, roles, given = self.records.table, self.records.roles, self.columns.given
@@ -191,9 +184,20 @@ class _Pooled:
                 },
             )
 
-    def check_replication(self) -> None:
-        """Refuse to pool very many values, unless that was asked for."""
-        given, layout = self.columns.given, self.records.layout
+    def check_replication(self, unused: list[int]) -> None:
+        """Refuse to pool very many values, or several plots of one replicate, unless asked to."""
+        given, layout, table = self.columns.given, self.records.layout, self.records.table
+        replicate, crowded = layout.design.replicate, np.median(np.bincount(self.unit)) > 1
+        if replicate and crowded and not (given.replicate or given.block or layout.design.samples):
+            plots = table.columns(layout.design.plots)
+            for j in plots or [j for j in unused if j in self.columns.text]:
+                if distinct(self.unit, self.level(j)) > 0.9 * len(self.unit):
+                    raise TrialError(
+                        f"most genotypes stand several times in one {quoted(replicate)}, under "
+                        f"different {quoted(table.name(j))}, so the file may mix years or trials "
+                        "that need a column of their own",
+                        {"If they belong together": {"replicate": [replicate]}},
+                    )
         usual = np.median(np.bincount(self.cell))
         named = any(names.is_one_of(name, names.GENOTYPE) for name in layout.genotype)
         asked = given.replicate or layout.across or (given.genotype and given.environment)

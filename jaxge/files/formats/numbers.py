@@ -154,7 +154,7 @@ def parse(
         errors.append(
             TrialError(
                 f"{named(bad[0])} is not a number{how}{more}; correct it in the file",
-                way if len(bad) < 9 else {},
+                way if len(bad) < 3 else {},
             )
         )
     values[absent | np.isinf(values)] = np.nan

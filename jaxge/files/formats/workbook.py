@@ -32,7 +32,7 @@ def workbook_parts(data: bytes, is_xlsx: bool) -> list[Part]:
     def holds_table(name: str) -> bool:
         """Three cells in a row, or three rows of a label and a number."""
         rows = [[cell for cell in row if cell != ""] for row in grid(name, 200).rows]
-        pairs = sum(len(row) == 2 and is_number(row[1]) for row in rows)
+        pairs = sum(len(row) == 2 and any(map(is_number, row)) for row in rows)
         return pairs > 2 or any(len(row) > 2 for row in rows)
 
     return [

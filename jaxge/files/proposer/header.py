@@ -147,7 +147,10 @@ class _Top:
             return False
         corner, tells = grid.label(grid.rows[k][0]), self._tells([*heading, k], heading)
         if not self.numbers(k):
-            return bool(self.over_numbers(k)) or (tells and not corner)
+            # One word beside a label is a slip in a value, unless either is plainly a heading.
+            words = [str(cell) for cell in self.over_numbers(k).values()]
+            plain = names.describes_design(corner) or re.search(r"\D/\D|^\W*%\W*$", " ".join(words))
+            return len(words) > 1 or bool(words and plain) or (tells and not corner)
         unlabelled = grid.rows[heading[-1]][0] == "" or names.describes_design(corner)
         return self.heads(k) and (not corner or (unlabelled and tells))
 

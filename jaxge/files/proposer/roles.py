@@ -9,7 +9,7 @@ from jaxge.files import names
 from jaxge.files.accounting.division import is_balanced
 from jaxge.files.layout import Layout
 from jaxge.files.proposer.columns import Columns
-from jaxge.files.reader.cutting import label_columns
+from jaxge.files.reader.cutting import is_merged, label_columns
 from jaxge.files.reader.table import Table
 
 # The most readings that are offered, or tried.
@@ -20,12 +20,9 @@ def with_merged_cells(table: Table, given: Layout) -> Layout:
     """Filled down, if labels stand only in the first row of their groups, and none is just lost."""
     merged = lost = False
     for j in label_columns(table, given):
-        written, named = table.cells[:, j] != "", names.describes_design(table.header[j])
-        alone = (written[1:] & written[:-1]).sum() < written.sum() / 2
-        if alone and written[0] and 1 < written.sum() <= len(written) / 2:
-            merged |= named or j < 2
-        else:
-            lost |= (named or j < 2) and 0 < written.mean() < 1
+        if j < 2 or names.describes_design(table.header[j]):
+            merged |= (own := is_merged(table.cells[:, j]))
+            lost |= not own and 0 < (table.cells[:, j] == "").mean() < 1
     return replace(given, fill_down=True) if merged and not lost else given
 
 
@@ -67,6 +64,9 @@ class _Search:
         label = self._row_label([j for tier in tiers for j in tier])
         if not (self.long or given.across or self.wide) and self._is_turned(label):
             return [([], self._keys())]
+        for both in [g for g in self._joined(tiers[1]) if g[1:] and not self.long]:
+            if columns.levels(*both) == columns.rows:
+                return [(both, [])]
         found, best = list[tuple[list[int], list[int]]](), list[int]()
         for tier in tiers:
             least = max((columns.levels(*g) for g, _ in found), default=0) / 2
@@ -166,7 +166,8 @@ class _Search:
                 cells = columns.levels(j, k, *places)
                 splits = cells > 1.2 * max(columns.levels(j, *places), columns.levels(k, *places))
                 parents = all(names.mentions(columns.header[i], names.PARENT) for i in (j, k))
-                recurs = parents or cells > 1.5 * columns.levels(j, k)
+                family = not places and "family" in names.words(columns.header[k])
+                recurs = parents or family or cells > 1.5 * columns.levels(j, k)
                 joined = sorted([j, k]) if splits and recurs and k not in places else joined
             found.append(joined)
         return self._distinct(found)
@@ -234,7 +235,7 @@ class _Search:
             elif found and names.is_one_of(name, names.TRIAL, names.AREA):
                 nested = all(columns.within(k, [j]) for k in found)
                 divides = nested or not columns.within(j, [*genotype, *found])
-                found += [j] * (divides and not outright and columns.filled(j) > 0.9)
+                found += [j] * (divides and not outright and columns.filled(j) == 1)
             else:
                 # A few slips in a column of locations do not split a column of environments.
                 found += [j] * (not (outright and found) or times > 1.2)

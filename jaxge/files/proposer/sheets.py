@@ -54,17 +54,22 @@ class Source:
         return table, with_merged_cells(table, replace(given, **settled))
 
     def _together(self, given: Layout) -> tuple[Table, Layout]:
-        several, cuts = len(self._files) > 1, []
+        several, cuts, idle = len(self._files) > 1, [], []
         for file, parts in self._files.items():
             with _naming(file, several):
-                cuts += _sheets(chosen_parts(parts, given.sheet), file * several, given)
+                cuts += _sheets(chosen := chosen_parts(parts, given.sheet), file * several, given)
+            idle += [
+                part.name for part in parts if part not in chosen and given.sheet in (None, "all")
+            ]
         tables, layouts = zip(*cuts, strict=True)
         agreed = {
             name: values.pop()
             for name in _OF_A_GRID
             if len(values := {getattr(layout, name) for layout in layouts}) == 1
         }
-        return stacked(list(tables), "file" if several else "sheet"), replace(given, **agreed)
+        table = stacked(list(tables), "file" if several else "sheet")
+        notes = (*table.notes, *[f"no table in {listed(idle)}"] * bool(idle))
+        return replace(table, notes=notes), replace(given, **agreed)
 
 
 def _sheets(parts: list[Part], file: str, given: Layout) -> list[tuple[Table, Layout]]:
@@ -79,7 +84,8 @@ def _sheets(parts: list[Part], file: str, given: Layout) -> list[tuple[Table, La
                 layout = with_header(grid, given)
                 found = replace(layout, encoding=grid.encoding, separator=grid.separator)
                 cuts.append((cut(grid, layout), found))
-            if not asked and set(column_keys(cuts[-1][0])) != set(column_keys(cuts[0][0])):
+            first, last = (set(column_keys(cuts[k][0])) for k in (0, -1))
+            if not (asked or first <= last or last <= first):
                 break
         else:
             if asked or (cuts and _one_environment_each([table for table, _ in cuts], given)):

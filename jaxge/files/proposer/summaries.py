@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxge.files import names
@@ -26,10 +27,12 @@ _EDGE, _ENTRIES = 12, 60
 
 
 def without_unlabelled_summaries(table: Table, layout: Layout) -> Layout:
-    """Without the rows that lack a label, and have the name of a statistic elsewhere."""
+    """Without the rows that are named as a statistic for their replicate, or lack a label."""
     roles = roles_of(table, layout)
     rows = table.cells[unlabelled(table, roles)[1][:1000], : max([2, *roles.labels]) + 1]
-    found = [cell for cell in rows.ravel() if isinstance(cell, str) and names.is_summary(cell)]
+    counts = table.cells[:, table.columns(layout.design.blocks)]
+    texts = dict.fromkeys([*rows.ravel(), *pd.unique(counts.ravel())])
+    found = [cell for cell in texts if isinstance(cell, str) and names.is_summary(cell)]
     return replace(layout, drop_rows=list(dict.fromkeys([*layout.drop_rows, *found])))
 
 
@@ -48,6 +51,13 @@ def without_summaries(records: Records) -> Layout:
     across, down = (
         [next(filter(names.is_summary, each), " ".join(each)) for each in side] for side in sides
     )
+    years = {
+        piece for each in records.environments.pieces for piece in each if names.is_year(piece)
+    }
+    spans = [year for year in years - layout.kept if year[5:] and year[:4] in years]
+    if spans and not printed:
+        cause = f"{listed(spans)} may be a mean of years that the file has too"
+        raise TrialError(cause, drop_or_keep("rows", spans))
     usual = np.array([not names.is_summary(label) for label in down])
     for labels, turned in ((across, True), (down, False)):
         kind, called = ("columns", flags) if turned and printed else ("rows", labels)
@@ -105,6 +115,8 @@ def _summaries(
         near = (rest[:above] if above > 4 else rest)[-200:]
         off_scale, central = _standing(row, near) if named[k] or late else (False, False)
         follows = late and bool(sure) and count - sure[-1] <= _EDGE and not data[sure[-1] : k].any()
+        # Under a subtotal, the next group of genotypes follows.
+        last = follows and not (named[k:] > 2)[3:].any()
         worded = named[k] and all(map(names.summary_rank, re.findall(r"[^\W\d_]+\d?", labels[k])))
         if (
             (named[k] and match)
@@ -115,8 +127,10 @@ def _summaries(
             sure.append(k)
         elif match or named[k] > 2 or (named[k] > 1 and late and k == count - 1):
             doubts[k] = match or "named like a summary"
-        elif one_scale and not coded and (follows or (off_scale and late and count > 5)):
-            doubts[k] = "after a summary" if follows else "off the scale of the rest"
+        elif one_scale and late and not coded and names.describes_a_site(labels[k]):
+            doubts[k] = "named like a note on the sites"
+        elif one_scale and not coded and (last or (off_scale and late and count > 5)):
+            doubts[k] = "after a summary" if last else "off the scale of the rest"
         else:
             data[k] = True
     # Only a row that no data follow is doubted for its scale alone.

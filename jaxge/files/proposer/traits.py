@@ -196,10 +196,10 @@ def _wide(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
 
     def holds_values(j: int) -> bool:
         name, share = columns.header[j], columns.shares[j]
-        if name in layout.kept or share == 0:
+        if name in layout.kept or share == 0 or table.lookup(names.of_standard_error(name) or ""):
             return name in layout.kept
         if share != share:
-            return bool(name) and not re.search("note|comment|remark", names.key(name))
+            return not (names.describes_design(name) or re.search("(?i)note|comment|remark", name))
         if share < 0.5:  # a site with many slips, or names of which some are numbers
             return j > min(numeric, default=j) and not names.describes_design(name)
         if names.is_one_of(name, names.REPLICATE) or (

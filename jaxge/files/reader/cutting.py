@@ -47,9 +47,31 @@ def cut_below(grid: Grid, heading: list[int], start: int) -> Table:
     used = [j for j, level in enumerate(levels) if any(level) or (cells[:, j] != "").any()]
     lines = np.array([grid.lines[k] for k in body])
     cells = cells if len(used) == len(levels) else cells[:, used]
-    return Table(
-        [levels[j] for j in used], cells, lines, [grid], 0 * lines, (*notes, *skipped), warnings
+    cells[:, :5][cells[:, :5] == '"'] = ""  # A ditto mark is as a merged cell.
+    last = header_levels(grid, heading[-1:], len(levels)) if heading[1:] else []
+    units = {levels[j]: last[j][0] for j in used if last}
+    table = Table(
+        [levels[j] for j in used],
+        cells,
+        lines,
+        [grid],
+        0 * lines,
+        (*notes, *skipped),
+        warnings,
+        units,
     )
+    return _with_sections(table, np.array([grid.sizes[k] == 1 for k in body])) if heading else table
+
+
+def _with_sections(table: Table, alone: np.ndarray) -> Table:
+    """Where labels recur, a line of one cell is no empty genotype: it heads the rows below it."""
+    if not alone.any() or alone.mean() > 0.3 or table.parts[0].has_header:
+        return table
+    if len(set(table.cells[~alone, 0])) > 0.7 * (~alone).sum():
+        return table
+    headings = np.array(["", *(max(row, key=str) for row in table.cells[alone])], object)
+    cells = np.column_stack([table.cells, headings[np.cumsum(alone)]])
+    return replace(table, levels=[*table.levels, ("section",)], cells=cells).only(~alone)
 
 
 def header_levels(grid: Grid, rows: list[int], width: int) -> list[tuple[str, ...]]:
@@ -111,7 +133,7 @@ def _uneven_lines(grid: Grid, body: list[int], levels: list[tuple[str, ...]]) ->
     """Refuse lines that are too long. One that stops early lacks its last values."""
     width = len(levels)
     named = max((j for j, level in enumerate(levels) if any(level)), default=0) + 1
-    short = [k for k in body if len(grid.rows[k]) < named]
+    short = [k for k in body if 1 < len(grid.rows[k]) < named]
     long = [k for k in body if len(grid.rows[k]) > width and set(grid.rows[k][width:]) != {""}]
     for k in long or (short if grid.separator == "space" else []):
         hint = {
@@ -189,8 +211,10 @@ def wanted_rows(table: Table, layout: Layout) -> Table:
     for name, wanted in layout.where.items():
         column = table.column(name, "--where")
         rows, (codes, labels) = table.has(column, str(wanted)), table.codes(column)
-        if re.fullmatch(names.DATE_PATTERN, day := str(wanted)):  # at any time of that day
-            rows |= np.array([label.startswith((f"{day} ", f"{day}T")) for label in labels])[codes]
+        if re.fullmatch(rf"{names.DATE_PATTERN}|\d{{4}}", day := str(wanted)):
+            # A date stands for all its times, and a year for all its dates.
+            pattern = re.compile(rf"(?={names.DATE_PATTERN}).*?(?<!\d){re.escape(day)}(?!\d)")
+            rows |= np.array([bool(pattern.match(label)) for label in labels])[codes]
         if not rows.any():
             raise TrialError(
                 f"--where: no row has {quoted(wanted)} in {quoted(name)}; "
@@ -216,6 +240,14 @@ def label_columns(table: Table, layout: Layout) -> list[int]:
         or (j < 3 and all(names.is_year(table.parts[0].label(c)) for c in set(cells) - {""}))
     ]
     return list(dict.fromkeys([*given, *named, *rest]))
+
+
+def is_merged(cells: np.ndarray) -> bool:
+    """Whether labels stand only in the first row of their groups."""
+    at = np.flatnonzero(cells != "")
+    apart = np.diff(at) > 1
+    changing = cells[at[1:]] != cells[at[:-1]]
+    return bool(1 < len(at) <= len(cells) / 2 and not at[0] and (apart & changing).mean() > 0.5)
 
 
 def _labelled(table: Table, label: str, layout: Layout) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxge.files.formats import numbers
 from jaxge.files.formats.grid import spelling
 from jaxge.files.formats.numbers import Parsed
 from jaxge.files.layout import Layout
+from jaxge.files.reader.cutting import is_merged
 from jaxge.files.reader.roles import Roles, roles_of
 from jaxge.files.reader.table import Table
 
@@ -117,7 +118,14 @@ def parsed(table: Table, columns: list[int], layout: Layout) -> Parsed:
 
 def unlabelled(table: Table, roles: Roles) -> tuple[np.ndarray, list[int]]:
     """The rows that lack an environment or any name of a genotype, and those with a value."""
-    blank = (table.cells[:, roles.environment] == "").any(1)
+    blank = np.zeros(len(table.cells), bool)
+    for j in roles.environment:
+        empty = table.cells[:, j] == ""
+        # In a further column, such as that of a treatment, the control may be left blank.
+        further = j != roles.environment[0] and not names.mentions(
+            table.header[j], *names.PLACES[:3]
+        )
+        blank |= empty & (not further or empty.sum() < 3 or is_merged(table.cells[:, j]))
     blank |= (table.cells[:, roles.genotype] == "").all(1) & bool(roles.genotype)
     rows = np.flatnonzero(blank).tolist()
     return blank, [k for k in rows if any(map(numbers.is_value, table.cells[k, roles.values]))]
@@ -178,7 +186,7 @@ def twins(records: Records, turned: bool) -> list[list[int]]:
     at = records.valued
     counts = pd.DataFrame({"own": side.codes[at], "other": other.codes[at]}).value_counts()
     frame = counts.rename("count").reset_index()
-    frame["usual"] = frame.groupby("own" if turned else "other")["count"].transform("median")
+    frame["usual"] = frame.groupby("other")["count"].transform("max" if turned else "median")
     frame = frame.assign(key=keys.to_numpy()[frame["own"]])[alike.to_numpy()[frame["own"]]]
     cells = frame.groupby(["key", "other"]).agg({"own": "size", "count": "sum", "usual": "max"})
     meet = ((cells["own"] > 1) & (cells["count"] > cells["usual"])).groupby("key").any()
@@ -218,7 +226,7 @@ def check_header(records: Records) -> None:
     counts = collections.Counter(spelling(" ".join(head)) for head in roles.heads)
     if twice := [label for label, count in counts.items() if count > 1]:
         raise TrialError(
-            f"the header has {listed(twice)} more than once; --header-rows sets its height",
+            f"the header has {listed(twice)} more than once",
             {"If columns of one name are replicates": {"across": "replicate"}},
         )
 

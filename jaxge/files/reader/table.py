@@ -38,6 +38,7 @@ class Table:
         lines: Each row's line in its file.
         parts: The grids that were stacked, and `origins` each row's number among them.
         notes: What was understood, and `warnings` what deserves a look.
+        units: For each column's levels, its text in the last of several lines of header.
     """
 
     levels: list[tuple[str, ...]]
@@ -47,6 +48,7 @@ class Table:
     origins: np.ndarray
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    units: dict[tuple[str, ...], str] = field(default_factory=dict)
     _codes: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
 
     @functools.cached_property
