@@ -60,7 +60,7 @@ _TRAITS = word_set(
     "yield yld height ht protein prot moisture oil weight wt lodging maturity flowering heading "
     "days anthesis silking starch biomass length diameter score tkw tgw brix stand ertrag hohe "
     "feuchte rendimiento rendimento rendement produtividade altura hauteur proteina proteine "
-    "humedad umidade humidite peso poids dias jours eiweiss tw twt dtf dth dtm gpc ph mg date"
+    "humedad umidade humidite peso poids dias jours eiweiss tw twt dtf dth dtm gpc ph mg"
 )
 _UNITS = word_set("kg cm mm bu lb dt ha pct ppm")
 # Words that make a label a summary; that may do so; and that may stand beside them in such a label.
@@ -202,7 +202,7 @@ def has_ontology_code(header: str) -> bool:
 
 def describes_a_site(label: str) -> bool:
     """Whether a label such as `Soil pH` or `Previous year` says what a row of figures is."""
-    places = ENVIRONMENT, LOCATION - {"local"}, YEAR
+    places = ENVIRONMENT, LOCATION - {"local"}, YEAR | {"date"}
     return (
         len(words(label)) > 1 and not re.search(r"\d", label) and mentions(label, _TRAITS, *places)
     )

@@ -100,6 +100,11 @@ def test_a_treatment_is_not_taken_at_its_name(name):
         read(frame.to_csv(index=False), "--trait y")
 
 
+def test_labels_that_look_like_marked_numbers_are_labels():
+    frame = plots(rep=[1, 2], gen=NAMES, env=["2000BA", "2000CA", "2001BA"])
+    assert read(frame.to_csv(index=False)).environments == ("2000BA", "2000CA", "2001BA")
+
+
 def test_a_genotype_may_be_named_by_two_columns():
     frame = plots(family=list("ABCD"), line=[1, 2, 3], site=list("NSW"), rep=[1, 2])
     expected = frame.groupby(["family", "line", "site"], sort=False)["y"].mean().to_numpy()
@@ -202,7 +207,7 @@ def test_sheets_may_differ_in_the_order_and_number_of_their_columns():
 
 
 @pytest.mark.parametrize(
-    "levels", [["None", "Full"], ["-", "+"], ["", "Full"], ["Full", ""], ["", 120]]
+    "levels", [["None", "Full"], ["-", "+"], ["", "x"], ["Full", ""], ["", 120]]
 )
 def test_a_control_may_be_blank_or_look_missing(levels):
     frame = plots(gen=NAMES[:9], env=list("NSW"), rep=[1, 2], spray=levels)
@@ -243,3 +248,13 @@ def test_a_second_trait_of_the_same_size_is_known_by_its_name_or_unit(name, unit
     with pytest.raises(TrialError, match=f"'{name}' may be no environment"):
         read(text)
     assert_array_equal(readings(text)[0].to_frame(), CLEAN)
+
+
+def test_sites_may_be_headings_and_a_range_may_be_a_treatment():
+    header, *_ = texts = [CLEAN[place].rename("yield").to_csv().split("\n", 1) for place in CLEAN]
+    blocks = [f"{place}\n{rows}" for place, (_, rows) in zip(CLEAN, texts, strict=True)]
+    text = "".join(blocks).replace("\n", f"\n{header[0]}\n", 1).replace(",\n", ",NA\n")
+    assert_array_equal(read(text).to_frame(), CLEAN)
+    frame = plots(gen=NAMES[:9], env=list("NSW"), Range=["Irrigated", "Rainfed"], rep=[1, 2])
+    with pytest.raises(TrialError, match="'Range' tells apart"):
+        read(frame.to_csv(index=False))

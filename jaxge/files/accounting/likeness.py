@@ -53,13 +53,14 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
                 {"If it numbers the environments": way},
             )
         _check_one_trait(frame, placed, {"If they are all environments": way})
-    odd = _odd(frame, placed) if guessed else {}
+    odd = _odd(frame, placed) if guessed else []
     if guessed and in_header:
-        odd = dict.fromkeys(_otherwise_measured(records, tried), 1.0) | odd
-    found = list(odd) or (_functions(frame) if in_header or not placed.all() else [])
+        odd = list(dict.fromkeys(odd + _otherwise_measured(records, tried)))
+    found = odd or (_functions(frame) if in_header or not placed.all() else [])
     if found := [label for label in found if in_header or not placed[label]]:
         reason = "unlike the rest" if odd else "nearly a function of the others"
-        units = {label: r for label, r in odd.items() if r > 5 or 0 < r < 0.2}
+        ratios = frame[odd].median() / frame.median().median()
+        units = {label: r for label, r in ratios.items() if r > 5 or 0 < r < 0.2}
         ways = conversion(units) if units and not any(map(names.names_trait, found)) else {}
         ways = drop_or_keep("columns" if in_header else "rows", [flags[k] for k in found]) | ways
         raise TrialError(f"{listed(found)} may be no environment, being {reason}", ways)
@@ -130,12 +131,12 @@ def _placed(labels: list[str]) -> list[bool]:
     ]
 
 
-def _odd(frame: pd.DataFrame, placed: pd.Series) -> dict[str, float]:
-    """Columns that are unlike the others in name and in values, each with its relative size."""
+def _odd(frame: pd.DataFrame, placed: pd.Series) -> list[str]:
+    """Columns that are unlike the others in name and in values."""
     if placed.all() or len(placed) < 3:
-        return {}
+        return []
     middle, whole = frame.abs().median(), (frame % 1 == 0).sum() == frame.count()
-    steady, odd = frame.std() < STEADY * frame.mean(), {}
+    steady, odd = frame.std() < STEADY * frame.mean(), []
     for label in placed.index[~placed & (frame.count() > 2)]:
         peers = placed if (patterned := placed.mean() > 0.6) else placed.index != label
         own = middle[label]
@@ -147,7 +148,7 @@ def _odd(frame: pd.DataFrame, placed: pd.Series) -> dict[str, float]:
             label, names.COUNTER, names.ENTRY, names.LINE, names.PLOT, names.YEAR
         )
         if code or beyond > most or (patterned and integers):
-            odd[label] = own / middle[peers].median()
+            odd.append(label)
     return odd
 
 

@@ -47,9 +47,13 @@ class Columns:
     def asked(self) -> list[int]:
         """The column that is named as that of the values, if there is one."""
         given = self.given
-        name = given.value_column or "".join([] if given.trait_column else given.traits)
+        return self.of_name(
+            given.value_column or "".join([] if given.trait_column else given.traits)
+        )
+
+    def of_name(self, name: str) -> list[int]:
+        """The free columns of this name. A small block of statistics beside them may repeat it."""
         found = [j for j in self.table.lookup(name) if j in self.shares]
-        # A small block of statistics beside the table may repeat its name.
         return [j for j in found if self.filled(j) > 0.6] or found
 
     def _labels(self, j: int) -> list[str]:
@@ -125,7 +129,11 @@ class Columns:
             return self.levels(j) > 0.9 * self.rows
         if names.key(name) in ("r", "b", "y"):
             return self.is_whole(j) and self.counts_from_one(j) and name not in self.given.traits
-        labelled = j in self.text and all(
-            (parts := names.replicate_of(label)) and not parts[0] for label in self.labels(j)
+        labelled = (
+            j in self.text
+            and self.labels(j)[1:]
+            and all(
+                (parts := names.replicate_of(label)) and not parts[0] for label in self.labels(j)
+            )
         )
-        return names.is_plot(name) or (labelled and not names.describes_design(name))
+        return names.is_plot(name) or bool(labelled and not names.describes_design(name))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxge.files import names
 from jaxge.files.accounting.division import is_balanced
+from jaxge.files.formats.numbers import is_number
 from jaxge.files.layout import Layout
 from jaxge.files.proposer.columns import Columns
 from jaxge.files.reader.cutting import is_merged, label_columns
@@ -106,9 +107,13 @@ class _Search:
     def _named(self, *roles: frozenset[str]) -> list[int]:
         """A site of a wide table may be called E, and a trait Test, but neither has codes."""
         columns = self.columns
-        found = columns.named(*roles)
-        coded = [j for j in found if j < 2 or (columns.is_whole(j) and columns.recurs(j))]
-        return self._usable([j for j in found if j in columns.text or j in coded])
+        plain = columns.named(names.ENVIRONMENT, names.GENOTYPE - {"g"})
+
+        def has_codes(j: int) -> bool:
+            codes = j in plain or columns.is_whole(j) or not all(map(is_number, columns.labels(j)))
+            return j < 2 or j in columns.text or (codes and columns.recurs(j))
+
+        return self._usable(list(filter(has_codes, columns.named(*roles))))
 
     def _places(self) -> list[int]:
         """The columns that are named as environments, locations, years and trials."""

@@ -96,10 +96,11 @@ def _summaries(
     alike, named = collections.Counter(shapes), np.array(list(map(names.summary_rank, labels)))
     data = (named < 2) | np.array([label in kept for label in labels])
     tried = {*range(count if count <= WHOLE else 1), *np.flatnonzero(named)[-WHOLE:]}
+    most_numbered = not one_scale and sum("0" in shape for shape in shapes) > count / 2
     sure, doubts = list[int](), dict[int, str]()
     for k in sorted(tried | set(range(edge, count))):
         # G01 and G02 are numbered like several others, as no statistic is.
-        coded = "0" in shapes[k] and alike[shapes[k]] > 3 and named[k] < 2
+        coded = "0" in shapes[k] and (alike[shapes[k]] > 3 or most_numbered) and named[k] < 2
         if labels[k] in kept or (coded and k < edge and not printed):
             continue
         data[k], late = False, printed and k >= max(edge, count / 2)

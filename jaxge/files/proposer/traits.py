@@ -113,8 +113,7 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
         name = layout.value_column or layout.trait
         j = columns.asked[0] if len(columns.asked) == 1 else table.column(name, "--trait")
         trait = layout.trait if layout.value_column else columns.header[j] or name
-        own = None if table.name(j) == trait else table.name(j)
-        return replace(layout, traits=[trait], value_column=own)
+        return _in_column(columns, layout, trait, j)
     measured = [j for j in rest if names.has_ontology_code(columns.header[j])] or rest
     measured = [j for j in measured if j in columns.numeric and not _is_design(columns, j, layout)]
     series = collections.defaultdict(list)
@@ -131,8 +130,10 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
             others = [j for j in rest if j not in members]
             offered[stem] = _across(columns, replace(layout, traits=[stem]), across, others)
     for j in measured:
-        if j not in in_series and not (in_series and names.summary_rank(columns.header[j])):
-            offered[table.name(j)] = replace(layout, traits=[table.name(j)])
+        name = columns.header[j] if columns.of_name(columns.header[j]) == [j] else table.name(j)
+        beside = columns.header[j] and j not in columns.of_name(columns.header[j])
+        if not (beside or j in in_series or (in_series and names.summary_rank(name))):
+            offered[name] = _in_column(columns, layout, name, j)
     if layout.trait_column and len(offered) != 1:
         choices = {f"If they are in {quoted(n)}": {"value_column": n} for n in list(offered)[:4]}
         raise TrialError(
@@ -143,7 +144,11 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
     # A series of bare years or replicates has no name in the file, so any will do.
     if layout.trait_column or (layout.traits and in_series and list(offered) == ["value"]):
         (only,) = offered.values()
-        return replace(only, traits=layout.traits, value_column=None if only.across else only.trait)
+        return replace(
+            only,
+            traits=layout.traits,
+            value_column=None if only.across else only.value_column or only.trait,
+        )
     if layout.traits:
         raise _no_such_trait(layout.trait, list(offered) or table.names(rest))
     if len(offered) == 1:
@@ -163,6 +168,11 @@ def _long(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
         f"each {listed(layout.environment)}",
         error.choices | ways if any(map(names.names_trait, offered)) else ways | error.choices,
     )
+
+
+def _in_column(columns: Columns, layout: Layout, trait: str, j: int) -> Layout:
+    name = columns.table.name(j)
+    return replace(layout, traits=[trait], value_column=None if name == trait else name)
 
 
 def _size(columns: Columns, j: int) -> float:
@@ -268,8 +278,13 @@ def _with_design(columns: Columns, layout: Layout, rest: list[int], values: list
     """With the columns of replicates, blocks, plots, samples and standard errors."""
     table, header = columns.table, columns.header
     places = table.columns(layout.environment)
-    known = [*rest, *table.columns((*layout.replicate, *layout.block))]
-    known = sorted({j for j in known if columns.labels(j)})
+
+    def is_coded(j: int) -> bool:
+        """A `Range` that is Irrigated or Rainfed is no place in the field."""
+        labels = columns.labels(j)
+        return bool(labels[6:] or any(re.search(r"\d|^.{1,3}$", label) for label in labels))
+
+    known = sorted({*filter(is_coded, rest), *table.columns((*layout.replicate, *layout.block))})
     blocks = [j for j in known if names.is_blocking(header[j])]
     # Of several such columns, the replicate is the coarsest.
     replicates = sorted(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxge.files import names
 from jaxge.files.errors import MAX_CELLS, TrialError, counted, listed, quoted
-from jaxge.files.formats.grid import Grid
+from jaxge.files.formats.grid import Cell, Grid
 from jaxge.files.formats.numbers import is_number, numeric_share
 from jaxge.files.layout import Layout
 from jaxge.files.reader.table import Table
@@ -60,16 +60,17 @@ def cut_below(grid: Grid, heading: list[int], start: int) -> Table:
         warnings,
         units,
     )
-    return _with_sections(table, np.array([grid.sizes[k] == 1 for k in body])) if heading else table
+    title = [max(grid.rows[k], key=str) for k in range(top)[-2:] if grid.sizes[k] == 1]
+    return _with_sections(table, np.array([grid.sizes[k] == 1 for k in body]), title[-1:] or [""])
 
 
-def _with_sections(table: Table, alone: np.ndarray) -> Table:
+def _with_sections(table: Table, alone: np.ndarray, first: list[Cell]) -> Table:
     """Where labels recur, a line of one cell is no empty genotype: it heads the rows below it."""
     if not alone.any() or alone.mean() > 0.3 or table.parts[0].has_header:
         return table
     if len(set(table.cells[~alone, 0])) > 0.7 * (~alone).sum():
         return table
-    headings = np.array(["", *(max(row, key=str) for row in table.cells[alone])], object)
+    headings = np.array([*first, *(max(row, key=str) for row in table.cells[alone])], object)
     cells = np.column_stack([table.cells, headings[np.cumsum(alone)]])
     return replace(table, levels=[*table.levels, ("section",)], cells=cells).only(~alone)
 
