@@ -20,14 +20,15 @@ GENOTYPE = word_set(
     "сорт 品种"
 )
 # These name the genotype too, or number the entries of one trial, or a plot.
-LINE = word_set("line entry name name1 indiv individual genid genotypeid gid taxa taxon var cv")
+LINE = word_set("line entry name name1 ind indiv individual genid genotypeid gid taxa taxon var cv")
 ENTRY = word_set("germplasmdbid entrynumber entryno entrynum entryid id code")
 PARENT = word_set("female male tester parent")
 # Sister lines share these.
 ANCESTRY = PARENT | word_set("pedigree cross strain selection family fam progeny parentage purdy")
 GENOTYPES = GENOTYPE, LINE, ANCESTRY
 ENVIRONMENT = word_set(
-    "environment env envname environmentname ambiente amb environnement umwelt siteyear locyear"
+    "environment env environ enviro envname environmentname ambiente amb environnement umwelt "
+    "siteyear locyear"
 )
 LOCATION = word_set(
     "location loc site locationname locname locdesc sitename local localidad localidade lieu ort "
@@ -237,7 +238,8 @@ def summary_rank(label: str) -> int:
     # A level of significance or a span of years, but not the number of a line such as DMS 204.
     levels = r"\b(0?[.,]\d\d?|0?[15]|10)\b|(?<=[a-z])0?0?[15]$|\b\d\d?\W*(?=[a-z])"
     undotted = re.sub(r"\b([^\W\d])\.(?=[^\W\d]\b)", r"\1", label)
-    found = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", undotted)))
+    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", undotted)
+    found = set(words(re.sub(rf"(?i){YEAR_PATTERN}|{levels}", " ", spaced)))
     joined = rf"(grand|overall|trial|site)?({'|'.join(_SUMMARIES)})|top\d\d?|all|\d(year|yr)s?"
     if re.fullmatch(joined, key(label)) or (found & _SUMMARIES and found <= _OF_STATISTICS):
         return 2 if re.fullmatch(r"media|medel|rang|sem|dms|top\d+|all", key(label)) else 3

@@ -128,7 +128,7 @@ def _is_refuted(whole: Table, columns: Columns, layout: Layout) -> bool:
         records = _read(whole, columns, layout)
     except TrialError:  # A further question does not refute it.
         return False
-    return bool(pooling.has_finer_name(records, columns) or labels.rival(records, columns))
+    return bool(pooling.finer_names(records, columns) or labels.rival(records, columns))
 
 
 def _read(whole: Table, columns: Columns, layout: Layout) -> Records:

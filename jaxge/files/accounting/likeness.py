@@ -42,7 +42,10 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
     tried = tried if len(tried) <= 200 else tried[:100] + tried[-100:]
     frame = pd.DataFrame(means[:2000, tried], columns=[labels[j] for j in tried])
     placed = pd.Series(_placed(list(frame)), frame.columns, bool)
-    named = any(names.mentions(name, *names.PLACES, names.AREA) for name in layout.environment)
+    named = any(
+        names.mentions(name, *names.PLACES, names.AREA, names.TREATMENT)
+        for name in layout.environment
+    )
     named |= roles.environment == columns.part
     told = (given.across or given.layout == "wide") if in_header else (named or given.environment)
     if guessed := not told:

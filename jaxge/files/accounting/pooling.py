@@ -34,9 +34,9 @@ def check_pooling(records: Records, columns: Columns) -> None:
     pooled.check_replication(unused)
 
 
-def has_finer_name(records: Records, columns: Columns) -> bool:
-    """Whether another column splits what the layout takes for one genotype."""
-    return any(map(_Pooled(records, columns).is_finer_name, _unused(records, columns)))
+def finer_names(records: Records, columns: Columns) -> list[int]:
+    """The columns that split what the layout takes for one genotype."""
+    return list(filter(_Pooled(records, columns).is_finer_name, _unused(records, columns)))
 
 
 def _unused(records: Records, columns: Columns) -> list[int]:
@@ -82,7 +82,8 @@ class _Pooled:
         """Whether a column is named as a place, and is one: a `row spacing` of 15 or 30 is not."""
         columns = self.columns
         counted = columns.counts_from_one(j) or all(map(names.replicate_of, columns.labels(j)))
-        return columns.is_plot(j) and (counted or columns.levels(j) > 6)
+        indicator = names.replicate_of(columns.header[j]) and set(columns.labels(j)) == {"0", "1"}
+        return bool(indicator) or (columns.is_plot(j) and (counted or columns.levels(j) > 6))
 
     def is_divided_by(self, j: int) -> bool:
         columns, level, cell, place = self.columns, self.level(j), self.cell, self.place

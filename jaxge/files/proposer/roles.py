@@ -239,8 +239,8 @@ class _Search:
                 found += [j] * (times <= 6)
             elif found and names.is_one_of(name, names.TRIAL, names.AREA):
                 nested = all(columns.within(k, [j]) for k in found)
-                divides = nested or not columns.within(j, [*genotype, *found])
-                found += [j] * (divides and not outright and columns.filled(j) == 1)
+                divides = not columns.within(j, [*genotype, *found])
+                found += [j] * ((divides or (nested and not outright)) and columns.filled(j) == 1)
             else:
                 # A few slips in a column of locations do not split a column of environments.
                 found += [j] * (not (outright and found) or times > 1.2)

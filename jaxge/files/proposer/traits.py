@@ -240,6 +240,9 @@ def _wide(columns: Columns, layout: Layout, rest: list[int]) -> Layout:
                 f"--trait {quoted(layout.trait)} is part of the rows {listed(found)}, so the rows "
                 "seem to mix traits; keep only that trait's, and say what they are"
             )
+    # Beside the trait's columns for the environments, one of its bare name is their summary.
+    values = [j for j in values if j not in asked]
+    under = {j: head for j, head in under.items() if j not in asked}
     heads = [" ".join(under.get(j) or table.levels[j]).strip() for j in under or values]
     across = layout.across or ("environment" if layout.layout else _across_of(heads))
     return _across(columns, layout, across, sorted(set(rest) - set(values)))

@@ -93,7 +93,7 @@ def under_trait(table: Table, columns: list[int], trait: str) -> dict[int, tuple
         found = [j for j in columns if any(map(pattern.search, table.levels[j]))]
         if len(found) > 1:
             return {
-                j: tuple(pattern.sub("", text, 1).strip(" _.-") for text in table.levels[j])
+                j: tuple(pattern.sub("", text, 1).strip(" _.-:") for text in table.levels[j])
                 for j in found * (len(found) < len(columns))
             }
     return {}
