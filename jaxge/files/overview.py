@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxge.files.errors import counted, listed, quoted
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.layout import Layout
 from jaxge.files.pipeline import Reading
-from jaxge.files.proposer.columns import Columns
 from jaxge.files.reader.roles import dropped
 from jaxge.files.reader.table import Table
 from jaxge.files.trial_table import TrialTable

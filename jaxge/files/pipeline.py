@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxge.files.accounting import labels, likeness, pooling
 from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.layout import Layout
 from jaxge.files.proposer import roles, summaries, traits
-from jaxge.files.proposer.columns import Columns
 from jaxge.files.proposer.sheets import Source
 from jaxge.files.reader.assembly import assemble
-from jaxge.files.reader.cutting import wanted_rows
 from jaxge.files.reader.records import Records, check_header, read_records, rescaled
+from jaxge.files.reader.rows import wanted_rows
 from jaxge.files.reader.table import Table
 from jaxge.files.screening import copies, units, wild
 from jaxge.files.trial_table import TrialTable

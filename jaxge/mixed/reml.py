@@ -24,6 +24,7 @@ from jaxge.core.result import Status
 from jaxge.errors import ArgumentError
 from jaxge.kernels.definite import independent
 from jaxge.mixed.design import Design
+from jaxge.mixed.effects import effect_errors, not_comparable
 from jaxge.mixed.equations import Equations, Prior, estimable_effects, factorised
 from jaxge.mixed.search import Likelihood, Region, Variances, maximise, solved
 
@@ -268,9 +269,9 @@ def _fit(
     errors = differences = None
     comparable = xp.array(True)
     if errors_of is not None:
-        shares, errors, differences = _errors(equations, errors_of)
+        shares, errors, differences = effect_errors(equations, errors_of)
         if errors_of not in design.order:
-            apart = _not_comparable(equations, errors_of, shares) & ~xp.isnan(errors)
+            apart = not_comparable(equations, errors_of, shares) & ~xp.isnan(errors)
             errors, comparable = xp.where(apart, np.nan, errors), ~apart.any()
             differences = xp.where(comparable, differences, np.nan)
             means = by_name[errors_of] + shares @ effects[:-1]
@@ -328,35 +329,3 @@ def _maximum_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[t
     tangent = -solved(jax.jacfwd(slope)(variances, problem[:3]), pushed, free, damping=0)
     no_tangent = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), report)
     return (variances, report), (tangent * jnp.where(report[1], 1, jnp.nan), no_tangent)
-
-
-def _errors(equations: Equations, name: str) -> tuple[Float[Array, " effects"], Array, Scalar]:
-    """The other effects' share in a mean, each level's error variance, and that of a difference."""
-    design, xp = equations.design, namespace(equations.weights)
-    present = sums_by(design.slots, equations.weights, design.sizes.effects) > 0
-
-    def evenly(term: str) -> Array:
-        own = (present & (design.term_of == design.number(term))).astype(equations.weights.dtype)
-        return safe_divide(own, own.sum())
-
-    average, diagonal = evenly(name), equations.covariances()[0]
-    others = [term.name for term in design.terms if not term.random and term.name != name]
-    shares = sum(map(evenly, () if name in design.order else others), 0 * average)
-    with_shares, with_average = equations.solve(xp.column_stack([shares, average])).T
-    variances = xp.where(present, diagonal + 2 * with_shares + shares @ with_shares, np.nan)
-    differences = safe_divide(2 * average @ (diagonal - with_average), 1 - average.max())
-    places = design.places[design.number(name)]
-    return shares, xp.append(variances, xp.full(1, np.nan, variances.dtype))[places], differences
-
-
-def _not_comparable(equations: Equations, name: str, shares: Array) -> Bool[Array, " levels"]:
-    """The levels whose means depend on which fixed effects were held at 0.
-
-    Any other mean is recovered from values that are made of arbitrary fixed effects.
-    """
-    design, xp = equations.design, namespace(shares)
-    fixed = xp.array([*(not term.random for term in design.terms), False])[design.term_of]
-    probe = fixed * xp.asarray(np.random.default_rng(0).normal(size=len(shares)), shares.dtype)
-    missed = constant(probe - equations.effects(probe[design.slots].sum(0)[:, None])[:, 0])
-    gaps = xp.append(missed + constant(shares) @ missed, xp.zeros(1, shares.dtype))
-    return abs(gaps[design.places[design.number(name)]]) > epsilon(shares) ** 0.3

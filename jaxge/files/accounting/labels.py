@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files import names
-from jaxge.files.accounting.division import consistency
 from jaxge.files.errors import TrialError, drop_or_keep, listed, quoted
+from jaxge.files.evidence.columns import Columns
+from jaxge.files.evidence.division import consistency
 from jaxge.files.formats.numbers import is_missing
-from jaxge.files.proposer.columns import Columns
 from jaxge.files.reader.records import Records, twins
 from jaxge.files.reader.table import distinct
 from jaxge.files.trial_table import TrialTable

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxge.files import names
 from jaxge.files.errors import TrialError, drop_or_keep, listed, quoted
-from jaxge.files.proposer.columns import Columns
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.reader.records import Records
 from jaxge.files.screening.units import STEADY, conversion
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files import names
-from jaxge.files.accounting import division
 from jaxge.files.errors import TrialError, listed, quoted
-from jaxge.files.proposer.columns import Columns
+from jaxge.files.evidence import division
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.reader.records import Records
 from jaxge.files.reader.table import distinct, joint
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxge.files import names
-from jaxge.files.accounting.division import is_balanced
+from jaxge.files.evidence.columns import Columns
+from jaxge.files.evidence.division import is_balanced
 from jaxge.files.formats.numbers import is_number
 from jaxge.files.layout import Layout
-from jaxge.files.proposer.columns import Columns
-from jaxge.files.reader.cutting import is_merged, label_columns
+from jaxge.files.reader.rows import is_merged, label_columns
 from jaxge.files.reader.table import Table
 
 # The most readings that are offered, or tried.

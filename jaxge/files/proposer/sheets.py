@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from jaxge.files.errors import TrialError, listed, quoted
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.formats.grid import Part
 from jaxge.files.formats.parts import all_parts, chosen_parts, distinct_names
 from jaxge.files.layout import Layout
-from jaxge.files.proposer.columns import Columns
 from jaxge.files.proposer.header import with_header
 from jaxge.files.proposer.roles import proposals, with_merged_cells
-from jaxge.files.reader.cutting import column_keys, cut, stacked
+from jaxge.files.reader.cutting import cut
+from jaxge.files.reader.stacking import column_keys, stacked
 from jaxge.files.reader.table import Table
 
 # R objects with more fields than this are listed without being tried, which takes seconds.

@@ -14,8 +14,8 @@ from jaxge.files.formats import numbers
 from jaxge.files.formats.grid import spelling
 from jaxge.files.formats.numbers import Parsed
 from jaxge.files.layout import Layout
-from jaxge.files.reader.cutting import is_merged
 from jaxge.files.reader.roles import Roles, roles_of
+from jaxge.files.reader.rows import is_merged
 from jaxge.files.reader.table import Table
 
 

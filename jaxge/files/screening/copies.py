@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxge.files.errors import counted, listed
-from jaxge.files.proposer.columns import Columns
+from jaxge.files.evidence.columns import Columns
 from jaxge.files.reader.records import Records
 from jaxge.files.reader.table import distinct
 
