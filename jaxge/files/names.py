@@ -48,8 +48,8 @@ TREATMENT = word_set("treatment trt treat trat tratamento management irrigation 
 TRAIT_NAME = word_set("trait traitname traitid variable observationvariablename parameter")
 TRAIT_VALUE = word_set("value values predictedvalue valor wert valeur y pheno phenotype")
 REPLICATE = word_set(
-    "rep reps replicate replication repno block blk bloco bloque bloc blocknumber subblock iblock "
-    "repeticao repeticion repetition wiederholung wdh replica ripetizione herhaling 重复"
+    "rep reps replicate replication repno block blk blo bloco bloque bloc blocknumber subblock "
+    "iblock repeticao repeticion repetition wiederholung wdh replica ripetizione herhaling 重复"
 )
 FIELD = word_set("row col column range rownumber colnumber")
 PLOT = word_set("plot plotno plotnumber plotid parcela parcelle parzelle")
