@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxge
-from experiments import peers
+from experiments import peers, plain_c
 from experiments.versus import other_commit, timed_batch
 from tests.reference import methods as reference
 
@@ -25,6 +25,10 @@ CASES = {
 # Timed only beside another commit.
 FURTHER = {
     "impute": ("impute", {}, 2000),
+    "em-svd2": ("em_svd", {"rank": 2}, 1000),
+    "em-sreg1": ("em_sreg", {}, 10_000),
+    "regularised-pca": ("regularised_pca", {}, 5000),
+    "soft-impute": ("soft_impute", {}, 5000),
     "em-ammi1-accelerated": ("em_ammi", {"rank": 1, "accelerate": True}, 2000),
     "gabriel-accelerated": ("gabriel", {"accelerate": True}, 2000),
     "gabriel-ridge": ("gabriel", {"rule": "max", "filter": "ridge", "penalty": 10.0}, 2000),
@@ -61,7 +65,7 @@ def beside(other, size, case):
     job = name, options | (STOP if name != "impute" else {}), x, np.asarray(masks)
     turns = [(timed_batch(*job), other(*job)) for _ in range(4)]
     ours, theirs = np.min([[seconds for _, seconds in turn] for turn in turns[1:]], 0)
-    (new, _), (old, _) = turns[0]
+    (new, first), (old, its_first) = turns[0]
     both = new["converged"] & old["converged"]
     gaps = np.abs(new["completed"] - old["completed"]).max((1, 2))[both] / x.std()
     return {
@@ -69,12 +73,12 @@ def beside(other, size, case):
         "method": case,
         "us": ours / len(masks) * 1e6,
         "over_that_commit": theirs / ours,
+        "first_call_sooner": (its_first - theirs) / (first - ours),
         "sweeps": new["iterations"].mean(),
         "its_sweeps": old["iterations"].mean(),
         "converged": new["converged"].mean(),
         "its_converged": old["converged"].mean(),
-        "largest_gap_sd": gaps.max(initial=0),
-        "share_apart": np.mean(gaps > 0.02),
+        "same_fixed_point": np.sum(gaps <= 0.02) / old["converged"].sum(),
     }
 
 
@@ -87,10 +91,13 @@ def measure(size, case, seconds, plain_vmap):
         partial(getattr(reference, name), **options, **STOP), x, np.asarray(masks), seconds
     )
     # The reference runs a sample of the masks, and its time is scaled to all by sweeps.
-    sweeps, completed = np.asarray(result.iterations), np.asarray(result.completed)
+    sweeps = np.asarray(jaxge.impute_batch(method, x, masks, accelerate=False).iterations)
+    completed, converged = np.asarray(result.completed), np.asarray(result.converged)
     theirs = spent * sweeps.sum() / sweeps[: len(runs)].sum()
     gaps = [
-        np.abs(run.completed - completed[k]).max() for k, run in enumerate(runs) if run.converged
+        np.abs(run.completed - completed[k]).max()
+        for k, run in enumerate(runs)
+        if run.converged and converged[k]
     ]
     row = {
         "table": size,
@@ -101,7 +108,7 @@ def measure(size, case, seconds, plain_vmap):
         "jaxge_ms": ours / count * 1e3,
         "ratio": theirs / ours,
         "compared": len(gaps),
-        "largest_gap_sd": max(gaps, default=np.nan) / x.std(),
+        "median_gap_sd": np.median(gaps or np.nan) / x.std(),
     }
     if plain_vmap:
         row["vmap_ratio"] = theirs / best_of(2, jax.jit(jax.vmap(method, (None, 0))), x, masks)[2]
@@ -115,6 +122,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=1.5, help="for each reference timing")
     parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")
     parser.add_argument("--peers", action="store_true", help="or R's softImpute and missMDA")
+    parser.add_argument("--c", action="store_true", help="or the same methods in plain C")
     args = parser.parse_args()
     print(machine())
     if args.peers:
@@ -122,6 +130,10 @@ if __name__ == "__main__":
         cases = [(*table, package) for table in tables.items() for package in peers.CALLS]
         show("benchmark_peers", [peers.measure(*case) for case in cases])
         show("benchmark_sparse", [peers.measure_sparse(sweeps) for sweeps in (20, 60)])
+        raise SystemExit
+    if args.c:
+        cases = [(s, case) for s in args.tables for case in args.methods if case in plain_c.METHODS]
+        show("benchmark_c", [plain_c.measure(c, *workload(s, c), **STOP) for s, c in cases])
         raise SystemExit
     if args.commit:
         with other_commit(args.commit) as other:

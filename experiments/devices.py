@@ -114,6 +114,9 @@ def measure(devices, names, jobs, count, shape):
         )
         row = {"program": name, "compile_s": seconds}
         row["memory_kb"] = program.memory_analysis().temp_size_in_bytes * mesh.size / count / 1e3
+        # A GPU asks the host at each turn of a loop whose count is not known.
+        loops = re.findall(r" while\(.*", program.as_text())
+        row["open_loops"] = sum("known_trip_count" not in loop for loop in loops)
         if method:
             traced = binding.bind(method, {}, arguments[0]).run.program.jaxpr
             row["estimate_kb"] = memory.needed(traced) / 1e3

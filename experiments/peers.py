@@ -76,7 +76,7 @@ def measure(size, table, package):
     call = CALLS[package].replace("PENALTY", repr(float(penalty)))
     script = SCRIPT.format(package=package, call=call, precision=PRECISION)
     theirs = run_r(script, x=x, masks=by_columns(masks), exact=by_columns(exact))
-    plain, accelerated = fastest(False), fastest(True)
+    plain, accelerated = fastest(None), fastest(True)
     with other_commit(None) as afresh:
         first = afresh(name, options, x, np.asarray(masks[0]))[1]
     return {

@@ -2,7 +2,7 @@
 
 JAX has no stable way to run a traced function on other numbers, or on the other side of a
 `shard_map`, than it was traced for. An interpreter does both here. It reads JAX's programs, and
-edits neither those nor any array. There are also three primitives that change no value.
+edits neither those nor any array. Three primitives, and `unfused`, change no value.
 `tests/arrays/test_jax_internals.py` names each assumption, and fails first when JAX changes.
 """
 
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
@@ -94,6 +95,19 @@ batching.primitive_batchers[_batch_first] = lambda operands, axes: (
     _batch_first.bind(jnp.moveaxis(operands[0], axes[0], 0)),
     0,
 )
+
+
+_same = jax.jit(lambda x: x)
+
+
+def unfused(x: Array) -> Array:
+    """`x`, which XLA's CPU backend does not fuse with its users.
+
+    Before version 0.12 it fuses across a barrier, but not across a call that it may not inline.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
+    return set_xla_metadata(_same(x), inlineable="false")
 
 
 class LastingJvp(jax.custom_jvp):

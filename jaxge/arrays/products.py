@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxge.arrays import tuning
+from jaxge.arrays.jax_internals import unfused
 from jaxge.arrays.numpy_or_jax import constant, namespace
 
 T = TypeVar("T")
@@ -67,12 +68,12 @@ def fused_max(x: Float[Array, "n p *lanes"]) -> Float[Array, "*lanes"]:
             starts = (min(start, length - size) for start in range(0, length, size))
             slices = (lax.slice_in_dim(x, start, start + size, axis=axis) for start in starts)
             x = functools.reduce(jnp.maximum, slices)
-    return x[0, 0]
+    return computed_once(x[0, 0])
 
 
 def average(x: Array, axis: int) -> Array:
     """The mean along an axis, which is kept with length 1."""
-    return fused_sum(x, axis, keepdims=True) * (1 / x.shape[axis])
+    return computed_once(fused_sum(x, axis, keepdims=True) * (1 / x.shape[axis]))
 
 
 def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
@@ -126,7 +127,7 @@ def stack(arrays: Sequence[Array | float], axis: int = 0) -> Array:
 def weighted_sums(a: Float[Array, "n p lanes"], weights: Array, axis: int) -> Array:
     """`fused_sum(a * weights, axis, keepdims=True)`, for weights along that axis alone."""
     if a.shape[2] != 1:
-        return fused_sum(a * weights, axis, True)
+        return computed_once(fused_sum(a * weights, axis, True))
     pair = (a[..., 0], weights.ravel()) if axis else (weights.ravel(), a[..., 0])
     return jnp.expand_dims(jnp.matmul(*pair, precision=lax.Precision.HIGHEST), (axis, 2))
 
@@ -134,24 +135,18 @@ def weighted_sums(a: Float[Array, "n p lanes"], weights: Array, axis: int) -> Ar
 def sums(a: Float[Array, "n p lanes"], axis: int) -> Array:
     """`fused_sum(a, axis, keepdims=True)`. For a single table, a matrix product is the faster."""
     if a.shape[2] != 1:
-        return fused_sum(a, axis, True)
+        return computed_once(fused_sum(a, axis, True))
     return weighted_sums(a, jnp.ones(a.shape[axis], a.dtype), axis)
 
 
 def table_sum(x: Float[Array, "n p lanes"]) -> Float[Array, " lanes"]:
     """The sum of each table, by columns first, which vectorises."""
-    return fused_sum(computed_once(sums(x, 0)), (0, 1))
+    return computed_once(fused_sum(computed_once(fused_sum(x, 0)), 0))
 
 
 def computed_once(values: T) -> T:
-    """Return `values` unchanged, but make XLA store them and not recompute them in each cell.
-
-    Its CPU backend fuses across an optimisation barrier, but not across a branch.
-    """
-    if _plainly(jax.tree.leaves(values)[0]):
-        return values
-    never = jnp.square(jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32)) == -1
-    return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, values), lambda: values)
+    """Return `values` unchanged, but make XLA store them and not recompute them in each cell."""
+    return values if _plainly(jax.tree.leaves(values)[0]) else jax.tree.map(unfused, values)
 
 
 def row_major(a: Array) -> Array:

@@ -120,6 +120,11 @@ def tiled() -> bool:
     return current().plain_sums
 
 
+def stride() -> int:
+    """Sweeps between two tests of the stop. On a GPU each test is a trip to the host."""
+    return 4 if tiled() else 1
+
+
 def group_width(numbers_per_table: int) -> int:
     """How many tables iterate side by side."""
     tuning = current()

@@ -82,7 +82,9 @@ def map_padded(
     each_item, chunks = functools.partial(function, shared), -(-count // chunk)
     if chunks == 1:
         return jax.vmap(each_item)(items)
-    # With equal chunks there is no remainder, which would be compiled apart.
+    # With equal chunks there is no remainder, which would be compiled apart. If they divide the
+    # batch, it is not copied for padding either.
+    chunks = next((more for more in range(chunks, 2 * chunks) if count % more == 0), chunks)
     chunk = -(-count // chunks)
     return lax.map(each_item, _padded(items, chunks * chunk), batch_size=chunk)
 

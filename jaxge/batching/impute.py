@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxge.arrays.numerics import compiled
+from jaxge.arrays.numerics import compiled, compiled_sooner
 from jaxge.arrays.sharding import Split, split_of
 from jaxge.batching.binding import Bound, Method, bind, takes, unwrapped
 from jaxge.batching.chunks import map_batch, map_padded, trimmed
@@ -109,7 +109,8 @@ def _run(bound: Bound, x: Array, observed: Array, sizes: Array | None, mesh: Mes
         return _on_parts(*placed((bound, shared), items, split), split)
     mesh = default_mesh(mesh, bound, given)
     common, items = replicated(((bound, shared), items), mesh)
-    return trimmed(_on_devices(common, items, mesh), count, mesh)
+    run = _on_devices_sooner if bound.pooled else _on_devices
+    return trimmed(run(common, items, mesh), count, mesh)
 
 
 def _one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
@@ -122,9 +123,13 @@ def _chunk(shared: tuple[Bound, dict[str, Array]], items: dict[str, Array]) -> i
     return shared[0].chunk(math.prod((shared[1] | items)["x"].shape[-2:]))
 
 
-@compiled("mesh")
-def _on_devices(shared: tuple, items: dict[str, Array], mesh: Mesh | None) -> Any:
+def _mapped(shared: tuple, items: dict[str, Array], mesh: Mesh | None) -> Any:
     return map_padded(_one, shared, items, _chunk(shared, items), mesh)
+
+
+_on_devices = compiled("mesh")(_mapped)
+# The older emitters are known to run as fast only for the shared loop.
+_on_devices_sooner = compiled_sooner("mesh")(_mapped)
 
 
 @compiled("split")

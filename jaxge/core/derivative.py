@@ -208,7 +208,7 @@ def _solve(iteration: Iteration, transpose: bool, system: _System) -> PyTree:
     return stackwise(lambda stack: run_pool(task, stack, tuning.group_width(numbers), 1))(system)
 
 
-def _open_series(iteration: Iteration, transpose: bool, system: _System, _: LaneFlags) -> Task:
+def _open_series(iteration: Iteration, transpose: bool, system: _System, unused: LaneFlags) -> Task:
     """Sum the Neumann series. Plain, it would converge as fast as the sweeps did."""
     group, outcome, (right_inputs, right) = system
     update, point = _update(iteration, group, outcome)
@@ -256,8 +256,8 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, _: Lane
 
     unmet = jnp.zeros_like(converged)
     count = jnp.zeros_like(outcome.iterations)
-    first = _Series(source, jnp.zeros_like(source), count, unmet, idle | ~converged)
-    return Task(first, advance, finish)
+    first = _Series(source, jnp.zeros_like(source), count, unmet, idle | unused | ~converged)
+    return Task(first, lambda state, repeat: repeat(advance, state), finish)
 
 
 def _extrapolation(term: Tables, last: Tables, wanted: LaneFlags) -> Tables:

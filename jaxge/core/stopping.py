@@ -14,6 +14,9 @@ from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError
 
 Measure: TypeAlias = Callable[[Tables, Tables, StandardTable], PerLane]
+# With `accelerate=True`. It trades slow runs that would still converge against time spent on tables
+# with no fixed point.
+_PATIENCE = 8
 
 
 class LoopOptions(TypedDict, total=False):
@@ -27,8 +30,9 @@ class LoopOptions(TypedDict, total=False):
         sweeps: Run exactly this many sweeps, and differentiate through them.
         sizes: `(n, p)`, which may be traced: the table is that corner of `x`, and the rest
             is padding, as from `pad_tables`.
-        accelerate: Extrapolate the sweeps, which reaches the same fixed point in fewer. Not
-            with `sweeps` or a published stop, whose answers depend on the path.
+        accelerate: By default, cheaper and extrapolated sweeps lead to the same fixed point.
+            False takes the paper's own steps. True also follows a slow run eight times as
+            far; not with `sweeps` or a published stop, whose answers depend on the path.
     """
 
     rtol: Number | None
@@ -78,14 +82,15 @@ class Schedule(NamedTuple):
         fixed: Run exactly `replay` sweeps.
         measure: The distance that a published rule tests; see `Published`.
         relative: Whether that rule tests the relative change of its measure.
-        accelerate: Whether the sweeps are extrapolated.
+        patience: How many times as far as `max_iter` plain sweeps a shorter way may lead. With
+            0 there is none.
     """
 
     replay: int = 0
     fixed: bool = False
     measure: Measure | None = None
     relative: bool = False
-    accelerate: bool = False
+    patience: int = 0
 
 
 class Stop(NamedTuple):
@@ -117,15 +122,15 @@ def stopping(
         default, schedule = published, Schedule(published.max_iter, False, *published[3:])
     else:
         default = Published(1e-7 if x.dtype == jnp.float64 else 5e-6, 0.0, 2000)
-        schedule = Schedule()
+        schedule = Schedule(patience=int(accelerate is None))
     if sweeps is not None:
         max_iter = checks.size("sweeps", sweeps)
-        schedule = schedule._replace(replay=max_iter, fixed=True)
+        schedule = schedule._replace(replay=max_iter, fixed=True, patience=0)
     if checks.flag("accelerate", accelerate):
         if schedule.replay:
             cause = "sweeps" if schedule.fixed else 'a published stop; pass stop="change"'
             raise ArgumentError(f"accelerate changes the path, so it cannot be used with {cause}")
-        schedule = Schedule(accelerate=True)
+        schedule = Schedule(patience=_PATIENCE)
     limits = Limits(
         default.rtol if rtol is None else rtol,
         default.atol if atol is None else atol,

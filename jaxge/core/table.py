@@ -8,7 +8,7 @@ from jax import Array
 from jaxge.arrays.lanes import stackwise
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.numpy_or_jax import constant, namespace, while_loop
-from jaxge.arrays.products import average, fused_max, fused_sum, row_major
+from jaxge.arrays.products import average, computed_once, fused_max, fused_sum, row_major
 from jaxge.arrays.shapes import LaneFlags, Masks, PerLane, Tables
 from jaxge.core.extent import Extent
 
@@ -127,7 +127,8 @@ def standardise(
         variance = squares / jnp.maximum(count - 1, 1)
     rounding = jnp.square(8 * epsilon(y) * mean)
     sd = safe_sqrt(jnp.where(variance <= rounding, 0, variance))
-    return Standardised(extent.only((y - mean) * safe_divide(1, sd)), mean, sd)
+    z = extent.only((y - mean) * computed_once(safe_divide(1, sd)))
+    return Standardised(*computed_once((z, mean, sd)))
 
 
 def additive_part(y: Array, extent: Extent | None = None) -> Array:

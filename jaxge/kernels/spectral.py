@@ -26,7 +26,7 @@ from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide
 from jaxge.arrays.products import diagonal, fused_sum, gram, matmul, sandwich, transpose
 from jaxge.arrays.shapes import PerLane, PyTree, Squares, Tables, Vectors
 from jaxge.core.extent import Extent
-from jaxge.kernels.eigen import eigh, eigh_near, tied
+from jaxge.kernels.eigen import eigh, tied
 
 Gain = Callable[[Vectors, PyTree], Vectors]
 
@@ -119,16 +119,6 @@ def low_rank(y: Tables, gain: Gain, params: PyTree, level: Level | None = None) 
     loss = functools.partial(_loss, gain, _rounding(y))
     products, remove = _removal(y, level)
     return remove(matrix_function(loss, products, params))
-
-
-def low_rank_near(
-    y: Tables, gain: Gain, params: PyTree, level: Level | None, near: Squares
-) -> tuple[Tables, Squares]:
-    """`low_rank` started from the vectors `near`, and the new vectors. It has no derivative."""
-    products, remove = _removal(y, level)
-    values, vectors = eigh_near(products, near)
-    dropped = vectors * _loss(gain, _rounding(y), values, params)[None]
-    return remove(matmul(dropped, transpose(vectors))), vectors
 
 
 def _loss(gain: Gain, rounding: float, values: Vectors, params: PyTree) -> Vectors:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxge.arrays.numerics import safe_sqrt
-from jaxge.arrays.shapes import Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.arrays.shapes import Matrix, Number, PerLane, PyTree, Tables, Vectors
 from jaxge.core import checks, filters
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
@@ -16,7 +16,7 @@ from jaxge.core.iterate import capped, static
 from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError
 from jaxge.kernels import power
-from jaxge.kernels.spectral import Level, first_term, leading, low_rank, low_rank_near
+from jaxge.kernels.spectral import Level, first_term, leading, low_rank
 
 
 @jax.tree_util.register_dataclass
@@ -42,10 +42,6 @@ class Truncation:
         if self.rank_one:
             return first_term(y, level) if level.extent.padded else power.rank_one(y, level.mean)
         return svd(y, _gain, (self, table.scale), level)
-
-    def fit_near(self, y: Tables, table: StandardTable, near: Squares) -> tuple[Tables, Squares]:
-        """`fit_uncentred`, started from the vectors of the last sweep, and its own vectors."""
-        return low_rank_near(y, _gain, (self, table.scale), Level(table.level, table.extent), near)
 
 
 def _gain(squares: Vectors, params: tuple[Truncation, PerLane]) -> Vectors:

@@ -5,9 +5,10 @@ from typing import Unpack
 from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs

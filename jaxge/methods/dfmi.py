@@ -22,9 +22,10 @@ from jaxge.arrays.shapes import (
 )
 from jaxge.core import checks
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.loop import Iteration, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status, worst_status
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs

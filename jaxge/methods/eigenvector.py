@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxge.arrays.shapes import MaskLike, Number, PerLane, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.iterate import capped, iterate
-from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.loop import Iteration, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result, Status
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, Published, rms_change, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs

@@ -39,8 +39,9 @@ from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate, static
-from jaxge.core.loop import Demands, Iteration, Shortcut, Step
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, Published, largest_change, stopping
 from jaxge.core.table import StandardTable, additive_part, masked_mean
 from jaxge.errors import ArgumentError
@@ -48,7 +49,7 @@ from jaxge.kernels import costs
 from jaxge.kernels.eigen import eigvalsh
 from jaxge.kernels.spectral import leading, low_rank
 from jaxge.kernels.sweeps.carried import carried
-from jaxge.kernels.sweeps.em_ammi import by_effects
+from jaxge.kernels.sweeps.regressions import by_effects
 from jaxge.kernels.truncation import Truncation, truncation
 
 
@@ -115,15 +116,6 @@ def _step(
     return Step(y + move, memo, change)
 
 
-def _shortcut(table: StandardTable, options: _Options, demands: Demands) -> Shortcut | None:
-    """A faster sweep for plain EM-AMMI0; None for any other model."""
-    if options.interaction is not None or options.initial is not None or options.simplified:
-        return None
-    return by_effects(
-        table, options.step_factor, demands, lambda change: _Memo(change * table.scale, None)
-    )
-
-
 @built_in(
     "Paderewski (2013), Communications in Biometry and Crop Science 8(2), 60-69", costs.one_svd
 )
@@ -183,13 +175,9 @@ def em_ammi(
     interaction, lowered = truncation(x, extent, rank, highest, filter, filter_params)
     start = None if initial is None else _initial_table(initial, x, extent.only(~observed))
     options = _Options(None if additive else interaction, start, step_factor, bool(simplified))  # type: ignore[arg-type]
-    plain = (
-        not (additive or filter or simplified) and checks.known(step_factor) and step_factor == 1
-    )
-    ahead = carried(_step, x, rank, interaction.rank_one) if plain else None
-    iteration = Iteration(
-        _step, _start, _shortcut, head_start=ahead, acceleration="late" if additive else "anderson"
-    )
+    plain = not filter and checks.known(step_factor) and step_factor == 1
+    approach = by_effects if additive else carried(_step, x, rank, interaction.rank_one)
+    iteration = Iteration(_step, _start, approach=approach if plain and not simplified else None)
     result, memo = iterate(iteration, x, observed, options, rule, lowered=lowered)
     used = _rank_used(interaction.rank, extent.short)
     squares = _sums_of_squares(result.completed, observed, memo, options, rule.limits.extent)

@@ -7,9 +7,10 @@ from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables
 from jaxge.core import checks
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
@@ -56,7 +57,6 @@ def em_sreg(
     rule = stopping(x, **shared)
     extent = rule.extent(x)
     cut, lowered = truncation(x, extent, rank, extent.centred_rank - 1, filter, filter_params)
-    ahead = None if filter else carried(_step, x, rank, cut.rank_one)
-    acceleration = "momentum" if cut.rank_one else "anderson"
-    iteration = Iteration(_step, head_start=ahead, acceleration=acceleration)
+    approach = None if filter else carried(_step, x, rank, cut.rank_one)
+    iteration = Iteration(_step, approach=approach)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

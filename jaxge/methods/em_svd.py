@@ -8,15 +8,16 @@ from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, Published, residual_squares, stopping
 from jaxge.core.table import StandardTable
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
-from jaxge.kernels.sweeps import em_svd as em_svd_sweeps
 from jaxge.kernels.sweeps.carried import carried
+from jaxge.kernels.sweeps.regressions import by_regressions
 from jaxge.kernels.truncation import Truncation, truncation
 from jaxge.methods.sources import COMPARISON_2014
 
@@ -72,12 +73,6 @@ def em_svd(
     published = Published(extent.long * 1e-10, 0, 100, residual_squares, relative=True)
     rule = stopping(x, stop=stop, published=published, **shared)
     cut, lowered = truncation(x, extent, rank, extent.short - 1, filter, filter_params)
-    ahead = None if filter or cut.rank_one else carried(_step, x, rank, uncentred=True)
-    iteration = Iteration(
-        _step,
-        column_means,
-        em_svd_sweeps.shortcut,
-        head_start=ahead,
-        acceleration="late" if cut.rank_one else "anderson",
-    )
+    approach = None if filter else carried(_step, x, rank, uncentred=True)
+    iteration = Iteration(_step, approach=by_regressions if cut.rank_one else approach)
     return iterate(iteration, x, observed, cut, rule, lowered=lowered)[0]

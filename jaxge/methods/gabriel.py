@@ -31,9 +31,10 @@ from jaxge.core.closures import Closure
 from jaxge.core.extent import Extent
 from jaxge.core.filters import Filter
 from jaxge.core.iterate import capped, iterate, static
-from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.loop import Iteration, column_means
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, Published, squared_change, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.errors import ArgumentError

@@ -16,9 +16,10 @@ from jaxge.core import checks
 from jaxge.core.closures import Closure, closure
 from jaxge.core.extent import PaddingError
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step, column_means
+from jaxge.core.loop import Iteration, column_means
 from jaxge.core.method import SHARED, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, largest_change, stopping
 from jaxge.core.table import StandardTable
 from jaxge.errors import ArgumentError

@@ -12,15 +12,15 @@ from jaxge.arrays.shapes import MaskLike, Number, PyTree, TableLike, Tables, Vec
 from jaxge.core import checks
 from jaxge.core.extent import Extent
 from jaxge.core.iterate import capped, iterate
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import leading, low_rank
 from jaxge.kernels.sweeps.carried import carried
-from jaxge.kernels.sweeps.warm import warmed
 
 
 def _shrinkage(squares: Vectors, options: tuple[Array, Extent]) -> Vectors:
@@ -74,10 +74,5 @@ def regularised_pca(
     rule = stopping(x, **shared)
     checks.whole("rank", rank)
     used, lowered = capped(rank, rule.extent(x).centred_rank - 1)
-    iteration = Iteration(
-        _step,
-        shortcut=warmed(_step),
-        head_start=carried(_step, x, rank, shrunk=True),
-        acceleration="momentum",
-    )
+    iteration = Iteration(_step, approach=carried(_step, x, rank))
     return iterate(iteration, x, observed, used, rule, lowered=lowered, effort=2)[0]

@@ -10,16 +10,16 @@ from jaxge.arrays.numerics import safe_sqrt
 from jaxge.arrays.shapes import MaskLike, Number, PerLane, PyTree, TableLike, Tables, Vectors
 from jaxge.core import checks, filters
 from jaxge.core.iterate import iterate
-from jaxge.core.loop import Iteration, Step
+from jaxge.core.loop import Iteration
 from jaxge.core.method import built_in, on_the_loop
 from jaxge.core.result import Result
+from jaxge.core.solver import Step
 from jaxge.core.stopping import LoopOptions, stopping
 from jaxge.core.table import StandardTable, masked_mean
 from jaxge.kernels import costs
 from jaxge.kernels.spectral import low_rank
 from jaxge.kernels.sweeps.carried import carried
 from jaxge.kernels.sweeps.factored import factored
-from jaxge.kernels.sweeps.warm import warmed
 
 
 def _soft(squares: Vectors, penalty: PerLane) -> Vectors:
@@ -69,6 +69,6 @@ def soft_impute(
     x, observed = checks.masked_table(x, observed)
     if penalty is not None:
         checks.number("penalty", penalty)
-    ahead = carried(_step, x, None, shrunk=True, convex=True) or factored(_means_and_cut, observed)
-    iteration = Iteration(_step, shortcut=warmed(_step), head_start=ahead, acceleration="convex")
+    approach = carried(_step, x, None, convex=True) or factored(_means_and_cut, observed)
+    iteration = Iteration(_step, approach=approach)
     return iterate(iteration, x, observed, penalty, stopping(x, **shared))[0]

@@ -28,6 +28,16 @@ def test_a_trace_lists_the_arrays_closed_over_and_then_its_literals():
     assert len(recording.constvars) == len(recording.invars) == 1
 
 
+def test_what_is_unfused_is_stored_and_keeps_its_derivative():
+    def kernels(between):
+        program = jax.jit(lambda x: between(2 * x) + 1).lower(VECTOR).compile()
+        return program.as_text().partition("\nENTRY")[2].count(" fusion(")
+
+    assert (kernels(lambda x: x), kernels(jax_internals.unfused)) == (1, 2)
+    slope = jax.vmap(jax.grad(lambda x: jax_internals.unfused(x * x)))(VECTOR)
+    assert_allclose(slope, 2 * VECTOR)
+
+
 def test_an_operation_can_be_bound_again_from_its_parameters():
     def nested(x):
         total = lax.scan(lambda total, a: (total + jax.nn.relu(a), None), 0.0, x)[0]

@@ -55,13 +55,42 @@ def test_it_is_refused_where_the_path_is_the_answer(method, options):
         method(X, mask(), accelerate=True, **options)
 
 
-def test_a_method_with_quick_sweeps_is_extrapolated_only_where_they_do_not_finish():
+def test_by_default_a_drifting_run_ends_about_where_the_papers_steps_do():
+    x = real("eucalyptus").values
+    stack = jaxge.masks.draw(jax.random.key(0), x, rate=0.2, count=60, estimable=True)
     plain, fast = (
-        jaxge.impute_batch(jaxge.em_ammi, X, MASKS, rank=0, rtol=1e-9, max_iter=17, accelerate=flag)
-        for flag in (False, True)
+        jaxge.impute_batch(jaxge.em_ammi, x, stack, rank=1, max_iter=500, accelerate=flag)
+        for flag in (False, None)
     )
-    finished = np.asarray(plain.converged)
-    assert 0 < finished.sum() < fast.converged.sum()
-    assert (fast.iterations == plain.iterations)[finished].all()
-    expected = np.array([jaxge.additive(X, own).completed for own in MASKS])
-    assert_allclose(fast.completed[fast.converged], expected[np.asarray(fast.converged)], 1e-6)
+    lost = np.asarray(~fast.converged & ~plain.converged)
+    reach = [np.abs(run.completed - x.mean()).max((1, 2))[lost] for run in (fast, plain)]
+    assert lost.sum() > 20
+    assert fast.converged.sum() >= plain.converged.sum()
+    assert (fast.iterations[lost] == 500).all()
+    assert abs(np.median(reach[0] / reach[1]) - 1) < 0.03
+
+
+def test_without_it_the_sweeps_are_the_papers():
+    found = jaxge.impute_batch(jaxge.em_sreg, X, MASKS, accelerate=False)
+    expected = [reference.em_sreg(X, own) for own in MASKS]
+    assert found.iterations.tolist() == [run.iterations for run in expected]
+
+
+@pytest.mark.parametrize("ratio", [0.98, -0.98])
+def test_a_users_step_is_hastened_whether_it_creeps_or_swings(ratio):
+    method = jaxge.iterative(lambda y, observed, ratio: 11 + ratio * (y - 11))
+    plain, fast = (
+        jaxge.impute_batch(method, X, MASKS, ratio=ratio, accelerate=flag) for flag in (False, None)
+    )
+    assert_allclose(fast.completed[~MASKS], 11, atol=1e-4)
+    assert fast.converged.all()
+    assert fast.iterations.sum() < 0.5 * plain.iterations.sum()
+
+
+def test_testing_the_stop_less_often_changes_no_answer():
+    runs = []
+    for backend in ("cpu", "gpu"):
+        with jaxge.tuned(jaxge.Tuning.for_backend(backend), lanes=8):
+            runs.append(jaxge.impute_batch(jaxge.em_sreg, X, MASKS))
+    assert runs[0].iterations.tolist() == runs[1].iterations.tolist()
+    assert_allclose(runs[0].completed, runs[1].completed, atol=1e-12)

@@ -42,7 +42,8 @@ def test_implicit_matches_differences_and_the_unrolled_loop(name, shape):
     gradient = jax.jit(jax.grad(loss))(x)
     assert (gradient[~observed] == 0).all()
     assert_allclose((gradient * direction).sum(), central(loss, x, direction), rtol=1e-5)
-    sweeps = int(method(x, observed, **FIXED_POINTS[name], **TIGHT).iterations) + 20
+    plain = method(x, observed, **FIXED_POINTS[name], **TIGHT, accelerate=False)
+    sweeps = int(plain.iterations) + 20
     assert_allclose(
         jax.jit(jax.grad(functools.partial(loss, sweeps=sweeps)))(x), gradient, atol=1e-6
     )

@@ -13,46 +13,43 @@ from tests.reference import methods as reference
 from tests.support import masks, table
 
 SAME_PATH = {
-    "em_svd": (jaxge.em_svd, {"rank": 2}),
     "gabriel": (jaxge.gabriel, {}),
     "gabriel_again": (jaxge.gabriel, {"restandardise": True, "rule": "crit1", "penalty": 0.2}),
     "gabriel_decomposed": (jaxge.gabriel, {"decomposition": jaxge.regsvd, "rank": 2}),
-    "soft_impute": (jaxge.soft_impute, {}),
     "dfmi": (jaxge.dfmi, {}),
 }
 
 
 def with_and_without(monkeypatch, method, **options):
     """A batch by the fast sweep, and by the step alone."""
-    taken, runs, opened = [], [], loop._open_task
+    runs, opened = [], loop._open_task
 
-    def fast(iteration, *rest):
-        def noted(*given):
-            taken.append(iteration.shortcut(*given))
-            return taken[-1]
+    def plain(iteration, *rest):
+        assert iteration.quick_step
+        return opened(iteration._replace(quick_step=None), *rest)
 
-        return opened(iteration._replace(shortcut=noted), *rest)
-
-    for choose in (fast, lambda iteration, *rest: opened(iteration._replace(shortcut=None), *rest)):
+    for choose in (plain, opened):
         monkeypatch.setattr(loop, "_open_task", choose)
         jax.clear_caches()
         runs.append(jax.vmap(lambda m: method(table(), m, **options))(masks(count=16)))
-    jax.clear_caches()
-    assert any(taken)
     return runs
 
 
 @pytest.mark.parametrize("case", SAME_PATH)
-def test_a_shortcut_takes_the_same_sweeps(monkeypatch, case):
+def test_a_quick_step_takes_the_same_sweeps(monkeypatch, case):
     method, options = SAME_PATH[case]
-    fast, plain = with_and_without(monkeypatch, method, sweeps=4, **options)
+    plain, fast = with_and_without(monkeypatch, method, sweeps=4, **options)
     assert_allclose(fast.completed, plain.completed, atol=1e-9)
 
 
-def test_power_steps_reach_the_same_fixed_point(monkeypatch):
-    fast, plain = with_and_without(monkeypatch, jaxge.em_svd, rtol=1e-12)
-    assert_array_equal(fast.status, np.zeros(16))
-    assert_allclose(fast.completed, plain.completed, atol=1e-9)
+@pytest.mark.parametrize(("name", "rank"), [("em_svd", 1), ("em_ammi", 0)])
+def test_regressions_reach_the_references_fixed_point_sooner(name, rank):
+    x, stack = table(), masks()
+    found = jaxge.impute_batch(getattr(jaxge, name), x, stack, rank=rank, rtol=1e-12)
+    expected = [getattr(reference, name)(x, m, rank=rank, rtol=1e-12) for m in stack]
+    assert_array_equal(found.status, 0)
+    assert_allclose(found.completed, [each.completed for each in expected], atol=1e-9)
+    assert found.iterations.sum() < 0.5 * sum(each.iterations for each in expected)
 
 
 # Wide enough that only the leading vectors are carried, and in one case turned.
@@ -73,7 +70,7 @@ def with_three_terms(shape, share=0.8):
 
 
 @pytest.mark.parametrize(("name", "options", "shape"), CARRIED)
-def test_a_head_start_reaches_the_references_fixed_point_sooner(name, options, shape):
+def test_an_approach_reaches_the_references_fixed_point_sooner(name, options, shape):
     x, stack = with_three_terms(shape)
     run = functools.partial(jaxge.impute_batch, getattr(jaxge, name), x, stack, **options)
     plain = functools.partial(getattr(reference, name), x, **options)
@@ -87,7 +84,7 @@ def test_a_head_start_reaches_the_references_fixed_point_sooner(name, options, s
 
 
 @pytest.mark.parametrize("noise", [0, 0.02])
-def test_a_head_start_survives_a_cluster_of_tiny_terms(noise):
+def test_an_approach_survives_a_cluster_of_tiny_terms(noise):
     rng = np.random.default_rng(0)
     x = (
         10
@@ -113,7 +110,7 @@ def test_soft_impute_on_a_list_of_cells_finds_all_its_terms():
     assert_allclose(found.completed[~observed], fit[~observed], atol=1e-7)
 
 
-def test_the_gradient_after_a_head_start_is_that_of_the_fixed_point():
+def test_the_gradient_after_an_approach_is_that_of_the_fixed_point():
     x, (observed, *_) = with_three_terms((100, 16))
     direction = np.random.default_rng(1).normal(size=x.shape)
 

@@ -101,7 +101,7 @@ def test_penalty_search_widens_only_from_the_upper_edge():
 )
 def test_penalty_search_on_a_complete_table_matches_the_folds(shape, options):
     x = table(shape)
-    expected = jaxge.cross_validate(jaxge.gabriel, x, penalty=0.4, **options).rmse
+    expected = jaxge.cross_validate(jaxge.gabriel, x, penalty=0.4, accelerate=False, **options).rmse
     assert_allclose(jaxge.search_penalty(x, **options).scores.pe[4], expected, rtol=1e-10)
 
 

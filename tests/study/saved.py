@@ -21,6 +21,7 @@ def small(**changes):
 def reference_errors(count=10):
     stack = np.asarray(jaxge.masks.draw(KEY, SAVED_TABLE, rate=0.2, count=count))
     errors = [
-        (reference.em_ammi(SAVED_TABLE, m, rank=0).completed - SAVED_TABLE)[~m] for m in stack
+        (reference.em_ammi(SAVED_TABLE, m, rank=0, rtol=1e-12).completed - SAVED_TABLE)[~m]
+        for m in stack
     ]
     return [np.sqrt(np.mean(e**2)) for e in errors]

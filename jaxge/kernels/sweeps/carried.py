@@ -1,4 +1,4 @@
-"""A head start for any low-rank step, whose leading singular vectors are carried between sweeps.
+"""An approach for any low-rank step, whose leading singular vectors are carried between sweeps.
 
 With V the k carried vectors as rows, G = Z'Z and A = V G V', a sweep takes the diagonal of A for
 the squared singular values, and improves the vectors by
@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxge.arrays import tuning
 from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import axis_index, epsilon, safe_divide
 from jaxge.arrays.products import (
+    computed_once,
     diagonal,
     fused_sum,
     gram,
@@ -29,22 +29,23 @@ from jaxge.arrays.products import (
     transpose,
     weighted_sums,
 )
-from jaxge.arrays.shapes import LaneFlags, Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
-from jaxge.core import checks, momentum
-from jaxge.core.loop import Demands, Step
-from jaxge.core.momentum import Ball
+from jaxge.arrays.shapes import Matrix, Number, PerLane, PyTree, Squares, Tables, Vectors
+from jaxge.core import checks
+from jaxge.core.approach import Approach, near
+from jaxge.core.momentum import with_momentum
+from jaxge.core.solver import Budget, Step, sweeping
 from jaxge.core.stopping import largest_change
 from jaxge.core.table import StandardTable
 from jaxge.kernels.eigen import eigh
-from jaxge.kernels.spectral import Gain, Level, first_term
+from jaxge.kernels.spectral import Gain, Level
 
-# Smaller tables share a group of lanes, where whole decompositions are as fast.
-LEAST_CELLS = 1500
 # The most vectors to carry where the rank is not known; and the side up to which it is
 # faster to carry all.
 MOST_VECTORS, _NARROW = 64, 20
 # Power steps in a sweep of rank one. Fewer lag behind the table, and so take more sweeps.
 _POWER_STEPS = 3
+# The first vector is that of the Gram matrix's 64th power.
+_SQUARINGS = 6
 # The shift of the other power steps, as a share of the mean of the squares that are not carried.
 _SHIFT = 0.8
 # Those steps go on while they move the vectors by more than this. With a lag, the sweeps would more
@@ -54,42 +55,37 @@ _CAUGHT_UP, _MOST_STEPS = 1e-3, 30
 _WIDEST_TURN = 0.4
 # Up to this side, a product is faster fused than by a library.
 _FUSED = 4
-# With more than this share of holes, fixed points lie closer together. So momentum waits for moves
-# that are this much smaller than otherwise, and several unshrunk terms take the step's own path.
-_HOLEY, _CAUTION = 0.3, 0.1
 # Beyond this mean, in sds, the later terms of an uncentred table would lose too many digits.
 _HIGHEST_LEVEL = 100
 
 
 @dataclass(frozen=True)
 class Carried:
-    """The `head_start` of a step whose fifth argument stands in for `low_rank`.
+    """The `approach` of a step whose fifth argument stands in for `low_rank`.
 
     Attributes:
         step: The method's.
         width: The number of vectors.
-        shrunk: Whether the step shrinks its terms.
         convex: Whether there is only one fixed point.
         uncentred: Whether the step decomposes the table with its level.
     """
 
     step: Callable[..., Step]
     width: int
-    shrunk: bool = False
     convex: bool = False
     uncentred: bool = False
 
     def __call__(
-        self, start: Step, table: StandardTable, options: PyTree, demands: Demands
-    ) -> tuple[Tables, Array, LaneFlags]:
-        """The table near its fixed point, the sweeps taken, and the lanes that were given up."""
+        self, start: Step, table: StandardTable, options: PyTree, budget: Budget
+    ) -> Approach:
+        """Its sweeps, from the first table's own vectors."""
         first, found = table.fill(start.fit), []
 
         def exactly(z: Tables, gain: Gain, params: PyTree, level: Level | None = None) -> Tables:
             found.append(_first_vectors(_tall(z, level), self.width))
             return z
 
-        def sweep(y: Tables, vectors: Array) -> tuple[Tables, Array, PerLane]:
+        def sweep(y: Tables, vectors: Array) -> Step:
             def fit(z: Tables, gain: Gain, params: PyTree, level: Level | None = None) -> Tables:
                 nonlocal vectors
                 fitted, vectors = _fit(_tall(z, level), gain, params, vectors)
@@ -97,27 +93,22 @@ class Carried:
                 return fitted - level.mean if level else fitted
 
             new = self.step(y, start.memo, table, options, fit).fit
-            return table.fill(new), vectors, largest_change(y, new, table)
+            return Step(table.fill(new), vectors, largest_change(y, new, table))
 
         self.step(first, start.memo, table, options, exactly)
-        most = jnp.where(demands.cut_short, 0, demands.max_iter - 1)
-        most *= ~(self.uncentred & (jnp.abs(table.level) > _HIGHEST_LEVEL))
-        # The exact sweep that follows must find its own move within the bound.
-        bound = jnp.maximum(
-            demands.bound, 64 * epsilon(first) * (1 + self.uncentred * _HIGHEST_LEVEL)
-        )
-        holey = table_sum(table.holes) > _HOLEY * table.extent.n * table.extent.p
-        holey &= not demands.accelerate
-        most *= ~(holey & (self.width > 1 and not self.shrunk))
-        caution = jnp.where(holey, _CAUTION, 1).astype(first.dtype)
-        ball = Ball.before(first, demands.accelerate and not self.convex, momentum.NEAR * caution)
-        return momentum.settle(sweep, ball, found[0], bound, most, self.convex)
+        if self.uncentred:
+            bound = jnp.maximum(budget.bound, 64 * epsilon(first) * _HIGHEST_LEVEL)
+            budget = budget._replace(bound=bound).only(jnp.abs(table.level) <= _HIGHEST_LEVEL)
+        if self.convex:
+            budget = budget._replace(patience=jnp.inf)
+        solver = sweeping(sweep, first, found[0], budget)
+        return Approach(with_momentum(solver, budget, jnp.inf if self.convex else near(table)))
 
 
 def carried(
     step: Callable[..., Step], x: Matrix, rank: Number | None, plain_one: bool = False, **kind: bool
 ) -> Carried | None:
-    """The head start for this table, if one pays.
+    """The approach for this table, if one pays.
 
     `rank` is None where any number of terms may count. `plain_one` says that the step keeps one
     term and does not shrink it. Otherwise one vector more is carried, which hastens the last.
@@ -128,8 +119,7 @@ def carried(
     elif rank is not None and checks.known(rank) and short > _NARROW:
         width = min(max(int(jax.device_get(rank)), 1) + 1, short)
     imprecise = kind.get("uncentred") and x.dtype != jnp.float64
-    # On an accelerator it would take up to half as much memory again, for a gain not measured.
-    if x.size < LEAST_CELLS or tuning.tiled() or imprecise or width > max(MOST_VECTORS, short // 4):
+    if imprecise or width > max(MOST_VECTORS, short // 4):
         return None
     return Carried(step, width, **kind)
 
@@ -142,9 +132,15 @@ def _tall(z: Tables, level: Level | None) -> Tables:
 def _first_vectors(z: Tables, width: int) -> Array:
     if width > 1:
         return transpose(eigh(gram(z))[1][:, :width])
-    term = first_term(z)
-    longest = fused_sum(term * term, 1, True).argmax(0, keepdims=True)
-    return _orthonormal(jnp.take_along_axis(term, longest, 0))
+
+    def squared(_: Array, power: Squares) -> Squares:
+        return gram(power * computed_once(safe_divide(1, fused_sum(diagonal(power), 0))))
+
+    # A high power of Z'Z is nearly v v', times a number.
+    power = lax.fori_loop(0, _SQUARINGS, squared, gram(z))
+    sizes = diagonal(power)
+    longest = computed_once((axis_index(sizes) == sizes.argmax(0)).astype(z.dtype))
+    return _orthonormal(fused_sum(power * longest[:, None], 0, True))
 
 
 def _fit(z: Tables, gain: Gain, params: PyTree, vectors: Array) -> tuple[Tables, Array]:
@@ -152,9 +148,9 @@ def _fit(z: Tables, gain: Gain, params: PyTree, vectors: Array) -> tuple[Tables,
     k, p, _ = vectors.shape
     if k == 1:
         for _ in range(_POWER_STEPS):
-            vectors = weighted_sums(z, weighted_sums(z, vectors, 1), 0) * (1 / (p * len(z)))
-        vectors = _orthonormal(vectors)
-        scores = weighted_sums(z, vectors, 1)
+            scores = weighted_sums(z, vectors, 1)
+            size = computed_once(fused_sum(scores * scores, 0, True))
+            vectors = computed_once(safe_divide(weighted_sums(z, scores, 0), size))
         return scores * (vectors * gain(jnp.ones_like(scores[0]), params)), vectors
     if k == p:
         rest, products = (

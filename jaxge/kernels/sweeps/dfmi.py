@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxge.arrays.products import fused_sum, gram, matmul, outer, transpose
 from jaxge.arrays.shapes import Squares, Tables
 from jaxge.core.extent import Extent
-from jaxge.core.loop import Demands, Shortcut, Step
+from jaxge.core.solver import Step, Sweep
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels.eigen import eigh_near, first_basis
 from jaxge.kernels.minors import without_each_column
@@ -71,10 +71,10 @@ def deleted_svds(
 
 def warm_svds(
     blend: Callable[[DeletedSvds, Any], Tables],
-) -> Callable[..., Shortcut | None]:
-    """The shortcut of a method that turns these SVDs into z-scores with `blend`."""
+) -> Callable[..., tuple[Sweep, _Near]]:
+    """The `quick_step` of a method that turns these SVDs into z-scores with `blend`."""
 
-    def shortcut(table: StandardTable, options: Any, demands: Demands) -> Shortcut | None:
+    def quick_step(table: StandardTable, options: Any) -> tuple[Sweep, _Near]:
         n, p, lanes = table.values.shape
         sizes = (p, (n, lanes)), (p - 1, (p, lanes)), (p, (lanes,))
         first = _Near(*(first_basis(size, table.values, *batch) for size, batch in sizes))
@@ -82,8 +82,8 @@ def warm_svds(
         def sweep(y: Tables, near: _Near) -> Step:
             seen = standardise(y, table.observed, table.extent)
             svd = deleted_svds(y, seen.z, table.extent, near)
-            return Step(seen.restore(blend(svd, options)), svd.near)
+            return Step(seen.restore(blend(svd, options)), near if near.v is None else svd.near)
 
-        return None if first.v is None else Shortcut(sweep, first)
+        return sweep, first
 
-    return shortcut
+    return quick_step

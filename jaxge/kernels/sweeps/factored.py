@@ -1,4 +1,4 @@
-"""A head start for soft-impute on a large table, whose fit is carried as two factors, A B'.
+"""An approach for soft-impute on a large table, whose fit is carried as two factors, A B'.
 
 Soft-impute's fixed point minimises half the squared residuals R of the observed cells, plus half
 the penalty times |A|^2 + |B|^2. A sweep takes each factor in turn by
@@ -20,10 +20,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
-from jaxge.arrays.shapes import LaneFlags, Mask, Matrix, PerLane, PyTree, Scalar, Tables
-from jaxge.core import checks, momentum
-from jaxge.core.loop import Demands, Step
+from jaxge.arrays.numerics import safe_divide, safe_sqrt
+from jaxge.arrays.pool import repeat
+from jaxge.arrays.products import table_sum
+from jaxge.arrays.shapes import Mask, Matrix, PerLane, PyTree, Scalar, Tables
+from jaxge.core import checks
+from jaxge.core.approach import Approach
+from jaxge.core.momentum import with_momentum
+from jaxge.core.solver import Budget, Solver, State, Step, sweeping
 from jaxge.core.table import StandardTable
 from jaxge.kernels.cells import Cells, cells_of, gram, list_length
 from jaxge.kernels.definite import inverse_and_logdet
@@ -39,7 +43,7 @@ _SEED = 1e-3
 
 @dataclass(frozen=True)
 class Factored:
-    """The `head_start`.
+    """The `approach`.
 
     Attributes:
         problem: `(table, options) -> (column means, penalty)`, in standard units.
@@ -50,19 +54,24 @@ class Factored:
     listed: int | None
 
     def __call__(
-        self, start: Step, table: StandardTable, options: PyTree, demands: Demands
-    ) -> tuple[Tables, Array, LaneFlags]:
-        """As `Carried`. Any term that the factors lack is then found by the exact step."""
-        first = table.fill(start.fit)
+        self, start: Step, table: StandardTable, options: PyTree, budget: Budget
+    ) -> Approach:
+        """One step that goes all the way. The exact step then finds any term that it lacks."""
         means, penalty = self.problem(table, options)
         z = jnp.where(table.observed, table.values - means, 0)
         # Without a penalty the factors are not determined.
-        most = jnp.where(demands.cut_short | (penalty <= 0), 0, demands.max_iter - 1)
-        bound = jnp.maximum(demands.bound, 64 * epsilon(z))
-        by_lane = [jnp.moveaxis(a, -1, 0) for a in (z, table.observed, penalty, bound, most)]
-        fit, sweeps = lax.map(lambda lane: self._fitted(*lane), by_lane)
-        y = jnp.where(most > 0, table.fill(means + jnp.moveaxis(fit, 0, -1)), first)
-        return y, sweeps, jnp.zeros_like(demands.cut_short)
+        budget = budget.only(penalty > 0)
+
+        def whole_way(state: State) -> State:
+            given = z, table.observed, penalty, budget.bound, budget.sweeps * ~state.done
+            by_lane = [jnp.moveaxis(a, -1, 0) for a in given]
+            fit, sweeps = lax.map(lambda lane: self._fitted(*lane), by_lane)
+            fit, done = jnp.moveaxis(fit, 0, -1), jnp.ones_like(state.done)
+            return state._replace(
+                point=fit, iterations=sweeps, distance=table_sum(0 * fit), done=done
+            )
+
+        return Approach(Solver(State.at(z, (), budget), whole_way), lambda fit: means + fit)
 
     def _fitted(
         self, z: Matrix, observed: Mask, penalty: Scalar, bound: Scalar, most: Array
@@ -80,8 +89,11 @@ class Factored:
             roots = jnp.sqrt(jnp.maximum(d[:k] - penalty, _SEED * penalty))
             a = cells.sums(values, vectors[:, :k], 0) * safe_divide(roots, d[:k])
             sweep = functools.partial(_sweep, cells, values, seen, penalty)
-            ball = momentum.Ball.before((a, vectors[:, :k] * roots), False, bound)
-            (a, b), sweeps, _ = momentum.settle(sweep, ball, (), bound, left, convex=True)
+            budget = Budget(bound, left, jnp.inf)
+            solver = sweeping(sweep, (a, vectors[:, :k] * roots), (), budget)
+            start, step = with_momentum(solver, budget, jnp.inf)
+            end = repeat(step, start)
+            (a, b), sweeps = end.point, end.iterations
             return a @ b.T, sweeps, eigvalsh(b.T @ b)[-1] > _SEED * penalty
 
         widths = sorted({min(k, len(d)) for k in _WIDTHS})
@@ -102,7 +114,7 @@ class Factored:
 
 
 def factored(problem: Callable[..., tuple[Tables, PerLane]], observed: Mask) -> Factored | None:
-    """The head start for a table with too many vectors to carry. A traced mask is not listed."""
+    """The approach for a table with too many vectors to carry. A traced mask is not listed."""
     if min(observed.shape) <= MOST_VECTORS:
         return None
     return Factored(
@@ -112,7 +124,7 @@ def factored(problem: Callable[..., tuple[Tables, PerLane]], observed: Mask) -> 
 
 def _sweep(
     cells: Cells, values: Array, seen: Array, penalty: Scalar, factors: Factors, memo: PyTree
-) -> tuple[Factors, PyTree, Scalar]:
+) -> Step:
     """Both factors in turn, and a bound on how far any cell of their product moved."""
     new, distance = list(factors), jnp.zeros_like(penalty)
     for side in (0, 1):
@@ -123,4 +135,4 @@ def _sweep(
         move = slope @ inverse_and_logdet(curvature)[0]
         new[side] = own + move
         distance += jnp.sqrt(jnp.square(move).sum(1).max() * jnp.square(other).sum(1).max())
-    return (new[0], new[1]), memo, distance
+    return Step((new[0], new[1]), memo, distance)

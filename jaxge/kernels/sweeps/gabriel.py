@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxge.arrays.lanes import any_in_batch
-from jaxge.arrays.shapes import Masks, Tables
+from jaxge.arrays.shapes import Masks, PyTree, Tables
 from jaxge.core import filters
-from jaxge.core.loop import Demands, Shortcut, Step
+from jaxge.core.solver import Step, Sweep
 from jaxge.core.table import StandardTable, standardise
 from jaxge.kernels import decomposed, minors, ridge
 from jaxge.kernels.minors import Rule
@@ -28,7 +28,7 @@ def predict(z: Tables, rule: Rule, holes: Masks | None = None) -> Tables:
     return _ridge(z, rule, jax.checkpoint(by_minors)) if _is_ridge(rule) else by_minors(z, rule)
 
 
-def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
+def holes_only(table: StandardTable, rule: Rule) -> tuple[Sweep, PyTree]:
     """The step in the holes alone, with each decomposition started from the last one's."""
 
     def predictor() -> Callable:
@@ -41,7 +41,7 @@ def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
             predicted = _ridge(columns.z, rule, lambda z, _: predictor()(z, None)[0])
             return Step(columns.restore(predicted))
 
-        return Shortcut(closed_sweep)
+        return closed_sweep, ()
 
     predict_holes = predictor()
 
@@ -51,7 +51,7 @@ def holes_only(table: StandardTable, rule: Rule, demands: Demands) -> Shortcut:
         return Step(columns.restore(z), near)
 
     first = None if rule.decomposition else minors.first_bases(table.values)
-    return Shortcut(sweep, first)
+    return sweep, first
 
 
 def _is_ridge(rule: Rule) -> bool:
