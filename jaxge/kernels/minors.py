@@ -141,7 +141,8 @@ def hole_predictor(holes: Masks, rule: Rule) -> Callable[[Tables, Bases], tuple[
     by_hole = map_flagged(predict, holes, tuning.block_width(held, max(1, n * p * lanes // 32)))
 
     def predict_holes(z: Tables, near: Bases) -> tuple[Tables, Bases]:
-        products = gram(z)
+        # A lane without holes would otherwise hold up the rotations, from a cold start each time.
+        products = jnp.where(holes.any((0, 1)), gram(z), 0)
         if _by_whole(z):
             poles, carried = eigh_near(products, near)
             bases = by_column(from_whole, products, poles, carried)
