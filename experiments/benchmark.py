@@ -82,6 +82,24 @@ def beside(other, size, case):
     }
 
 
+def against_plain(size, case):
+    """The shorter way, beside the paper's own steps."""
+    (name, options, _), (x, masks) = (CASES | FURTHER)[case], workload(size, case)
+    run = partial(jaxge.impute_batch, getattr(jaxge, name), x, masks, **options, **STOP)
+    (new, _, ours), (old, _, theirs) = (best_of(2, run, accelerate=flag) for flag in (None, False))
+    gaps = np.abs(new.completed - old.completed).max((1, 2)) / x.std()
+    drifting = np.asarray(~new.converged & ~old.converged)
+    return {
+        "table": size,
+        "method": case,
+        "ratio": theirs / ours,
+        "converged": new.converged.mean().item(),
+        "plain_converged": old.converged.mean().item(),
+        "same_fixed_point": (new.converged & (gaps <= 0.02))[old.converged].mean().item(),
+        "drifting_gap_sd": np.median(gaps[drifting]) if drifting.any() else np.nan,
+    }
+
+
 def measure(size, case, seconds, plain_vmap):
     (name, options, _), (x, masks) = CASES[case], workload(size, case)
     count = len(masks)
@@ -123,6 +141,7 @@ if __name__ == "__main__":
     parser.add_argument("--commit", help="time this commit of jaxge instead of the reference")
     parser.add_argument("--peers", action="store_true", help="or R's softImpute and missMDA")
     parser.add_argument("--c", action="store_true", help="or the same methods in plain C")
+    parser.add_argument("--plain", action="store_true", help="or accelerate=False")
     args = parser.parse_args()
     print(machine())
     if args.peers:
@@ -134,6 +153,9 @@ if __name__ == "__main__":
     if args.c:
         cases = [(s, case) for s in args.tables for case in args.methods if case in plain_c.METHODS]
         show("benchmark_c", [plain_c.measure(c, *workload(s, c), **STOP) for s, c in cases])
+        raise SystemExit
+    if args.plain:
+        show("benchmark_plain", [against_plain(s, c) for s in args.tables for c in args.methods])
         raise SystemExit
     if args.commit:
         with other_commit(args.commit) as other:

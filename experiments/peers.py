@@ -63,12 +63,11 @@ def measure(size, table, package):
     run = partial(jaxge.impute_batch, method, x, masks, max_iter=MOST_SWEEPS)
     exact = np.asarray(run(rtol=1e-10).completed)
 
-    def fastest(accelerate):
-        for rtol in 10.0 ** -np.arange(3, 9):
-            gaps = np.abs(run(rtol=rtol, accelerate=accelerate).completed - exact).max((1, 2))
-            if np.median(gaps) / np.nanstd(x) < PRECISION:
-                break
-        return best_of(3, run, rtol=rtol, accelerate=accelerate)[2] / len(masks) * 1e3
+    for rtol in 10.0 ** -np.arange(3, 9):
+        gaps = np.abs(run(rtol=rtol).completed - exact).max((1, 2))
+        if np.median(gaps) / np.nanstd(x) < PRECISION:
+            break
+    ours = best_of(3, run, rtol=rtol)[2] / len(masks) * 1e3
 
     def by_columns(stack):
         return np.swapaxes(np.asarray(stack)[:SAMPLE], 1, 2).reshape(SAMPLE, -1)
@@ -76,7 +75,6 @@ def measure(size, table, package):
     call = CALLS[package].replace("PENALTY", repr(float(penalty)))
     script = SCRIPT.format(package=package, call=call, precision=PRECISION)
     theirs = run_r(script, x=x, masks=by_columns(masks), exact=by_columns(exact))
-    plain, accelerated = fastest(None), fastest(True)
     with other_commit(None) as afresh:
         first = afresh(name, options, x, np.asarray(masks[0]))[1]
     return {
@@ -84,9 +82,8 @@ def measure(size, table, package):
         "peer": package,
         "r_ms": theirs["ms"].item(),
         "r_gap_sd": theirs["gap"].item(),
-        "jaxge_ms": plain,
-        "ratio": theirs["ms"].item() / plain,
-        "accelerated_ratio": theirs["ms"].item() / accelerated,
+        "jaxge_ms": ours,
+        "ratio": theirs["ms"].item() / ours,
         "r_failed": theirs["failed"].item(),
         "r_first_s": theirs["first"].item(),
         "jaxge_first_s": first,

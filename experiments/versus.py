@@ -24,9 +24,9 @@ def unpacked(commit):
 def other_commit(commit):
     """A function `(name, options, x, masks) -> (fields, seconds)` in a new process.
 
-    It runs that commit, on a stack of masks.
+    It runs that commit, or with None the work tree, on one mask or a stack of them.
     """
-    with unpacked(commit) as folder:  # noqa: SIM117
+    with unpacked(commit) if commit else contextlib.nullcontext(str(ROOT)) as folder:  # noqa: SIM117
         with subprocess.Popen(
             [sys.executable, "-P", "-m", "experiments.versus", folder],
             stdin=subprocess.PIPE,
@@ -50,7 +50,8 @@ def timed_batch(name, options, x, masks):
     import jaxge
 
     given, method = jax.block_until_ready(jax.device_put((x, masks))), getattr(jaxge, name)
-    result, seconds = timed(jaxge.impute_batch, method, *given, **options)
+    run = (method,) if masks.ndim == 2 else (jaxge.impute_batch, method)
+    result, seconds = timed(*run, *given, **options)
     return jax.device_get(result._asdict()), seconds
 
 

@@ -192,27 +192,6 @@ def training_devices():
         yield {"shape": shape, "one_ms": one * 1e3, "cores_busy": busy / one, "gain": one / two}
 
 
-def roofline():
-    """On 152x16, the shares of two peaks that are measured in the same run, on both cores."""
-    square, long = jax.numpy.ones((2048, 2048)), jax.numpy.ones(2**26)
-    flops = 2 * 2048**3 / best_of(3, jax.numpy.matmul, square, square)[2]
-    bandwidth = long.nbytes / best_of(5, jax.numpy.vdot, long, long)[2]
-    x = load("steptoe.morex.pheno")
-    masks = jaxge.masks.draw(KEY, x, rate=0.2, count=3000, estimable=True)
-    # For each cell and sweep; and some 15 more to standardise it and fill it in.
-    counts = [(jaxge.em_svd, 1, 18), (jaxge.em_ammi, 0, 4), (jaxge.em_sreg, 1, 20)]
-    for method, rank, operations in (*counts, (jaxge.regularised_pca, 2, 4 * 16 + 10)):
-        found, _, seconds = best_of(5, jaxge.impute_batch, method, x, masks, rank=rank, rtol=1e-5)
-        work = x.size * (operations * found.iterations.sum() + 15 * len(masks))
-        yield {
-            "method": method.__name__,
-            "peak_gflops": flops / 1e9,
-            "peak_gb_s": bandwidth / 1e9,
-            "of_arithmetic": float(work) / seconds / flops,
-            "of_bandwidth": (masks.nbytes + found.completed.nbytes) / seconds / bandwidth,
-        }
-
-
 def reading():
     frame = pd.read_csv(soyurt_path())
     with tempfile.TemporaryDirectory() as folder:
@@ -264,7 +243,6 @@ WORKLOADS = {
         soyurt,
         fine_tuning,
         training_devices,
-        roofline,
         reading,
         scaling,
     )
