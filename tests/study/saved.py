@@ -18,10 +18,10 @@ def small(**changes):
     return jaxge.simulate(**{**settings, "metrics": ["pe"], "block": 4, **changes})
 
 
-def reference_errors(count=10):
+def reference_errors(count=10, rtol=1e-7):
     stack = np.asarray(jaxge.masks.draw(KEY, SAVED_TABLE, rate=0.2, count=count))
     errors = [
-        (reference.em_ammi(SAVED_TABLE, m, rank=0, rtol=1e-12).completed - SAVED_TABLE)[~m]
+        (reference.em_ammi(SAVED_TABLE, m, rank=0, rtol=rtol).completed - SAVED_TABLE)[~m]
         for m in stack
     ]
     return [np.sqrt(np.mean(e**2)) for e in errors]

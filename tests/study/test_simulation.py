@@ -21,12 +21,13 @@ def guess(x, observed, key):
 
 def test_results_follow_the_masks_whatever_the_blocks_and_devices():
     study = small()
-    assert_allclose(study.metrics["pe"][0, 1], reference_errors())
+    assert_allclose(study.metrics["pe"][0, 1], reference_errors(rtol=1e-12))
     one_device = jax.make_mesh((1,), ("any",), devices=jax.devices()[:1])
     assert_allclose(small(block=7, mesh=one_device).metrics["pe"], study.metrics["pe"], rtol=1e-12)
     row = study.summary()[1]
     assert_allclose(
-        [row.mean, row.sd], [np.mean(reference_errors()), np.std(reference_errors(), ddof=1)]
+        [row.mean, row.sd],
+        [np.mean(reference_errors(rtol=1e-12)), np.std(reference_errors(rtol=1e-12), ddof=1)],
     )
 
 
