@@ -6,7 +6,8 @@ between successive f and m,
     weights = argmin |m_k - dm weights|^2,      y_(k+1) = f_k - share df weights
 
 That alone would also find fixed points which the steps run away from. So a jump waits until they
-have slowed down, must point forward, and is cut short by its `share`.
+have slowed down, must point forward, and is cut short by its `share`. One that leaves the step's
+domain is taken back, and is the last.
 It asks nothing of the step, so it suits Gabriel's, which oscillates, and a user's own.
 
 References:
@@ -19,9 +20,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxge.arrays.lanes import select
 from jaxge.arrays.numerics import safe_divide
 from jaxge.arrays.products import computed_once, table_sum
-from jaxge.arrays.shapes import PerLane, Tables
+from jaxge.arrays.shapes import LaneFlags, PerLane, Tables
 from jaxge.core.solver import Budget, Solver, State, with_retreat
 
 # The longest jump, in sds. Longer ones would more often reach another fixed point.
@@ -37,7 +39,8 @@ class _History(NamedTuple):
     moves: tuple[Tables, ...]
     size: PerLane
     trusted: PerLane  # how many of them count
-    surprises: PerLane
+    surprises: PerLane  # NaN once a jump was taken back
+    jumped: LaneFlags
 
 
 def with_anderson(
@@ -65,14 +68,18 @@ def with_anderson(
         wanted &= (misled <= surprises) & ~new.done
         share = 1 / jnp.maximum(1, moves * sweeps * new.distance / _LONGEST)
         wanted, share = computed_once((wanted, share))
-        history = _History((fit, *past.fits[:-1]), (move, *past.moves[:-1]), size, trusted, misled)
-        return new._replace(
+        broke = past.jumped & ~jnp.isfinite(new.distance)
+        fits, misled = (fit, *past.fits[:-1]), jnp.where(broke, jnp.nan, misled)
+        history = _History(fits, (move, *past.moves[:-1]), size, trusted, misled, wanted)
+        ahead = new._replace(
             point=jnp.where(wanted, fit + share * jump, fit),
             clock=new.clock + jnp.where(wanted, share * sweeps * along, 0),
-        ).keeping(history=history)
+        )
+        back = state._replace(point=past.fits[0], kept=new.kept)
+        return select(broke, back, ahead).keeping(history=history)
 
     blank, zero = jnp.zeros_like(solver.start.point), jnp.zeros_like(budget.bound)
-    empty = _History((blank,) * memory, (blank,) * memory, zero, zero, zero)
+    empty = _History((blank,) * memory, (blank,) * memory, zero, zero, zero, zero > 0)
     return with_retreat(Solver(solver.start.keeping(history=empty), step), budget)
 
 

@@ -27,12 +27,12 @@ def standard_group(
     once = computed_once if x.shape[2] == 1 else lambda values: values
     seen = once(observed.astype(x.dtype))
     kept = once(jnp.where(seen > 0, x, 0))
-    in_rows, in_columns = computed_once((sums(seen, 1)[:, 0], sums(seen, 0)[0]))
+    in_rows, in_columns = sums(seen, 1)[:, 0], sums(seen, 0)[0]
     count = fused_sum(in_columns, 0)
     offset = computed_once(table_sum(kept) / jnp.maximum(count, 1))
     deviation = kept - seen * offset
     # Squares are taken relative to this, so that no unit overflows or vanishes.
-    unit = computed_once(table_sum(jnp.abs(deviation) * (1 / jnp.maximum(count, 1))))
+    unit = table_sum(jnp.abs(deviation) * (1 / jnp.maximum(count, 1)))
     squares = table_sum(jnp.square(deviation * safe_divide(1, unit)))
     finite = jnp.isfinite(unit)
     scale = usable_scale(unit * jnp.sqrt(squares / jnp.maximum(count - 1, 1)), offset)

@@ -90,9 +90,11 @@ def dfmi(
 ) -> DfmiResult:
     """Complete a table by DFMI (Bergamo et al. 2008; Arciniegas-Alarcón et al. 2014).
 
-    A hole is `sum over h of u~_ih d~_h^a v-_jh d-_h^(1-a)`, from the SVD without its
-    column (~) and the SVD without its row (-), for a = 0.40, 0.45, ..., 0.60. Each term
-    takes the sign that it has in the whole table's SVD. A wide table is transposed.
+    A hole is `sum over h of |u~_ih d~_h^a v-_jh d-_h^(1-a)|`, for a = 0.40, 0.45, ..., 0.60, and
+    each term takes the sign that it has in the whole table's SVD. The table is in z-scores, by the
+    means and sds of the observed cells. It is standardised again without the hole's column (~),
+    and without its row (-); then d~ is scaled by sqrt(p / (p - 1)), and d- by sqrt(n / (n - 1)).
+    The sum ends at the lower of the two ranks. A wide table is transposed.
     The five draws are too alike for Rubin's rules; use `multiple_impute` for those.
 
     Args:

@@ -58,15 +58,15 @@ def iterative(
 ) -> Callable[..., Result]:
     """Make a method that repeats `step` on the holes until they settle.
 
-    The method has the stopping arguments and statuses of the built-in ones, shares their
-    pool of lanes under `vmap`, and has implicit gradients in the data and its options.
+    The method has the tolerances, the shorter way and the statuses of the built-in ones, shares
+    their pool of lanes under `vmap`, and has implicit gradients in the data and its options.
 
     Args:
         step: `(y, observed, **options) -> fit`. `y` is one (n, p) table in the trait's
             units, as filled so far. The holes take their values from `fit`, of that shape.
         start: The same for the first values, which may broadcast. It gets the table with
             column means in its holes, which is the default start, and the options it names.
-        **defaults: Of the options, and of `rtol`, `atol`, `max_iter` and `sweeps`.
+        **defaults: Of the options, and of `rtol`, `atol`, `max_iter`, `sweeps` and `accelerate`.
 
     Returns:
         A function `(x, observed=None, **options) -> Result`.

@@ -104,3 +104,10 @@ def test_mistakes_are_named():
         jaxge.iterative(shrunk, penalty=1)
     with pytest.raises(ValueError, match="rtol"):
         jaxge.impute_batch(SHRUNK, table(), masks(), rtol=-1.0)
+
+
+def test_a_jump_out_of_the_steps_domain_is_taken_back():
+    method = jaxge.iterative(lambda y, observed: y - 0.02 * (jnp.sqrt(y) - 0.05))
+    result = method(np.array([[4, 2, 3], [8, np.nan, 5], [np.nan, 4, 7.0]]))
+    assert result.status == Status.CONVERGED
+    assert_allclose(result.completed[1, 1], 0.05**2, atol=1e-5)
