@@ -41,7 +41,9 @@ def benchmark(
     """Score methods under one fixed protocol: holes at random, and holes like the real ones.
 
     Every method sees the same masks, and never the hidden values. The masks depend only on the key
-    and the trial's name and table.
+    and the trial's name and table. So that real and simulated trials compare, scores are against
+    the noisy table even where there is a signal; only `trend_error` uses that. `simulate` scores
+    against the signal.
 
     Args:
         key: A random key.

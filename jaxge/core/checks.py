@@ -39,6 +39,9 @@ def masked_cells(x: Any) -> np.ndarray | None:
 
 def real_numbers(x: Any, name: str = "x") -> jax.Array | np.ndarray:
     """Floats, with NaN under any mask. NumPy's stay NumPy's, and so can be checked under `jit`."""
+    if isinstance(x, tuple) and hasattr(x, "signal"):
+        # As a tuple, it would pass for a stack of its table and its signal.
+        raise ArgumentTypeError(f"{name} must be an array, not a simulated trial; pass its .table")
     x = _gathered(x)
     x = x if isinstance(x, jax.Array) else np.asanyarray(x)
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer)):

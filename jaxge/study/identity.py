@@ -77,8 +77,10 @@ def _plain(value: Any) -> Any:
 
 
 def of_tables(tables: Tables, for_a_folder: bool) -> Any:
-    """The observed values, or the function that makes them."""
+    """The observed values and any signal, or the function that makes them."""
     if isinstance(tables, Generated):
         return of_function("x", tables.make, for_a_folder)
-    x, observed = jax.device_get(tables)
-    return array_text(np.where(observed, x, np.nan))
+    x, observed, signal = jax.device_get(tables)
+    table = array_text(np.where(observed, x, np.nan))
+    # In one entry, so that a release that knows no signal also refuses to add to the folder.
+    return table if signal is None else [table, array_text(signal)]

@@ -59,6 +59,7 @@ class Job:
         }
         return {
             "table": identity.of_tables(self.tables, for_a_folder),
+            "scored_against": "signal" if self.tables.has_signal else "table",
             "key": jax.device_get(jax.random.key_data(self.streams.key)).tolist(),
             "methods": [
                 [name, identity.of_method(name, method, self.methods[name], for_a_folder)]

@@ -3,12 +3,17 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxge.core.result import Status
+
+_SCORED_AGAINST = {
+    "signal": "Scored against the noise-free signal (metrics of draws, if any, against the table).",
+    "table": "Scored against the table.",
+}
 
 
 class Block(NamedTuple):
@@ -52,6 +57,10 @@ class Study:
 
     A study in a folder is read only as needed: `summary` and `blocks` use flat memory,
     while `metrics`, `status` and `iterations` load everything. Printing it summarises it.
+
+    Attributes:
+        scored_against: `"signal"`, a simulated trial's noise-free values, or `"table"`. The
+            metrics of draws (vb, b and tacc) are against the table in either case.
     """
 
     methods: tuple[str, ...]
@@ -59,6 +68,7 @@ class Study:
     metric_names: tuple[str, ...]
     count: int
     blocks: Callable[[], Iterator[Block]] = field(repr=False)
+    scored_against: Literal["signal", "table"] = "table"
 
     @functools.cached_property
     def metrics(self) -> dict[str, Float[np.ndarray, "methods rates masks"]]:
@@ -117,4 +127,5 @@ class Study:
             for row in self.summary()
         ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join([*lines, _SCORED_AGAINST[self.scored_against]])

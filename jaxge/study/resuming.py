@@ -25,6 +25,12 @@ def resume(files: Folder, job: Job, settings: dict[str, Any], block: int) -> Non
             "finish it with jaxge 0.3"
         )
     saved, count = header["settings"], wanted.pop("count")
+    if wanted["scored_against"] != saved["scored_against"]:
+        remedy = "each trial's .table" if saved["scored_against"] == "table" else "the whole trial"
+        raise StudyError(
+            f"{files.path} holds a study that was scored against the {saved['scored_against']}, "
+            f"not the {wanted['scored_against']}; pass {remedy} to resume, or use another folder"
+        )
     differing = [name for name in wanted if wanted[name] != saved.get(name)]
     recognised = digest([software(), wanted])
     # Under other versions of jaxge or JAX a program reads differently, and a revision of a method

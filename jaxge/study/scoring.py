@@ -25,7 +25,7 @@ from jaxge.core.table import standardise
 from jaxge.errors import ArgumentError
 from jaxge.study import masks, metrics
 from jaxge.study.streams import Streams
-from jaxge.study.tables import Tables
+from jaxge.study.tables import Given, Tables
 
 Metric = str | Callable[[Matrix, Matrix, Mask], Scalar]
 Scheme = str | Callable[[Key, Matrix, float], Mask]
@@ -131,30 +131,30 @@ def own_metrics(wanted: Mapping[str, Metric], table: Any) -> dict[str, Closure]:
     }
 
 
-def _score(metric: str | Closure, x: Matrix, observed: Mask, run: _Run, hidden: Mask) -> Scalar:
-    completed = run.result.completed
+def _score(metric: str | Closure, trial: Given, run: _Run, hidden: Mask) -> Scalar:
+    (x, observed, signal), completed = trial, run.result.completed
+    truth, known = (x, observed) if signal is None else (signal, ~jnp.isnan(signal))
     if isinstance(metric, Closure):
-        return metric(x, completed, hidden)
+        return metric(truth, completed, hidden)
     if metric in _OF_CELLS:
-        return _OF_CELLS[metric](x, completed, hidden)
+        return _OF_CELLS[metric](truth, completed, hidden)
     if metric in _OF_TABLES:
-        # The table's own holes have no truth, so they count as no error.
-        return _OF_TABLES[metric](jnp.where(observed, x, completed), completed)
+        # Cells whose truth is not known count as no error.
+        return _OF_TABLES[metric](jnp.where(known, truth, completed), completed)
     if run.draws is None:
         raise ArgumentError(f"metrics: {metric!r} needs methods whose results have .draws")
+    # Draws include the noise, so their truth is the value that would have been observed.
     return getattr(metrics.accuracy(x, run.draws, hidden), metric)
 
 
 def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple[Array, ...]:
     (bound, user_metrics, streams, tables), (kept, number) = shared, item
-    x, observed = tables(streams, number)
+    x, observed, _ = trial = tables(streams, number)
     if "key" in bound.free:
         bound = bound.given(key=streams.method(number))
     # The hidden values are wiped, so that no method can read them.
     run, user_metrics = bound(jnp.where(kept, x, jnp.nan), kept), iter(user_metrics)
-    scores = [
-        _score(name or next(user_metrics), x, observed, run, observed & ~kept) for name in names
-    ]
+    scores = [_score(name or next(user_metrics), trial, run, observed & ~kept) for name in names]
     return (
         jnp.stack(scores).astype(x.dtype),
         run.result.status.astype(jnp.int8),
@@ -164,7 +164,7 @@ def _run_one(names: tuple[str | None, ...], shared: tuple, item: Drawn) -> tuple
 
 def _mask(shared: tuple[Design, Streams, Tables], item: tuple[Array, Array]) -> Mask:
     design, streams, tables = shared
-    (place, number), (x, observed) = item, tables(streams, item[1])
+    (place, number), (x, observed, _) = item, tables(streams, item[1])
     if design.scheme:
         return masks.numbered(
             streams.key, x, observed, design.rates[place], design.scheme, design.estimable, number
@@ -188,7 +188,7 @@ def draw_block(
 
     def draw(shared: tuple, numbers: Array) -> Drawn:
         numbers, places = jnp.meshgrid(numbers[0], jnp.arange(len(design.rates)))
-        chunk = chunks.fitting(jax.eval_shape(tables.__call__, streams, first)[0].size)
+        chunk = chunks.fitting(jax.eval_shape(tables.__call__, streams, first).x.size)
         kept = _map_grid(_mask, shared, (places, numbers), chunk)
         return Drawn(kept, numbers)
 

@@ -13,25 +13,29 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxge.arrays.shapes import Key, MaskLike, TableLike
+from jaxge.arrays.shapes import Key, MaskLike
 from jaxge.batching import chunks, devices
 from jaxge.batching.binding import Method
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
 from jaxge.study import hosts, scoring
 from jaxge.study.job import Job
+from jaxge.study.programmes import Programme
 from jaxge.study.results import Block, Study
 from jaxge.study.resuming import resume
 from jaxge.study.scoring import DEFAULT_METRICS, Metric, Scheme
 from jaxge.study.storage import Folder, Span, spans
 from jaxge.study.streams import Streams
+from jaxge.study.synthetic import SyntheticTrial
 from jaxge.study.tables import tables_of
+
+TrialLike = Float[ArrayLike, "*tables n p"] | SyntheticTrial | Programme
 
 
 @devices.driver
 def simulate(
     key: Key,
-    x: Float[ArrayLike, "*tables n p"] | Callable[[Key], TableLike],
+    x: TrialLike | Sequence[TrialLike] | Callable[[Key], TrialLike],
     methods: Method | Sequence[Method] | Mapping[str, Method],
     *,
     rates: float | Sequence[float] = (0.1, 0.2, 0.4),
@@ -52,7 +56,9 @@ def simulate(
     Args:
         key: A random key.
         x: The table; it may have holes of its own. Or a stack, whose tables take the masks in
-            turn, or a function `key -> table` that makes a fresh trial for each mask.
+            turn, or a function `key -> table` that makes a fresh trial for each mask. In place of
+            a table, a synthetic trial or programme: methods and the scheme see its `.table`, and
+            scores are against its `.signal`, but for vb, b and tacc, since draws include noise.
         methods: Functions, or names mapped to them; give options with
             `functools.partial`. One that has a `key` argument gets a key for each mask,
             independent of the scheme's and the table's.
@@ -74,10 +80,10 @@ def simulate(
 
     Examples:
         >>> import jax, jaxge
-        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5).table
+        >>> x = jaxge.synthetic_trial(jax.random.key(0), 12, 5)
         >>> study = jaxge.simulate(jax.random.key(1), x, jaxge.em_svd, rates=[0.1, 0.2], count=50)
-        >>> study.metrics["nrmse"].shape
-        (1, 2, 50)
+        >>> study.metrics["nrmse"].shape, study.scored_against
+        ((1, 2, 50), 'signal')
     """
     checks.key(key)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
@@ -98,7 +104,7 @@ def simulate(
     files = None if folder is None else Folder(folder)
     bound = {name: scoring.bound_method(method, key, table) for name, method in named.items()}
     job = Job(design, Streams(key), tables, bound, user_metrics, scored, mesh)
-    settings = {
+    settings: dict[str, Any] = {
         **job.identity(named, scheme, files is not None),
         "rates": rates,
         "count": int(count),
@@ -122,7 +128,8 @@ def simulate(
 
     if files:
         return files.study(int(count))
-    return Study(tuple(named), rates, tuple(scored), count, functools.partial(iter, finished))
+    read = functools.partial(iter, finished)
+    return Study(tuple(named), rates, tuple(scored), count, read, settings["scored_against"])
 
 
 def _run(job: Job, waiting: list[Span]) -> Iterator[list[Block]]:

@@ -70,6 +70,7 @@ class Folder:
                 )
             filled = _first_header(header["settings"], header["block"], version) | header
             filled["software"] = header.get("software", [])
+            filled["settings"] = {"scored_against": "table"} | header["settings"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise StudyError(f"{self.path} has no readable study.json: {error}") from error
         return filled
@@ -132,7 +133,8 @@ class Folder:
         methods, metrics = (
             tuple(name for name, _ in settings[part]) for part in ("methods", "metrics")
         )
-        return Study(methods, tuple(settings["rates"]), metrics, count, blocks)
+        rates = tuple(settings["rates"])
+        return Study(methods, rates, metrics, count, blocks, settings["scored_against"])
 
     def _check_still_here(self) -> None:
         if self.read().get("study") != self.header["study"]:
