@@ -12,7 +12,7 @@ import numpy as np
 import jaxge
 from experiments import series
 
-REAL_SHARE = 0.3
+REAL_SHARE, ODD_SITE_SHARE = 0.3, 0.08
 
 
 class Grown(NamedTuple):
@@ -58,8 +58,21 @@ def trial(shape, programmes, key):
     rng, n, p = _begun(shape, key)
     if rng.random() < programmes:
         return _programme(rng, key, shape, max(n, 6), max(p, 4))
+    if min(n, p) > 4 and rng.random() < ODD_SITE_SHARE:
+        return _with_an_odd_site(rng, *_simulated(key, shape, n, p))
     table = _real(rng, n, p) if rng.random() < REAL_SHARE else None
     return _simulated(key, shape, n, p) if table is None else table
+
+
+def _with_an_odd_site(rng, table, signal):
+    """A positive trait that is some times as large at one site, where few may have been grown."""
+    zero = table.mean() - rng.uniform(2.5, 8) * table.std()
+    factors = np.ones(table.shape[1])
+    factors[0] = np.exp(rng.uniform(0.4, 1.5) * rng.choice([1, -1], p=[0.8, 0.2]))
+    grown = rng.random(table.shape) > rng.uniform(0.05, 0.4)
+    if rng.random() < 0.7:
+        grown[:, 0] = np.arange(len(table)) < rng.integers(2, 7)
+    return Grown((table - zero) * factors, (signal - zero) * factors, grown)
 
 
 def _programme(rng, key, shape, n, p):

@@ -22,7 +22,7 @@ OF_NETWORK = {(9, 5): 2, (20, 8): 8, (12, 16): 6, (24, 20): 6, (9, 48): 3, (60, 
 OF_NETWORK |= {(160, 16): 3, (80, 40): 3, (400, 7): 1, (240, 64): 1}
 # The untrained parameters, the shapes, the steps and the highest rate.
 RECIPES = {
-    "factors": (jaxge.factors.initial, SHAPES, 10_000, 6e-3),
+    "factors": (jaxge.factors.initial, SHAPES, 24_000, 6e-3),
     "network": (jaxge.network.initial, {a: (k, 0) for a, k in OF_NETWORK.items()}, 30_000, 4e-3),
 }
 WARM_UP = 200

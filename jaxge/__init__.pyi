@@ -23,6 +23,7 @@ from .batching.padding import pad_tables as pad_tables
 from .benchmarking.running import benchmark as benchmark
 from .core.result import Result as Result
 from .core.result import Status as Status
+from .default.api import fit as fit
 from .default.api import impute as impute
 from .default.draws import multiple_impute as multiple_impute
 from .default.network.method import learned_shrinkage as learned_shrinkage

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxge.default import stages, storage
-from jaxge.default.plan import Plan
+from jaxge.default import storage
+from jaxge.default.api import fit
 from jaxge.default.problem import UNBOUNDED
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
@@ -20,16 +20,16 @@ from jaxge.trials.trial import Trial
 class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the holes of known and new genotypes from what `fit` learned.
 
-    A genotype that was in the training table gets the method's own imputation. A new one
-    gets its conditional mean under the environments' means and covariance, as the default method
-    fits them. No other method predicts new genotypes, so with those a new row with holes is
-    refused. Either way, a row's answer does not depend on the rows that come with it.
+    A genotype that was in the training table gets the method's own imputation, and a new one that
+    of `jaxge.fit(...).predict`. No other method predicts new genotypes, so with those a new row
+    with holes is refused. Either way, a row's answer does not depend on the rows that come with it.
 
     Args:
         method: A method's name.
         options: Passed to the method.
 
     Attributes:
+        model_: The default method's `FittedModel`.
         mean_: Each environment's mean.
         covariance_: The covariance between environments.
 
@@ -70,19 +70,19 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             # A bare array is no trait, so only the bounds that are given hold.
             sides = zip(options.get("bounds") or (None, None), UNBOUNDED, strict=True)
             options["bounds"] = tuple(none if side is None else side for side, none in sides)
+        # A network's parameters say nothing of new genotypes.
+        params = storage.chosen(options.get("params") if method == catalogue.DEFAULT else None)
+        self._predicts = method == catalogue.DEFAULT and not storage.of_the_network(params)
         if holes.any():
             completed = trial.impute(method, **options).completed
             self.known_rows_ = {
                 _identity(x[i]): completed[i] for i in np.flatnonzero(holes.any(1) & ~holes.all(1))
             }
-        params = storage.chosen(options.get("params"))
-        self._predicts = method == catalogue.DEFAULT and not storage.of_the_network(params)
         problem = pose(trial, catalogue.DEFAULT, options if self._predicts else {}).problem
         with jax.enable_x64():
-            found = stages.population(
-                Plan.of(problem), problem, params if self._predicts else storage.chosen(None)
-            )
-        self.mean_, self.covariance_ = jax.device_get(found)
+            model = fit(x, problem.observed, params=params, **problem.options())
+            found = model, model.environment_means, model.environment_covariance
+            self.model_, self.mean_, self.covariance_ = jax.device_get(found)
         return self
 
     def transform(self, X: Any) -> Float[np.ndarray, "n p"]:
@@ -96,7 +96,6 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             reset=False,
             copy=True,
         )
-        lower, upper = (self.options or {}).get("bounds") or (None, None)
         for i in np.flatnonzero(np.isnan(x).any(1)):
             row, seen = self.known_rows_.get(_identity(x[i])), ~np.isnan(x[i])
             if row is None and not self._predicts:
@@ -105,10 +104,8 @@ class TrialImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                     "method, with its own parameters, predicts new genotypes"
                 )
             if row is None:
-                # An exactly additive table's covariance is singular.
-                among = self.covariance_[np.ix_(seen, seen)]
-                pull = np.linalg.lstsq(among, (x[i] - self.mean_)[seen], rcond=1e-10)[0]
-                row = np.clip(self.mean_ + self.covariance_[:, seen] @ pull, lower, upper)
+                with jax.enable_x64():
+                    row = np.asarray(self.model_.predict(x[i].astype(np.float64)).completed)
             x[i, ~seen] = row[~seen]
         return x
 

@@ -1,19 +1,28 @@
-"""`impute`, the default method."""
+"""The default method: `fit`, and `impute` as a view of it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from jax.typing import ArrayLike
 
-from jaxge.arrays.shapes import MaskLike, TableLike
+from jaxge.arrays.numerics import compiled_sooner
+from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.core.extent import Sizes
 from jaxge.core.method import built_in
+from jaxge.default import storage
+from jaxge.default.model import FittedModel, fitted, sampled
 from jaxge.default.network.layers import Params
 from jaxge.default.plan import Plan
 from jaxge.default.prediction import ImputeResult
-from jaxge.default.problem import Bounds, Limits, checked_problem
-from jaxge.default.stages import complete
+from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.kernels import costs
 
+V = TypeVar("V")
+# Up to this many cells, optimising takes longer than it would save in twenty runs.
+_BRIEF_UP_TO = 10_000
 
-@built_in("jaxge's own", costs.factor_sweeps, stops_early=True, revision=4)
+
+@built_in("jaxge's own", costs.factor_sweeps, stops_early=True, revision=5)
 def impute(
     x: TableLike,
     observed: MaskLike | None = None,
@@ -64,4 +73,72 @@ def impute(
     problem = checked_problem(
         x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
     )
-    return complete(Plan.of(problem), problem, params)
+    return viewed(as_imputed, Plan.of(problem), problem, params)
+
+
+def fit(
+    x: TableLike,
+    observed: MaskLike | None = None,
+    *,
+    weights: TableLike | None = None,
+    bounds: Bounds | None = None,
+    params: Params | None = None,
+    sizes: Sizes | None = None,
+    censored: Limits | None = None,
+    kinship: ArrayLike | None = None,
+    environment_kernel: ArrayLike | None = None,
+    years: ArrayLike | None = None,
+) -> FittedModel:
+    """Fit the default method, and keep the model: its parts, its density, predictions and draws.
+
+    It takes what `impute` takes. The result is a pytree, and it and its methods work under `jit`,
+    `vmap` and `grad`.
+
+    Examples:
+        >>> import jax, jaxge
+        >>> table = jaxge.synthetic_trial(jax.random.key(0), 14, 5).table
+        >>> model = jaxge.fit(table[:12])
+        >>> model.environment_covariance.shape, model.log_prob(table[12:]).shape
+        ((5, 5), (2,))
+        >>> model.predict(table[12:].at[:, 0].set(float("nan"))).std_error[0] > 0
+        Array([ True, False, False, False, False], dtype=bool)
+    """
+    problem = checked_problem(
+        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
+    )
+    return viewed(_whole, Plan.of(problem), problem, params)
+
+
+def _whole(model: FittedModel) -> FittedModel:
+    return model
+
+
+def as_imputed(model: FittedModel) -> ImputeResult:
+    """The view that `impute` gives."""
+    return ImputeResult(*(getattr(model, name) for name in ImputeResult._fields))
+
+
+def viewed(
+    view: Callable[..., V],
+    plan: Plan,
+    problem: Problem,
+    params: Params | None = None,
+    key: Key | None = None,
+    count: int = 0,
+) -> V:
+    """`view(model)`, or with a count `view(model, draws)`. Only what it reads is compiled."""
+    params = storage.chosen(params)
+    long = count or plan.related or storage.of_the_network(params)
+    run = _optimised if long or problem.x.size > _BRIEF_UP_TO else _without_optimising
+    return run(view, plan, problem, params, key, count)
+
+
+def _viewed(
+    view: Callable[..., V], plan: Plan, problem: Problem, params: Params, key: Any, count: int
+) -> V:
+    model = fitted(plan, problem, params)
+    return view(model, sampled(model, key, count)) if count else view(model)
+
+
+_optimised = compiled_sooner("view", "plan", "count")(_viewed)
+_without_optimising = compiled_sooner("view", "plan", "count", brief=True)(_viewed)

@@ -2,14 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jaxge.arrays.numpy_or_jax import namespace
-from jaxge.arrays.shapes import Key, Matrix
+from jaxge.arrays.shapes import Key, Mask, Matrix, Scalar
 from jaxge.core.loop import finite_table
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem, crossed
-from jaxge.kernels.cells import PerCell, cells_of
-from jaxge.mixed.censored import fit_censored
+from jaxge.kernels.cells import Cells, PerCell, cells_of
+from jaxge.mixed.censored import Censored, fit_censored
 
 # Stands in for an infinite limit, in standard deviations; one this far out is as good as none.
 _NO_LIMIT = 1e4
@@ -34,7 +35,8 @@ class CensoredCells:
         self.valid = valid & ~problem.extent.only(crossed(limits, bounds)).any()
         self.limits = tuple(xp.clip(limit, *bounds) for limit in limits)
         self.units = units = finite_table(x, weights > 0, moving=True)[0]
-        self.cells = cells = cells_of(problem.observed | self.censored, listed)
+        self.used = problem.observed | self.censored
+        self.cells = cells = cells_of(self.used, listed)
         censored = cells.taken(self.censored)
 
         def standard(limit: PerCell, none: float) -> PerCell:
@@ -45,18 +47,14 @@ class CensoredCells:
         self.standard = standard(lower, -_NO_LIMIT), standard(upper, _NO_LIMIT)
         known = cells.taken(units.values), cells.taken(weights), censored
         self.fit = fit_censored(*known, *self.standard, cells=cells)
-        self.mean = self._restored(self.fit.mean)
+        self.mean = _restored(cells, self.fit.mean, self.limits, units[2:])
         trust = cells.table(xp.maximum(self.fit.certainty, 0) ** 2 + _LEAST_WEIGHT)
         self.as_observed = problem._replace(
             x=xp.where(self.censored, self.mean, x),
-            observed=problem.observed | self.censored,
+            observed=self.used,
             weights=xp.where(self.censored, trust, weights),
             limits=None,
         )
-
-    def _restored(self, values: PerCell) -> Matrix:
-        table = self.units.offset + self.units.scale * self.cells.table(values)
-        return namespace(table).clip(table, *self.limits)
 
     def stand_ins(self) -> tuple[Matrix, Matrix]:
         """Tables of `Censored.stand_ins`: the values, and their errors' variances."""
@@ -71,9 +69,34 @@ class CensoredCells:
             std_error=jnp.where(self.censored, self.cells.table(std_error), prediction.std_error),
             finite=prediction.finite & self.valid,
             limited=self.censored,
+            between_limits=Partial(
+                _drawn_into,
+                self.fit,
+                self.used,
+                self.censored,
+                self.standard,
+                self.limits,
+                self.units[2:],
+            ),
         )
 
-    def drawn_into(self, key: Key, table: Matrix) -> Matrix:
-        """`table`, with the censored cells drawn at random between their limits."""
-        drawn = self.fit.draw(jax.random.fold_in(key, 1), self.cells, *self.standard)
-        return jnp.where(self.censored, self._restored(drawn), table)
+
+def _restored(cells: Cells, values: PerCell, limits: tuple, units: tuple) -> Matrix:
+    table = units[0] + units[1] * cells.table(values)
+    return namespace(table).clip(table, *limits)
+
+
+def _drawn_into(
+    fit: Censored,
+    used: Mask,
+    censored: Mask,
+    standard: tuple[PerCell, PerCell],
+    limits: tuple[Matrix, Matrix],
+    units: tuple[Scalar, Scalar],
+    key: Key,
+    table: Matrix,
+) -> Matrix:
+    """`table`, with the censored cells drawn at random between their limits."""
+    cells = cells_of(used, len(fit.mean) if fit.mean.ndim == 1 else None)
+    drawn = fit.draw(jax.random.fold_in(key, 1), cells, *standard)
+    return jnp.where(censored, _restored(cells, drawn, limits, units), table)

@@ -1,33 +1,28 @@
 """Proper multiple imputation, from any method that gives standard errors."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxge.arrays.numerics import compiled, compiled_sooner
+from jaxge.arrays.numerics import compiled
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, MaskLike, Matrix, PyTree, TableLike
-from jaxge.batching import chunks
 from jaxge.batching.binding import Bound, Method, bind, takes, unwrapped
 from jaxge.batching.devices import driver
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
 from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
-from jaxge.default import replicas, stages, storage
-from jaxge.default.api import impute
-from jaxge.default.network.layers import Params
+from jaxge.default import replicas
+from jaxge.default.api import as_imputed, impute, viewed
+from jaxge.default.model import FittedModel, each_draw, filled
 from jaxge.default.plan import Plan
 from jaxge.default.prediction import ImputeResult
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
 from jaxge.errors import ArgumentError
 from jaxge.mixed import truncated
 
-# Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
-_LINKS = 8
 _OF_THE_CELLS = ("weights", "bounds", "sizes")
 
 
@@ -61,8 +56,8 @@ def multiple_impute(
 ) -> MultipleImputation:
     """Draw completed tables that carry the uncertainty of the holes and of the model's fit.
 
-    The default method draws the terms of each genotype, environment and cohort from their
-    posteriors. For any other, a new trial is simulated from a fitted model, given the same holes
+    With the default method these are `fit(...).sample(key, draws)`. For any
+    other, a new trial is simulated from a fitted model, given the same holes
     and imputed afresh, and its errors are scaled to the real standard errors. So the holes of one
     genotype move together, as do those of one environment, and the draws suit `pool`.
 
@@ -105,7 +100,7 @@ def multiple_impute(
         x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
     )
     if function is impute:
-        return draw(Plan.of(problem), problem, key, count, params)
+        return viewed(_with_draws, Plan.of(problem), problem, params, key, count)
     for name in given.keys() - {"params", *_OF_THE_CELLS}:
         raise ArgumentError(f"{name} needs method=jaxge.impute")
     if sizes is not None and not takes(method, "sizes"):
@@ -115,32 +110,8 @@ def multiple_impute(
     return _draw_by(bound, problem, key, count, problem.has_bounds)
 
 
-def draw(
-    plan: Plan, problem: Problem, key: Key, count: int, params: Params | None = None
-) -> MultipleImputation:
-    """Carry a plan out, with draws."""
-    return _draw(plan, problem, key, count, storage.chosen(params))
-
-
-@compiled_sooner("plan", "count")
-def _draw(plan: Plan, problem: Problem, key: Key, count: int, params: Params) -> MultipleImputation:
-    prediction, used, censored, make_replicas = stages.predict(plan, problem, params, (key, count))
-    if make_replicas:
-        replica = make_replicas()
-    across = prediction.links and prediction.links.errors(used.relative_weights()[0])
-    result, std_error = prediction.result(problem, plan.bounded), prediction.within_cohorts
-
-    def one(_: None, number: Count) -> Matrix:
-        draw_key = jax.random.fold_in(key, number)
-        errors = replica(draw_key) if prediction.errors is None else prediction.errors[:, number]
-        drawn = prediction.fit + std_error * errors
-        drawn += across(jax.random.fold_in(draw_key, _LINKS)) if across else 0
-        if plan.bounded:
-            drawn = truncated.moved_within(drawn, *prediction[:2], problem.bounds)
-        drawn = censored.drawn_into(draw_key, drawn) if censored else drawn
-        return _filled(problem, result.completed, drawn)
-
-    return MultipleImputation(*result, _each_draw(one, count, problem.x.size))
+def _with_draws(model: FittedModel, draws: Draws) -> MultipleImputation:
+    return MultipleImputation(*as_imputed(model), draws)
 
 
 def _with_errors(result: Any) -> ImputeResult:
@@ -169,35 +140,32 @@ def _draw_by(
 
     normal = result.completed, result.std_error
 
-    def one(_: None, number: Count) -> Matrix:
-        drawn = result.completed + result.std_error * replica(jax.random.fold_in(key, number))
-        drawn = truncated.moved_within(drawn, *normal, problem.bounds) if bounded else drawn
-        return _filled(problem, result.completed, drawn)
+    def into_holes(values: Matrix) -> Matrix:
+        return filled(
+            jnp.where(problem.holes, result.completed.astype(x.dtype), x),
+            problem.holes,
+            values,
+            problem.bounds,
+        )
+
+    def one(key: Key) -> Matrix:
+        drawn = result.completed + result.std_error * replica(key)
+        return into_holes(
+            truncated.moved_within(drawn, *normal, problem.bounds) if bounded else drawn
+        )
 
     mean, std_error = truncated.within(*normal, problem.bounds) if bounded else normal
-    draws, std_error = _each_draw(one, count, x.size), jnp.where(problem.holes, std_error, 0)
+    draws, std_error = each_draw(one, key, count, x.size), jnp.where(problem.holes, std_error, 0)
     sound = (
         (jnp.isfinite(draws) | ~problem.extent.inside(x)).all()
         & (std_error >= 0).all()
         & jnp.less(*problem.bounds).all()
     )
     return MultipleImputation(
-        _filled(problem, result.completed, mean),
+        into_holes(mean),
         result.iterations,
         result.converged & sound,
         jnp.where(sound, result.status, Status.NON_FINITE).astype(jnp.int32),
         std_error.astype(x.dtype),
         draws,
     )
-
-
-def _filled(problem: Problem, completed: Matrix, drawn: Matrix) -> Matrix:
-    """The table with these values, within the bounds, in the holes that could be completed."""
-    filled = jnp.where(jnp.isnan(completed), jnp.nan, jnp.clip(drawn, *problem.bounds))
-    return jnp.where(problem.holes, filled.astype(problem.x.dtype), problem.x)
-
-
-def _each_draw(one: Callable[[None, Count], Matrix], count: int, cells: int) -> Draws:
-    program = jax.make_jaxpr(one)(None, jnp.zeros((), int)).jaxpr
-    chunk = min(chunks.fitting(cells, program), chunks.fitting(64 * cells))
-    return chunks.map_batch(one, None, jnp.arange(count), chunk, None)

@@ -1,15 +1,17 @@
 """What a stage predicts, and the result that is made of it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from jaxge.arrays.numerics import safe_divide, safe_sqrt
-from jaxge.arrays.shapes import Count, Flag, Mask, Matrix
+from jaxge.arrays.shapes import Count, Flag, Key, Mask, Matrix
 from jaxge.core.result import Status, checked_status
 from jaxge.default.factors.links import Links
+from jaxge.default.population import Population
 from jaxge.default.problem import Problem
 from jaxge.mixed import truncated
 
@@ -32,12 +34,24 @@ class ImputeResult(NamedTuple):
     std_error: Matrix
 
 
+class Parts(NamedTuple):
+    """What the factor model shows of itself, and the environments whose means it can compare."""
+
+    population: Population
+    cell_weights: Matrix
+    tested: Bool[Array, " p"]
+
+
 class Prediction(NamedTuple):
     """Every cell's prediction in the trait's units, and what the status depends on.
 
-    `errors[:, k]` are those of draw k in units of the standard errors, from a stage that
-    simulates them as it goes. `links` are from a stage that knows of cohorts. `limited`
-    flags the cells whose predictions already keep within the bounds.
+    The functions are `jax.tree_util.Partial`s, so that all of it is a pytree.
+
+    Attributes:
+        errors: Makes a way to draw errors within cohorts, in units of their standard errors.
+        links: From a stage that knows of cohorts.
+        limited: The cells with limits, whose predictions already keep within the bounds.
+        between_limits: Draws those cells into a table.
     """
 
     fit: Matrix
@@ -45,9 +59,11 @@ class Prediction(NamedTuple):
     finite: Flag
     estimable: Flag
     iterations: int
-    errors: Float[Array, "n draws p"] | None = None
+    errors: Callable[[], Callable[[Key], Matrix]] | None = None
     links: Links | None = None
+    parts: Parts | None = None
     limited: Mask | None = None
+    between_limits: Callable[[Key, Matrix], Matrix] | None = None
 
     @property
     def within_cohorts(self) -> Matrix:

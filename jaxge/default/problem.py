@@ -1,5 +1,6 @@
 """`Problem`: a table with all that is known of it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -40,6 +41,7 @@ class Problem(NamedTuple):
         environment_kernel: Covariances between the environments.
         sizes: If the arrays are padded, the rows and columns that are the table.
         years: Of each environment.
+        trust: How much each observed cell counts, from 1 down to nearly 0 for a wild one.
     """
 
     x: Matrix
@@ -51,6 +53,7 @@ class Problem(NamedTuple):
     environment_kernel: Float[Array, "kernels p p"] | None = None
     sizes: Float[Array, " 2"] | None = None
     years: PerEnvironment | None = None
+    trust: Matrix | None = None
 
     @property
     def extent(self) -> Extent:
@@ -73,23 +76,32 @@ class Problem(NamedTuple):
         return self.kinship is not None or self.environment_kernel is not None
 
     def relative_weights(self) -> tuple[Matrix, Flag]:
-        """Weights with a geometric mean of 1 and 0 in the holes, and whether they were valid."""
+        """Weights with a geometric mean of 1, times the trust; and whether they were valid."""
         xp = namespace(self.x, self.observed, self.weights)
+        trust = 1 if self.trust is None else self.trust
         if self.weights is None:
-            return self.observed.astype(self.x.dtype), xp.array(True)
+            return trust * self.observed.astype(self.x.dtype), xp.array(True)
         weights = xp.where(self.observed, self.weights.astype(self.x.dtype), 0)
         valid = xp.isfinite(weights) & (weights >= 0)
         used = valid & (weights > 0)
         logs = xp.log(xp.where(used, weights, 1))
-        return xp.where(used, xp.exp(logs - masked_mean(logs, used, (0, 1))), 0), valid.all()
+        relative = trust * xp.exp(logs - masked_mean(logs, used, (0, 1)))
+        return xp.where(used, relative, 0), valid.all()
+
+    def of_cells(self, function: Callable[[Any], Any]) -> "Problem":
+        """The table, the mask, the weights and the trust alone, each through this function."""
+        x, observed, weights, trust = jax.tree.map(function, (*self[:3], self.trust))
+        return Problem(x, observed, weights, trust=trust)
 
     def subset(self, rows: Any, columns: Any) -> "Problem":
         """These genotypes and environments, by flags or by number. Bounds are numbers or tables."""
-        cells = jax.tree.map(lambda a: a[rows][:, columns] if np.ndim(a) else a, self[:5])
+        *cells, trust = jax.tree.map(
+            lambda a: a[rows][:, columns] if np.ndim(a) else a, (*self[:5], self.trust)
+        )
         kinship = jax.tree.map(lambda a: a[rows][:, rows], self.kinship)
         kernels = jax.tree.map(lambda a: a[:, columns][:, :, columns], self.environment_kernel)
         years = jax.tree.map(lambda a: a[columns], self.years)
-        return Problem(*cells)._replace(kinship=kinship, environment_kernel=kernels, years=years)
+        return Problem(*cells, kinship, kernels, None, years, trust)  # type: ignore[call-arg]
 
     def padded(self, shape: tuple[int, int] | None) -> "Problem":
         """In the corner of arrays of this shape, if there is one. It must have no kernels."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
@@ -17,7 +18,7 @@ from jaxge.core.extent import Extent
 from jaxge.core.table import linked
 from jaxge.default.factors.links import Links
 from jaxge.default.ordering import canonical_order
-from jaxge.default.prediction import Prediction
+from jaxge.default.prediction import Parts, Prediction
 from jaxge.default.problem import UNBOUNDED, Problem, kernel_work
 from jaxge.kernels.definite import cholesky
 from jaxge.mixed import kronecker
@@ -30,29 +31,45 @@ _FOLDS, _HELD_OUT_CELLS = 6, 4000
 _MODERATE = 6 * 10**7
 # A judgement: as much of a cohort's mean is unrelated to the kinship as is related.
 _COHORT_RIDGE = 1.0
+# The tolerance of the solves for simulated tables.
+_ROUGH = 3e-3
 
 FromTable: TypeAlias = Callable[[Problem], Prediction]
 
 
-def predict(problem: Problem, from_table: FromTable, draws: tuple[Key, int] | None) -> Prediction:
+def predict(problem: Problem, from_table: FromTable) -> Prediction:
     """`fit_related`, in an order and with random numbers that do not depend on the caller's."""
     weights = problem.relative_weights()[0]
     rows, columns = canonical_order(_standardised(problem.x, weights > 0)[0], weights, problem)
     ordered = problem._replace(bounds=UNBOUNDED).subset(rows, columns)
-    fitted = fit_related(ordered, from_table, draws)
-    rows, columns, links = jnp.argsort(rows), jnp.argsort(columns), fitted.links
-    assert links
-    fit, std_error, errors, of_links = jax.tree.map(
-        lambda a: a[rows][..., columns],
-        (fitted.fit, fitted.std_error, fitted.errors, links.std_error),
+    fitted = fit_related(ordered, from_table)
+    rows, columns, links, parts = (
+        jnp.argsort(rows),
+        jnp.argsort(columns),
+        fitted.links,
+        fitted.parts,
     )
-    links = Links(links.means[rows], of_links, links.response[columns], links.covariance)
-    return fitted._replace(fit=fit, std_error=std_error, errors=errors, links=links)
+    assert links
+    assert parts
+    fit, std_error, of_links, cell_weights = (
+        a[rows][:, columns] for a in (*fitted[:2], links.std_error, parts.cell_weights)
+    )
+    population, tested = jax.tree.map(lambda a: a[columns], (parts.population, parts.tested))
+    return fitted._replace(
+        fit=fit,
+        std_error=std_error,
+        errors=Partial(_reordered, fitted.errors, rows, columns),
+        links=Links(links.means[rows], of_links, links.response[columns], links.covariance),
+        parts=Parts(population, cell_weights, tested),
+    )
 
 
-def fit_related(
-    problem: Problem, from_table: FromTable, draws: tuple[Key, int] | None
-) -> Prediction:
+def _reordered(errors: Partial, rows: Array, columns: Array) -> Callable[[Key], Matrix]:
+    draw = errors()
+    return lambda key: draw(key)[rows][:, columns]
+
+
+def fit_related(problem: Problem, from_table: FromTable) -> Prediction:
     """Mix the table's own prediction t with k, the best linear one under the kernels.
 
     Less their cohorts' means, and standardised in each environment, the cells have a fixed mean
@@ -106,13 +123,10 @@ def fit_related(
     fit = base.fit + share * (cohort + centre + scale * fits[0] - base.fit)
     std_error = jnp.hypot(base.within_cohorts * jnp.sqrt(error_left), base.links.std_error)
 
-    estimable, drawn = base.estimable, None
-    if genotypes or draws:
-        whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
-        variance, drawn, probes_solved = _simulated_errors(
-            whole, draws, 8 if large else 24, max(tolerance, 3e-3)
-        )
-        solved &= probes_solved
+    estimable = base.estimable
+    whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
+    variance, probes_solved = _error_variances(whole, 8 if large else 24)
+    solved &= probes_solved if genotypes else True
     if kinship is not None:
         # The table says nothing of a genotype without values, or across a break in the design.
         alone = ~seen.any(1, keepdims=True) | ~linked(seen)
@@ -122,7 +136,11 @@ def fit_related(
         estimable = (seen.any(0).sum() == extent.p) & _joined(seen, kinship, extent)
     finite = base.finite & solved & jnp.isfinite(share)
     return base._replace(
-        fit=fit, std_error=std_error, finite=finite, estimable=estimable, errors=drawn
+        fit=fit,
+        std_error=std_error,
+        finite=finite,
+        estimable=estimable,
+        errors=Partial(_errors, whole, variance),
     )
 
 
@@ -220,39 +238,43 @@ def _variances(
     return kronecker.estimate(y, seen.astype(y.dtype), errors, genotypes, kernels)
 
 
-def _simulated_errors(
-    model: kronecker.Model,
-    draws: tuple[Key, int] | None,
-    probes: int,
-    tolerance: float,
-) -> tuple[Matrix, Float[Array, "n draws p"] | None, Array]:
-    """Each hole's error variance, from tables simulated and predicted afresh, and draws alike."""
-    like, dtype = model.seen, model.seen.dtype
+def _simulated(model: kronecker.Model, parts: list[Array]) -> tuple[Array, Array, Array]:
+    """Tables that are simulated and predicted afresh: the errors' own and shared parts."""
+    private, shared = kronecker.simulated(model, parts)
+    fits, solved = model.predict(private + shared, _ROUGH)
+    return private, shared - fits, solved
+
+
+def _errors(model: kronecker.Model, variance: Matrix) -> Callable[[Key], Matrix]:
+    """For `Prediction.errors`."""
     roots = tuple(map(cholesky, model.genotypes))
 
-    def parts(key: Key, count: int) -> list[Array]:
-        def one(number: Count) -> list[Array]:
-            return kronecker.innovations(jax.random.fold_in(key, number), roots, like)
+    def draw(key: Key) -> Matrix:
+        private, shared, _ = _simulated(model, kronecker.innovations(key, roots, model.seen))
+        return (private + shared)[:, 0] * lax.rsqrt(variance)
 
-        return [a[:, :, 0] for a in jax.vmap(one, out_axes=1)(jnp.arange(count))]
+    return draw
 
-    every = parts(jax.random.key(1), probes)
-    if draws:
-        every = [jnp.concatenate(pair, 1) for pair in zip(every, parts(*draws), strict=True)]
-    private, shared = kronecker.simulated(model, every)
-    fits, solved = model.predict(private + shared, tolerance)
+
+def _error_variances(model: kronecker.Model, probes: int) -> tuple[Matrix, Array]:
+    """Of each hole, from so many simulated tables; and whether their solve converged."""
+    roots, dtype = tuple(map(cholesky, model.genotypes)), model.seen.dtype
+
+    def one(number: Count) -> list[Array]:
+        key = jax.random.fold_in(jax.random.key(1), number)
+        return [a[:, 0] for a in kronecker.innovations(key, roots, model.seen)]
+
+    private, shared, solved = _simulated(model, jax.vmap(one, out_axes=1)(jnp.arange(probes)))
     # Where a genotype has no values, its own part is known exactly, and needs no simulating.
     empty = model.seen.sum(2) == 0
     exact = empty * (jnp.diagonal(model.environments[0, 0]) + model.noise[:, 0])
-    squares = jnp.square(shared - fits + ~empty[..., None] * private)[:, :probes].mean(1)
+    squares = jnp.square(shared + ~empty[..., None] * private).mean(1)
     alike = jnp.concatenate([empty, ~empty], 1).astype(dtype)
     holes = 1 - model.seen[:, 0]
     # The probes are few, so each variance is a genotype's level times an environment's.
     typical = alike @ safe_divide(alike.T @ (holes * squares), alike.T @ holes)
     level = (safe_divide((holes * squares).sum(1), (holes * typical).sum(1)) * 2 + 1) / 3
-    variance = exact + level[:, None] * typical + epsilon(exact)
-    errors = (private + shared - fits)[:, probes:] * lax.rsqrt(variance)[:, None]
-    return variance, errors if draws else None, solved
+    return exact + level[:, None] * typical + epsilon(exact), solved
 
 
 def _joined(seen: Mask, kinship: Float[Array, "n n"], extent: Extent) -> Array:

@@ -14,13 +14,15 @@ import numpy as np
 from jaxge.arrays.shapes import PyTree
 from jaxge.core import checks
 from jaxge.default import pytrees
-from jaxge.default.factors.controls import SHAPES
+from jaxge.default.factors.controls import SHAPES, shapes_like, sweeps_of
 from jaxge.default.network.layers import DEPTH, WIDTH, Params, shapes, size_of
 from jaxge.errors import ArgumentError
 from jaxge.files.archive import DAMAGE, read_arrays
 from jaxge.files.atomic import atomic_write
 
-FORMAT, VERSION = "jaxge-params", 4
+FORMAT, VERSION = "jaxge-params", 5
+# Version 3 holds the default method's parameters only if they have this many sweeps.
+_OF_A_PYTREE, _SWEEPS_OF_VERSION_3 = 4, 8
 # A thousand times the shipped network. Anything larger is refused unread.
 _MOST_BYTES = 2**28
 
@@ -47,7 +49,11 @@ def checked(params: Any) -> Params:
         raise ParamsError(
             f"params {'lacks' if name in names else 'has the unknown'} array {name!r}"
         )
-    wanted = shapes(*(max(side, 1) for side in size_of(dict(params)))) if network else SHAPES
+    wanted = (
+        shapes(*(max(side, 1) for side in size_of(dict(params))))
+        if network
+        else shapes_like(dict(params))
+    )
     for name, array in params.items():
         if np.shape(array) != wanted[name] or array.dtype.kind != "f":
             raise ParamsError(f"params[{name!r}] must be floats of shape {wanted[name]}")
@@ -74,12 +80,15 @@ def save_params(path: str | os.PathLike[str], params: PyTree) -> None:
         shapes(DEPTH, WIDTH).keys(),
     ):
         arrays: dict[str, Any] = jax.device_get(checked(params))
-        version = 3 if not of_the_network(arrays) else 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
+        if of_the_network(arrays):
+            version = 1 if size_of(arrays) == (DEPTH, WIDTH) else 2
+        else:
+            version = 3 if sweeps_of(arrays) == _SWEEPS_OF_VERSION_3 else 5
     else:
         outline, leaves = pytrees.taken_apart(params)
         if not (leaves or outline["floats"]) or any(leaf.dtype.hasobject for leaf in leaves):
             raise ParamsError("params must be a pytree that holds arrays of numbers")
-        version, arrays = 4, {f"array_{k}": leaf for k, leaf in enumerate(leaves)}
+        version, arrays = _OF_A_PYTREE, {f"array_{k}": leaf for k, leaf in enumerate(leaves)}
         arrays["outline"] = np.array(json.dumps(outline))
     if sum(array.nbytes + 256 for array in arrays.values()) > _MOST_BYTES - 2**16:
         raise ParamsError(f"a file of parameters holds at most {_MOST_BYTES >> 20} MiB")
@@ -103,13 +112,13 @@ def load_params(path: str | os.PathLike[str] | None = None, *, like: PyTree = No
         arrays = read_arrays(path, _MOST_BYTES)
         if arrays.pop("format").tolist() != FORMAT:
             raise ValueError("it is of another format")
-        if (version := arrays.pop("version").tolist()) < 4:
+        if (version := arrays.pop("version").tolist()) <= VERSION and version != _OF_A_PYTREE:
             if like is not None and not (
                 isinstance(like, Mapping) and like.keys() == arrays.keys()
             ):
                 raise LookupError("does not match like=: it holds parameters of jaxge's own")
             return checked(arrays)
-        if version == VERSION:
+        if version == _OF_A_PYTREE:
             outline = json.loads(arrays["outline"].item())
             leaves = [arrays[f"array_{k}"] for k in range(len(outline["arrays"]))]
             return pytrees.put_together(outline, leaves, like)

@@ -45,11 +45,17 @@ class Checkpoint:
     Attributes:
         settings: What must be the same for it to resume.
         computed: Digests that must be the same too, unless the software has changed.
+        released: The settings that may differ then too.
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], settings: dict[str, Any], computed: dict[str, Any]
+        self,
+        folder: str | os.PathLike[str],
+        settings: dict[str, Any],
+        computed: dict[str, Any],
+        released: list[str],
     ) -> None:
+        self.released = released
         self.path = Path(folder).absolute() / FILE
         self.settings, self.computed = json.loads(json.dumps([settings, computed]))
 
@@ -74,9 +80,11 @@ class Checkpoint:
             arrays = read_arrays(self.path)
             header = json.loads(arrays["header"].item())
             self._check_format(header["format"], header["version"])
-            self._refuse(_differing(self.settings, header["settings"]))
+            same = header["software"] == software()
+            excused = {} if same else {name: header["settings"][name] for name in self.released}
+            self._refuse(_differing(self.settings | excused, header["settings"]))
             retraced = _differing(self.computed, header["computed"])
-            self._refuse(retraced if header["software"] == software() else [])
+            self._refuse(retraced if same else [])
             saved = _restored(fresh, arrays)
         except DAMAGE as error:
             raise StudyError(f"{self.path} is damaged ({error}); use another folder") from error
@@ -96,6 +104,15 @@ class Checkpoint:
                 f"{self.path.parent} holds a training with other settings: {', '.join(differing)}. "
                 "Give the same to resume it, or use another folder"
             )
+
+
+def saved_floats(folder: str | os.PathLike[str]) -> list[np.ndarray]:
+    """The parameters that a folder has come to; none if it cannot be read."""
+    try:
+        arrays = read_arrays(Path(folder) / FILE)
+    except (OSError, *DAMAGE):
+        return []
+    return [arrays[f"floats_{k}"] for k in range(sum(a.startswith("floats_") for a in arrays))]
 
 
 def _differing(wanted: dict[str, Any], saved: dict[str, Any]) -> list[str]:

@@ -23,6 +23,7 @@ from jaxge.default.api import impute
 from jaxge.default.network.method import learned_shrinkage
 from jaxge.errors import ArgumentError
 from jaxge.learning.batches import ASIDE, Batches
+from jaxge.learning.checkpoints import saved_floats
 from jaxge.learning.examples import Example
 from jaxge.learning.loop import Loop
 from jaxge.learning.loss import (
@@ -177,9 +178,20 @@ def train_imputer(
     batches = Batches(
         key, sources, aside, scheme, float(rate), size, own, target == "signal", dtype
     )
+    of_the_default, given = guess is by_the_default, start
+    if of_the_default and folder is not None and len(saved := saved_floats(folder)) == len(start):
+        # Another release's parameters may be for another number of sweeps.
+        start = [a if a.shape == b.shape else b for a, b in zip(start, saved, strict=True)]
     objective = Objective(score, start, default_mesh(mesh))
     judge = "loss" if loss is not None else "error" if own else "both"
-    loop = Loop(objective, batches, optimiser or _adam(steps), steps, judge)
+    loop = Loop(
+        objective,
+        batches,
+        optimiser or _adam(steps),
+        steps,
+        judge,
+        given if of_the_default else None,
+    )
     shown = None if progress is True else True
     with tqdm(total=steps, desc="training", leave=False, disable=shown) as bar:
         run = loop.run(folder, progress if callable(progress) else bar.update)

@@ -42,6 +42,8 @@ class Loop:
         steps: In the whole run.
         judge: What the best parameters have least of on the held-out trials: `"error"`, `"loss"`,
             or with `"both"` the loss among those whose error is no worse than the start's.
+        default_start: The start that was asked for, if it is the default method's. That method's
+            parameters and loss change between releases, so its training goes on from where it is.
     """
 
     objective: Objective
@@ -49,6 +51,7 @@ class Loop:
     optimiser: optax.GradientTransformation
     steps: int
     judge: str
+    default_start: list[Array] | None = None
 
     def run(
         self, folder: str | os.PathLike[str] | None, advance: Callable[[int], object]
@@ -56,7 +59,9 @@ class Loop:
         """Take the steps that the folder does not hold yet. However it ends, those are saved."""
         progress, save = self._fresh(), lambda _: None
         if folder is not None:
-            checkpoint = Checkpoint(folder, *self._identity())
+            checkpoint = Checkpoint(
+                folder, *self._identity(), ["params"] if self.default_start else []
+            )
             progress, save = checkpoint.resume(progress, self._repeats) or progress, checkpoint.save
         training, best = replicated(progress[:2], self.objective.mesh)
         progress = progress._replace(training=training, best=best)
@@ -114,6 +119,8 @@ class Loop:
         return Progress(training, best, losses, done, checks, progress.skipped + (not taken))
 
     def _repeats(self, saved: Progress) -> bool:
+        if self.default_start:
+            return True
         again = self._fresh()
         again = again._replace(checks=(self._first_check(again.best),))
         while again.done < min(saved.done, _REPEATED_STEPS):
@@ -123,7 +130,7 @@ class Loop:
 
     def _identity(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings; and what is known only by what it computes."""
-        batches, start = self.batches, self.objective.start
+        batches, start = self.batches, self.default_start or self.objective.start
         settings = {
             "key": array_text(jax.random.key_data(batches.key)),
             "steps": self.steps,

@@ -22,10 +22,12 @@ from jaxge.learning.examples import Example
 from jaxge.methods.additive import additive
 
 Loss: TypeAlias = Callable[..., Scalar]
-# Errors are taken as Student's t with 6 degrees of freedom, for real trials have long tails. Its
-# 97.5% quantile is 2.447, and the scale is set so that this is 1.96 standard errors. The weight is
-# that of the shipped network's training: small, so that accuracy comes first.
-_DF, _T_LIMIT, _LIKELIHOOD_WEIGHT = 6, 2.447, 0.15
+# Errors are taken as Student's t, with these degrees of freedom and this scale in standard errors.
+# Real trials have long tails, so for most models 1.96 standard errors are its 97.5% quantile. The
+# default method's draws need the standard error to be the errors' sd, which shorter tails give.
+_FOR_INTERVALS, _FOR_DRAWS = (6, 1.96 / 2.447), (30, (28 / 30) ** 0.5)
+# Small, so that accuracy comes first.
+_LIKELIHOOD_WEIGHT = 0.15
 
 
 class Guess(NamedTuple):
@@ -34,6 +36,7 @@ class Guess(NamedTuple):
     fit: Matrix
     std_error: Matrix | None
     additive: Matrix
+    tails: tuple[float, float] = _FOR_INTERVALS
 
 
 class Scores(NamedTuple):
@@ -65,7 +68,8 @@ def by_the_default(params: Params, example: Example) -> Guess:
     design = Design.of(AllCells(example.table.shape), jnp.asarray(example.weights))
     posterior = Posterior.of(params, design, jnp.where(example.weights > 0, example.table, 0))
     fit, variance = posterior.predicted(params)
-    return Guess(fit, jnp.sqrt(variance + posterior.cohorts.link_variance), posterior.additive.fit)
+    std_error = jnp.sqrt(variance + posterior.cohorts.link_variance)
+    return Guess(fit, std_error, posterior.additive.fit, _FOR_DRAWS)
 
 
 def by_a_method(method: Method, params: PyTree, example: Example) -> Guess:
@@ -88,7 +92,7 @@ def takes_std_error(loss: Loss) -> bool:
 def scored(guess: Guess, example: Example, loss: Loss | None) -> Scores:
     """One example's scores. With E the mean squared error in the hidden cells, the usual loss is
 
-        log(0.9 E / E_additive + 0.1) / 1.8  +  0.15 mean(-log t_6((y - fit) / scale) / scale)
+        log(0.9 E / E_additive + 0.1) / 1.8  +  0.15 mean(-log t((y - fit) / scale) / scale)
 
     The log makes all trials count alike, and the 0.1 keeps the easiest from taking over. The second
     term is there if the model gives standard errors, and trains only those.
@@ -126,7 +130,7 @@ def _mean_square(fit: Matrix, example: Example) -> Scalar:
 
 @numerics
 def _surprise(guess: Guess, example: Example, additive_error: Scalar) -> Scalar:
-    hidden, unit = example.hidden > 0, jnp.sqrt(additive_error)
-    scale = jnp.where(hidden, guess.std_error, 1) * (1.96 / _T_LIMIT) + 1e-3 * unit  # type: ignore[arg-type]
+    hidden, unit, (df, ratio) = example.hidden > 0, jnp.sqrt(additive_error), guess.tails
+    scale = jnp.where(hidden, guess.std_error, 1) * ratio + 1e-3 * unit  # type: ignore[arg-type]
     t = jnp.where(hidden, example.table - lax.stop_gradient(guess.fit), 0) / scale
-    return (jnp.log(scale / unit) + (_DF + 1) / 2 * jnp.log1p(t * t / _DF)).mean(where=hidden)
+    return (jnp.log(scale / unit) + (df + 1) / 2 * jnp.log1p(t * t / df)).mean(where=hidden)

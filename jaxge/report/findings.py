@@ -68,6 +68,7 @@ class Findings:
     decision: Decision
     estimates: pd.DataFrame
     environments: pd.DataFrame
+    correlations: pd.DataFrame | None
     outliers: pd.DataFrame
     set_aside: pd.DataFrame | None
     analysis: Analysis | None
@@ -133,7 +134,7 @@ def analyse(
             threads.submit(tried, "validation", _cross_validated, posed, method, seed),
             threads.submit(tried, "trials", trial.environment_table),
         ]
-        imputation, drawn = _imputation_and_draws(posed, method, count, seed)
+        imputation, drawn, correlations = _imputation_and_draws(posed, method, count, seed)
         progress(1)
         summaries = summarise(imputation, drawn, lower_is_better, np.random.default_rng(seed))
         others = weighing.analyses(options, checks) if weighing else {}
@@ -194,6 +195,7 @@ def analyse(
         decision,
         estimates,
         with_remarks(environments, trial),
+        correlations,
         trial.outliers(),
         _set_aside({trial.trait: trial} | (weighing.others if weighing else {})),
         analysis,
@@ -261,14 +263,14 @@ def _unused(options: dict[str, Any], weighing: Weighing | None, by_blups: bool) 
 
 def _imputation_and_draws(
     posed: Posed, method: str, count: int, seed: int
-) -> tuple[Imputation, Any]:
-    """The method's imputation, and `count` draws: a shrinkage method's own, or the default's."""
-    if method in catalogue.SHRINKAGE or not count:
-        imputation = impute_posed(posed, method, count, seed)
-        return imputation, imputation.draws if count else None
-    by_default = pose(posed.trial, catalogue.DEFAULT, {})
-    drawn = impute_posed(by_default, catalogue.DEFAULT, count, seed).draws
-    return impute_posed(posed, method, 0, seed), drawn
+) -> tuple[Imputation, Any, pd.DataFrame | None]:
+    """The method's imputation; `count` draws, its own or the default's; and the correlations."""
+    own = count * (method in catalogue.SHRINKAGE)
+    imputation = by_default = impute_posed(posed, method, own, seed)
+    if method != catalogue.DEFAULT:
+        default = pose(posed.trial, catalogue.DEFAULT, {})
+        by_default = impute_posed(default, catalogue.DEFAULT, count - own, seed)
+    return imputation, (imputation if own else by_default).draws, by_default.correlations
 
 
 def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:

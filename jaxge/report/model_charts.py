@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
+from scipy.cluster import hierarchy
 
 from jaxge.report.drawing import (
     ENVIRONMENT,
@@ -74,6 +75,19 @@ def trend(cohorts: pd.DataFrame, gain: float, trait: str, *, ax: Axes) -> None:
     ax.set_xticks(time[::step], labels, parse_math=False, fontsize=8)
     ax.set_xlabel("Year of a genotype's first trial")
     ax.set_ylabel(f"BLUP of {shortened(trait, 30)}", parse_math=False)
+
+
+def correlations(table: pd.DataFrame, *, ax: Axes) -> None:
+    """Between the environments, with those that are alike side by side."""
+    order = np.arange(len(table))
+    if len(table) > 2:
+        distances = (1 - table.to_numpy())[np.triu_indices(len(table), 1)]
+        order = hierarchy.leaves_list(hierarchy.linkage(distances.clip(0), "average"))
+    table = table.iloc[order, order]
+    image = axes(ax).imshow(table, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
+    tick_labels(ax.yaxis, list(table.index))
+    tick_labels(ax.xaxis, list(table.index), rotation=90)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8).set_label("Correlation")
 
 
 def together(shares: pd.DataFrame, *, ax: Axes) -> None:

@@ -50,6 +50,9 @@ def pictures(findings: Findings) -> dict[str, str]:
     if findings.model and len(findings.model.components) > 2:
         height = 0.8 + 0.3 * len(findings.model.components)
         plots["components"] = (partial(model_charts.components, findings.model.components), height)
+    if findings.correlations is not None:
+        height = min(6.5, 2.5 + 0.2 * len(findings.correlations))
+        plots["correlations"] = (partial(model_charts.correlations, findings.correlations), height)
     if findings.locations:
         height = min(6.5, 2.5 + 0.2 * len(findings.locations.together))
         plots["locations"] = (partial(model_charts.together, findings.locations.together), height)

@@ -33,6 +33,7 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
         "trend": findings.trend and findings.trend.gain,
         "cohorts": findings.trend and findings.trend.cohorts.drop(columns="time"),
         "environments": findings.environments,
+        "correlations": findings.correlations,
         "outliers": findings.outliers if part.plots else None,
         "components": model and model.components,
         "plans": model and model.plans,

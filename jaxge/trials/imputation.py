@@ -5,6 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -42,6 +43,8 @@ class Imputation(Generic[T]):
         converged: If False, `completed` is only the last sweep.
         warnings: Sentences about the table and the run.
         used: What informed it besides the values, such as markers.
+        correlations: Between the environments, noise included, as the default method fits them;
+            None from another method. Constant and empty environments are left out.
     """
 
     trial: T
@@ -53,6 +56,7 @@ class Imputation(Generic[T]):
     converged: bool
     warnings: tuple[str, ...]
     used: tuple[str, ...] = ()
+    correlations: pd.DataFrame | None = None
 
     @property
     def imputed(self) -> Bool[np.ndarray, "n p"]:
@@ -154,9 +158,11 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
     remarks = _about_run(name, status, result, part) + _off_the_scale(name, result.completed, part)
     messages = (*posed.warnings, *usable.warnings, *remarks)
     completed, converged = _restored(result.completed, trial, usable), bool(result.converged)
-    return Imputation(
-        trial, completed, std_error, draws, name, status, converged, messages, posed.notes
-    )
+    labels, correlations = pd.Index(part.environments, name="environment"), None
+    if isinstance(answer, SimpleNamespace) and hasattr(answer, "correlations"):
+        correlations = pd.DataFrame(answer.correlations, labels, list(labels))
+    found = completed, std_error, draws, name, status, converged
+    return Imputation(trial, *found, messages, posed.notes, correlations)
 
 
 def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed: int) -> Imputation:

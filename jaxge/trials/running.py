@@ -7,17 +7,36 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 import jaxge
 from jaxge.arrays.padding import table_shape
+from jaxge.arrays.shapes import Count, Draws, Flag, Matrix
 from jaxge.core import checks
-from jaxge.default import draws as proper
-from jaxge.default import stages
+from jaxge.default.api import as_imputed, viewed
+from jaxge.default.draws import multiple_impute
+from jaxge.default.model import FittedModel
 from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
 from jaxge.posing.posed import Posed
+
+
+class _ByDefault(NamedTuple):
+    """What a labelled trial takes of the default method's fit."""
+
+    completed: Matrix
+    iterations: Count
+    converged: Flag
+    status: Count
+    std_error: Matrix
+    correlations: Float[jax.Array, "p p"]
+    draws: Draws | None
+
+    @classmethod
+    def of(cls, model: FittedModel, draws: Draws | None = None) -> "_ByDefault":
+        return cls(*as_imputed(model), model.environment_correlations, draws)
 
 
 class Run(NamedTuple):
@@ -40,16 +59,15 @@ class Run(NamedTuple):
         key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
         if name == catalogue.DEFAULT:
             plan = Plan.of(problem, pad=True)
-            method: Any = functools.partial(stages.complete, plan=plan, **options)
             if draws:
-                count = checks.size("draws", draws, 2)
-                method = functools.partial(proper.draw, key=key, count=count, **method.keywords)
+                options = {"key": key, "count": checks.size("draws", draws, 2)} | options
+            method: Any = functools.partial(viewed, view=_ByDefault.of, plan=plan, **options)
             return cls(name, method, problem.padded(plan.padded_to))
         function, shape = catalogue.function(name), table_shape(*problem.x.shape)
         if name == catalogue.NETWORK:
             if draws:
                 given = {"method": function, "key": key, "draws": draws}
-                function, options = proper.multiple_impute, given | options
+                function, options = multiple_impute, given | options
             method = functools.partial(_with_weights, function=function, **options)
             return cls(name, method, problem.padded(shape))
         if draws and name == "gabriel":
@@ -67,8 +85,14 @@ class Run(NamedTuple):
         result = jax.device_get(call(self.method, problem=self.problem))
         fields = vars(result) if isinstance(result, SimpleNamespace) else result._asdict()
         n, p = self.problem.x.shape if self.problem.sizes is None else map(int, self.problem.sizes)
-        tables = fields.keys() & {"completed", "std_error", "draws"}
-        return SimpleNamespace(**fields | {name: fields[name][..., :n, :p] for name in tables})
+        rows = {"completed": n, "std_error": n, "draws": n, "correlations": p}
+        return SimpleNamespace(
+            **{
+                name: value[..., : rows[name], :p] if name in rows else value
+                for name, value in fields.items()
+                if value is not None
+            }
+        )
 
     def under_mask(self, x: Any, observed: Any, sizes: Any = None) -> Any:
         """The method on some of the problem's cells, for cross-validation."""

@@ -70,14 +70,14 @@ class Design(NamedTuple):
     linked: Flag
 
     @classmethod
-    def of(cls, cells: Cells, weights: PerCell) -> "Design":
-        """From weights that are about 1 in the observed cells."""
+    def of(cls, cells: Cells, weights: PerCell, trust: PerCell | float = 1) -> "Design":
+        """From weights that are about 1 in the observed cells. A cell counts as its `trust`."""
         xp = namespace(weights)
-        precision, seen = precision_of(weights), (weights > 0).astype(weights.dtype)
+        precision, seen = precision_of(weights), trust * (weights > 0).astype(weights.dtype)
 
         def lines_of(side: int) -> Lines:
             counts, weight = cells.totals(seen, side), cells.totals(precision, side)
-            present = xp.minimum(counts, 1)
+            present = (counts > 0).astype(counts.dtype)
             count = xp.maximum(present.sum(), 1)
             return Lines(counts, weight, safe_divide(1, weight), present, count)
 

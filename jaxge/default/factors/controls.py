@@ -22,7 +22,7 @@ Params: TypeAlias = dict[str, Array]
 Vectors: TypeAlias = Float[Array, "m lines"]
 
 # Chosen on simulated trials and the held-out series, within the time allowed for a small table.
-SWEEPS, MOST_FACTORS, WIDTH = 8, 24, 12
+SWEEPS, MOST_FACTORS, WIDTH = 5, 24, 12
 # How many numbers describe the table, a line at the start, and a line after each of its updates.
 OF_TABLE, AT_START, FOUND = 11, 8, 9
 # The logs of the first priors of the cohorts' means: one row each, from none to large and smooth.
@@ -95,6 +95,17 @@ _MAPS: dict[str, tuple[tuple[int, ...], float]] = {
     "all_cells": ((6, 2 * WIDTH + 1), 0),
 }
 SHAPES = {name: shape for name, (shape, _) in _MAPS.items()}
+
+
+def sweeps_of(params: Params) -> int:
+    """The number of sweeps for which these parameters were trained."""
+    return (*np.shape(params["line_by_sweep"]), 0, 0)[1]
+
+
+def shapes_like(params: Params) -> dict[str, tuple[int, ...]]:
+    """`SHAPES`, for as many sweeps as these have."""
+    sides, _, settings = SHAPES["line_by_sweep"]
+    return SHAPES | {"line_by_sweep": (sides, max(sweeps_of(params), 1), settings)}
 
 
 def initial(key: Key) -> Params:

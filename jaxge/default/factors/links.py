@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import safe_divide, safe_sqrt
-from jaxge.arrays.shapes import Key, Matrix, PerGenotype, Scalar
+from jaxge.arrays.shapes import Key, Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.default.factors.additive import ENVIRONMENTS, Design, precision_of
 from jaxge.default.factors.cohorts import Cohorts
 
@@ -23,12 +23,14 @@ class Links(NamedTuple):
         std_error: What that doubt adds to each cell's error.
         response: How the environments' effects move with the terms that make the means.
         covariance: Of those terms.
+        scale: Of each environment's values, over that on which they were fitted.
     """
 
     means: PerGenotype
     std_error: Matrix
     response: Float[Array, "p terms"]
     covariance: Float[Array, "terms terms"]
+    scale: PerEnvironment | float = 1.0
 
     @classmethod
     def of(cls, design: Design, cohorts: Cohorts, unit: Scalar) -> "Links":
@@ -48,6 +50,7 @@ class Links(NamedTuple):
 
         def draw(key: Key) -> Matrix:
             errors = axes @ (sds * (jax.random.normal(key, (len(axes),), axes.dtype) @ axes))
-            return jnp.where(shares.any(1, keepdims=True), errors - (shares @ errors)[:, None], 0)
+            errors = self.scale * (errors - (shares @ errors)[:, None])
+            return jnp.where(shares.any(1, keepdims=True), errors, 0)
 
         return draw

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jax.tree_util import Partial
 
 from jaxge.arrays.numerics import epsilon
 from jaxge.arrays.products import fused_sum, outer
 from jaxge.arrays.sampling import by_row
-from jaxge.arrays.shapes import Key, Matrix, PerEnvironment
+from jaxge.arrays.shapes import Key, Matrix, PerEnvironment, Scalar
 from jaxge.default.factors.additive import (
     ENVIRONMENTS,
     GENOTYPES,
@@ -23,6 +23,7 @@ from jaxge.default.factors.additive import (
 from jaxge.default.factors.cohorts import Cohorts, fit_cohorts
 from jaxge.default.factors.controls import Params, bounded, linear
 from jaxge.default.factors.sweeps import Belief, Model, fit_factors
+from jaxge.default.population import Population
 from jaxge.kernels.cells import PerCell
 from jaxge.kernels.definite import roots
 
@@ -34,6 +35,7 @@ class Posterior(NamedTuple):
     cohorts: Cohorts
     model: Model
     beliefs: tuple[Belief, Belief]
+    weights: PerCell
 
     @classmethod
     def of(
@@ -43,7 +45,7 @@ class Posterior(NamedTuple):
         additive = fit_additive(design, y)
         cohorts = fit_cohorts(params, design, additive, years)
         model = Model.of(design, additive, cohorts)
-        return cls(additive, cohorts, model, fit_factors(params, model, additive, cohorts))
+        return cls(additive, cohorts, model, *fit_factors(params, model, additive, cohorts))
 
     def predicted(self, params: Params) -> tuple[Matrix, Matrix]:
         """Each cell's mean; and its variance, without `Cohorts.link_variance`.
@@ -85,19 +87,28 @@ class Posterior(NamedTuple):
         unit = fit.variance + jnp.exp(-fit.df) / (fit.df + jnp.exp(-fit.df)) * guess
         return fit.fit + fit.mean_square * lax.rsqrt(fit.variance) * correction, unit * variance
 
-    def population(self, params: Params) -> tuple[PerEnvironment, Float[Array, "p p"]]:
-        """The mean and the covariance of a genotype that is like those in the table.
+    def population(self, fit: Matrix, variance: Matrix) -> Population:
+        """Of genotypes like those in the table, from the results of `predicted`.
 
-        Between two environments it is the covariance of the genotypes' fitted values, plus that of
-        their errors from the doubt about a genotype's terms. The diagonal has all of the error.
+        With t a genotype's terms and x_j what multiplies them in environment j, the loadings are
+        x_j' L, where L L' is the mean of E[t t'] over the genotypes. The doubt about an
+        environment's own terms is its specific variance. The learned standard errors allow for
+        more than that and the noise, and the rest is the error of these estimates.
         """
-        (fit, variance), (rows, columns) = self.predicted(params), self.beliefs
-        genotypes = self.model.design.lines[GENOTYPES]
-        mean, x = genotypes.mean(fit.T), self.model.regressors(GENOTYPES, columns.mean)
-        fitted = (fit - mean).T * genotypes.present @ (fit - mean) / genotypes.number
-        doubt = self.additive.variance * x.T @ genotypes.mean(rows.covariance) @ x
-        rest = jnp.maximum(genotypes.mean(variance.T) - jnp.diagonal(doubt), 0)
-        return mean, fitted + doubt + jnp.diag(rest)
+        model, (rows, columns) = self.model, self.beliefs
+        genotypes, sd = model.design.lines[GENOTYPES], jnp.sqrt(self.additive.variance)
+        z, x = model.terms(GENOTYPES, rows.mean), model.regressors(GENOTYPES, columns.mean)
+        terms = jnp.concatenate([z[:1] / model.units[GENOTYPES] + self.cohorts.means / sd, z[1:]])
+        terms = genotypes.present * (terms - genotypes.mean(terms)[:, None])
+        doubt = genotypes.mean(rows.covariance)
+        scatter = terms @ terms.T / jnp.maximum(genotypes.number - 1, 1) + doubt
+        left = genotypes.mean(variance.T) / self.additive.variance - fused_sum(x * (doubt @ x), 0)
+        noise = genotypes.mean(rows.noise) * columns.noise
+        crossing = model.regressors(ENVIRONMENTS, rows.mean)
+        specific = jnp.tensordot(genotypes.mean(outer(crossing)), columns.covariance)
+        variances = specific, noise, jnp.maximum(left - specific - noise, 0)
+        loadings = sd * x.T @ roots(scatter)
+        return Population(genotypes.mean(fit.T), loadings, *(sd**2 * a for a in variances))
 
     def _doubt(self) -> Matrix:
         """The variance of each cell's mean, from that of its two lines' terms."""
@@ -108,26 +119,40 @@ class Posterior(NamedTuple):
         second = jnp.concatenate([outer(for_rows), columns.covariance])
         return jnp.maximum(jnp.tensordot(first, second, ((0, 1), (0, 1))), 0)
 
-    def errors(self) -> Callable[[Key], Matrix]:
-        """A way to draw every cell's error, with a variance of 1, from the lines' and the noise."""
-        (rows, columns), model = self.beliefs, self.model
-        line_roots = [roots(belief.covariance) for belief in self.beliefs]
+    def errors(self) -> Partial:
+        """For `Prediction.errors`."""
+        rows, columns = self.beliefs
+        crossing = (self.model.regressors(side, self.beliefs[1 - side].mean) for side in SIDES)
+        sides = tuple(zip((rows.covariance, columns.covariance), crossing, strict=True))
         noise = rows.noise[:, None] * columns.noise
         scale = lax.rsqrt(noise + self._doubt() + epsilon(noise))
+        return Partial(_errors, sides, jnp.sqrt(noise), scale, self.additive.df)
 
-        def draw(key: Key) -> Matrix:
-            *keys, noise_key = jax.random.split(key, 3)
-            of_rows, of_columns = (
-                fused_sum(root * by_row(jax.random.normal, key, root.shape[:0:-1], root.dtype).T, 1)
-                for root, key in zip(line_roots, keys, strict=True)
-            )
-            return scale * (
-                of_rows.T @ model.regressors(GENOTYPES, columns.mean)
-                + model.regressors(ENVIRONMENTS, rows.mean).T @ of_columns
-                + jnp.sqrt(noise) * by_row(jax.random.normal, noise_key, noise.shape, noise.dtype)
-            )
 
-        return draw
+def _errors(
+    sides: tuple[tuple[Array, Array], ...], noise_sd: Matrix, scale: Matrix, df: Scalar
+) -> Callable[[Key], Matrix]:
+    """A way to draw every cell's error, with a variance of 1, from the lines' and the noise.
+
+    The errors' common size is itself known only from `df` residuals, so each draw has its own.
+    The variance of its log is twice that for normal errors, as the training trials' tails ask.
+    """
+    (of_rows, for_rows), (of_columns, for_columns) = ((roots(a), x) for a, x in sides)
+    dtype, log_variance = scale.dtype, 4 / (df + 4)
+
+    def draw(key: Key) -> Matrix:
+        *keys, noise_key, size_key = jax.random.split(key, 4)
+        rows, columns = (
+            fused_sum(root * by_row(jax.random.normal, key, root.shape[:0:-1], dtype).T, 1)
+            for root, key in zip((of_rows, of_columns), keys, strict=True)
+        )
+        noise = noise_sd * by_row(jax.random.normal, noise_key, scale.shape, dtype)
+        log_size = (
+            jnp.sqrt(log_variance) * jax.random.normal(size_key, (), dtype) - log_variance / 2
+        )
+        return jnp.exp(log_size / 2) * scale * (rows.T @ for_rows + for_columns.T @ columns + noise)
+
+    return draw
 
 
 def _cellwise(of_rows: Array, of_columns: Array) -> Matrix:

@@ -139,8 +139,8 @@ def by_kind(values: Array, kinds: np.ndarray) -> Array:
 
 def fit_factors(
     params: Params, model: Model, fit: Additive, cohorts: Cohorts
-) -> tuple[Belief, Belief]:
-    """Update the genotypes and the environments in turn, a fixed number of times."""
+) -> tuple[tuple[Belief, Belief], PerCell]:
+    """Update the genotypes and the environments in turn. Also give the cells' last weights."""
 
     @jax.checkpoint
     def sweep(state: Any, of_sweep: Array) -> tuple[tuple, None]:
@@ -152,8 +152,8 @@ def fit_factors(
         return (rows, columns, weights), None
 
     first: Any = *_first(params, model, fit, cohorts), model.design.precision
-    rows, columns, _ = lax.scan(sweep, first, jnp.swapaxes(params["line_by_sweep"], 0, 1))[0]
-    return rows, columns
+    *beliefs, weights = lax.scan(sweep, first, jnp.swapaxes(params["line_by_sweep"], 0, 1))[0]
+    return tuple(beliefs), weights
 
 
 def _first(params: Params, model: Model, fit: Additive, cohorts: Cohorts) -> list[Belief]:

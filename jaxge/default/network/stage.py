@@ -15,7 +15,7 @@ from jaxge.default.problem import Problem
 
 def predict(params: Params, problem: Problem) -> Prediction:
     """The additive fit plus the network's correction, with its standard errors."""
-    fit, std_error, finite, joined, used = _one_pass(params, Problem(*problem[:3]))
+    fit, std_error, finite, joined, used = _one_pass(params, problem.of_cells(lambda a: a))
     estimable = joined & covered(used, problem.extent)
     return Prediction(fit, std_error, finite, estimable, size_of(params)[0])
 

@@ -1,0 +1,193 @@
+"""The stage that keeps a wild cell, or an environment on another scale, from spoiling the rest.
+
+Each environment gets a centre and a spread that a minority of its cells cannot move, and the table
+a typical spread that a minority of its environments cannot.
+
+- A cell is wild if it lies 8 to 16 spreads from its centre, the additive fit does not explain that,
+  and its genotype is not as unusual elsewhere. It then counts as a hole.
+- An environment whose spread is 10 to 16 times the typical one, or 30 to 60 times smaller, is
+  fitted at the typical spread and level, and its predictions are scaled back. The learned
+  priors deal with smaller differences. Where an environment has few values, a level that lies 10 to
+  15 sds from the others' shows its scale too.
+
+Across those ranges the change comes in smoothly. Short of them the table is left exactly as it is.
+They are judgements, checked on the training trials.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import repeat
+from jaxge.arrays.shapes import PerEnvironment, Scalar
+from jaxge.core.loop import finite_table
+from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES
+from jaxge.default.population import Population
+from jaxge.default.prediction import Prediction
+from jaxge.default.problem import Problem
+from jaxge.kernels.cells import Cells, PerCell, PerLine, cells_of
+
+_UNUSUAL, _WILD, _LARGER, _SMALLER = (3, 6), (8, 16), (10, 16), (30, 60)
+# Each round takes about a factor of three off a spread that wild cells have inflated.
+_ROUNDS = 6
+# A cell that does not count keeps this weight, and so still links its row and column.
+_LEAST_TRUST = 1e-4
+
+
+class Scales(NamedTuple):
+    """An environment's values are `shift + scale x` those that were fitted.
+
+    `doubt` widens its standard errors, where the scale itself comes from a few values.
+    """
+
+    shift: PerEnvironment
+    scale: PerEnvironment
+    doubt: PerEnvironment
+
+    def restored(self, found: Prediction) -> Prediction:
+        """A prediction for the screened problem, on the environments' own scales."""
+        assert found.links
+        assert found.parts
+        (means, loadings, *variances), wider = found.parts.population, self.scale * self.doubt
+        population = Population(
+            self.shift + self.scale * means,
+            self.scale[:, None] * loadings,
+            *(jnp.square(wider) * variance for variance in variances),
+        )
+        return found._replace(
+            fit=self.shift + self.scale * found.fit,
+            std_error=wider * found.std_error,
+            links=found.links._replace(
+                std_error=self.scale * found.links.std_error, scale=self.scale
+            ),
+            parts=found.parts._replace(population=population),
+        )
+
+
+class _Rescaling(NamedTuple):
+    """An environment's `centre` is moved to `level`. `varies` is 0 if it is constant."""
+
+    centre: PerEnvironment
+    level: PerEnvironment
+    scale: PerEnvironment
+    varies: PerEnvironment
+    doubt: PerEnvironment
+
+
+def screened(problem: Problem, listed: int | None) -> tuple[Problem, Scales]:
+    """The problem with its environments on one scale and its cells' `trust`; and the way back."""
+    x, used = problem.x, problem.relative_weights()[0] > 0
+    cells = cells_of(problem.observed, listed)
+    taken = cells.taken(used)
+    table = finite_table(cells.taken(x).reshape(len(taken), -1), taken.reshape(len(taken), -1))[0]
+    y = table.values.reshape(taken.shape)
+    trust, misfit = _trusted(cells, y, taken.astype(x.dtype))
+    centre, level, scale, varies, doubt = _rescaled(cells, y, trust, misfit)
+    trust, stretch, scale = varies * cells.table(trust), 1 / (scale + (1 - varies)), varies * scale
+    centre, level = (table.offset + table.scale * a for a in (centre, level))
+    changed = used & jnp.isfinite(x) & ((trust < 1) | (scale != 1))
+    x = jnp.where(changed, level + trust * stretch * (jnp.where(changed, x, 0) - centre), x)
+    trust = jnp.maximum(trust, _LEAST_TRUST)
+    return problem._replace(x=x, trust=trust), Scales(centre - scale * level, scale, doubt)
+
+
+def _trusted(cells: Cells, y: PerCell, seen: PerCell) -> tuple[PerCell, PerEnvironment]:
+    """1 less each cell's wildness; and each environment's mean square about the additive fit."""
+    counts, tiny = cells.totals(seen, ENVIRONMENTS), epsilon(y) ** 2
+    mean, each = functools.partial(_mean, cells), functools.partial(cells.spread, side=ENVIRONMENTS)
+
+    def improved(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, spread, residuals = state
+        squares = jnp.square(y - each(centre))
+        # For normal values this geometric mean is about their variance.
+        spread = 2.1 * jnp.exp(mean(jnp.log(squares + each(0.05 * spread) + tiny), seen))
+        residuals -= each(mean(residuals, seen))
+        residuals -= cells.spread(mean(residuals, seen, GENOTYPES), GENOTYPES)
+        return mean(y, seen / jnp.square(1 + squares / each(spread))), spread, residuals
+
+    centre, _, spread = _moments(cells, y, seen)
+    first: tuple[Array, ...] = centre, spread, y
+    centre, spread, residuals = repeat(improved, first, _ROUNDS)
+    typical = _typical(spread, counts)
+    far = _beyond(jnp.square(y - each(centre)) / each(jnp.maximum(spread, typical)), *_UNUSUAL)
+    _, squares, variance = _moments(cells, y, seen * (1 - far + tiny))
+    of_bulk = _typical(variance, counts)
+    distances = squares / each(jnp.maximum(variance, of_bulk))
+    unusual, wild = (seen * _beyond(distances, *limits) for limits in (_UNUSUAL, _WILD))
+
+    elsewhere, in_row = (
+        cells.spread(cells.totals(a, GENOTYPES), GENOTYPES) for a in (unusual, seen)
+    )
+    elsewhere -= unusual
+    # Where lone wild cells are common, a few in one genotype may be chance too.
+    lone = (wild * (1 - _between(elsewhere, 0, 1))).sum() / jnp.maximum(counts.sum(), 100)
+    share = elsewhere / jnp.maximum(in_row - 1, 1) - 0.4 * _between(lone, 0.005, 0.015)
+    wild *= (1 - _between(share, 0.3, 0.42)) * _beyond(residuals**2 / (squares + tiny), 0.1, 0.25)
+    # In a table that is mostly zeros, the bulk has no spread to judge the rest by.
+    return seen - wild * _beyond(of_bulk / typical, 0.1, 0.2), mean(residuals**2, seen)
+
+
+def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) -> _Rescaling:
+    counts, tiny = cells.totals(trust, ENVIRONMENTS), epsilon(y) ** 2
+    centre, _, variance = _moments(cells, y, trust)
+    typical = _typical(variance, counts)
+    # A spread that the genotypes' own effects explain is no sign of another scale.
+    ratio, unexplained = variance / typical, misfit / typical
+    growth = jnp.minimum(ratio, 4 * unexplained)
+    enough = _between(counts + 2 * _beyond(1 / ratio, 50, 100), 4, 5)
+    smaller = _beyond(1 / ratio, *_SMALLER) * _beyond(unexplained, 0.03, 0.1) * enough
+
+    ordinary = counts * (1 - smaller) * (1 - _beyond(growth, 2, 3))
+    middle = safe_divide(ordinary @ centre, ordinary.sum())
+    apart = jnp.square(centre - middle)
+    apart /= safe_divide(ordinary @ apart, ordinary.sum()) + typical
+    # A few values say little of their spread, and one may be wild. Then their level has a say.
+    by_spread = _beyond(growth, *_LARGER) * (
+        1 - (1 - _between(counts, 5, 6)) * (1 - _beyond(apart, 4, 8))
+    )
+    by_level = _beyond(apart, 10, 15) * _beyond(growth, 2, 3) * (1 - _between(counts, 8, 12))
+    larger = 1 - (1 - by_spread) * (1 - by_level)
+
+    scale = ratio ** (larger / 2) * (1 - smaller + smaller * safe_sqrt(ratio - tiny / typical))
+    varies = 1 - smaller * (1 - _beyond(variance / (1000 * tiny * (1 + centre**2)), 1, 3))
+    odd = larger + smaller
+    doubt = 1 + odd * 4 / jnp.maximum(counts - 1, 1) ** 2
+    return _Rescaling(centre, centre + odd * (middle - centre), scale, varies, doubt)
+
+
+def _mean(cells: Cells, values: PerCell, weights: PerCell, side: int = ENVIRONMENTS) -> PerLine:
+    totals = cells.totals(weights, side)
+    return cells.totals(weights * values, side) / jnp.where(totals > 0, totals, 1)
+
+
+def _moments(
+    cells: Cells, y: PerCell, kept: PerCell
+) -> tuple[PerEnvironment, PerCell, PerEnvironment]:
+    """Each environment's mean, the squared deviations from it, and their variance."""
+    centre, df = _mean(cells, y, kept), jnp.maximum(cells.totals(kept, ENVIRONMENTS) - 1, 1)
+    squares = jnp.square(y - cells.spread(centre, ENVIRONMENTS))
+    return centre, squares, cells.totals(kept * squares, ENVIRONMENTS) / df + epsilon(y) ** 2
+
+
+def _typical(variances: PerEnvironment, counts: PerEnvironment) -> Scalar:
+    """Their geometric mean, with weight on those that have many others near them."""
+    logs, df = jnp.log(variances), jnp.clip(counts - 1, 0, 10)
+    # One that is all rounding error has no scale.
+    df *= _beyond(variances / epsilon(logs) ** 2, 30, 100) + epsilon(logs)
+    nearby = 1 / (1 + jnp.square(logs[:, None] - logs) / 4) @ df
+    weights = df * (nearby / (df.sum() + epsilon(logs))) ** 6
+    return jnp.exp(safe_divide(weights @ logs, weights.sum()))
+
+
+def _between(values: Array, start: float, end: float) -> Array:
+    """0 up to the start and 1 from the end, with two continuous derivatives."""
+    t = jnp.clip((values - start) / (end - start), 0, 1)
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def _beyond(squares: Array, start: float, end: float) -> Array:
+    """The same for the square of a ratio."""
+    return _between(squares, start**2, end**2)
