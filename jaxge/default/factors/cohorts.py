@@ -54,7 +54,9 @@ _LEAST_RATIO = 0.01
 _GAIN_SD = 0.3
 # Scales t, so that simulated programmes of many designs get about their true trend. It is not
 # learned, because the least error comes with a trend that is too small.
-_LUCK = 0.4
+_LUCK = 0.75
+# With cohorts of this many genotypes t is halved, as the priors then take much of the luck away.
+_SMALL_COHORT = 16
 # Keeps the regression on the mean years sound where all genotypes have about the same.
 _LEAST_YEAR_VARIANCE = 0.001
 
@@ -188,6 +190,7 @@ def _described(
     together = xp.square(rows.trusted_mean(rarity * (g - companions)))
     selection = together / ((rows.trusted_mean(rarity * rarity) + 1e-6) * (within + noise)) + 1e-4
     luck = _LUCK * (groups - 0.99) * noise * xp.sqrt(selection / (within + noise))
+    luck *= n / (n + _SMALL_COHORT * groups)
     e = fit.environments - columns.trusted_mean(fit.environments)
     squares = (
         4 * variance / (within + variance),
