@@ -12,6 +12,7 @@ import optax
 
 import jaxge
 from experiments import curriculum
+from jaxge.learning.checkpoints import saved_floats
 
 # Not from `common`, whose two devices would only slow a training down.
 OUTPUT = Path(__file__).parent / "output"
@@ -47,6 +48,7 @@ if __name__ == "__main__":
         [functools.partial(curriculum.trial, shape, programmes)] * share
         for shape, (share, programmes) in shapes.items()
     ]
+    folder = OUTPUT / f"{args.model}-{args.seed}-{steps}"
     trained = jaxge.train_imputer(
         key,
         [source for alike in sources for source in alike],
@@ -55,7 +57,9 @@ if __name__ == "__main__":
             optax.clip_by_global_norm(0.3), optax.adamw(rate, b2=0.99, weight_decay=0.02)
         ),
         steps=steps,
-        folder=OUTPUT / f"{args.model}-{args.seed}-{steps}",
+        folder=folder,
     )
     print("Held-out error over the additive fit's:", trained.held_out_losses.round(4))
-    jaxge.save_params(args.output or OUTPUT / f"{args.model}.params", trained.params)
+    # The last ones, at the lowest rate: the checks are too noisy to choose among the late steps.
+    last = jax.tree.unflatten(jax.tree.structure(trained.params), saved_floats(folder))
+    jaxge.save_params(args.output or OUTPUT / f"{args.model}.params", last)

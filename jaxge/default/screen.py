@@ -11,19 +11,18 @@ a typical spread that a minority of its environments cannot.
   15 sds from the others' shows its scale too.
 
 Across those ranges the change comes in smoothly. Short of them the table is left exactly as it is.
-They are judgements, checked on the training trials.
+They are judgements, checked on the training trials. A derivative holds these verdicts fixed: it is
+exact outside the ranges, and would take twice as long to compile if it were so inside them.
 """
 
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
-from jaxge.arrays.numpy_or_jax import repeat
 from jaxge.arrays.shapes import PerEnvironment, Scalar
-from jaxge.core.loop import finite_table
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES
 from jaxge.default.population import Population
 from jaxge.default.prediction import Prediction
@@ -82,12 +81,13 @@ def screened(problem: Problem, listed: int | None) -> tuple[Problem, Scales]:
     x, used = problem.x, problem.relative_weights()[0] > 0
     cells = cells_of(problem.observed, listed)
     taken = cells.taken(used)
-    table = finite_table(cells.taken(x).reshape(len(taken), -1), taken.reshape(len(taken), -1))[0]
-    y = table.values.reshape(taken.shape)
-    trust, misfit = _trusted(cells, y, taken.astype(x.dtype))
+    y = jnp.where(taken & jnp.isfinite(cells.taken(x)), cells.taken(x), 0)
+    unit = lax.stop_gradient(jnp.abs(y).max())
+    y *= safe_divide(1, unit)
+    trust, misfit = _trusted(cells, lax.stop_gradient(y), taken.astype(x.dtype))
     centre, level, scale, varies, doubt = _rescaled(cells, y, trust, misfit)
     trust, stretch, scale = varies * cells.table(trust), 1 / (scale + (1 - varies)), varies * scale
-    centre, level = (table.offset + table.scale * a for a in (centre, level))
+    centre, level = unit * centre, unit * level
     changed = used & jnp.isfinite(x) & ((trust < 1) | (scale != 1))
     x = jnp.where(changed, level + trust * stretch * (jnp.where(changed, x, 0) - centre), x)
     trust = jnp.maximum(trust, _LEAST_TRUST)
@@ -110,7 +110,7 @@ def _trusted(cells: Cells, y: PerCell, seen: PerCell) -> tuple[PerCell, PerEnvir
 
     centre, _, spread = _moments(cells, y, seen)
     first: tuple[Array, ...] = centre, spread, y
-    centre, spread, residuals = repeat(improved, first, _ROUNDS)
+    centre, spread, residuals = lax.scan(lambda a, _: (improved(a), None), first, length=_ROUNDS)[0]
     typical = _typical(spread, counts)
     far = _beyond(jnp.square(y - each(centre)) / each(jnp.maximum(spread, typical)), *_UNUSUAL)
     _, squares, variance = _moments(cells, y, seen * (1 - far + tiny))
@@ -135,7 +135,7 @@ def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) 
     centre, _, variance = _moments(cells, y, trust)
     typical = _typical(variance, counts)
     # A spread that the genotypes' own effects explain is no sign of another scale.
-    ratio, unexplained = variance / typical, misfit / typical
+    ratio, unexplained = lax.stop_gradient((variance / typical, misfit / typical))
     growth = jnp.minimum(ratio, 4 * unexplained)
     enough = _between(counts + 2 * _beyond(1 / ratio, 50, 100), 4, 5)
     smaller = _beyond(1 / ratio, *_SMALLER) * _beyond(unexplained, 0.03, 0.1) * enough
@@ -143,7 +143,7 @@ def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) 
     ordinary = counts * (1 - smaller) * (1 - _beyond(growth, 2, 3))
     middle = safe_divide(ordinary @ centre, ordinary.sum())
     apart = jnp.square(centre - middle)
-    apart /= safe_divide(ordinary @ apart, ordinary.sum()) + typical
+    apart = lax.stop_gradient(apart / (safe_divide(ordinary @ apart, ordinary.sum()) + typical))
     # A few values say little of their spread, and one may be wild. Then their level has a say.
     by_spread = _beyond(growth, *_LARGER) * (
         1 - (1 - _between(counts, 5, 6)) * (1 - _beyond(apart, 4, 8))
@@ -151,9 +151,10 @@ def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) 
     by_level = _beyond(apart, 10, 15) * _beyond(growth, 2, 3) * (1 - _between(counts, 8, 12))
     larger = 1 - (1 - by_spread) * (1 - by_level)
 
-    scale = ratio ** (larger / 2) * (1 - smaller + smaller * safe_sqrt(ratio - tiny / typical))
+    scale = (variance / typical) ** (larger / 2)
+    scale *= 1 - smaller + smaller * safe_sqrt((variance - tiny) / typical)
     varies = 1 - smaller * (1 - _beyond(variance / (1000 * tiny * (1 + centre**2)), 1, 3))
-    odd = larger + smaller
+    odd, varies = larger + smaller, lax.stop_gradient(varies)
     doubt = 1 + odd * 4 / jnp.maximum(counts - 1, 1) ** 2
     return _Rescaling(centre, centre + odd * (middle - centre), scale, varies, doubt)
 

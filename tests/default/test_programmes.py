@@ -188,9 +188,18 @@ def test_a_trial_passes_its_years_on():
     assert_allclose(trial.impute(bounds=(-np.inf, np.inf)).completed, expected, atol=1e-8)
 
 
-def test_parameters_of_version_3_open_and_serve(tmp_path):
-    params, (x, observed) = jaxge.load_params(FIXTURES / "params_v3.npz"), (table(), mask())
-    jax.tree.map(assert_array_equal, params, jaxge.factors.initial(jax.random.key(0)))
+@pytest.mark.parametrize(("version", "sweeps"), [(3, 8), (5, 5)])
+def test_saved_parameters_open_and_serve(tmp_path, version, sweeps):
+    params, (x, observed) = (
+        jaxge.load_params(FIXTURES / f"params_v{version}.npz"),
+        (table(), mask()),
+    )
+    untrained = jaxge.factors.initial(jax.random.key(0))
+    assert_array_equal(params["line_up"], untrained["line_up"])
+    assert jaxge.impute(x, observed, params=params).iterations == sweeps
+    jaxge.save_params(tmp_path / "again", params)
+    with np.load(tmp_path / "again") as archive:
+        assert archive["version"] == version
     found = jaxge.impute(x, observed, params=params).completed
     assert_allclose(found, x, atol=x.std())
     assert not np.allclose(found, jaxge.impute(x, observed).completed)

@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 
@@ -103,6 +104,24 @@ def test_a_version_1_folder_resumes_under_other_software(tmp_path, monkeypatch):
     resumed = train(folder=tmp_path / "run", method=traced_otherwise, progress=done.append)
     assert done[0] == 13
     same_run(resumed, train(), atol=1e-8)
+
+
+@pytest.mark.thorough
+def test_the_default_goes_on_from_an_earlier_releases_parameters(tmp_path, monkeypatch):
+    run = functools.partial(jaxge.train_imputer, jax.random.key(0), [table()], held_out=0, steps=4)
+    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+        earlier.setattr(checkpoints, "software", lambda: {"jaxge": "0"})
+        run(
+            params=jaxge.load_params(FIXTURES / "params_v3.npz"),
+            folder=tmp_path,
+            progress=stop_after(2),
+        )
+    with np.load(tmp_path / "training.npz") as archive:
+        losses = archive["losses"]
+    for _ in range(2):
+        resumed = run(folder=tmp_path)
+        assert_allclose(resumed.losses[: len(losses)], losses, rtol=0)
+        assert resumed.params["line_by_sweep"].shape[1] == 8
 
 
 class Level(eqx.Module):
