@@ -38,6 +38,12 @@ class _Posterior(NamedTuple):
     weights: Matrix
     bounds: tuple[Any, ...] | None
 
+    @property
+    def unknown(self) -> Bool[Array, "n p"]:
+        """The holes without limits. Nothing shows their noise, so it is 0 on average."""
+        limited = self.prediction.limited
+        return self.holes if limited is None else self.holes & ~limited
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -170,7 +176,7 @@ def fitted(plan: Plan, problem: Problem, params: Params) -> FittedModel:
 
     table = jnp.where(inside, result.completed, population.means)
     scores, noise = _split(population, posterior).expected(table)
-    genetic = jnp.where(inside, table - population.means - ~posterior.holes * noise, 0)
+    genetic = jnp.where(inside, table - population.means - ~posterior.unknown * noise, 0)
     effects = genetic.sum(1) / extent.p
     effects = rows * (effects - effects.sum() / extent.n)
     cell_weights = jnp.where(problem.observed & inside, cell_weights, 0)
@@ -192,8 +198,7 @@ def sampled(model: FittedModel, key: Key, count: int, noise: bool = True) -> Dra
     within, across = prediction.errors(), prediction.links.errors(weights)
     std_error, split = prediction.within_cohorts, _split(model.population, model._posterior)
     between_limits = prediction.between_limits
-    # The holes' values have no noise on average, whatever the population makes of them.
-    offset = 0 if noise else holes * split.expected(model.completed)[1]
+    offset = 0 if noise else model._posterior.unknown * split.expected(model.completed)[1]
 
     def one(key: Key) -> Matrix:
         drawn = prediction.fit + std_error * within(key) + across(jax.random.fold_in(key, _LINKS))

@@ -4,7 +4,8 @@ Each environment gets a centre and a spread that a minority of its cells cannot 
 a typical spread that a minority of its environments cannot.
 
 - A cell is wild if it lies 8 to 16 spreads from its centre, the additive fit does not explain that,
-  and its genotype is not as unusual elsewhere. It then counts as a hole.
+  and its genotype is not as unusual elsewhere. It then counts as a hole. In a skewed trait it
+  must lie twenty times as far.
 - An environment whose spread is 10 to 16 times the typical one, or 30 to 60 times smaller, is
   fitted at the typical spread and level, and its predictions are scaled back. The learned
   priors deal with smaller differences. Where an environment has few values, a level that lies 10 to
@@ -22,6 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
+from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import PerEnvironment, Scalar
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES
 from jaxge.default.population import Population
@@ -56,13 +58,15 @@ class Scales(NamedTuple):
             self.scale[:, None] * loadings,
             *(jnp.square(wider) * variance for variance in variances),
         )
+        # A constant environment is left out of the fit, but holds no outliers.
+        weights = jnp.where(self.scale == 0, 1, found.parts.cell_weights)
         return found._replace(
             fit=self.shift + self.scale * found.fit,
             std_error=wider * found.std_error,
             links=found.links._replace(
                 std_error=self.scale * found.links.std_error, scale=self.scale
             ),
-            parts=found.parts._replace(population=population),
+            parts=found.parts._replace(population=population, cell_weights=weights),
         )
 
 
@@ -111,23 +115,30 @@ def _trusted(cells: Cells, y: PerCell, seen: PerCell) -> tuple[PerCell, PerEnvir
     centre, _, spread = _moments(cells, y, seen)
     first: tuple[Array, ...] = centre, spread, y
     centre, spread, residuals = lax.scan(lambda a, _: (improved(a), None), first, length=_ROUNDS)[0]
-    typical = _typical(spread, counts)
-    far = _beyond(jnp.square(y - each(centre)) / each(jnp.maximum(spread, typical)), *_UNUSUAL)
+    # Values that are tied at the centre, as the zeros of a lodging score are, show no spread.
+    squares = jnp.square(y - each(centre))
+    untied = seen * _beyond(squares / each(spread), 0.01, 0.02)
+    tied = _between(1 - cells.totals(untied, ENVIRONMENTS) / jnp.maximum(counts, 1), 0.3, 0.5)
+    spread += tied * jnp.exp(mean(jnp.log(squares + tiny), untied + tiny * seen))
+    far = _beyond(squares / each(jnp.maximum(spread, _typical(spread, counts))), *_UNUSUAL)
     _, squares, variance = _moments(cells, y, seen * (1 - far + tiny))
-    of_bulk = _typical(variance, counts)
-    distances = squares / each(jnp.maximum(variance, of_bulk))
+    variance = jnp.maximum(variance, tied * spread)
+    distances = squares / each(jnp.maximum(variance, _typical(variance, counts)))
     unusual, wild = (seen * _beyond(distances, *limits) for limits in (_UNUSUAL, _WILD))
 
     elsewhere, in_row = (
         cells.spread(cells.totals(a, GENOTYPES), GENOTYPES) for a in (unusual, seen)
     )
     elsewhere -= unusual
+    kinds = stack([unusual, unusual - wild, wild * (1 - _between(elsewhere, 0, 1))])
+    outlying, halfway, lone = kinds.reshape(3, -1).sum(1) / jnp.maximum(counts.sum(), 100)
+    # Many unusual cells, or a run of them out toward the wild ones, are a skewed trait's nature.
+    skewed = jnp.maximum(_between(outlying, 0.11, 0.15), _between(halfway, 0.015, 0.03))
     # Where lone wild cells are common, a few in one genotype may be chance too.
-    lone = (wild * (1 - _between(elsewhere, 0, 1))).sum() / jnp.maximum(counts.sum(), 100)
     share = elsewhere / jnp.maximum(in_row - 1, 1) - 0.4 * _between(lone, 0.005, 0.015)
-    wild *= (1 - _between(share, 0.3, 0.42)) * _beyond(residuals**2 / (squares + tiny), 0.1, 0.25)
-    # In a table that is mostly zeros, the bulk has no spread to judge the rest by.
-    return seen - wild * _beyond(of_bulk / typical, 0.1, 0.2), mean(residuals**2, seen)
+    wild = _beyond(distances / 400**skewed, *_WILD) * (1 - _between(share, 0.3, 0.42))
+    wild *= _beyond(residuals**2 / (squares + tiny), 0.1, 0.25)
+    return seen * (1 - wild), mean(residuals**2, seen)
 
 
 def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) -> _Rescaling:

@@ -200,6 +200,21 @@ def test_draws_cover_the_interactions_mean_square_and_the_genetic_values(fill):
     assert rms((genetic.mean(1) - signal)[observed]) < 0.9 * rms(x - signal)
 
 
+def test_a_cell_that_was_censored_for_being_low_was_also_unlucky():
+    x, signal = (a[:12] for a in simulated(0.8)[:2])
+    limits = np.quantile(x, 0.3, axis=1, keepdims=True)
+
+    @jax.vmap
+    def genetic(x, limits):
+        return jaxge.fit(x, x > limits, censored=(None, limits)).sample(KEY, 60, noise=False)
+
+    draws = jax.jit(genetic)(x, limits)
+    assert (
+        abs((draws.mean(1) - signal)[x <= limits].mean()) < 0.4 * (signal - x)[x <= limits].mean()
+    )
+    assert within(draws, signal)[x <= limits].mean() > 0.9
+
+
 def test_correlations_are_nearer_the_truth_than_the_completed_tables():
     def pairs(a):
         sds = np.sqrt(np.diagonal(a, 0, 1, 2))

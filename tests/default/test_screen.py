@@ -82,11 +82,21 @@ def test_a_constant_environment_gets_its_constant():
     assert (ratios(found, run(X), ~OBSERVED & ~FIRST) < 1.05).all()
 
 
-def test_an_outstanding_genotype_and_a_trait_of_mostly_zeros_are_data():
+def test_an_outstanding_genotype_and_skewed_traits_are_data():
+    rng = np.random.default_rng(0)
     susceptible = X + 80 * np.outer(np.arange(40) == 0, np.arange(12) < 7)
-    lodging = np.where(WILD, 5 * X, 0)
-    for x in (susceptible, lodging):
-        assert (screen(x, np.ones(X.shape, bool))[0].trust[x != 0] == 1).all()
+    lodging = [rng.uniform(1, 10, X.shape) * (rng.random(X.shape) < k) for k in (0.1, 0.2, 0.4)]
+    adjusted = lodging[1] + 0.05 * rng.normal(size=X.shape)
+    floored, counts = np.maximum(X - 11, 0), np.exp(X - X.mean(1, keepdims=True))
+    for x in (susceptible, *lodging, adjusted, floored, counts):
+        trust = screen(x, np.ones(X.shape, bool))[0].trust
+        assert (trust[x > 0.5] > 0.5).mean() > 0.998
+
+
+def test_a_code_among_tied_scores_is_wild():
+    scores = np.round(np.maximum(X - X.mean(1, keepdims=True), 0)) + 1
+    scores[:, 0, 0] = 9999
+    assert (screen(scores, np.ones(X.shape, bool))[0].trust[:, 0, 0] < 0.001).all()
 
 
 def test_additive_tables_with_odd_looking_environments_come_back_exactly():

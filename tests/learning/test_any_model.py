@@ -109,13 +109,11 @@ def test_a_version_1_folder_resumes_under_other_software(tmp_path, monkeypatch):
 @pytest.mark.thorough
 def test_the_default_goes_on_from_an_earlier_releases_parameters(tmp_path, monkeypatch):
     run = functools.partial(jaxge.train_imputer, jax.random.key(0), [table()], held_out=0, steps=4)
-    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+    params = jaxge.load_params(FIXTURES / "params_v3.npz")
+    with monkeypatch.context() as earlier:
         earlier.setattr(checkpoints, "software", lambda: {"jaxge": "0"})
-        run(
-            params=jaxge.load_params(FIXTURES / "params_v3.npz"),
-            folder=tmp_path,
-            progress=stop_after(2),
-        )
+        with pytest.raises(KeyboardInterrupt):
+            run(params=params, folder=tmp_path, progress=stop_after(2))
     with np.load(tmp_path / "training.npz") as archive:
         losses = archive["losses"]
     for _ in range(2):
