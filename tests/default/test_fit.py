@@ -104,6 +104,7 @@ def test_nothing_is_said_of_an_empty_environment_or_a_design_that_falls_apart():
     assert np.isnan(apart.genotype_effects).all()
 
 
+@pytest.mark.thorough
 def test_padding_changes_no_part(model):
     padded = jaxge.fit(np.pad(X, (0, 2)), np.pad(mask(), (0, 2), constant_values=1), sizes=X.shape)
     assert_allclose(padded.environment_covariance[:5, :5], model.environment_covariance)
@@ -113,6 +114,7 @@ def test_padding_changes_no_part(model):
     assert_allclose(genetic, model.sample(KEY, 2, noise=False), atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_gradients_are_right_and_ignore_what_the_mask_hides():
     @jax.jit
     @jax.value_and_grad
@@ -137,6 +139,7 @@ def test_bounds_hold_for_new_genotypes_and_genetic_values():
     assert genetic.min() >= np.float32(low)
 
 
+@pytest.mark.thorough
 def test_with_a_kinship_untested_genotypes_have_genetic_values():
     dosages, x = families()
     untested = np.arange(40) % 8 == 0
@@ -200,6 +203,7 @@ def test_draws_cover_the_interactions_mean_square_and_the_genetic_values(fill):
     assert rms((genetic.mean(1) - signal)[observed]) < 0.9 * rms(x - signal)
 
 
+@pytest.mark.thorough
 def test_a_cell_that_was_censored_for_being_low_was_also_unlucky():
     x, signal = (a[:12] for a in simulated(0.8)[:2])
     limits = np.quantile(x, 0.3, axis=1, keepdims=True)

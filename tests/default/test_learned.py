@@ -120,7 +120,7 @@ def foreign_zip():
         (lambda: archive(format="other"), "not a file of jaxge parameters"),
         (lambda: archive()[:-200], "damaged"),
         (lambda: archive()[:50_000] + b"flip" + archive()[50_004:], "damaged"),
-        (lambda: archive(version=5), "upgrade jaxge"),
+        (lambda: archive(version=6), "upgrade jaxge"),
         (lambda: archive(row_out=np.zeros(3)), "row_out.*shape"),
         (lambda: archive(row_out=np.full((25, 1), np.nan)), "not finite"),
         (lambda: archive(row_out=np.array([print])), "damaged"),

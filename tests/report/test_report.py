@@ -105,7 +105,7 @@ def test_the_page_in_a_browser(tmp_path):
     assert all(label in seen["text"] for label in LABELS)
     assert not re.search(r"\bnan\b", seen["text"], re.IGNORECASE)
     assert "Núñez has the highest mean" in seen["text"]
-    assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 9)
+    assert (seen["imputed"], seen["overflow"], len(seen["images"])) == (3, 0, 10)
     assert min(seen["images"]) > 0
     assert seen["decision"] < 800
     assert seen["folded"] < 3000

@@ -16,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxge
+from jaxge.core import method
 from tests.study.saved import (
     SAVED_TABLE,
     reference_errors,
@@ -143,14 +144,23 @@ def test_an_earlier_format_opens_with_any_method_and_says_if_its_keys_could_coll
         )
 
 
-def test_a_revised_method_goes_on_only_if_it_gives_the_stored_scores(tmp_path):
-    folder, _ = copied("study_v3_impute", tmp_path)
+@pytest.mark.parametrize("name", ["study_v3_impute", "study_v3_revision_3"])
+def test_a_revised_method_does_not_go_on_if_its_scores_have_changed(tmp_path, name):
+    folder, _ = copied(name, tmp_path)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     with pytest.raises(jaxge.StudyError, match=r"no longer gives the scores.*revised"):
         small(folder=folder, methods=jaxge.impute, count=8)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
-    folder, whole = copied("study_v3_revision_3", tmp_path / "later")
-    assert_allclose(small(folder=folder, methods=jaxge.impute, count=8).metrics["pe"], whole, 1e-6)
+
+
+def test_a_revised_method_goes_on_if_it_gives_the_stored_scores(tmp_path, monkeypatch):
+    small(folder=tmp_path, methods=jaxge.additive, count=4)
+    monkeypatch.setitem(
+        method._built_in, jaxge.additive, method.about(jaxge.additive)._replace(revision=9)
+    )
+    resumed = small(folder=tmp_path, methods=jaxge.additive, count=8)
+    assert_allclose(resumed.metrics["pe"], small(methods=jaxge.additive, count=8).metrics["pe"])
+    assert json.loads((tmp_path / "study.json").read_text())["recognised"]
 
 
 def test_under_another_jax_functions_are_told_by_their_scores(tmp_path, monkeypatch):

@@ -68,6 +68,15 @@ def test_the_transformer_imputes_new_genotypes_from_what_it_learned():
     assert_allclose(completed[40:], whole[40:], atol=0.5)
 
 
+def test_the_correlations_between_environments_are_the_fitted_models():
+    x = np.where(mask(), table(), np.nan)
+    trial = jaxge.Trial(x, list("abcdefghi"), list("VWXYZ"))
+    found = trial.impute(bounds=(-np.inf, np.inf)).correlations
+    assert list(found.index) == list(found.columns) == list("VWXYZ")
+    assert_allclose(found, jaxge.fit(x).environment_correlations, atol=1e-9)
+    assert trial.impute("additive").correlations is None
+
+
 def test_only_the_default_method_predicts_new_genotypes():
     x = np.where(mask(), table(), np.nan)
     imputer = TrialImputer("additive").fit(x)
