@@ -154,11 +154,10 @@ def test_a_revised_method_does_not_go_on_if_its_scores_have_changed(tmp_path, na
 
 
 def test_a_revised_method_goes_on_if_it_gives_the_stored_scores(tmp_path, monkeypatch):
-    small(folder=tmp_path, methods=jaxge.additive, count=4)
-    monkeypatch.setitem(
-        method._built_in, jaxge.additive, method.about(jaxge.additive)._replace(revision=9)
-    )
-    resumed = small(folder=tmp_path, methods=jaxge.additive, count=8)
+    for revision, count in ((2, 4), (3, 8)):
+        revised = method.about(jaxge.additive)._replace(revision=revision)
+        monkeypatch.setitem(method._built_in, jaxge.additive, revised)
+        resumed = small(folder=tmp_path, methods=jaxge.additive, count=count)
     assert_allclose(resumed.metrics["pe"], small(methods=jaxge.additive, count=8).metrics["pe"])
     assert json.loads((tmp_path / "study.json").read_text())["recognised"]
 
