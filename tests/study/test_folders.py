@@ -158,6 +158,7 @@ def test_a_revised_method_goes_on_if_it_gives_the_stored_scores(tmp_path, monkey
         revised = method.about(jaxge.additive)._replace(revision=revision)
         monkeypatch.setitem(method._built_in, jaxge.additive, revised)
         resumed = small(folder=tmp_path, methods=jaxge.additive, count=count)
+        monkeypatch.setattr("jaxge.study.resuming.software", lambda: {"jaxge": "9"})
     assert_allclose(resumed.metrics["pe"], small(methods=jaxge.additive, count=8).metrics["pe"])
     assert json.loads((tmp_path / "study.json").read_text())["recognised"]
 
