@@ -181,7 +181,10 @@ def train_imputer(
     of_the_default, given = guess is by_the_default, start
     if of_the_default and folder is not None and len(saved := saved_floats(folder)) == len(start):
         # Another release's parameters may be for another number of sweeps.
-        start = [a if a.shape == b.shape else b for a, b in zip(start, saved, strict=True)]
+        start = [
+            a if a.shape == b.shape else jax.numpy.asarray(b)
+            for a, b in zip(start, saved, strict=True)
+        ]
     objective = Objective(score, start, default_mesh(mesh))
     judge = "loss" if loss is not None else "error" if own else "both"
     loop = Loop(
