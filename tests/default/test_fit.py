@@ -129,6 +129,7 @@ def test_gradients_are_right_and_ignore_what_the_mask_hides():
     assert not slope[~mask()].any()
 
 
+@pytest.mark.thorough
 def test_bounds_hold_for_new_genotypes_and_genetic_values():
     low = X.min() - 0.01
     model = jaxge.fit(X.astype(np.float32), mask(), bounds=(low, None))
@@ -190,6 +191,7 @@ def within(draws, truth):
     return (low < truth) & (truth < high)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fill", [0.8, 0.4, 0.3])
 def test_draws_cover_the_interactions_mean_square_and_the_genetic_values(fill):
     def mean_square(a):
@@ -219,6 +221,7 @@ def test_a_cell_that_was_censored_for_being_low_was_also_unlucky():
     assert within(draws, signal)[x <= limits].mean() > 0.9
 
 
+@pytest.mark.thorough
 def test_correlations_are_nearer_the_truth_than_the_completed_tables():
     def pairs(a):
         sds = np.sqrt(np.diagonal(a, 0, 1, 2))
@@ -231,6 +234,7 @@ def test_correlations_are_nearer_the_truth_than_the_completed_tables():
     assert rms(fitted) < 0.75 * rms(completed)
 
 
+@pytest.mark.thorough
 def test_new_genotypes_of_a_real_trial():
     x, new = real("steptoe.morex.pheno").values, np.arange(152) % 3 == 0
     observed = (np.random.default_rng(0).random(x.shape) < 0.6) | ~new[:, None]
