@@ -28,6 +28,9 @@ _ROUNDS, _STEPS, _PROBES = 14, 10, 6
 _MOST_STEPS = 300
 # A floor on each cell's noise variance, and the exponent that speeds up the updates.
 _LEAST_NOISE, _POWER = 0.01, 1.3
+# The steps fade out once the squared residual, in z-scores, is this small. Beyond it they would
+# divide rounding errors, and spoil float32's derivatives.
+_SOLVED = 1e-5
 # Tables of either precision get the same random numbers.
 _DRAWN_AS = jnp.float32
 
@@ -227,9 +230,9 @@ def _nearly_solved(model: Model, tables: Stack) -> Stack:
         solved, residual, direction, old = state
         preconditioned = model.roughly_solved(residual)
         size = dot(residual, preconditioned)
-        direction = preconditioned + size / (old + 1e-12) * direction
+        direction = preconditioned + size / (old + _SOLVED) * direction
         product = model.contrasts(model.times(direction))
-        length = size / (dot(direction, product) + 1e-12)
+        length = size / (dot(direction, product) + _SOLVED)
         return (solved + length * direction, residual - length * product, direction, size), None
 
     zero = jnp.zeros_like(tables)
