@@ -30,6 +30,7 @@ from .default.network.method import learned_shrinkage as learned_shrinkage
 from .default.storage import ParamsError as ParamsError
 from .default.storage import load_params as load_params
 from .default.storage import save_params as save_params
+from .default.traits.api import impute_traits as impute_traits
 from .errors import StudyError as StudyError
 from .files.errors import TrialError as TrialError
 from .files.errors import TrialWarning as TrialWarning
@@ -80,6 +81,7 @@ from .trials.imputation import Imputation as Imputation
 from .trials.reading import read_trial as read_trial
 from .trials.reading import read_trials as read_trials
 from .trials.selection_index import selection_index as selection_index
+from .trials.several import Trials as Trials
 from .trials.trial import Trial as Trial
 
 __version__: str

@@ -70,9 +70,11 @@ def bind(
     options: dict[str, Any],
     x: Any,
     keep: Callable[[Any], PyTree] = lambda result: result,
+    axes: int = 2,
+    /,
     **free: PyTree,
 ) -> Bound:
-    """Trace a method for tables like `x`, which checks its options at once.
+    """Trace a method for tables like the last `axes` of `x`, which checks its options at once.
 
     `keep` turns its result into a pytree. `free` are examples of the options that the caller
     will vary, with `given`.
@@ -84,5 +86,5 @@ def bind(
     def run(x: Matrix, observed: Mask, free: dict[str, PyTree]) -> PyTree:
         return keep(function(x, observed, **(preset | options | free)))
 
-    table, mask = (jax.ShapeDtypeStruct(x.shape[-2:], dtype) for dtype in (x.dtype, bool))
+    table, mask = (jax.ShapeDtypeStruct(x.shape[-axes:], dtype) for dtype in (x.dtype, bool))
     return Bound(closure(run, table, mask, free), free, is_pooled(function))

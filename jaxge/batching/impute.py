@@ -40,7 +40,8 @@ def impute_batch(
 
     Args:
         method: Any function `(x, observed, **options) -> result`.
-        x: One table (n, p), or a stack (tables, n, p).
+        x: One table (n, p), or a stack (tables, n, p). For `impute_traits`, here and in
+            `observed`, a table is (traits, n, p).
         observed: Masks (masks, n, p), True where observed. For a stack it may be one
             mask (n, p), or left out if NaN marks the holes.
         sizes: Of each table in a stack from `pad_tables`. Each then gets the result that it
@@ -61,28 +62,32 @@ def impute_batch(
     """
     values = checks.as_floats(x)
     masks = ~jnp.isnan(values) if observed is None else checks.as_mask(observed)
-    stacked = [a.shape[0] for a in (values, masks) if a.ndim == 3]
+    axes = 3 if 4 in (values.ndim, masks.ndim) else 2
+    stacked = [a.shape[0] for a in (values, masks) if a.ndim > axes]
     if (
         not stacked
-        or {values.ndim, masks.ndim} - {2, 3}
-        or values.shape[-2:] != masks.shape[-2:]
+        or {values.ndim, masks.ndim} - {axes, axes + 1}
+        or values.shape[-axes:] != masks.shape[-axes:]
         or len(set(stacked)) > 1
         or 0 in stacked
     ):
         raise ArgumentError(
             "observed must be (masks, n, p) for x of shape (n, p), or x a stack (tables, n, p) "
-            f"with one mask each; x has shape {values.shape} and observed {masks.shape}"
+            "with one mask each; for several traits, read (traits, n, p) for (n, p). "
+            f"x has shape {values.shape} and observed {masks.shape}"
         )
     masks = checks.outside_masks(x, masks)
     if sizes is None:
-        return _run(bind(method, options, values), values, masks, None, mesh)
+        return _run(bind(method, options, values, _whole, axes), values, masks, None, mesh)
 
     sizes = checked_sizes(sizes, stacked[0], values.shape[-2:])
     try:
         if not takes(method, "sizes"):
             raise PaddingError("this method has no `sizes` argument")
-        bound = bind(method, options, values, sizes=np.zeros(2, sizes.dtype))
+        bound = bind(method, options, values, _whole, axes, sizes=np.zeros(2, sizes.dtype))
     except PaddingError as error:
+        if axes == 3:
+            raise
         if not checks.known(sizes):
             raise PaddingError(
                 f"sizes cannot be traced here: {error}. Close over them, or call impute_batch "
@@ -95,10 +100,14 @@ def impute_batch(
     return _run(bound, values, masks, sizes, mesh)
 
 
+def _whole(result: Any) -> Any:
+    return result
+
+
 def _run(bound: Bound, x: Array, observed: Array, sizes: Array | None, mesh: Mesh | None) -> Any:
-    given = {"x": x, "observed": observed}
-    shared = {name: a for name, a in given.items() if a.ndim == 2}
-    items = {name: a for name, a in given.items() if a.ndim == 3}
+    given, stacked = {"x": x, "observed": observed}, max(x.ndim, observed.ndim)
+    shared = {name: a for name, a in given.items() if a.ndim < stacked}
+    items = {name: a for name, a in given.items() if a.ndim == stacked}
     items |= {} if sizes is None else {"sizes": sizes}
     count = jax.tree.leaves(items)[0].shape[0]
     if jax.export.is_symbolic_dim(count):
@@ -120,7 +129,8 @@ def _one(shared: tuple[Bound, dict[str, Array]], item: dict[str, Array]) -> Any:
 
 
 def _chunk(shared: tuple[Bound, dict[str, Array]], items: dict[str, Array]) -> int:
-    return shared[0].chunk(math.prod((shared[1] | items)["x"].shape[-2:]))
+    shape = items["x"].shape[1:] if "x" in items else shared[1]["x"].shape
+    return shared[0].chunk(math.prod(shape))
 
 
 def _mapped(shared: tuple, items: dict[str, Array], mesh: Mesh | None) -> Any:

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     type=click.Choice(["gnorm", "gadd", "glr", "gcv1", "gcv2", "gcv4"]),
     help="gabriel: the noise of the draws.",
 )
+@click.option("--separately", is_flag=True, help="Impute each of several traits alone.")
 @options.seed
 @options.allow_slow
 def impute(
@@ -52,6 +53,7 @@ def impute(
     method: str,
     draws: int | None,
     scheme: str | None,
+    separately: bool,
     seed: int,
     allow_slow: bool,
     **flags: Any,
@@ -62,6 +64,7 @@ def impute(
     Examples:
       jaxge impute trial.csv
       jaxge impute plots.xlsx --environment loc --environment year --trait yield -o done.xlsx
+      jaxge impute plots.csv --trait yield --trait protein --trait oil
       jaxge impute trial.csv --format long --lower 0
       jaxge impute trial.csv --holes lowest --markers snps.vcf
       jaxge impute trial.csv --method em-ammi --rank 1
@@ -85,14 +88,19 @@ def impute(
         sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials)
     )
     from jaxge.cli import programs
-    from jaxge.trials.imputation import impute_trial, with_validated_errors
+    from jaxge.trials.imputation import with_validated_errors
+    from jaxge.trials.several import impute_trials
 
     call = functools.partial(programs.call, cache) if cache else operator.call
+    groups = [trials] if name == catalogue.DEFAULT and not separately else [[t] for t in trials]
     results = []
-    with progress(len(trials), "imputing") as advance:
-        for trial in map(files.finished, trials):
-            result = impute_trial(trial, name, draws or 0, seed, tuning, call)
-            results.append(with_validated_errors(result, tuning, seed) if validated else result)
+    with progress(len(groups), "imputing") as advance:
+        for group in groups:
+            group = list(map(files.finished, group))
+            found = impute_trials(
+                group, name, draws or 0, seed, tuning, [{}] * len(group), False, call
+            )
+            results += [with_validated_errors(a, tuning, seed) if validated else a for a in found]
             advance(1)
 
     notes = []
@@ -124,10 +132,12 @@ def impute(
 
 
 def _pages(results: list[Imputation], shape: str, draws: bool, workbook: bool) -> list[Page]:
-    from jaxge.cli.pages import imputation_page, stacked_pages
+    from jaxge.cli.pages import differences_page, imputation_page, stacked_pages
     from jaxge.files.writing import Page
 
     pages = [imputation_page(result, shape, draws) for result in results]
+    if shape == "wide" and not draws:
+        pages += [differences_page(result) for result in results if result.unmeasured.any()]
     if not workbook:
         return pages if len(pages) == 1 else [stacked_pages(pages, shape, draws)]
     wild = [(each.trial.trait, each.trial.set_aside) for each in results]

@@ -1,6 +1,7 @@
 """Imputations and studies as tables to write."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,13 @@ def imputation_page(result: Imputation, layout: str, draws: bool) -> Page:
     marks[:, first : first + imputed.shape[1]] = np.tile(imputed, (len(frame) // len(imputed), 1))
     marks[: len(imputed) * draws] = False
     return Page(result.trial.trait, frame, marks)
+
+
+def differences_page(result: Imputation) -> Page:
+    """The genotypes' differences from the mean, where only other traits were measured."""
+    assert result.differences is not None
+    shown = replace(result, completed=np.where(result.unmeasured, result.differences, np.nan))
+    return imputation_page(shown, "wide", False)._replace(name=f"differences, {result.trial.trait}")
 
 
 def stacked_pages(pages: Sequence[Page], layout: str, draws: bool) -> Page:

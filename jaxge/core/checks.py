@@ -13,7 +13,7 @@ from jaxge.arrays.shapes import Mask, MaskLike, Matrix, TableLike
 from jaxge.errors import ArgumentError, ArgumentTypeError
 
 
-def _gathered(x: Any) -> Any:
+def gathered(x: Any) -> Any:
     """Nested lists as one array that keeps the masks of its parts, which `np.asarray` drops."""
     if not isinstance(x, list | tuple):
         return x
@@ -42,7 +42,7 @@ def real_numbers(x: Any, name: str = "x") -> jax.Array | np.ndarray:
     if isinstance(x, tuple) and hasattr(x, "signal"):
         # As a tuple, it would pass for a stack of its table and its signal.
         raise ArgumentTypeError(f"{name} must be an array, not a simulated trial; pass its .table")
-    x = _gathered(x)
+    x = gathered(x)
     x = x if isinstance(x, jax.Array) else np.asanyarray(x)
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise ArgumentTypeError(f"{name} must hold real numbers, not {x.dtype}")
@@ -60,7 +60,7 @@ def as_floats(x: Any, name: str = "x") -> jax.Array:
 
 def as_mask(observed: Any, name: str = "observed") -> jax.Array:
     """A boolean array. What a NumPy masked array hides of it is not observed."""
-    observed = _gathered(observed)
+    observed = gathered(observed)
     if not isinstance(observed, jax.Array):
         observed = jax.device_put(np.asarray(np.ma.filled(observed, False)))
     if observed.dtype != bool:

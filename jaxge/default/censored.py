@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxge.arrays.numpy_or_jax import namespace
-from jaxge.arrays.shapes import Key, Mask, Matrix, Scalar
+from jaxge.arrays.shapes import Flag, Key, Mask, Matrix, Scalar
 from jaxge.core.loop import finite_table
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem, crossed
@@ -61,24 +61,24 @@ class CensoredCells:
         values, variances = map(self.cells.table, self.fit.stand_ins())
         return self.units.offset + self.units.scale * values, self.units.scale**2 * variances
 
-    def into(self, prediction: Prediction) -> Prediction:
-        """`prediction`, with the censored cells' own means and standard errors put in."""
+    def overlay(self) -> Partial:
+        """A function that puts the censored cells' own means and errors into a `Prediction`."""
         std_error = self.units.scale * jnp.sqrt(self.fit.variance + jnp.finfo(self.mean.dtype).tiny)
-        return prediction._replace(
-            fit=jnp.where(self.censored, self.mean, prediction.fit),
-            std_error=jnp.where(self.censored, self.cells.table(std_error), prediction.std_error),
-            finite=prediction.finite & self.valid,
-            limited=self.censored,
-            between_limits=Partial(
-                _drawn_into,
-                self.fit,
-                self.used,
-                self.censored,
-                self.standard,
-                self.limits,
-                self.units[2:],
-            ),
-        )
+        known = self.fit, self.used, self.censored, self.standard, self.limits, self.units[2:]
+        tables = self.censored, self.mean, self.cells.table(std_error)
+        return Partial(_overlaid, *tables, self.valid, Partial(_drawn_into, *known))
+
+
+def _overlaid(
+    censored: Mask, mean: Matrix, std_error: Matrix, valid: Flag, draw: Partial, found: Prediction
+) -> Prediction:
+    return found._replace(
+        fit=jnp.where(censored, mean, found.fit),
+        std_error=jnp.where(censored, std_error, found.std_error),
+        finite=found.finite & valid,
+        limited=censored,
+        between_limits=draw,
+    )
 
 
 def _restored(cells: Cells, values: PerCell, limits: tuple, units: tuple) -> Matrix:

@@ -20,6 +20,7 @@ from jaxge.default.model import FittedModel, each_draw, filled
 from jaxge.default.plan import Plan
 from jaxge.default.prediction import ImputeResult
 from jaxge.default.problem import Bounds, Limits, Problem, checked_problem
+from jaxge.default.traits.api import checked_problems, impute_traits, jointly
 from jaxge.errors import ArgumentError
 from jaxge.mixed import truncated
 
@@ -70,6 +71,7 @@ def multiple_impute(
         bounds: As in `impute`.
         method: Any JAX function `(x, observed)` whose result has `.completed` and `.std_error`. One
             other than `impute` is passed `params`, `weights` and `sizes`, if they are given.
+            With `impute_traits` the arguments are that function's, and the draws are joint.
         params: As in `impute`, or those of your method.
         sizes: As in `impute`.
         censored: As in `impute`. The draws keep within the limits.
@@ -93,12 +95,17 @@ def multiple_impute(
     given = {name: value for name, value in (given | {"years": years}).items() if value is not None}
     # What the draws must respect too is taken out of a built-in method's `partial`.
     taken = _OF_THE_CELLS if about(function) else ()
-    if preset := {k: v for k, v in options.items() if function is impute or k in taken}:
+    default = function is impute or function is impute_traits
+    if preset := {k: v for k, v in options.items() if default or k in taken}:
         rest = functools.partial(function, **{k: options[k] for k in options.keys() - preset})
         return multiple_impute(key, x, observed, draws=draws, method=rest, **preset | given)
-    problem = checked_problem(
-        x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
-    )
+    known = x, observed, weights, bounds, sizes, censored, kinship, environment_kernel, years
+    if function is impute_traits:
+        problems = checked_problems(*known)
+        plan, key = Plan.of_traits(problems), checks.key(key)
+        result, drawn = jointly(plan, Problem.stacked(problems), params, key, count)
+        return MultipleImputation(*result[:5], drawn)
+    problem = checked_problem(*known)
     if function is impute:
         return viewed(_with_draws, Plan.of(problem), problem, params, key, count)
     for name in given.keys() - {"params", *_OF_THE_CELLS}:

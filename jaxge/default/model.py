@@ -24,10 +24,9 @@ from jaxge.default.population import NewGenotypes, Population, Split, predict_wi
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import UNBOUNDED, Problem
 from jaxge.errors import ArgumentError
-from jaxge.mixed import truncated
 
-# Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
-_LINKS, _NOISE = 8, 9
+# Folded into a draw's key, beyond the numbers that `Prediction` uses.
+_NOISE = 9
 
 
 class _Posterior(NamedTuple):
@@ -193,18 +192,11 @@ def _split(population: Population, posterior: _Posterior) -> Split:
 def sampled(model: FittedModel, key: Key, count: int, noise: bool = True) -> Draws:
     """`FittedModel.sample`, for use inside a compiled program."""
     prediction, holes, weights, bounds = model._posterior
-    assert prediction.errors
-    assert prediction.links
-    within, across = prediction.errors(), prediction.links.errors(weights)
-    std_error, split = prediction.within_cohorts, _split(model.population, model._posterior)
-    between_limits = prediction.between_limits
+    errors, split = prediction.error_draws(weights), _split(model.population, model._posterior)
     offset = 0 if noise else model._posterior.unknown * split.expected(model.completed)[1]
 
     def one(key: Key) -> Matrix:
-        drawn = prediction.fit + std_error * within(key) + across(jax.random.fold_in(key, _LINKS))
-        if bounds is not None:
-            drawn = truncated.moved_within(drawn, *prediction[:2], bounds)
-        drawn = between_limits(key, drawn) if between_limits else drawn
+        drawn = prediction.drawn(key, errors(key), bounds)
         drawn = filled(model.completed, holes, drawn, bounds or UNBOUNDED)
         if noise:
             return drawn

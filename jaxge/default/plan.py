@@ -1,6 +1,7 @@
 """`Plan`: what will run on a problem, and how its cells are held."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +45,17 @@ class Plan(NamedTuple):
         if problem.sizes is not None:
             raise PaddingError("this padding could change the result of impute")
         return plan
+
+    @classmethod
+    def of_traits(cls, problems: Sequence[Problem], *, pad: bool = False) -> "Plan":
+        """One plan that serves each of these. The first has any kernels."""
+        plans = [cls.of(problem, pad=pad) for problem in problems]
+        lengths: Any = [plan.listed for plan in plans]
+        return plans[0]._replace(
+            censored=any(plan.censored for plan in plans),
+            listed=max(lengths) if all(lengths) else None,
+            bounded=any(plan.bounded for plan in plans),
+        )
 
 
 def _list_length(problem: Problem) -> int | None:

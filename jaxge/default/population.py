@@ -75,9 +75,22 @@ class Population(NamedTuple):
         return self.loadings @ self.loadings.mT + identity * own[..., None]
 
     @property
-    def _own(self) -> PerEnvironment:
+    def own_variances(self) -> PerEnvironment:
         """A new row's variance about the factors."""
         return self.specific_variances + self.noise_variances + self.estimation_variances
+
+    def rescaled(self, shift: Array, scale: Array, wider: ArrayLike = 1) -> "Population":
+        """Of `shift + scale x` the rows, with sds about the factors that are `wider` besides."""
+        variances = (jnp.square(scale * wider) * variance for variance in self[2:])
+        return Population(shift + scale * self.means, (scale * self.loadings.T).T, *variances)
+
+    def standard_rows(self, key: Key, count: int) -> Matrix:
+        """Normal rows with these correlations, a mean of 0 and a variance of 1."""
+        root = jnp.concatenate([self.loadings, safe_sqrt(self.own_variances)[:, None]], 1)
+        root *= safe_divide(1, safe_sqrt(jnp.square(root).sum(1, keepdims=True)))
+        terms = self.loadings.shape[1]
+        z = by_row(jax.random.normal, key, (count, terms + len(root)), root.dtype)
+        return z[:, :terms] @ root[:, :-1].T + z[:, terms:] * root[:, -1]
 
     def predict(
         self, rows: Float[ArrayLike, "*rows p"], observed: Bool[ArrayLike, "*rows p"] | None = None
@@ -119,7 +132,7 @@ class Split(NamedTuple):
     def of(cls, population: Population, weights: Matrix) -> "Split":
         """For cells whose noise variances are divided by these weights."""
         noise = population.noise_variances / weights
-        precisions = safe_divide(1, population._own - population.noise_variances + noise)
+        precisions = safe_divide(1, population.own_variances - population.noise_variances + noise)
         return cls(population, precisions, noise * precisions)
 
     def expected(self, table: Matrix) -> tuple[Scores, Matrix]:
@@ -133,7 +146,9 @@ class Split(NamedTuple):
         (scores, expected), keys = self.expected(table), jax.random.split(key)
         of_scores = by_row(jax.random.normal, keys[0], scores.mean.shape, table.dtype)
         moved = fused_sum(roots(scores.covariance) * of_scores.T, 1).T @ self.population.loadings.T
-        sd = safe_sqrt(self.shares * (self.population._own - self.population.noise_variances))
+        sd = safe_sqrt(
+            self.shares * (self.population.own_variances - self.population.noise_variances)
+        )
         own = sd * by_row(jax.random.normal, keys[1], table.shape, table.dtype)
         return expected + self.shares * moved + own
 
@@ -163,16 +178,13 @@ def _checked(
     return values, seen & ~np.ma.getmaskarray(rows) if np.ma.isMaskedArray(rows) else seen
 
 
-def _without_nan(population: Population) -> Population:
-    return population._replace(loadings=jnp.nan_to_num(population.loadings))
-
-
 def _conditioned(
     population: Population, rows: Matrix, observed: Mask
 ) -> tuple[Scores, PerGenotype, PerGenotype, PerGenotype]:
     """The scores; and each row's number of cells, squared distance, and log-determinant."""
     # An environment of which nothing is known spoils only the rows that have a value there.
-    own, population = jnp.nan_to_num(population._own), _without_nan(population)
+    own = jnp.nan_to_num(population.own_variances)
+    population = population._replace(loadings=jnp.nan_to_num(population.loadings))
     precisions = observed * safe_divide(1, own)
     deviations = jnp.where(observed, jnp.where(observed, rows, 0) - population.means, 0)
     scores = scores_given(population, deviations, precisions)
@@ -193,7 +205,9 @@ def _predict(
         population, rows.reshape(-1, p), observed.reshape(-1, p)
     )
     mean = population.means + scores.mean @ loadings
-    variance = population._own + jnp.tensordot(scores.covariance, outer(loadings), ((0, 1), (0, 1)))
+    variance = population.own_variances + jnp.tensordot(
+        scores.covariance, outer(loadings), ((0, 1), (0, 1))
+    )
     sd = safe_sqrt(variance * ((_DF - 2 + distance) / (_DF - 2 + count))[:, None])
     if bounds is not None:
         mean, sd = truncated.within(mean, sd, bounds)

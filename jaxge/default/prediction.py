@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
@@ -14,6 +15,9 @@ from jaxge.default.factors.links import Links
 from jaxge.default.population import Population
 from jaxge.default.problem import Problem
 from jaxge.mixed import truncated
+
+# Folded into a draw's key. The smaller numbers would repeat the keys that it is split into.
+_LINKS = 8
 
 
 class ImputeResult(NamedTuple):
@@ -73,6 +77,20 @@ class Prediction(NamedTuple):
         return self.std_error * safe_sqrt(
             1 - safe_divide(self.links.std_error, self.std_error) ** 2
         )
+
+    def error_draws(self, weights: Matrix) -> Callable[[Key], Matrix]:
+        """A way to draw every cell's error, for the table with these relative weights."""
+        assert self.errors
+        assert self.links
+        within, across, std_error = self.errors(), self.links.errors(weights), self.within_cohorts
+        return lambda key: std_error * within(key) + across(jax.random.fold_in(key, _LINKS))
+
+    def drawn(self, key: Key, errors: Matrix, bounds: tuple | None) -> Matrix:
+        """The predictions with these errors, moved within any bounds and limits."""
+        drawn = self.fit + errors
+        if bounds is not None:
+            drawn = truncated.moved_within(drawn, self.fit, self.std_error, bounds)
+        return self.between_limits(key, drawn) if self.between_limits else drawn
 
     def result(self, problem: Problem, bounded: bool) -> ImputeResult:
         """The problem's table with these predictions in its holes, and its status."""

@@ -1,6 +1,6 @@
 """`Problem`: a table with all that is known of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxge.arrays.numerics import numerics
 from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.padding import grown
+from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import Flag, Mask, MaskLike, Matrix, Number, PerEnvironment, TableLike
 from jaxge.core import checks
 from jaxge.core.extent import Extent, Sizes
@@ -23,6 +24,8 @@ from jaxge.mixed.kinship import MOST_GENOTYPES, checked_kernel
 Bounds: TypeAlias = tuple[Number | None, Number | None]
 Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 UNBOUNDED = (-np.inf, np.inf)
+# The fields of a `Problem` in which the traits of one trial differ.
+OF_A_TRAIT = ("x", "observed", "weights", "bounds", "limits", "trust")
 # The limit on `kernel_work`. A fit takes some thousand such products, and so many minutes at this
 # size.
 _MOST_WORK = 5 * 10**9
@@ -54,6 +57,23 @@ class Problem(NamedTuple):
     sizes: Float[Array, " 2"] | None = None
     years: PerEnvironment | None = None
     trust: Matrix | None = None
+
+    @staticmethod
+    def stacked(problems: Sequence["Problem"]) -> "Problem":
+        """Several traits', with a first axis on the fields `OF_A_TRAIT`; the first has the rest."""
+        x = problems[0].x
+
+        def field(parts: Sequence[Any], blank: Any) -> Any:
+            if all(part is None for part in parts):
+                return None
+            whole = (blank if part is None else part for part in parts)
+            return jax.tree.map(lambda *a: _stacked(a, x.dtype), *whole)
+
+        fields = zip(*(problem[:5] for problem in problems), strict=True)
+        tables, observed, *known = map(field, fields, (None, None, 1.0, None, UNBOUNDED))
+        return problems[0]._replace(
+            x=tables, observed=observed, weights=known[0], bounds=known[1], limits=known[2]
+        )
 
     @property
     def extent(self) -> Extent:
@@ -125,6 +145,12 @@ class Problem(NamedTuple):
             "years": self.years,
         }
         return {"weights": self.weights} | {k: v for k, v in given.items() if v is not None}
+
+
+def _stacked(parts: Sequence[Any], dtype: Any) -> Any:
+    xp = namespace(*parts)
+    arrays = xp.broadcast_arrays(*map(xp.asarray, parts))
+    return stack(arrays).astype(bool if arrays[0].dtype == bool else dtype)
 
 
 def kernel_work(n: int, p: int, kinship: bool) -> int:

@@ -123,7 +123,8 @@ def fit_related(problem: Problem, from_table: FromTable) -> Prediction:
     fit = base.fit + share * (cohort + centre + scale * fits[0] - base.fit)
     std_error = jnp.hypot(base.within_cohorts * jnp.sqrt(error_left), base.links.std_error)
 
-    estimable = base.estimable
+    estimable, parts = base.estimable, base.parts
+    assert parts
     whole = model._replace(environments=model.environments[:, :1], seen=model.seen[:, :1])
     variance, probes_solved = _error_variances(whole, 8 if large else 24)
     solved &= probes_solved if genotypes else True
@@ -133,13 +134,15 @@ def fit_related(problem: Problem, from_table: FromTable) -> Prediction:
         inherited, doubt = _inherited(base.links.means, seen.any(1), genotypes[0], tolerance)
         fit = jnp.where(alone, inherited[:, None] + centre + scale * fits[0], fit)
         std_error = jnp.where(alone, jnp.hypot(scale * jnp.sqrt(variance), doubt), std_error)
-        estimable = (seen.any(0).sum() == extent.p) & _joined(seen, kinship, extent)
+        parts = parts._replace(tested=seen.any(0) & _joined(seen, kinship, extent))
+        estimable = parts.tested.sum() == extent.p
     finite = base.finite & solved & jnp.isfinite(share)
     return base._replace(
         fit=fit,
         std_error=std_error,
         finite=finite,
         estimable=estimable,
+        parts=parts,
         errors=Partial(_errors, whole, variance),
     )
 

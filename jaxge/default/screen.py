@@ -26,7 +26,6 @@ from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
 from jaxge.arrays.products import stack
 from jaxge.arrays.shapes import PerEnvironment, Scalar
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES
-from jaxge.default.population import Population
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
 from jaxge.kernels.cells import Cells, PerCell, PerLine, cells_of
@@ -52,17 +51,12 @@ class Scales(NamedTuple):
         """A prediction for the screened problem, on the environments' own scales."""
         assert found.links
         assert found.parts
-        (means, loadings, *variances), wider = found.parts.population, self.scale * self.doubt
-        population = Population(
-            self.shift + self.scale * means,
-            self.scale[:, None] * loadings,
-            *(jnp.square(wider) * variance for variance in variances),
-        )
+        population = found.parts.population.rescaled(*self)
         # A constant environment is left out of the fit, but holds no outliers.
         weights = jnp.where(self.scale == 0, 1, found.parts.cell_weights)
         return found._replace(
             fit=self.shift + self.scale * found.fit,
-            std_error=wider * found.std_error,
+            std_error=self.scale * self.doubt * found.std_error,
             links=found.links._replace(
                 std_error=self.scale * found.links.std_error, scale=self.scale
             ),

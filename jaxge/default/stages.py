@@ -15,18 +15,31 @@ from jaxge.default.network.layers import Params
 from jaxge.default.plan import Plan
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
-from jaxge.default.screen import screened
+from jaxge.default.screen import Scales, screened
 
 
 def predict(plan: Plan, problem: Problem, params: Params) -> tuple[Prediction, Matrix]:
     """Run the stages that the plan names. Also give the relative weights that the cells had."""
+    problem, way_back = prepared(plan, problem)
+    return way_back(of_prepared(plan, params, problem)), problem.relative_weights()[0]
+
+
+def prepared(plan: Plan, problem: Problem) -> tuple[Problem, Partial]:
+    """The problem after its limits and the screen; and the way back, for its prediction."""
     problem = problem._replace(observed=problem.extent.only(problem.observed))
     censored = CensoredCells(problem, plan.listed) if plan.censored else None
     problem, scales = screened(censored.as_observed if censored else problem, plan.listed)
+    return problem, Partial(_restored, scales, censored and censored.overlay())
+
+
+def _restored(scales: Scales, overlay: Partial | None, found: Prediction) -> Prediction:
+    return overlay(scales.restored(found)) if overlay else scales.restored(found)
+
+
+def of_prepared(plan: Plan, params: Params, problem: Problem) -> Prediction:
+    """From the table, and from any relationships."""
     from_table = functools.partial(_from_the_table, plan, params)
-    prediction = related.predict(problem, from_table) if plan.related else from_table(problem)
-    prediction = scales.restored(prediction)
-    return censored.into(prediction) if censored else prediction, problem.relative_weights()[0]
+    return related.predict(problem, from_table) if plan.related else from_table(problem)
 
 
 def _from_the_table(plan: Plan, params: Params, problem: Problem) -> Prediction:

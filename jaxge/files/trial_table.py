@@ -1,5 +1,6 @@
 """The end of reading: a table of genotypes by environments, with its labels."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -171,3 +172,47 @@ class TrialTable:
             **(Errors(*np.array(self.errors)[:, columns]).pooled() if self.errors else {}),
             **{name: a[cells] for name, a in tables.items() if a is not None},
         )
+
+    def widened(self, genotypes: Sequence[str], environments: Sequence[str]) -> Self:
+        """With these labels, which include its own; the new rows and columns are empty.
+
+        Locations and years are dropped if there are new environments, of which they say nothing.
+        """
+        if (tuple(genotypes), tuple(environments)) == (self.genotypes, self.environments):
+            return self
+        rows, columns = self.positions_in(genotypes, environments)
+
+        def wider(table: Any, blank: float = 0) -> Any:
+            if table is None:
+                return None
+            whole = np.full((len(genotypes), len(environments)), blank, np.asarray(table).dtype)
+            whole[np.ix_(rows, columns)] = table
+            return whole
+
+        errors = np.zeros((len(Errors._fields), len(environments)))
+        errors[:, columns] = self.errors or 0
+        same, plots = tuple(environments) == self.environments, self.plots
+        return replace(
+            self,
+            genotypes=tuple(genotypes),
+            environments=tuple(environments),
+            values=wider(self.values, np.nan),
+            replicates=wider(self.replicates),
+            weights=wider(self.weights),
+            limits=self.limits and (wider(self.limits[0], -np.inf), wider(self.limits[1], np.inf)),
+            partly_censored=self.partly_censored and tuple(map(wider, self.partly_censored)),
+            locations=self.locations if same else None,
+            years=self.years if same else None,
+            errors=self.errors and Errors(*errors),
+            plots=plots
+            and replace(
+                plots, genotype=rows[plots.genotype], environment=columns[plots.environment]
+            ),
+        )
+
+    def positions_in(
+        self, genotypes: Sequence[str], environments: Sequence[str]
+    ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " p"]]:
+        """Of its own rows and columns, among these labels."""
+        rows = pd.Index(genotypes).get_indexer(pd.Index(self.genotypes))
+        return rows, pd.Index(environments).get_indexer(pd.Index(self.environments))

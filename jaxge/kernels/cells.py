@@ -72,6 +72,10 @@ class AllCells(NamedTuple):
         """In each cell, the inner product of its two lines' vectors."""
         return crossing.T @ own if side else own.T @ crossing
 
+    def column_grams(self, weights: PerCell, values: Array) -> Float[Array, "m m columns"]:
+        """For each column, the weighted sum of the outer products of its cells' m values."""
+        return jnp.einsum("aij,bij->abj", weights * values, values)
+
 
 class ListedCells(NamedTuple):
     """The observed cells alone. Its methods are those of `AllCells`.
@@ -129,6 +133,11 @@ class ListedCells(NamedTuple):
     ) -> PerCell:
         """Of gathered vectors."""
         return (own.T[self.lines[side]] * crossing.T[self.lines[1 - side]]).sum(1)
+
+    def column_grams(self, weights: PerCell, values: Array) -> Float[Array, "m m columns"]:
+        """A row of the products at a time."""
+        zero = jnp.zeros_like(values, shape=(self.shape[1], len(values)))
+        return lax.map(lambda a: zero.at[self.lines[1]].add((a * values).T).T, weights * values)
 
 
 Cells: TypeAlias = AllCells | ListedCells

@@ -33,10 +33,12 @@ def usable_part(
     trial: TrialTable,
     limits: tuple[Float[np.ndarray, "n p"], ...] | None = None,
     kinship: Float[np.ndarray, "n n"] | None = None,
+    others: Bool[np.ndarray, "n p"] | None = None,
 ) -> Usable:
     """Set aside what says nothing of genotypes, and refuse a design that cannot be completed.
 
-    Cells with limits, and relatives, count as links.
+    Cells with limits, and relatives, count as links. In a joint fit, the genotypes and environments
+    that have a cell among the `others`, those of the other traits, are kept too.
     """
     for i, j in np.argwhere(np.isinf(trial.values))[:1]:
         raise TrialError(
@@ -50,23 +52,28 @@ def usable_part(
         constants[((constants < limits[0]) | (constants > limits[1])).any(0)] = np.nan
     constant = ~np.isnan(constants)
     # With fewer than two others there would be no table left to work on.
-    columns = filled & ~constant if (filled & ~constant).sum() > 1 else filled
-    links = informed[:, columns]
+    fewest = 2 if others is None else 1
+    own = filled & ~constant if (filled & ~constant).sum() >= fewest else filled
+    beside: Any = np.zeros_like(observed) if others is None else others
+    lent, borrowed = beside.any(1), beside.any(0)
+    links = informed[:, own]
+    rows = links.any(1) | lent
     if kinship is not None:
-        links = links | ((kinship != 0).astype(np.float32) @ links.astype(np.float32) > 0)
-    rows = links.sum(1) > 0
-    part = trial.subset(rows, columns)
+        related = (kinship != 0).astype(np.float32)
+        links, rows = links | (related @ links.astype(np.float32) > 0), rows | (related @ rows > 0)
+    part, columns = trial.subset(rows, own), own | borrowed
     if min(part.observed.any(1).sum(), columns.sum()) < 2:
         raise TrialError(
             f"at least 2 genotypes and 2 environments need values; found {part.describe()}"
         )
     seen = part.observed
     _check_connected(part, links[rows])
-    direct = informed[np.ix_(rows, columns)]
-    groups = linked_to(direct, 0) if kinship is not None else np.ones(columns.sum(), bool)
+    direct, lent = informed[np.ix_(rows, own)], (lent & rows)[rows]
+    groups = linked_to(direct, 0) if kinship is not None else np.ones(own.sum(), bool)
     findings = (
         ("genotypes with no values stay empty", trial.genotypes, ~observed.any(1) & ~rows),
-        ("predicted from their relatives alone are", part.genotypes, ~direct.any(1)),
+        ("predicted from their relatives alone are", part.genotypes, ~direct.any(1) & ~lent),
+        ("predicted without any value of this trait are", part.genotypes, ~direct.any(1) & lent),
         ("known only from their limits are", part.genotypes, direct.any(1) & ~seen.any(1)),
         (
             "the trial is disconnected, so only kinship links its groups, and a difference between "
@@ -74,7 +81,12 @@ def usable_part(
             part.environments,
             groups & ~groups.all(),
         ),
-        ("environments with no values stay empty", trial.environments, ~filled),
+        ("environments with no values stay empty", trial.environments, ~filled & ~columns),
+        (
+            "it was not measured, so only the differences between genotypes are given, in",
+            trial.environments,
+            ~filled & columns,
+        ),
         (
             "holes get the constant, and nothing else is predicted from it, where every value is "
             "the same, as in a failed trial, in",
@@ -89,7 +101,7 @@ def usable_part(
         (
             "genotypes seen in only one environment are weakly supported",
             part.genotypes,
-            (direct.sum(1) == 1) & seen.any(1),
+            (direct.sum(1) == 1) & seen.any(1) & (own.sum() > 1),
         ),
         (
             "environments with only one genotype are weakly supported",
@@ -102,7 +114,13 @@ def usable_part(
         for what, labels, flags in findings
         if flags.any()
     ]
+    part = part if others is None else trial.subset(rows, columns)
     return Usable(part, rows, columns, constants, messages)
+
+
+def telling(trial: TrialTable) -> Bool[np.ndarray, "n p"]:
+    """The cells from which another trait can learn: those outside constant environments."""
+    return trial.observed & np.isnan(_constants(trial))
 
 
 def _constants(trial: TrialTable) -> Float[np.ndarray, " p"]:

@@ -1,8 +1,9 @@
 """Building a trial's `Problem` from what is known besides its values."""
 
 import functools
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxge.arrays.padding import grown
 from jaxge.default.problem import UNBOUNDED, checked_weights, crossed
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted, listed, quoted
@@ -26,7 +26,8 @@ from jaxge.study.periods import times
 Cells = Float[np.ndarray, "n p"]
 _RELATING = ("markers", "kinship", "pedigree")
 _OF_ENVIRONMENTS = ("covariates", "environment_kernel")
-_KNOWLEDGE = (*_RELATING, "predict_untested", *_OF_ENVIRONMENTS, "holes", "censored")
+_OF_ALL_TRAITS = (*_RELATING, "predict_untested", *_OF_ENVIRONMENTS)
+_KNOWLEDGE = (*_OF_ALL_TRAITS, "holes", "censored")
 # A limit on genotypes x environments^2, the work of using kernels of locations and years. They are
 # used unasked, and beyond it they would cost minutes.
 _STRUCTURE_UP_TO = 10**8
@@ -38,10 +39,12 @@ def pose(
     options: dict[str, Any],
     environment_kernels: bool = True,
     scale: bool = True,
+    as_read: TrialTable | None = None,
 ) -> Posed[T]:
     """Read, match and check all that the options and the trial tell the method of this name.
 
-    With `scale`, the trait's evident range stands in for bounds that are not given.
+    With `scale`, the trait's evident range stands in for bounds that are not given. If the trial
+    was widened, only the cells that it had `as_read` can be censored.
     """
     rest = dict(options)
     given = {k: v for k in _KNOWLEDGE if (v := rest.pop(k, None)) is not None and v is not False}
@@ -64,13 +67,47 @@ def pose(
         posed = _with_environment_kernels(posed, given, structure and environment_kernels)
         if structure and trial.years and (years := times(trial.years)) is not None:
             posed = _extended(posed, ["the order of the years"], years=years)
-        return _with_limits(posed, given, len(trial.genotypes))
+        return _with_limits(posed, given, as_read or trial)
     count = int(censored_cells(trial.limits).sum()) if trial.limits else 0
     ignored = (
         f"{name} takes no limits, so it treats {counted(count, 'censored cell')} as plainly "
         "missing, and may fill them beyond their limits; the default method uses them"
     )
     return _extended(posed, warnings=[ignored] * bool(count), limits=None)
+
+
+def pose_together(
+    trials: Sequence[T], options: dict[str, Any], by_trait: Sequence[Mapping[str, Any]]
+) -> list[Posed[T]]:
+    """For the joint fit, on the labels of them all. What the traits share is read once."""
+    for key in {key for own in by_trait for key in own} & {*_OF_ALL_TRAITS, "params"}:
+        raise ArgumentError(f"the traits of a joint fit share one {key}; give it for all of them")
+    blank, common = _on_all_labels(trials), {k: options[k] for k in options.keys() & _OF_ALL_TRAITS}
+    shared = pose(blank, catalogue.DEFAULT, common, scale=False)
+    rest = {k: options[k] for k in options.keys() - common} | {"environment_kernel": None}
+    kernels = {k: getattr(shared.problem, k) for k in ("kinship", "environment_kernel", "years")}
+
+    def one(trial: T, own: Mapping[str, Any]) -> Posed[T]:
+        wide = trial.widened(shared.trial.genotypes, blank.environments)
+        wide = replace(wide, locations=blank.locations, years=blank.years)
+        posed = pose(wide, catalogue.DEFAULT, {**rest, **own}, as_read=trial)
+        return _extended(posed, shared.notes, shared.warnings, **kernels)
+
+    return list(map(one, trials, by_trait))
+
+
+def _on_all_labels(trials: Sequence[TrialTable]) -> TrialTable:
+    """A table of zeros with the genotypes and environments of every trait."""
+    genotypes = tuple(dict.fromkeys(label for trial in trials for label in trial.genotypes))
+    environments = tuple(dict.fromkeys(label for trial in trials for label in trial.environments))
+
+    def of_each(field: str) -> Any:
+        known = (zip(a.environments, getattr(a, field) or (), strict=False) for a in trials)
+        found = dict(itertools.chain(*known))
+        return tuple(map(found.get, environments)) if len(found) == len(environments) else None
+
+    zeros, places = np.zeros((len(genotypes), len(environments))), of_each("locations")
+    return TrialTable(zeros, genotypes, environments, locations=places, years=of_each("years"))
 
 
 def _extended(posed: Posed[T], notes: Any = (), warnings: Any = (), **known: Any) -> Posed[T]:
@@ -152,27 +189,8 @@ def with_kinship(trial: T, given: dict[str, Any]) -> Posed[T]:
     kernel = matching.naming(
         what, source, lambda: kernels.genotype_kernel(trial, what, source, untested)
     )
-    posed = Posed.plain(_with_rows(trial, kernel.labels))
+    posed = Posed.plain(trial.widened(kernel.labels, trial.environments))
     return _extended(posed, [kernel.note], kernel.warnings, kinship=kernel.values)
-
-
-def _with_rows(trial: T, labels: tuple[str, ...]) -> T:
-    """The trial with empty rows added for the genotypes at the end of `labels`."""
-
-    def longer(table: Any, blank: float) -> Any:
-        shape = len(labels), len(trial.environments)
-        return None if table is None else grown(np.asarray(table), shape, blank)
-
-    return replace(
-        trial,
-        genotypes=labels,
-        values=longer(trial.values, np.nan),
-        replicates=longer(trial.replicates, 0),
-        weights=longer(trial.weights, 0),
-        limits=trial.limits and tuple(map(longer, trial.limits, UNBOUNDED)),
-        partly_censored=trial.partly_censored
-        and tuple(longer(a, 0) for a in trial.partly_censored),
-    )
 
 
 def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure: bool) -> Posed[T]:
@@ -209,8 +227,8 @@ def _with_environment_kernels(posed: Posed[T], given: dict[str, Any], structure:
     return _extended(posed, environment_kernel=np.array(jax.device_get(checked), float))
 
 
-def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T]:
-    """Add the limits of censored holes, in the rows of the first `tested` genotypes.
+def _with_limits(posed: Posed[T], given: dict[str, Any], as_read: TrialTable) -> Posed[T]:
+    """Add the limits of censored holes, in the rows and columns that the trial had `as_read`.
 
     A cell's own limit in the file comes first, then `censored`, then `holes`.
     """
@@ -223,9 +241,10 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], tested: int) -> Posed[T
         bounds if holes == "bounded" else holes and extreme_limits(trial.values, holes),
     ]
     lower, upper = (np.full(trial.values.shape, none) for none in UNBOUNDED)
+    own = np.zeros(trial.values.shape, bool)
+    own[np.ix_(*as_read.positions_in(trial.genotypes, trial.environments))] = True
     for pair in filter(None, sources):
-        free = ~trial.observed & ~censored_cells((lower, upper))
-        free[tested:] = False
+        free = own & ~trial.observed & ~censored_cells((lower, upper))
         for table, limit in zip((lower, upper), pair, strict=True):
             np.copyto(table, limit, where=free & ~np.isnan(limit))
     for i, j in np.argwhere(crossed((lower, upper), bounds))[:1]:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool
 
-from jaxge.default.problem import Problem
+from jaxge.default.problem import UNBOUNDED, Problem
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
 from jaxge.posing.diagnosis import Usable, usable_part
@@ -38,10 +38,10 @@ class Posed(NamedTuple, Generic[T]):
         arrays: Any = trial.values, trial.observed, trial.cell_weights
         return cls(trial, Problem(*arrays, limits=trial.limits), {})  # type: ignore[arg-type,misc]
 
-    def usable(self) -> Usable:
-        """The part that can be imputed, with limits and relatives as links."""
+    def usable(self, others: Bool[np.ndarray, "n p"] | None = None) -> Usable:
+        """The part that can be imputed, with limits, relatives and other traits' cells as links."""
         problem: Any = self.problem
-        return usable_part(self.trial, problem.limits, problem.kinship)
+        return usable_part(self.trial, problem.limits, problem.kinship, others)
 
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> "Posed[T]":
         """The flagged genotypes and environments."""
@@ -53,6 +53,15 @@ class Posed(NamedTuple, Generic[T]):
         ):
             problem = problem._replace(weights=None)
         return self._replace(trial=self.trial.subset(rows, columns), problem=problem)
+
+    def measured(self) -> "Posed[T]":
+        """Without the limits of environments that have no value, whose level is unknown."""
+        problem: Any = self.problem
+        if problem.limits is None:
+            return self
+        ends = zip(problem.limits, UNBOUNDED, strict=True)
+        limits = tuple(np.where(problem.observed.any(0), side, none) for side, none in ends)
+        return self._replace(problem=problem._replace(limits=limits))
 
     def method(self, name: str) -> Callable[..., Any]:
         """The public function of this name, bound to its options and the knowledge it takes."""

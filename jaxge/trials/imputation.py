@@ -1,9 +1,9 @@
 """Imputing a labelled trial, and saying in words how it went."""
 
+import contextlib
 import functools
 import operator
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Generic, TypeVar
@@ -17,12 +17,13 @@ import jaxge
 from jaxge.core.method import about
 from jaxge.core.result import Status, as_result
 from jaxge.default.draws import multiple_impute
+from jaxge.default.traits.api import check_count
 from jaxge.errors import ArgumentError
-from jaxge.files.errors import TrialError, TrialWarning, counted, listed
+from jaxge.files.errors import TrialError, counted, listed, quoted
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
-from jaxge.posing.diagnosis import Usable, usable_part
-from jaxge.posing.knowledge import pose
+from jaxge.posing.diagnosis import Usable, telling, usable_part
+from jaxge.posing.knowledge import pose, pose_together
 from jaxge.posing.posed import Posed
 from jaxge.trials.running import Run
 
@@ -44,7 +45,9 @@ class Imputation(Generic[T]):
         warnings: Sentences about the table and the run.
         used: What informed it besides the values, such as markers.
         correlations: Between the environments, noise included, as the default method fits them;
-            None from another method. Constant and empty environments are left out.
+            None from another method or a joint fit. Constant and empty environments are left out.
+        differences: From a joint fit, each cell less its environment's mean. They and their
+            `std_error` are also given where only other traits were measured.
     """
 
     trial: T
@@ -57,6 +60,14 @@ class Imputation(Generic[T]):
     warnings: tuple[str, ...]
     used: tuple[str, ...] = ()
     correlations: pd.DataFrame | None = None
+    differences: Float[np.ndarray, "n p"] | None = None
+
+    @property
+    def unmeasured(self) -> Bool[np.ndarray, "n p"]:
+        """True where only the difference from the environment's mean could be predicted."""
+        return np.isnan(self.completed) & ~np.isnan(
+            np.nan if self.differences is None else self.differences
+        )
 
     @property
     def imputed(self) -> Bool[np.ndarray, "n p"]:
@@ -64,13 +75,20 @@ class Imputation(Generic[T]):
         return ~self.trial.observed & ~np.isnan(self.completed)
 
     def to_frame(self, layout: str = "wide") -> pd.DataFrame:
-        """The completed table. A `"long"` one has `imputed`, `std_error` and any `set_aside`."""
+        """The completed table. A `"long"` one has `imputed` and `std_error` too.
+
+        It also has `difference` if any cell is `unmeasured`, and `set_aside` if any value was.
+        """
         frame = replace(self.trial, values=self.completed).to_frame(layout)
         if layout == "long":
             frame["imputed"] = self.imputed.ravel()
             frame["std_error"] = np.where(
-                self.imputed, np.nan if self.std_error is None else self.std_error, np.nan
+                self.imputed | self.unmeasured,
+                np.nan if self.std_error is None else self.std_error,
+                np.nan,
             ).ravel()
+        if layout == "long" and self.differences is not None and self.unmeasured.any():
+            frame.insert(5, "difference", self.differences.ravel(), allow_duplicates=True)
         if layout == "long" and self.trial.set_aside is not None:
             texts = self.trial.set_aside.set_index(["genotype", "environment"])["value"]
             by_cell = texts.groupby(level=[0, 1]).agg(
@@ -103,15 +121,18 @@ def impute_trial(
     options: dict[str, Any],
     call: Callable[..., Any] = operator.call,
 ) -> Imputation[T]:
-    """`Trial.impute`. A built-in method is run through `call`, as in `Run.result`."""
+    """`Trial.impute`, but for raising its warnings. `call` is as in `Run.result`."""
+    if name := built_in_name(method):
+        return impute_posed(pose(trial, name, options), name, draws, seed, call)
+    assert callable(method)
+    return _by_a_users_method(trial, method, draws, seed, options)
+
+
+def built_in_name(method: str | Callable[..., Any]) -> str | None:
+    """Of a method that is given by name or as a function; None for a user's own."""
     if callable(method) and not about(method):
-        imputation = _by_a_users_method(trial, method, draws, seed, options)
-    else:
-        name = catalogue.canonical(method if isinstance(method, str) else method.__name__)
-        imputation = impute_posed(pose(trial, name, options), name, draws, seed, call)
-    for message in imputation.warnings:
-        warnings.warn(message, TrialWarning, stacklevel=3)
-    return imputation
+        return None
+    return catalogue.canonical(method if isinstance(method, str) else method.__name__)
 
 
 def impute_posed(
@@ -122,6 +143,48 @@ def impute_posed(
     with jax.enable_x64():
         run = Run.of(posed.subset(usable.rows, usable.columns), name, draws, seed)
         return _with_labels(run.result(call), run.name, posed, usable)
+
+
+def impute_together(
+    trials: Sequence[T],
+    draws: int,
+    seed: int,
+    options: dict[str, Any],
+    by_trait: Sequence[Mapping[str, Any]],
+    call: Callable[..., Any] = operator.call,
+) -> list[Imputation[T]]:
+    """The default method's joint fit. Warnings are kept in the results, not raised."""
+    check_count(len(trials))
+    posed = pose_together(trials, options, by_trait)
+    counts = sum(telling(each.trial).astype(np.int8) for each in posed)
+    usable = []
+    for each in posed:
+        with _naming(each.trial):
+            usable.append(each.usable(counts > telling(each.trial)))
+    # A trait that is constant throughout keeps environments that the others do not.
+    rows, columns = np.any([a.rows for a in usable], 0), np.any([a.columns for a in usable], 0)
+    usable = [
+        part._replace(trial=each.trial.subset(rows, columns), rows=rows, columns=columns)
+        for each, part in zip(posed, usable, strict=True)
+    ]
+    with jax.enable_x64():
+        parts = [each.subset(rows, columns).measured() for each in posed]
+        found = vars(Run.of_traits(parts, draws, seed).result(call))
+    results, joint = [], counted(len(trials) - 1, "other trait")
+    for t, (each, part) in enumerate(zip(posed, usable, strict=True)):
+        answer = SimpleNamespace(**{name: value[t] for name, value in found.items()})
+        with _naming(each.trial):
+            each = each._replace(notes=(joint, *each.notes))
+            results.append(_with_labels(answer, catalogue.DEFAULT, each, part))
+    return results
+
+
+@contextlib.contextmanager
+def _naming(trial: TrialTable) -> Iterator[None]:
+    try:
+        yield
+    except TrialError as error:
+        raise TrialError(f"for {quoted(trial.trait)}, {error.cause}") from None
 
 
 def _by_a_users_method(
@@ -149,11 +212,11 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
         cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
         raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
-    std_error, draws = (
-        _restored(getattr(answer, field), trial, usable, errors=field == "std_error")
+    std_error, draws, differences = (
+        _restored(getattr(answer, field), trial, usable, spread=field != "draws")
         if hasattr(answer, field)
         else None
-        for field in ("std_error", "draws")
+        for field in ("std_error", "draws", "differences")
     )
     remarks = _about_run(name, status, result, part) + _off_the_scale(name, result.completed, part)
     messages = (*posed.warnings, *usable.warnings, *remarks)
@@ -162,7 +225,7 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
     if isinstance(answer, SimpleNamespace) and hasattr(answer, "correlations"):
         correlations = pd.DataFrame(answer.correlations, labels, list(labels))
     found = completed, std_error, draws, name, status, converged
-    return Imputation(trial, *found, messages, posed.notes, correlations)
+    return Imputation(trial, *found, messages, posed.notes, correlations, differences)
 
 
 def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed: int) -> Imputation:
@@ -178,17 +241,17 @@ def with_validated_errors(imputation: Imputation, options: dict[str, Any], seed:
 
 
 def _restored(
-    tables: np.ndarray, trial: TrialTable, usable: Usable, errors: bool = False
+    tables: np.ndarray, trial: TrialTable, usable: Usable, spread: bool = False
 ) -> np.ndarray:
     """Tables of the usable part in the trial's own shape, with constant environments put back.
 
-    With `errors` the tables are standard errors, which are 0 in those environments.
+    With `spread` the tables are standard errors or differences, which are 0 in those environments.
     """
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
     rows, columns = np.ix_(usable.rows, usable.columns)
     whole[..., rows, columns] = tables
     constant = (trial.observed.any(1) | usable.rows)[:, None] & ~np.isnan(usable.constants)
-    return np.where(constant, 0 if errors else usable.constants, whole)
+    return np.where(constant, 0 if spread else usable.constants, whole)
 
 
 def _off_the_scale(name: str, completed: np.ndarray, trial: TrialTable) -> list[str]:

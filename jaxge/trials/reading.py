@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxge.trials.several import Trials
 from jaxge.trials.trial import Trial, read_all, read_one
 
 
@@ -51,9 +52,10 @@ def read_trials(
     keep_duplicates: bool = False,
     keep_wild: bool = False,
     scale: Mapping[str, float] | None = None,
-) -> dict[str, Trial]:
+) -> Trials:
     """Read a trial, long or wide, as one `Trial` for each trait. Replicates are averaged.
 
+    The result is a dictionary, whose `impute` fits the traits jointly.
     Whatever is not given is worked out from the file and recorded in `Trial.notes`.
     Where the file is ambiguous, a `TrialError` names the choice to make, and its `choices`
     hold the arguments for each.
@@ -97,4 +99,4 @@ def read_trials(
         scale: Multiply these environments' values by these factors, to bring them to one unit.
     """
     options = dict(locals())
-    return read_all(options.pop("source"), options)
+    return Trials(read_all(options.pop("source"), options))

@@ -1,7 +1,8 @@
 """Running a built-in method on a posed trial, at a shape whose program is probably compiled."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from jaxge.default.draws import multiple_impute
 from jaxge.default.model import FittedModel
 from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
+from jaxge.default.traits.api import jointly
+from jaxge.default.traits.joint import TraitsResult
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
 from jaxge.posing.posed import Posed
@@ -39,6 +42,9 @@ class _ByDefault(NamedTuple):
         return cls(*as_imputed(model), model.environment_correlations, draws)
 
 
+_Joint = collections.namedtuple("_Joint", (*TraitsResult._fields, "draws"))  # type: ignore[misc]
+
+
 class Run(NamedTuple):
     """A method that is ready for its problem.
 
@@ -56,11 +62,9 @@ class Run(NamedTuple):
     def of(cls, posed: Posed, name: str, draws: int = 0, seed: int = 0) -> "Run":
         """Prepare the method of this name or, with `draws`, its multiple imputation."""
         problem, options = posed.problem, posed.options
-        key: Any = np.asarray(jax.random.key_data(jax.random.key(seed))) if draws else None
+        key: Any = _drawing(draws, seed).get("key")
         if name == catalogue.DEFAULT:
-            plan = Plan.of(problem, pad=True)
-            if draws:
-                options = {"key": key, "count": checks.size("draws", draws, 2)} | options
+            plan, options = Plan.of(problem, pad=True), _drawing(draws, seed) | options
             method: Any = functools.partial(viewed, view=_ByDefault.of, plan=plan, **options)
             return cls(name, method, problem.padded(plan.padded_to))
         function, shape = catalogue.function(name), table_shape(*problem.x.shape)
@@ -80,12 +84,21 @@ class Run(NamedTuple):
         method = functools.partial(_on_the_table, function=function, **options)
         return cls(name, method, Problem(*problem[:2]).padded(shape if plain else None))
 
+    @classmethod
+    def of_traits(cls, traits: Sequence[Posed], draws: int, seed: int) -> "Run":
+        """Prepare the joint fit, of which each field has the traits along its first axis."""
+        plan = Plan.of_traits([posed.problem for posed in traits], pad=True)
+        problem = Problem.stacked([posed.problem.padded(plan.padded_to) for posed in traits])
+        options = _drawing(draws, seed) | traits[0].options
+        return cls(catalogue.DEFAULT, functools.partial(_jointly, plan=plan, **options), problem)
+
     def result(self, call: Callable[..., Any]) -> SimpleNamespace:
         """The fields of `call(method, problem=problem)` in NumPy, at the table's own shape."""
         result = jax.device_get(call(self.method, problem=self.problem))
         fields = vars(result) if isinstance(result, SimpleNamespace) else result._asdict()
-        n, p = self.problem.x.shape if self.problem.sizes is None else map(int, self.problem.sizes)
-        rows = {"completed": n, "std_error": n, "draws": n, "correlations": p}
+        sizes = self.problem.sizes
+        n, p = self.problem.x.shape[-2:] if sizes is None else map(int, sizes)
+        rows = {"completed": n, "std_error": n, "differences": n, "draws": n, "correlations": p}
         return SimpleNamespace(
             **{
                 name: value[..., : rows[name], :p] if name in rows else value
@@ -97,6 +110,18 @@ class Run(NamedTuple):
     def under_mask(self, x: Any, observed: Any, sizes: Any = None) -> Any:
         """The method on some of the problem's cells, for cross-validation."""
         return self.method(problem=self.problem._replace(x=x, observed=observed))
+
+
+def _drawing(draws: int, seed: int) -> dict[str, Any]:
+    if not draws:
+        return {}
+    key = np.asarray(jax.random.key_data(jax.random.key(seed)))
+    return {"key": key, "count": checks.size("draws", draws, 2)}
+
+
+def _jointly(plan: Plan, problem: Problem, **options: Any) -> _Joint:
+    result, draws = jointly(plan, problem, **options)
+    return _Joint._make([*result, draws if draws is None else draws.swapaxes(0, 1)])
 
 
 def _on_the_table(function: Callable[..., Any], problem: Problem, **options: Any) -> Any:

@@ -74,7 +74,10 @@ class Trial(TrialTable):
         # Imported here, so that reading a file does not load JAX.
         from jaxge.trials.imputation import impute_trial
 
-        return impute_trial(self, method, draws, seed, options)
+        result = impute_trial(self, method, draws, seed, options)
+        for message in result.warnings:
+            warnings.warn(message, TrialWarning, stacklevel=2)
+        return result
 
     def relationships(
         self,

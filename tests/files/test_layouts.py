@@ -163,6 +163,13 @@ def test_data_that_match_a_statistic_for_a_reason_are_kept():
         assert_array_equal(read(frame.to_csv()).values, table)
 
 
+def test_scores_in_quarters_are_not_taken_for_means_of_each_other():
+    scores = (4 * np.random.default_rng(0).normal(2, 0.7, (30, 8))).round().clip(4) / 4
+    scores[-3] = scores[-2] + [0.5, 0, 0, 0.5, 0, 0, 0.25, 0]
+    scores[-1] = scores[-2] + [0.25, 0, 0, 0.25, 0, 0, 1, 0.5]
+    assert_array_equal(read(labelled(scores).to_csv()).values, scores)
+
+
 def test_a_genotype_may_first_appear_after_a_mean_in_a_long_table():
     frame = pd.concat([CLEAN, CLEAN.mean().round().to_frame("Trial mean").T])
     frame.iloc[2, 0] = np.nan

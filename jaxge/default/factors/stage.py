@@ -16,7 +16,6 @@ from jaxge.default.factors.cohorts import fit_cohorts, loadings
 from jaxge.default.factors.controls import Params, sweeps_of
 from jaxge.default.factors.links import Links
 from jaxge.default.factors.posterior import Posterior
-from jaxge.default.population import Population
 from jaxge.default.prediction import Parts, Prediction
 from jaxge.default.problem import Problem
 from jaxge.kernels.cells import PerCell, cells_of
@@ -56,12 +55,7 @@ def predict(params: Params, problem: Problem, listed: int | None) -> Prediction:
     params, design = jax.tree.map(lambda a: a.astype(dtype), params), table.design
     posterior = Posterior.of(params, design, table.values, problem.years)
     fit, variance = posterior.predicted(params)
-    means, of_factors, *variances = posterior.population(fit, variance)
-    population = Population(
-        table.offset + table.scale * means,
-        table.scale * of_factors,
-        *(jnp.square(table.scale) * a for a in variances),
-    )
+    population = posterior.population(fit, variance).rescaled(table.offset, table.scale)
     rows, columns = (design.lines[side].present for side in (GENOTYPES, ENVIRONMENTS))
     trust = 1 if problem.trust is None else problem.trust
     cell_weights = trust * design.cells.table(safe_divide(posterior.weights, design.precision))

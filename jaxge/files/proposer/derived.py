@@ -40,8 +40,9 @@ def statistic_of(
         np.nanstd(centred - np.nanmean(centred, 1, keepdims=True)), np.nanstd(rest, 0)
     )
     tolerances = _rounding(row) + np.array([0, rounding])
+    step = _step(np.append(row, rest[:WHOLE]))
     chance, reason = min(
-        (_chance(np.abs(expected - row), tolerance, scatter), reason)
+        (_chance(np.abs(expected - row), tolerance, step, scatter), reason)
         for reason, expected in _statistics(row, rest, rest[:above][-WHOLE:], suspect)
         for tolerance in tolerances
     )
@@ -81,16 +82,22 @@ def _rounding(values: np.ndarray) -> float:
     return 0.5 * 10.0 ** -next(exact, 99) + least
 
 
+def _step(values: np.ndarray) -> float:
+    """Of scores that keep to a few levels, such as quarters; otherwise 0."""
+    levels = np.unique(values := values[~np.isnan(values)])
+    return np.diff(levels).min() if 1 < len(levels) < len(values) / 3 else 0.0
+
+
 def _chance(
-    gaps: Float[np.ndarray, "guesses entries"], tolerance: float, scatter: np.ndarray
+    gaps: Float[np.ndarray, "guesses entries"], tolerance: float, step: float, scatter: np.ndarray
 ) -> float:
     """A bound on the chance that any guess would match in so many entries.
 
-    An entry of data matches by chance with probability about tolerance / scatter. For a guess that
-    matches in h of m entries, the bound is C(m, h) times the product of those h probabilities. The
-    least bound is multiplied by the number of guesses (Bonferroni).
+    An entry of data matches by chance with probability about tolerance / scatter, or more often if
+    the values go in steps. For a guess that matches in h of m entries, the bound is C(m, h) times
+    the product of those h probabilities. The least bound is multiplied by the number of guesses.
     """
-    odds = np.fmin(1, tolerance / scatter)
+    odds = np.fmin(1, max(tolerance, step / 2) / scatter)
     telling = (odds < 0.5) & ~np.isnan(gaps)
     hits = telling & (gaps <= tolerance)
     close = hits.sum(1) >= np.maximum(3, 0.75 * telling.sum(1))

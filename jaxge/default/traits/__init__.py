@@ -1,0 +1,1 @@
+"""Several traits at once: each one's fitted model, and a regression on the others."""
