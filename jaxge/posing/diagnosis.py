@@ -1,7 +1,7 @@
 """What can be imputed in a trial, and what to tell its owner first."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float

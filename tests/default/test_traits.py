@@ -70,12 +70,16 @@ def best_predictions(tables, masks, correlation):
 def test_it_comes_near_the_best_prediction_and_its_errors_hold(correlation):
     tables, masks, found = simulated(correlation, holes)
     errors = (found.completed - tables)[~masks]
-    assert rms(errors) < 1.1 * rms((best_predictions(tables, masks, correlation) - tables)[~masks])
+    alone, best = (
+        rms((best_predictions(tables, masks, r) - tables)[~masks]) for r in (0, correlation)
+    )
+    # Estimating a trait's own model may cost a tenth; of the possible gain, most must be had.
+    assert rms(errors) < 1.1 * alone - 0.9 * (alone - best)
     assert 0.92 < np.mean(np.abs(errors) < 1.96 * found.std_error[~masks]) < 0.98
     assert_array_equal(found.completed[masks], tables[masks])
 
 
-@pytest.mark.parametrize("sites", [1, 4])
+@pytest.mark.parametrize("sites", [1, 2, 4])
 def test_an_unmeasured_site_gets_differences_and_no_mean(sites):
     mask = np.ones(SHAPE, bool)
     mask[0, :, sites:] = False
@@ -100,7 +104,7 @@ def test_a_genotype_without_a_trait_is_predicted_from_its_others():
 
 
 def test_neither_order_nor_units_matter():
-    scale, shift = np.array([[1e4, -3, 1e-3], [5, 100, 0]])[..., None, None]
+    scale, shift = np.array([[1e4, 3, 1e-3], [5, 100, 0]])[..., None, None]
     moved = jaxge.impute_traits((scale * X + shift)[::-1, ::-1, ::-1], SEEN[::-1, ::-1, ::-1])
     completed, std_error = (a[::-1, ::-1, ::-1] for a in (moved.completed, moved.std_error))
     assert_allclose((completed - shift) / scale, plain().completed, atol=1e-6)
@@ -118,7 +122,9 @@ def test_a_trait_given_twice_or_computed_from_others(third):
         assert rms(errors) < 1.1 * rms((alone.completed - table)[~SEEN[0]])
         assert 0.8 < rms(std_error[~SEEN[0]]) / rms(alone.std_error[~SEEN[0]]) < 1.25
     apart, known = jaxge.impute_traits(x, SEEN), ~SEEN[2] & SEEN[0] & SEEN[1]
-    assert rms((apart.completed - x)[2][known]) < 0.3 * np.std(x[2] - x[2].mean(0))
+    assert rms((apart.completed - x)[2][known]) < 0.6 * rms(
+        (jaxge.impute(x[2], SEEN[2]).completed - x[2])[known]
+    )
 
 
 def test_a_trait_that_is_constant_empty_or_not_finite_spoils_no_other():

@@ -139,16 +139,19 @@ def _beyond_its_cells(found: Prediction, seen: Array, problem: Problem) -> Predi
     """
     assert found.parts
     population, fit, variance = found.parts.population, found.fit, jnp.square(found.std_error)
+    total = jnp.square(population.loadings).sum(1) + population.own_variances
     if problem.kinship is None:
-        tested, total = seen.any(1, keepdims=True), jnp.square(population.loadings).sum(1)
-        fit = jnp.where(tested, fit, population.means)
-        variance = jnp.where(tested, variance, total + population.own_variances)
+        tested = seen.any(1, keepdims=True)
+        fit, variance = jnp.where(tested, fit, population.means), jnp.where(tested, variance, total)
     measured = seen.any(0)
-    share = safe_divide(measured, measured.sum(dtype=fit.dtype))
+    m = measured.sum(dtype=fit.dtype)
+    share = safe_divide(measured, m)
     effects = ((fit - population.means) @ share)[:, None]
     # About a mean of m environments, those scatter by m - 1 and a new one by m + 1.
-    wider = (measured.sum(dtype=fit.dtype) + 1) / jnp.maximum(measured.sum(dtype=fit.dtype) - 1, 1)
-    elsewhere = (variance + wider * jnp.square(fit - population.means - effects)) @ share
+    scatter = safe_divide(m + 1, m - 1) * jnp.square(fit - population.means - effects)
+    # One environment cannot show how much of its variance is the genotypes', so half is.
+    elsewhere = jnp.where(m > 1, (variance + scatter) @ share, total @ share)
+    effects /= jnp.where(m > 1, 1, 2)
     return found._replace(
         fit=jnp.where(measured, fit, population.means @ share + effects),
         std_error=safe_sqrt(jnp.where(measured, variance, elsewhere[:, None])),
