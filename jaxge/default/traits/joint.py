@@ -91,7 +91,8 @@ def fit_jointly(plan: Plan, problem: Problem, params: Params) -> JointFit:
         values = jnp.where(extent.inside(values), values, 0)
         differences = extent.only(values - values.sum(0) / extent.n)
         sound = jnp.isfinite(result.std_error) & used.any()
-        std_error = jnp.where(unknown, jnp.where(sound, found.std_error, jnp.nan), result.std_error)
+        elsewhere = _on_an_unknown_scale(found.std_error, differences, used)
+        std_error = jnp.where(unknown, jnp.where(sound, elsewhere, jnp.nan), result.std_error)
         completed = jnp.where(unknown, jnp.nan, result.completed)
         differences = jnp.where(jnp.isnan(std_error), jnp.nan, differences)
         ending = result.iterations, result.converged, result.status
@@ -99,6 +100,14 @@ def fit_jointly(plan: Plan, problem: Problem, params: Params) -> JointFit:
 
     result, predictions = each_trait(finished, problem, predictions, way_back, weights.any(1))
     return JointFit(result, predictions, weights, correlations)
+
+
+def _on_an_unknown_scale(std_error: Matrix, differences: Matrix, measured: Array) -> Matrix:
+    """For an environment whose sd may differ from the usual as those of the measured ones do."""
+    m, sds = measured.sum(dtype=std_error.dtype), safe_sqrt(jnp.square(differences).sum(0))
+    gaps = measured * (safe_divide(m * sds, (measured * sds).sum()) - 1)
+    variance = (gaps @ gaps + 0.1) / jnp.maximum(m, 1)
+    return safe_sqrt((1 + variance) * jnp.square(std_error) + variance * jnp.square(differences))
 
 
 def _prepared(plan: Plan, problem: Problem) -> tuple[dict[str, Any], Any]:
