@@ -32,6 +32,18 @@ from jaxge.methods import catalogue
     help="Decide by a selection index; repeat for each trait, negative where lower is better.",
 )
 @click.option(
+    "--per-unit",
+    is_flag=True,
+    help="The weights of --index are per unit of each trait, like prices, not per genetic sd.",
+)
+@click.option(
+    "--at-least",
+    metavar="TRAIT=VALUE",
+    multiple=True,
+    help="Keep only genotypes whose true mean probably reaches this; repeat for each trait.",
+)
+@click.option("--at-most", metavar="TRAIT=VALUE", multiple=True, help="The same, from above.")
+@click.option(
     "--check",
     "checks",
     metavar="LABEL",
@@ -62,6 +74,9 @@ def report(
     lower_is_better: bool | None,
     top: int | None,
     weights: tuple[str, ...],
+    per_unit: bool,
+    at_least: tuple[str, ...],
+    at_most: tuple[str, ...],
     checks: tuple[str, ...],
     candidates: str,
     method: str,
@@ -78,6 +93,7 @@ def report(
       jaxge report plots.xlsx --trait rust --lower-is-better -o rust.html
       jaxge report years.csv --environment loc --environment year --check Ogle --top 10
       jaxge report plots.csv --index yield=2 --index lodging=-1
+      jaxge report plots.csv --index yield=210 --index oil=8 --per-unit --at-least protein=12
     """
     name = catalogue.canonical(method)
     tuning = options.take_tuning(name, flags)
@@ -85,12 +101,15 @@ def report(
         raise click.UsageError("--tables takes an .xlsx file, beside a page named by -o")
     for path in (output, tables):
         files.check_output(path, [*file, *options.sources(tuning)], tables=False)
-    shares: dict[Any, float] = options.numbers_by_label("--index", weights)
-    if None in shares:
-        raise click.BadParameter("write it as TRAIT=WEIGHT", param_hint="--index")
+    shares = _by_trait("--index", weights, "WEIGHT")
+    least, most = _by_trait("--at-least", at_least), _by_trait("--at-most", at_most)
+    if per_unit and not shares:
+        raise click.UsageError("--per-unit is about the weights of --index")
+    if len(least | most) > 1 and not (shares or flags["traits"]):
+        raise click.UsageError("say what to rank by, with --trait or --index")
     if len(flags["traits"]) > 1:
         raise click.UsageError("this command takes one --trait at a time; --index combines several")
-    traits = list(dict.fromkeys([*flags["traits"], *shares]))
+    traits = list(dict.fromkeys([*flags["traits"], *shares, *least, *most]))
     trials = files.read(file, flags | {"traits": traits})
     runtime.start(
         runtime.check_time(trials[0], name, tuning, allow_slow, 11)
@@ -103,7 +122,9 @@ def report(
     from jaxge.report.tables import notes, pages
 
     named = dict(zip(traits, trials, strict=False))
-    goal = findings.Goal(lower_is_better, top, shares or None, named, checks, candidates)
+    goal = findings.Goal(
+        lower_is_better, top, shares or None, named, checks, candidates, per_unit, least, most
+    )
     with progress(findings.STAGES, "analysing") as advance:
         analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance)
     said = tuple(message for each in trials for message in each.warnings)
@@ -116,3 +137,10 @@ def report(
         files.write(output, text.encode(errors="replace"))
     if not analysed.imputation.converged:
         click.get_current_context().exit(Exit.NOT_CONVERGED)
+
+
+def _by_trait(flag: str, texts: tuple[str, ...], number: str = "VALUE") -> dict[str, float]:
+    numbers: dict[Any, float] = options.numbers_by_label(flag, texts)
+    if None in numbers:
+        raise click.BadParameter(f"write it as TRAIT={number}", param_hint=flag)
+    return numbers

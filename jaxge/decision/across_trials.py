@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxge.decision.by_location import by_location
+from jaxge.decision.cells import cells_of
 from jaxge.decision.cohorts import cohort_means, has_cohorts
 from jaxge.decision.components import ERROR_OF_MEANS, REST, Components, design_of, fit_components
 from jaxge.decision.heritability import testing_plans
@@ -46,8 +47,15 @@ from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, counted, listed
-from jaxge.mixed.design import MOST_DENSE
-from jaxge.mixed.posterior import Evidence, PriorMeans, genetic_variance, posterior
+from jaxge.mixed.design import MOST_DENSE, Design
+from jaxge.mixed.posterior import (
+    Evidence,
+    Posterior,
+    PriorMeans,
+    Records,
+    genetic_variance,
+    posterior,
+)
 from jaxge.posing.knowledge import censored_cells
 from jaxge.posing.posed import Posed
 
@@ -91,6 +99,9 @@ class Analysis(NamedTuple):
         genetic_variance: Within cohorts.
         has_cohorts: Whether their means were fitted.
         used: What informed it besides the values.
+        bounds: The least and greatest mean that each genotype can have.
+        records: What each genotype's own plots add.
+        cells: The table of `cells.cells_of`.
     """
 
     model: MixedModel
@@ -98,6 +109,35 @@ class Analysis(NamedTuple):
     genetic_variance: float
     has_cohorts: bool
     used: tuple[str, ...]
+    bounds: tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
+    records: Records
+    cells: pd.DataFrame
+
+    def bounds_of(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of these genotypes; the widest for one that is not of this trial."""
+        rows, (low, high) = self.values.labels.get_indexer(labels), self.bounds
+        return np.append(low, low.min())[rows], np.append(high, high.max())[rows]
+
+
+class _Fit(NamedTuple):
+    """The fit at given components.
+
+    Attributes:
+        levels: The environments' effects.
+        variance: The genetic one, within cohorts.
+        share: Of that variance, which relationships explain.
+        residuals: Times V^-1.
+        weights: In proportion to which the units count in their genotype's mean: V^-1 1.
+    """
+
+    posterior: Posterior
+    levels: Float[np.ndarray, " p"]
+    variance: float
+    share: float
+    residuals: PerUnit
+    weights: PerUnit
+    df: int
+    has_checks: bool
 
 
 def analyse_trial(
@@ -109,7 +149,60 @@ def analyse_trial(
     """Fit the module's model to the usable part of a trial. Without a direction, none is best."""
     if not 0 <= yield_weight <= 1:
         raise ArgumentError(f"yield_weight must be from 0 to 1, not {yield_weight}")
-    trial, problem, p = posed.trial, posed.problem, len(posed.trial.environments)
+    trial, problem = posed.trial, posed.problem
+    limits, plain_units, design = _arranged(posed)
+    tested = _table(plain_units, 1, posed) > 0
+    if not tested.any(0).all():
+        raise TrialError("an environment has no cell with a weight above 0")
+    alike = fit_components(plain_units, design, problem.years)  # type: ignore[arg-type]
+    # From here on, each environment has its own error variance.
+    units, components, ratios = plain_units, alike, _error_ratios(posed, plain_units, alike)
+    if unequal := bool(np.ptp(ratios)):
+        units = units.with_errors_times(ratios[units.environment])
+        # These variances only weigh the values, so they need few digits.
+        components = fit_components(units, design, problem.years, enough=0.02)  # type: ignore[arg-type]
+    cohorts = has_cohorts(tested)
+    prior = _prior(limits.as_observed if limits else problem) if cohorts else None
+    fit = _fitted(posed, units, components, prior, checks)
+    found, labels = fit.posterior, pd.Index(trial.genotypes, name="genotype")
+    effects = Values(labels, fit.levels.mean() + found.values, found.shared, found.own, fit.df)
+    values = effects._replace(shared=found.shared + found.with_b[: len(fit.levels)].mean(0))
+
+    varies, bounds = components.variances[GENOTYPE] > 0, mean_bounds(trial.values, problem.bounds)
+    genotypes = _genotypes(posed, effects, bounds, varies or fit.has_checks)
+    merit = (0 if lower_is_better is None else -1 if lower_is_better else 1) * values.estimate
+    stability = waasb(_table(units, _interaction(units, components, fit.residuals), posed), tested)
+    blend = waasby(merit * varies, stability, yield_weight)
+    # With cohorts, they would mostly measure how far a genotype is from its own.
+    genotypes["waasb"] = np.nan if cohorts else stability
+    genotypes["waasby"] = np.nan if cohorts or lower_is_better is None else blend
+    order, plans = np.argsort(-merit, stable=True), testing_plans(units, alike.variances.fillna(0))
+    model = MixedModel(
+        _components(alike.variances),
+        float(plans["heritability"].iloc[0]),
+        plans,
+        genotypes.iloc[order],
+        (*_doubts(components, len(fit.levels)), *[_NO_ORDER] * (lower_is_better is None)),
+        *_location_tables(posed, units, components, fit, values, order),
+    )
+    uses = {
+        "the cells' standard errors": has_standard_errors(trial) and units.errors is not None,
+        "the cells' weights": np.ptp(plain_units.spread) > 0,
+        f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": limits,
+        "each environment's own error variance": unequal,
+        "a mean for the checks": fit.has_checks,
+        "the means of cohorts that were tested together": cohorts,
+        f"relationships, which explain {fit.share:.0%} of the genetic variance": problem.kinship
+        is not None,
+    }
+    used = tuple(what for what, is_used in uses.items() if is_used)
+    cells = cells_of(trial, units, components, fit.weights, fit.levels)
+    return Analysis(model, values, fit.variance, cohorts, used, bounds, found.records, cells)
+
+
+def _arranged(posed: Posed) -> tuple[CensoredCells | None, Units, Design | None]:
+    """The censored cells, and the plots with their design; or cell means, if those are too many."""
+    problem, p = posed.problem, len(posed.trial.environments)
     if p > MOST_DENSE:
         raise TrialError(f"the mixed model takes up to {MOST_DENSE:,} environments, not {p:,}")
     censored = problem.limits and censored_cells(problem.limits).any()  # type: ignore[arg-type]
@@ -119,23 +212,19 @@ def analyse_trial(
     design = design_of(units := units_of(posed, limits))
     if design is None and units.are_plots:
         design = design_of(units := units_of(posed, limits, by_cell=True))
-    tested = _table(units, 1, posed) > 0
-    if not tested.any(0).all():
-        raise TrialError("an environment has no cell with a weight above 0")
-    alike = fit_components(units, design, problem.years)  # type: ignore[arg-type]
-    # From here on, each environment has its own error variance.
-    plain_units, components, ratios = units, alike, _error_ratios(posed, units, alike)
-    if unequal := bool(np.ptp(ratios)):
-        units = units.with_errors_times(ratios[units.environment])
-        # These variances only weigh the values, so they need few digits.
-        components = fit_components(units, design, problem.years, enough=0.02)  # type: ignore[arg-type]
-    variances, cohorts = components.variances.fillna(0).to_dict(), has_cohorts(tested)
-    prior = (
-        _prior(limits.as_observed if limits else problem)
-        if cohorts
-        else PriorMeans.none(len(tested))
-    )
+    return limits, units, design
 
+
+def _fitted(
+    posed: Posed,
+    units: Units,
+    components: Components,
+    cohorts: PriorMeans | None,
+    checks: Sequence[str],
+) -> _Fit:
+    """The genotypes' values, with the cohorts' means, the kinship and a mean for the checks."""
+    genotypes, kinship = posed.trial.genotypes, posed.problem.kinship
+    variances, prior = components.variances.fillna(0), cohorts or PriorMeans.none(len(genotypes))
     # Without the environments' means, a large level costs no digits.
     levels = pd.Series(units.y).groupby(units.environment).mean().to_numpy()
     y, noise = units.y - levels[units.environment], components.noise
@@ -144,13 +233,13 @@ def analyse_trial(
     }
     fixed = {"environment": units.environment}
     plain = evidence = Evidence.of(y, noise + units.extra, units.genotype, fixed, others)
-    relatives = None
-    if problem.kinship is not None:
-        relatives = relatives_of(np.asarray(problem.kinship), evidence, units, noise)
+    relatives = (
+        None if kinship is None else relatives_of(np.asarray(kinship), evidence, units, noise)
+    )
     # A variance of 0 gives no order, so half of that estimate's standard error stands in.
     least = np.median(evidence.noise) / np.sqrt(2 * len(evidence.tested))
     variance, share = variances[GENOTYPE] or least, 0.0
-    is_check = np.isin(np.array(trial.genotypes, object), np.array(checks, object))
+    is_check = np.isin(np.array(genotypes, object), np.array(checks, object))
     if has_checks := len(set(is_check[evidence.tested])) > 1:
         evidence = evidence.with_group(is_check, variance)
     beyond_components = cohorts or relatives or has_checks
@@ -158,54 +247,35 @@ def analyse_trial(
         variance, share = genetic_variance(evidence, prior, relatives, variance)
     fit = posterior(evidence, prior, relatives, variance, share)
     fit = fit.with_group(is_check) if has_checks else fit
-    levels = levels + fit.effects[: len(levels)]
-    labels, df = pd.Index(trial.genotypes, name="genotype"), max(len(evidence.tested) - 1, 1)
-    effects = Values(labels, levels.mean() + fit.values, fit.shared, fit.own, df)
-    values = effects._replace(shared=fit.shared + fit.with_b[: len(levels)].mean(0))
-
     residuals = plain.residuals(fit.values, fit.effects)
-    stability = waasb(_table(units, _interaction(units, components, residuals), posed), tested)
-    genotypes = _genotypes(posed, effects, variances[GENOTYPE] > 0 or has_checks)
-    merit = (0 if lower_is_better is None else -1 if lower_is_better else 1) * values.estimate
-    blend = waasby(merit * (variances[GENOTYPE] > 0), stability, yield_weight)
-    if cohorts:
-        # There it would mostly measure how far a genotype is from its cohort.
-        stability = stability * np.nan
-    if cohorts or lower_is_better is None:
-        blend = blend * np.nan
-    order, tables = np.argsort(-merit, stable=True), (None, None)
-    if trial.locations and pd.notna(components.variances[BY_LOCATION]):
-        both = variances.get(BY_BOTH, variances.get(REST))
-        within = _table(units, 1 / (noise + units.extra), posed)
-        precision = within / (1 + both * units.are_plots * within)
-        cells = levels + fit.values[:, None], _table(units, residuals, posed), precision
-        parts = variances[BY_LOCATION], variances[BY_YEAR], both
-        rows = by_location(posed, values, *cells, parts)
-        places = rows.index.unique("location").rename(None)
-        wide = pd.DataFrame(rows["blup"].to_numpy().reshape(-1, len(places)), labels, places)
-        tables = (
-            wide.iloc[order],
-            rows.iloc[np.arange(len(rows)).reshape(wide.shape)[order].ravel()],
-        )
-    plans = testing_plans(units, alike.variances.fillna(0))
-    model = MixedModel(
-        _components(alike.variances),
-        float(plans["heritability"].iloc[0]),
-        plans,
-        genotypes.assign(waasb=stability, waasby=blend).iloc[order],
-        (*_doubts(components, len(levels)), *[_NO_ORDER] * (lower_is_better is None)),
-        *tables,
+    weights = plain.residuals(fit.values - variance**0.5, fit.effects) - residuals
+    levels, df = levels + fit.effects[: len(levels)], max(len(evidence.tested) - 1, 1)
+    return _Fit(fit, levels, variance, share, residuals, weights, df, has_checks)
+
+
+def _location_tables(
+    posed: Posed,
+    units: Units,
+    components: Components,
+    fit: _Fit,
+    values: Values,
+    order: Int[np.ndarray, " n"],
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """The last two fields of `MixedModel`, with the genotypes in this order."""
+    if not posed.trial.locations or pd.isna(components.variances[BY_LOCATION]):
+        return None, None
+    variances = components.variances.fillna(0).to_dict()
+    both = variances.get(BY_BOTH, variances.get(REST))
+    within = _table(units, 1 / (components.noise + units.extra), posed)
+    precision = within / (1 + both * units.are_plots * within)
+    expected = fit.levels + fit.posterior.values[:, None]
+    parts = variances[BY_LOCATION], variances[BY_YEAR], both
+    rows = by_location(
+        posed, values, expected, _table(units, fit.residuals, posed), precision, parts
     )
-    used = {
-        "the cells' standard errors": has_standard_errors(trial) and units.errors is not None,
-        "the cells' weights": np.ptp(plain_units.spread) > 0,
-        f"the limits of {counted(int(units.censored.sum()), 'censored cell')}": limits,
-        "each environment's own error variance": unequal,
-        "a mean for the checks": has_checks,
-        "the means of cohorts that were tested together": cohorts,
-        f"relationships, which explain {share:.0%} of the genetic variance": relatives,
-    }
-    return Analysis(model, values, variance, cohorts, tuple(k for k, v in used.items() if v))
+    places = rows.index.unique("location").rename(None)
+    wide = pd.DataFrame(rows["blup"].to_numpy().reshape(-1, len(places)), values.labels, places)
+    return wide.iloc[order], rows.iloc[np.arange(len(rows)).reshape(wide.shape)[order].ravel()]
 
 
 def mean_bounds(values: Float[np.ndarray, "n p"], bounds: tuple) -> tuple[np.ndarray, np.ndarray]:
@@ -258,12 +328,12 @@ def _interaction(units: Units, components: Components, residuals: PerUnit) -> Pe
     return effects + own * residuals
 
 
-def _genotypes(posed: Posed, values: Values, differ: bool) -> pd.DataFrame:
+def _genotypes(posed: Posed, values: Values, bounds: tuple, differ: bool) -> pd.DataFrame:
     """The BLUPs, mean of E_j + v_i, with intervals from the prediction error variance of v_i."""
     if not differ:
         level = np.full(len(values.labels), values.estimate.mean())
         values = Values.independent(values.labels, level, 0 * level)
-    table = values.table(mean_bounds(posed.trial.values, posed.problem.bounds))
+    table = values.table(bounds)
     table.insert(0, "environments", posed.trial.observed.sum(1))
     return table.rename(columns={"estimate": "blup"})
 

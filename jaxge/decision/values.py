@@ -13,6 +13,11 @@ PerGenotype = Float[np.ndarray, " n"]
 _DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 4000, 500, 2 * 10**7
 
 
+def draw_count(n: int) -> int:
+    """For this many genotypes."""
+    return int(np.clip(_MOST_NUMBERS // n, _LEAST_DRAWS, _DRAWS))
+
+
 class Values(NamedTuple):
     """The genotypes' values are `estimate + (shared z + own * z') s`.
 
@@ -54,7 +59,7 @@ class Values(NamedTuple):
     def draws(self, rng: np.random.Generator) -> Float[np.ndarray, "draws n"]:
         """Joint draws of all the values."""
         n, terms = self.shared.shape
-        count = int(np.clip(_MOST_NUMBERS // n, _LEAST_DRAWS, _DRAWS))
+        count = draw_count(n)
         errors = rng.normal(size=(count, terms)) @ self.shared.T
         errors += self.own * rng.normal(size=(count, n))
         return self.estimate + errors * np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))

@@ -132,20 +132,48 @@ class Relatives(NamedTuple):
     interaction: Square
 
 
+class Records(NamedTuple):
+    """What each genotype's own mean adds to those of the others, given b and m.
+
+    Before that mean is seen, the error of the genotype's value is `sd * u` for a standard normal u.
+
+    Attributes:
+        score: The mean's standardised difference from what the others predict; 0 if untested.
+        accuracy: The correlation of the score with u.
+        sd: The genetic sd, less what relatives explain.
+        unexplained: That over the genetic sd.
+        score_slope: How far the score falls if all environments' effects rise by 1.
+        value_slope: How far v then falls.
+    """
+
+    score: Float[np.ndarray, " n"]
+    accuracy: Float[np.ndarray, " n"]
+    sd: Float[np.ndarray, " n"]
+    unexplained: Float[np.ndarray, " n"]
+    score_slope: Float[np.ndarray, " n"]
+    value_slope: Float[np.ndarray, " n"]
+
+
 class Posterior(NamedTuple):
-    """The values are `values + shared z + own * z'`, and the effects b are `effects + with_b z`."""
+    """The values are `values + shared z + own * z'`, and the effects b are `effects + with_b z`.
+
+    With a kinship, the last n columns of `shared` take the place of `own`.
+    """
 
     values: Float[np.ndarray, " n"]
     effects: Float[np.ndarray, " effects"]
     shared: Float[np.ndarray, "n terms"]
     own: Float[np.ndarray, " n"]
     with_b: Float[np.ndarray, "effects terms"]
+    records: Records
 
     def with_group(self, members: Bool[np.ndarray, " n"]) -> "Posterior":
         """With the effect from `Evidence.with_group` moved from b into these genotypes' values."""
         values = self.values + members * self.effects[-1]
         shared = self.shared + np.outer(members, self.with_b[-1])
-        return Posterior(values, self.effects[:-1], shared, self.own, self.with_b[:-1])
+        return Posterior(
+            values, self.effects[:-1], shared, self.own, self.with_b[:-1], self.records
+        )
 
 
 class _Means:
@@ -156,13 +184,13 @@ class _Means:
     ) -> None:
         self.evidence, self.kinship, diagonal = evidence, None, evidence.noise + own
         self.solve: Callable[[np.ndarray], np.ndarray] = lambda a: (a.T / diagonal).T
-        self.logdet = np.log(diagonal).sum()
+        self.logdet, self.precision = np.log(diagonal).sum(), 1 / diagonal
         if relatives:
             among = np.ix_(evidence.tested, evidence.tested)
             self.kinship = relatives.kinship[among]
             whole = related * self.kinship + relatives.interaction[among]
             inverse, self.logdet = _inverted(whole + np.diag(diagonal))
-            self.solve = lambda a: inverse @ a
+            self.solve, self.precision = lambda a: inverse @ a, np.diag(inverse)
         self.solved = self.solve(evidence.shares)
         self.of_b, logdet = _inverted(evidence.information + evidence.shares.T @ self.solved)
         self.logdet += logdet
@@ -234,10 +262,21 @@ def posterior(
     of_b = np.linalg.cholesky(model.of_b)
     v_with_m, b_with_m = predicted(prior.doubt, 0, 0)
     values, effects = predicted(prior.means, evidence.means, evidence.pull)
+    # One mean's difference from its prediction by the others is (S^-1 gaps)_i / (S^-1)_ii.
+    gaps, ones = (
+        evidence.means - prior.means[tested] - evidence.shares @ effects,
+        np.ones(len(tested)),
+    )
+    score, slope, explained = np.zeros((3, n))
+    columns = model.solve(gaps), model.solve(ones), gain[tested, np.arange(len(tested))]
+    score[tested], slope[tested], explained[tested] = columns / np.sqrt(model.precision)
+    sd = np.sqrt(own**2 + np.square(rest).sum(1) + explained**2)
+    unexplained = sd / np.sqrt(np.diag(genetic) if relatives else variance)
     return Posterior(
         values,
         effects,
         np.hstack([-(gain @ (evidence.shares @ of_b)), v_with_m, rest]),
         own,
         np.hstack([of_b, b_with_m, np.zeros((len(of_b), rest.shape[1]))]),
+        Records(score, explained / sd, sd, unexplained, slope, gain @ ones),
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxge.analysis.stability import out_of_reach
 from jaxge.core import checks as arguments
 from jaxge.decision.across_trials import Analysis, MixedModel, analyse_trial, mean_bounds
-from jaxge.decision.index import Index
+from jaxge.decision.index import Criteria, Index
 from jaxge.decision.locations import LocationGroups, location_groups
 from jaxge.decision.values import Values
 from jaxge.files import scales
@@ -49,6 +49,9 @@ class Goal:
     traits: Mapping[str, Trial] | None = None
     checks: str | Sequence[object] = ()
     candidates: str = "latest"
+    per_unit: bool = False
+    at_least: Mapping[str, float] | None = None
+    at_most: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Findings:
 
     @property
     def top(self) -> int:
-        """How many are kept."""
+        """How many are to be kept."""
         return self.decision.field.top
 
 
@@ -109,7 +112,8 @@ def analyse(
     """
     arguments.choice("candidates", goal.candidates, ("latest", "all"))
     top = None if goal.top is None else arguments.size("top", goal.top)
-    weighing = None if goal.index is None else Weighing.checked(goal.index, trial, goal.traits)
+    criteria = Criteria({}, goal.per_unit, goal.at_least or {}, goal.at_most or {})
+    weighing = Weighing.checked(goal.index, criteria, trial, goal.traits)
     given = weighing.direction(goal.lower_is_better) if weighing else goal.lower_is_better
     lower_is_better = scales.direction(trial.trait, given)
     whole = pose(trial, method, options)
@@ -141,31 +145,39 @@ def analyse(
         analysis, standings, environments = (job.result() for job in jobs)
     progress(1)
     if weighing and weighing.needs_own and not analysis:
-        raise TrialError(f"for {quoted(weighing.trait)} of the index, {left_out['model']}")
-    index = weighing.index(analysis, others) if weighing else None
+        raise TrialError(f"for {quoted(weighing.trait)}, {left_out['model']}")
+    index = weighing.index(analysis, others, seed) if weighing else None
     sign, source = -1 if lower_is_better else 1, known if analysis else posed
     own = analysis.values if analysis else _means(posed, summaries)
     values = index.values if index else own
     if absent := [label for label in checks if label not in values.labels]:
         raise TrialError(f"a check needs values, but there are none for {listed(absent)}")
     field = Field.of(source.trial, values.labels, checks, goal.candidates == "latest", top)
-    bounds = mean_bounds(source.trial.values, source.problem.bounds)
-    estimates = own.table(bounds)
+    bounds: tuple = mean_bounds(source.trial.values, source.problem.bounds)
+    estimates, by_index = own.table(bounds), goal.index is not None
+    trait = estimates["estimate"]
+    if weighing and index and weighing.needs_own:
+        trait = index.blups[weighing.trait]
     # A percentage means something only on a scale that starts at 0.
-    positive = np.nanmin(part.values) >= 0 and (estimates["estimate"].reindex(checks) > 0).all()
+    positive = np.nanmin(part.values) >= 0 and (trait.reindex(checks) > 0).all()
+    if by_index or analysis:
+        bounds = (-np.inf, np.inf) if by_index else analysis.bounds_of(values.labels)
     decision = decide(
-        "index" if index else "BLUP" if analysis else "mean",
+        "index" if by_index else "BLUP" if analysis else "mean",
         values,
         field,
-        1 if index else sign,
-        (-np.inf, np.inf) if index else bounds,
-        estimates["estimate"].clip(lower=0) if positive else None,
+        1 if by_index else sign,
+        bounds,
+        trait.clip(lower=0) if positive else None,
         np.random.default_rng([seed, 1]),
+        index.screening if index else None,
     )
 
     def ranks(view: Analysis) -> pd.Series:
-        ranked = weighing.index(view, others).values if weighing else view.values
-        return field.ranks(pd.Series((1 if index else sign) * ranked.estimate, ranked.labels))
+        other = weighing.index(view, others, seed) if weighing and view is not analysis else index
+        ranked = other.values if other else view.values
+        merit = pd.Series((1 if by_index else sign) * ranked.estimate, ranked.labels)
+        return field.ranks(merit, other.screening if other else None)
 
     def if_holes_differ() -> Sensitivity:
         assumed = options.get("holes") is not None or options.get("censored") is not None

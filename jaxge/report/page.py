@@ -37,6 +37,9 @@ def html_report(
     traits: Mapping[str, Trial] | None = None,
     checks: str | Sequence[object] = (),
     candidates: str = "latest",
+    per_unit: bool = False,
+    at_least: Mapping[str, float] | None = None,
+    at_most: Mapping[str, float] | None = None,
     **options: Any,
 ) -> str:
     """The report on a trial, as the text of a self-contained page.
@@ -52,13 +55,20 @@ def html_report(
         top: How many genotypes to keep; by default a third, and at most five.
         index: For the decision to rest on: weights by trait, negative where lower is better; or
             a finished table from `selection_index`.
-        traits: The trials of the index's other traits, as from `read_trials`.
+        traits: The trials of the other traits that have a weight or a threshold, as from
+            `read_trials`.
         checks: Labels of genotypes to compare the others with, and not to select. They have a
             mean of their own.
         candidates: `"latest"`, the genotypes of the latest year if years are known; or `"all"`.
+        per_unit: The index's weights are for one unit of each trait, not one genetic sd.
+        at_least: Thresholds by trait, with or without an index. A genotype that more likely than
+            not fails one or another of them is not kept.
+        at_most: The same, from above.
         **options: As in `Trial.impute`.
     """
-    goal = Goal(lower_is_better, top, index, traits, checks, candidates)
+    goal = Goal(
+        lower_is_better, top, index, traits, checks, candidates, per_unit, at_least, at_most
+    )
     findings = analyse(trial, catalogue.canonical(method), options, goal, draws, seed, progress)
     return render(trial, findings, options, seed, source)
 
@@ -75,13 +85,18 @@ def report_tables(
     traits: Mapping[str, Trial] | None = None,
     checks: str | Sequence[object] = (),
     candidates: str = "latest",
+    per_unit: bool = False,
+    at_least: Mapping[str, float] | None = None,
+    at_most: Mapping[str, float] | None = None,
     **options: Any,
 ) -> dict[str, pd.DataFrame]:
     """The tables of `html_report`, whole and unrounded, by name. It takes the same arguments.
 
     A table that the trial cannot support is absent. Warnings are raised as `TrialWarning`.
     """
-    goal = Goal(lower_is_better, top, index, traits, checks, candidates)
+    goal = Goal(
+        lower_is_better, top, index, traits, checks, candidates, per_unit, at_least, at_most
+    )
     findings = analyse(trial, catalogue.canonical(method), options, goal, draws, seed)
     for message in (warning for warning in findings.warnings if warning not in trial.warnings):
         warnings.warn(message, TrialWarning, stacklevel=2)
@@ -102,7 +117,13 @@ def render(
     rows = pd.Index(part.genotypes).get_indexer(findings.decision.table.index)
     order = pd.unique(np.concatenate([rows[rows >= 0], np.arange(n)]))
     sites, years = (len(set(labels or ())) for labels in entries.places_and_years(part))
-    digits = int(np.clip(2 - np.floor(np.log10(np.nanstd(part.values) or 1) + 0.3), 0, 12))
+    decision, criteria = findings.decision, findings.index and findings.index.criteria
+    value = estimate = _rounding(np.nanstd(part.values))
+    if criteria and decision.basis == "index":
+        spread = np.hypot(
+            decision.table["estimate"].std(ddof=0), decision.table["std_error"].mean()
+        )
+        estimate = _rounding(spread if criteria.per_unit else 1)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxge.report"),
         autoescape=True,
@@ -111,15 +132,18 @@ def render(
         lstrip_blocks=True,
     )
     environment.filters.update(
-        value=lambda v: f"{v:,.{digits}f}" if np.isfinite(v) else "-",
+        value=value,
+        estimate=estimate,
         figure=_figure,
         count=lambda v: f"{v:.0f}" if np.isfinite(v) else "-",
         percent=_percent,
-        share=lambda v: f"{v:.2f}" if np.isfinite(v) else "-",
+        share=lambda v: f"{v:z.2f}" if np.isfinite(v) else "-",
         probability=lambda v: "-" if np.isnan(v) else "< 0.001" if v < 0.001 else f"{v:.3f}",
     )
     return environment.get_template("report.html").render(
         trial=trial,
+        criteria=criteria,
+        thresholds=criteria.thresholds if criteria else [],
         summaries=summaries,
         rules=poor_trials,
         least_correlation=places.LEAST_CORRELATION,
@@ -154,6 +178,12 @@ def render(
         citation=catalogue.about(imputation.method).citation,
         version=jaxge.__version__,
     )
+
+
+def _rounding(spread: float) -> Callable[[float], str]:
+    """Writes numbers with the decimals that show differences of this size."""
+    digits = int(np.clip(2 - np.floor(np.log10(spread or 1) + 0.3), 0, 12))
+    return lambda v: f"{v:z,.{digits}f}" if np.isfinite(v) else "-"
 
 
 def _figure(value: float) -> str:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxge.decision.across_trials import Analysis
-from jaxge.decision.index import Index, check_weights, index_of
+from jaxge.decision.index import Criteria, Index, index_of
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, quoted
 from jaxge.files.trial_table import TrialTable
@@ -18,41 +19,58 @@ IndexLike: TypeAlias = pd.DataFrame | Mapping[str, float]
 
 @dataclass(frozen=True)
 class Weighing:
-    """An index as it was asked for.
+    """An index or thresholds, as they were asked for.
 
     Attributes:
-        given: Weights by trait, or a finished table.
+        criteria: With thresholds alone, the report's own trait has the only weight.
+        given: The weights by trait, a finished table, or None with thresholds alone.
         trait: The one that the report is about.
         others: The trials of the other traits.
     """
 
-    given: IndexLike
+    criteria: Criteria
+    given: IndexLike | None
     trait: str
     others: dict[str, TrialTable]
 
     @classmethod
     def checked(
-        cls, given: IndexLike, trial: TrialTable, traits: Mapping[str, TrialTable] | None
-    ) -> "Weighing":
-        """Among `traits`, the report's own trial may go by any name."""
+        cls,
+        given: IndexLike | None,
+        criteria: Criteria,
+        trial: TrialTable,
+        traits: Mapping[str, TrialTable] | None,
+    ) -> "Weighing | None":
+        """The `criteria` still lack weights. Among `traits`, the own trial may go by any name."""
         traits = dict(traits or {})
         trait = next((name for name, other in traits.items() if other is trial), trial.trait)
-        if not isinstance(given, pd.DataFrame):
-            check_weights(given, traits | {trait: trial})
-        needed = () if isinstance(given, pd.DataFrame) else given
-        return cls(given, trait, {name: traits[name] for name in needed if name != trait})
+        if isinstance(given, pd.DataFrame):
+            if criteria.per_unit or criteria.thresholds:
+                raise ArgumentError(
+                    "a finished index cannot be changed; give per_unit, at_least and at_most to "
+                    "selection_index, or give weights as the index"
+                )
+            return cls(Criteria.of(given), given, trait, {})
+        if given is not None:
+            criteria = criteria._replace(weights=given)
+        elif criteria.per_unit:
+            raise ArgumentError("per_unit is about the weights of an index, and there are none")
+        elif criteria.thresholds:
+            criteria = criteria._replace(weights={trait: 1}, per_unit=True)
+        else:
+            return None
+        criteria.check(traits | {trait: trial})
+        return cls(criteria, given, trait, {k: traits[k] for k in criteria.traits if k != trait})
 
     @property
     def weight(self) -> float:
-        """That of the report's own trait."""
-        given = self.given
-        weights = given.attrs.get("weights", {}) if isinstance(given, pd.DataFrame) else given
-        return weights.get(self.trait, 0)
+        """That which the report's own trait was given."""
+        return 0 if self.given is None else self.criteria.weights.get(self.trait, 0)
 
     @property
     def needs_own(self) -> bool:
-        """Whether the index is made from the BLUPs of the report's own trait, among others."""
-        return not isinstance(self.given, pd.DataFrame) and self.trait in self.given
+        """Whether the BLUPs of the report's own trait are needed, among others."""
+        return not isinstance(self.given, pd.DataFrame) and self.trait in self.criteria.traits
 
     def direction(self, lower_is_better: bool | None) -> bool | None:
         """Whether lower is better in the report's own trait, if that or its weight says so."""
@@ -71,14 +89,16 @@ class Weighing:
             try:
                 found[name] = analysed_with(trial, shared, checks=checks)
             except TrialError as error:
-                raise TrialError(f"for {quoted(name)} of the index, {error}") from None
+                raise TrialError(f"for {quoted(name)}, {error}") from None
         return found
 
-    def index(self, own: Analysis | None, others: dict[str, Analysis]) -> Index:
+    def index(self, own: Analysis | None, others: dict[str, Analysis], seed: int) -> Index:
         """With this analysis of the report's own trait."""
+        rng = np.random.default_rng([seed, 2])
         if isinstance(self.given, pd.DataFrame):
-            return Index.given(self.given)
-        return index_of(others | ({self.trait: own} if own else {}), self.given)
+            return Index.given(self.given, rng)
+        analyses = others | ({self.trait: own} if own else {})
+        return index_of(analyses, self.criteria, rng, centred=self.given is not None)
 
     def warnings(self, others: dict[str, Analysis], said: list[str]) -> list[str]:
         """Those about the other traits, unless they have been `said` of the report's own."""

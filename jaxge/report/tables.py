@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxge.decision.across_trials import mean_bounds
+from jaxge.decision.index import Index
 from jaxge.files.writing import Page
 from jaxge.report.anova import TERMS
 from jaxge.report.findings import Findings
@@ -28,8 +29,7 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
     tables = {
         "decision": findings.decision.table,
         "set_aside": findings.set_aside,
-        "index": findings.index and findings.index.table,
-        "index_weights": findings.index and findings.index.weights,
+        **(_index_tables(findings.index, findings.decision.basis) if findings.index else {}),
         "trend": findings.trend and findings.trend.gain,
         "cohorts": findings.trend and findings.trend.cohorts.drop(columns="time"),
         "environments": findings.environments,
@@ -50,6 +50,14 @@ def frames(findings: Findings) -> dict[str, pd.DataFrame]:
         "completed": imputation.to_frame(),
     }
     return {name: table for name, table in tables.items() if table is not None}
+
+
+def _index_tables(index: Index, basis: str) -> dict[str, pd.DataFrame | None]:
+    """With thresholds alone there is no index to show, but the traits' BLUPs."""
+    own = {"index": index.table, "index_weights": index.weights}
+    return (own if basis == "index" else {"traits": index.blups}) | {
+        f"{kind}_correlations": index.correlations(kind) for kind in ("genetic", "error")
+    }
 
 
 def _blups(findings: Findings) -> pd.DataFrame | None:
@@ -129,8 +137,11 @@ def notes(findings: Findings) -> list[str]:
     """What a reader of the workbook must know."""
     basis, year = findings.decision.basis, findings.decision.field.year
     used = findings.analysis.used if findings.analysis else ()
+    thresholds = findings.index.criteria.thresholds if findings.index else []
+    required = " and ".join(map(str, thresholds))
     return [
         f"The decision rests on each genotype's {basis}; the top is {findings.top}.",
+        *[f"To be kept, a genotype needs a chance of 50% or more of {required}."] * bool(required),
         *[f"The candidates are the genotypes of {year}."] * bool(year),
         *(f"The BLUPs use {what}." for what in used),
         *(f"{sentence}." for sentence in findings.unused),

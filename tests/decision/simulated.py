@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import jaxge
+from jaxge.decision.index import Criteria, index_of
 from jaxge.report.decision import Field, decide
 from jaxge.report.trend import genetic_trend
 from jaxge.trials.analysing import analysed_with
@@ -114,3 +115,95 @@ def locations_in_years(rng, replicates=2):
     rows = pd.MultiIndex.from_product([labels["gen"], labels["loc"]])
     truth = pd.DataFrame({"lasting": lasting.ravel(), "future": cells[..., 3].ravel()}, rows)
     return jaxge.read_trial(frame, environment=["loc", "year"]), truth
+
+
+def traits(rng, n=N, genetic=0.7, error=0.3, count=2, families=0, years=0, sd=1):
+    """Traits x genotypes x environments, their levels, the true values, and options of the fit.
+
+    Every pair of traits has these correlations; None draws one from -0.9 to 0.9. The first trait is
+    the most heritable, and the last has the genetic `sd`. With `years`, a cohort enters in each,
+    0.3 better than the last, and its best third in the first trait is grown for a second year.
+    """
+    genetic, error = (rng.uniform(-0.9, 0.9) if r is None else r for r in (genetic, error))
+
+    def correlated(r, *shape):
+        return rng.multivariate_normal(np.zeros(count), r + (1 - r) * np.eye(count), shape).T
+
+    values, options, p = correlated(genetic, n), {}, P * max(years, 1)
+    if families:
+        family = np.arange(n) % families
+        values = (values + correlated(genetic, families)[:, family]) / 2**0.5
+        options = {"kinship": (np.equal.outer(family, family) + np.eye(n)) / 2}
+    entry = np.arange(n) * years // n
+    values = (values + 0.3 * entry) * np.r_[[1] * (count - 1), sd][:, None]
+    levels = 20 + 2 * rng.normal(size=(count, 1, p))
+    noise = np.r_[1.2, [1.8] * (count - 1)][:, None, None] * correlated(error, p, n)
+    x = levels + values[..., None] + noise
+    if years:
+        age = np.arange(p) // P - entry[:, None]
+        first = pd.Series(x[0][age == 0].reshape(n, P).mean(1))
+        advanced = (first.groupby(entry).rank(pct=True) > 2 / 3).to_numpy()[:, None]
+        grown = (age == 0) | (age == 1) & advanced | (np.arange(n) < 3)[:, None]
+        x = np.where(grown, x, np.nan)
+    return x, levels, values, options
+
+
+def as_trials(x):
+    """By the names a, b, c and so on. Each six environments are the sites of a year."""
+    n, p = np.shape(x)[1:]
+    when = {"locations": np.arange(p) % P, "years": 2000 + np.arange(p) // P} if p > P else {}
+    return {
+        name: jaxge.Trial(table, range(n), range(p), name, **when)
+        for name, table in zip("abcdefghijkl", x, strict=False)
+    }
+
+
+def index_outcomes(count, weights=(1, 2), per_unit=True, lacking=0, derived=False, **settings):
+    """For each trial with its last trait at half the sites: what the index claims, and what was so.
+
+    The share `lacking` of the genotypes, the poorest in the first trait, have none of the last.
+    With `derived`, the first trait comes again, and so does its sum with the last. The last trait
+    must reach its population's mean, and the first stay under 1 above its own. The separate index
+    sums each trait's own BLUPs.
+    """
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(count):
+        x, levels, values, options = traits(rng, count=len(weights), **settings)
+        unmeasured = np.arange(x.shape[2]) % P >= P // 2
+        x[-1, :, unmeasured] = levels[-1, :, unmeasured] = np.nan
+        x[-1, np.nanmean(x[0] - levels[0], 1).argsort()[: int(lacking * x.shape[1])]] = np.nan
+        trials = as_trials([*x, x[0], x[0] + x[-1]] if derived else x)
+        analyses = {name: analysed_with(trial, options) for name, trial in trials.items()}
+        last, means = list(trials)[len(x) - 1], np.nanmean(levels, (1, 2))
+        given = dict.fromkeys(trials, 0) | dict(zip(trials, weights, strict=False))
+        criteria = Criteria(given, per_unit, {last: means[-1]}, {"a": means[0] + 1})
+        index = index_of(analyses, criteria, rng)
+        labels, genotypes = index.values.labels, trials["a"].genotypes
+        sd = np.r_[[1] * (len(x) - 1), settings.get("sd", 1)]
+        c = weights if per_unit else weights / sd / np.abs(weights).sum()
+        truth = pd.Series(c @ (values - values.mean(1, keepdims=True)), genotypes)
+        meets = pd.Series((values[-1] >= 0) & (values[0] <= 1), genotypes)
+        field = Field.of(trials["a"], labels, ["0"], True, min(max(len(labels) // 8, 2), 10))
+        table = decide("index", index.values, field, 1, (-np.inf, np.inf), None, rng).table
+        kept, candidates = table.query("keep"), table.query("candidate").index
+        own = pd.concat({k: each.model.genotypes["blup"] for k, each in analyses.items()}, axis=1)
+        separate = (own - own.mean()).fillna(0) @ index.weights["per_unit"]
+        likely = index.table["chance_meets_all"].nlargest(len(labels) // 3)
+        rows.append(
+            {
+                "gain": truth[kept.index].mean() - truth[candidates].mean(),
+                "separate_gain": truth[separate[candidates].nlargest(field.top).index].mean()
+                - truth[candidates].mean(),
+                "error": (table["estimate"] - truth)[candidates].var(),
+                "separate_error": (separate - truth)[candidates].var(),
+                "coverage": truth[table.index].between(table["low"], table["high"]).mean(),
+                "chance_top": kept["chance_top"].mean(),
+                "was_top": kept.index.isin(truth[candidates].nlargest(field.top).index).mean(),
+                "chance_beats": kept["chance_beats_checks"].mean(),
+                "did_beat": (truth[kept.index] > truth["0"]).mean(),
+                "chance_meets": likely.mean(),
+                "did_meet": meets[likely.index].mean(),
+                "correlation": index.correlations("genetic").loc["a", last],
+            }
+        )
+    return pd.DataFrame(rows)

@@ -150,12 +150,11 @@ def test_an_index_follows_its_weights_and_directions():
     trial = read("omer.sorghum")
     other = jaxge.Trial(**vars(trial) | {"genotypes": trial.genotypes[::-1]})
     ranking = jaxge.selection_index({"a": trial, "b": other}, {"a": 3, "b": -1})
-    model = trial.mixed_model()
-    blup = model.genotypes.loc[list(trial.genotypes), "blup"].to_numpy()
-    score = (blup - blup.mean()) / model.components["variance"]["genotype"] ** 0.5
-    assert_allclose(
-        ranking.loc[list(trial.genotypes), "index"], (3 * score - score[::-1]) / 4, atol=1e-9
-    )
+    blups, model = ranking[["a", "b"]], trial.mixed_model()
+    scores = (blups - blups.mean()) / model.components["variance"]["genotype"] ** 0.5
+    assert_allclose(ranking["index"], (3 * scores["a"] - scores["b"]) / 4, atol=1e-9)
+    alone = jaxge.selection_index({"a": trial}, {"a": -1})
+    assert_allclose(alone["a"], model.genotypes["blup"][::-1], atol=1e-9)
     assert ranking["index"].is_monotonic_decreasing
 
 

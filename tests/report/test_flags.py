@@ -9,8 +9,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
 
 import jaxge
+from jaxge.cli.main import main
 from jaxge.report import page, tables
 from jaxge.report.findings import Goal, analyse
 from tests.support import FIXTURES
@@ -133,3 +136,55 @@ def test_bounds_that_the_data_contradict_are_named():
     assert not decided([])[1].warnings
     with pytest.warns(jaxge.TrialWarning, match="the bounds leave out 1 observed value"):
         trial.mixed_model(bounds=(None, 100))
+
+
+def with_protein(name="protein"):
+    """G00 has the least disease and too little protein, which is measured at half the sites."""
+    rng = np.random.default_rng(0)
+    disease, protein = np.linspace(10, 44, N), np.where(np.arange(N) % 3, 13.0, 10)
+    disease, protein = (a[:, None] + 0.3 * rng.normal(size=(N, P)) for a in (disease, protein))
+    trial = jaxge.Trial(disease, NAMES, range(P), "disease")
+    return trial, {name: jaxge.Trial(protein[:, :3], NAMES, range(3), name)}
+
+
+@pytest.mark.parametrize("index", [None, {"disease": -10, "protein": 1}])
+def test_a_genotype_that_fails_a_threshold_is_not_kept(index):
+    trial, traits = with_protein()
+    asked = {"per_unit": bool(index), "at_least": {"protein": 12}}
+    frames = jaxge.report_tables(
+        trial, method="additive", lower_is_better=True, top=3, index=index, traits=traits, **asked
+    )
+    table = frames["decision"]
+    assert list(table.query("keep").index) == ["G01", "G02", "G04"]
+    assert_allclose(table["chance_top"], table["keep"], atol=0.01)
+    assert_allclose(table["chance_meets_all"][NAMES], np.arange(N) % 3 > 0, atol=0.01)
+    gap = table["estimate"]["G02"] - table["estimate"]["G01"]
+    assert gap == pytest.approx(-20 if index else 2, 0.15)
+    assert frames["genetic_correlations"].shape == (2, 2)
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_the_page_of_an_index_whose_thresholds_none_meets(finished):
+    trial, traits = with_protein(name := "<i>protein")
+    asked = {"index": {"disease": -1, name: 1}, "traits": traits, "at_least": {name: 15}}
+    if finished:
+        trials = traits | {"disease": trial}
+        asked = {"index": jaxge.selection_index(trials, asked["index"], at_least={name: 15})}
+    text = jaxge.html_report(trial, method="additive", **asked)
+    assert "<title>Trial report: selection index of disease, &lt;i&gt;protein</title>" in text
+    assert "<b>Keep none</b>" in text
+    assert "Genetic correlation" in text
+    assert name not in text
+
+
+def test_the_command_takes_weights_per_unit_and_thresholds(tmp_path):
+    trial, traits = with_protein()
+    columns = {k: each.to_frame().stack() for k, each in (traits | {"disease": trial}).items()}
+    text = pd.DataFrame(columns).rename_axis(["gen", "env"]).to_csv()
+    flags = "--index disease=-10 --per-unit --at-least protein=12 --at-most disease=15 --top 3"
+    command = ["report", "-", "--method", "additive", "-o", str(tmp_path / "page.html")]
+    assert CliRunner().invoke(main, command + flags.split(), text).exit_code == 0
+    written = (tmp_path / "page.html").read_text("utf-8")
+    assert "<b>Keep</b> <b>G01</b> and <b>G02</b>:" in written
+    assert "per unit of each trait" in written
+    assert "weights of --index" in CliRunner().invoke(main, [*command, "--per-unit"], text).stderr
