@@ -62,7 +62,7 @@ class Ammi(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Lines of an ANOVA. `f` is NaN without an error variance or degrees of freedom."""
+    """Rows of an ANOVA. `f` is NaN without an error variance or degrees of freedom."""
 
     sum_of_squares: Array
     df: Array
@@ -99,7 +99,7 @@ class Anova(NamedTuple):
 
 
 class BlockedAnova(NamedTuple):
-    """An `Anova` with its line of replicates within environments, which tests the environments."""
+    """An `Anova` with its row of replicates within environments, which tests the environments."""
 
     genotypes: Source
     environments: Source
@@ -174,7 +174,7 @@ def ammi_anova(
         error_df: Its degrees of freedom; by default it is taken as known.
         replicates: Plots behind each cell; their harmonic mean if they are unequal.
         blocking: The sum of squares and degrees of freedom of replicates within environments.
-            The result then has that line too, as `replicates`.
+            The result then has that row too, as `replicates`.
 
     References:
         Gollob (1968), Psychometrika 33, 73-115. https://doi.org/10.1007/BF02289676

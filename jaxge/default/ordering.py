@@ -44,13 +44,13 @@ def _sorted(first: Array, second: Array) -> Array:
 
 
 def _by_relatives(kernel: Array, signatures: Array) -> Array:
-    """A signature from relatives, to tell apart lines that have no values, or the same ones."""
+    """A signature from relatives, to tell apart levels that have no values, or the same ones."""
     size = jnp.abs(kernel).sum(1).mean() + jnp.finfo(kernel.dtype).tiny
     return (kernel @ (signatures + 0.7) + 0.3 * jnp.diagonal(kernel)) / size
 
 
 def _patterns(seen: Mask) -> tuple[UInt32[Array, " n"], UInt32[Array, " p"]]:
-    """Colour refinement (Weisfeiler and Leman): each line hashes those that it crosses."""
+    """Colour refinement (Weisfeiler and Leman): each level hashes those that it crosses."""
 
     def crossed(colours: Array, axis: int) -> Array:
         # Knuth's multiplicative hash, made nonlinear by a shift.

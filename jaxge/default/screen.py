@@ -28,7 +28,7 @@ from jaxge.arrays.shapes import PerEnvironment, Scalar
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES
 from jaxge.default.prediction import Prediction
 from jaxge.default.problem import Problem
-from jaxge.kernels.cells import Cells, PerCell, PerLine, cells_of
+from jaxge.kernels.cells import Cells, PerCell, PerLevel, cells_of
 
 _UNUSUAL, _WILD, _LARGER, _SMALLER = (3, 6), (8, 16), (10, 16), (30, 60)
 # Each round takes about a factor of three off a spread that wild cells have inflated.
@@ -164,7 +164,7 @@ def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) 
     return _Rescaling(centre, centre + odd * (middle - centre), scale, varies, doubt)
 
 
-def _mean(cells: Cells, values: PerCell, weights: PerCell, side: int = ENVIRONMENTS) -> PerLine:
+def _mean(cells: Cells, values: PerCell, weights: PerCell, side: int = ENVIRONMENTS) -> PerLevel:
     totals = cells.totals(weights, side)
     return cells.totals(weights * values, side) / jnp.where(totals > 0, totals, 1)
 

@@ -1,7 +1,8 @@
 """Sums over a table's observed cells: by dense products, or down a list of those cells.
 
-A model that is written in these terms runs either way, with the same values. A `side` is 0 for the
-rows and 1 for the columns; its lines are those rows or columns, and the others cross them.
+A model that is written in these terms runs either way, with the same values. A `side` is one of the
+two crossed classifications: 0 for the genotypes (rows) and 1 for the environments (columns). A
+`level` is one genotype or one environment, and the other side's levels cross it.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -18,7 +19,7 @@ from jaxge.arrays.shapes import Mask, Matrix
 
 # A value for each cell: a table, or a vector as long as the list. It is 0 where none is observed.
 PerCell: TypeAlias = Float[Array, "..."]
-PerLine: TypeAlias = Float[Array, " lines"]
+PerLevel: TypeAlias = Float[Array, " levels"]
 
 # A list is the faster below this fill; and below this size neither way takes any time to speak of.
 MOST_FILL, _LEAST_CELLS = 0.1, 50_000
@@ -51,25 +52,25 @@ class AllCells(NamedTuple):
         """The values in their places, and 0 elsewhere."""
         return values
 
-    def spread(self, values: PerLine, side: int) -> PerCell:
-        """Each line's value in all its cells."""
+    def spread(self, values: PerLevel, side: int) -> PerCell:
+        """Each level's value in all its cells."""
         return namespace(values).expand_dims(values, 1 - side)
 
-    def totals(self, values: PerCell, side: int) -> PerLine:
-        """The sum over each line's cells."""
+    def totals(self, values: PerCell, side: int) -> PerLevel:
+        """The sum over each level's cells."""
         ones = namespace(values).ones((self.shape[1 - side], 1), values.dtype)
         return self.sums(values, ones, side)[:, 0]
 
     def sums(
         self, values: PerCell, crossing: Float[Array, "others m"], side: int
-    ) -> Float[Array, "lines m"]:
-        """For each line, the sum over its cells of the value times the crossing line's vector."""
+    ) -> Float[Array, "levels m"]:
+        """For each level, the sum over its cells of the value times the crossing level's vector."""
         return (values.T if side else values) @ crossing
 
     def products(
-        self, own: Float[Array, "m lines"], crossing: Float[Array, "m others"], side: int
+        self, own: Float[Array, "m levels"], crossing: Float[Array, "m others"], side: int
     ) -> PerCell:
-        """In each cell, the inner product of its two lines' vectors."""
+        """In each cell, the inner product of its two levels' vectors."""
         return crossing.T @ own if side else own.T @ crossing
 
     def column_grams(self, weights: PerCell, values: Array) -> Float[Array, "m m columns"]:
@@ -82,43 +83,43 @@ class ListedCells(NamedTuple):
 
     Attributes:
         shape: Of the table.
-        lines: The row and the column of each cell.
+        levels: The row and the column of each cell.
         real: False in the spare places at the end of the list.
     """
 
     shape: tuple[int, ...]
-    lines: tuple[Int[Array, " cells"], Int[Array, " cells"]]
+    levels: tuple[Int[Array, " cells"], Int[Array, " cells"]]
     real: Bool[Array, " cells"]
 
     def taken(self, table: Array) -> PerCell:
         """Gathered."""
         xp = namespace(self.real, table)
-        return xp.where(self.real, table[self.lines], xp.zeros((), table.dtype))
+        return xp.where(self.real, table[self.levels], xp.zeros((), table.dtype))
 
     def table(self, values: PerCell) -> Matrix:
         """Scattered."""
-        places = self.lines[0] * self.shape[1] + self.lines[1]
+        places = self.levels[0] * self.shape[1] + self.levels[1]
         real = namespace(self.real, values).where(self.real, values, 0)
         return sums_by(places, real, self.shape[0] * self.shape[1]).reshape(self.shape)
 
-    def spread(self, values: PerLine, side: int) -> PerCell:
+    def spread(self, values: PerLevel, side: int) -> PerCell:
         """Gathered."""
-        return values[self.lines[side]]
+        return values[self.levels[side]]
 
-    def totals(self, values: PerCell, side: int) -> PerLine:
+    def totals(self, values: PerCell, side: int) -> PerLevel:
         """By scattered additions."""
-        return sums_by(self.lines[side], values, self.shape[side])
+        return sums_by(self.levels[side], values, self.shape[side])
 
     def sums(
         self, values: PerCell, crossing: Float[Array, "others m"], side: int
-    ) -> Float[Array, "lines m"]:
+    ) -> Float[Array, "levels m"]:
         """Likewise, in blocks, so that the gathered vectors stay in the cache."""
         if namespace(values, crossing) is np:
-            own, other = self.lines[side], self.lines[1 - side]
+            own, other = self.levels[side], self.levels[1 - side]
             return sparse_product(own, other, values, crossing, self.shape[side])
         block = max(1, 4 * tuning.current().group_numbers // crossing.shape[1])
         block = min(block, len(values))
-        listed = values, self.lines[side], self.lines[1 - side]
+        listed = values, self.levels[side], self.levels[1 - side]
         blocks = [jnp.pad(a, (0, -len(a) % block)).reshape(-1, block) for a in listed]
 
         def add(total: Array, part: list[Array]) -> tuple[Array, None]:
@@ -129,15 +130,15 @@ class ListedCells(NamedTuple):
         return lax.scan(add, zero, blocks)[0]
 
     def products(
-        self, own: Float[Array, "m lines"], crossing: Float[Array, "m others"], side: int
+        self, own: Float[Array, "m levels"], crossing: Float[Array, "m others"], side: int
     ) -> PerCell:
         """Of gathered vectors."""
-        return (own.T[self.lines[side]] * crossing.T[self.lines[1 - side]]).sum(1)
+        return (own.T[self.levels[side]] * crossing.T[self.levels[1 - side]]).sum(1)
 
     def column_grams(self, weights: PerCell, values: Array) -> Float[Array, "m m columns"]:
         """A row of the products at a time."""
         zero = jnp.zeros_like(values, shape=(self.shape[1], len(values)))
-        return lax.map(lambda a: zero.at[self.lines[1]].add((a * values).T).T, weights * values)
+        return lax.map(lambda a: zero.at[self.levels[1]].add((a * values).T).T, weights * values)
 
 
 Cells: TypeAlias = AllCells | ListedCells
@@ -154,7 +155,9 @@ def cells_of(observed: Mask, length: int | None) -> Cells:
     return ListedCells(observed.shape, xp.divmod(places, observed.shape[1]), numbers < counts[-1])
 
 
-def gram(cells: Cells, weights: PerCell, scales: PerLine, side: int) -> Float[Array, "lines lines"]:
-    """For each two lines, the sum over the lines that cross both of weight x weight x scale."""
+def gram(
+    cells: Cells, weights: PerCell, scales: PerLevel, side: int
+) -> Float[Array, "levels levels"]:
+    """For each two levels, the sum over the levels that cross both of weight x weight x scale."""
     table = cells.table(weights)
     return cells.sums(weights * cells.spread(scales, 1 - side), table if side else table.T, side)

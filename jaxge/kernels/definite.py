@@ -82,9 +82,9 @@ def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Ar
 
     def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
         root, k = state
-        line = gram[k] - root[:, k] @ root
-        kept = (line[k] > epsilon(gram) ** 0.55 * sizes[k]) & (sizes[k] > 0)
-        return replaced(root, k, line * safe_divide(1, safe_sqrt(kept * line[k]))), k + 1
+        pivot_row = gram[k] - root[:, k] @ root
+        kept = (pivot_row[k] > epsilon(gram) ** 0.55 * sizes[k]) & (sizes[k] > 0)
+        return replaced(root, k, pivot_row * safe_divide(1, safe_sqrt(kept * pivot_row[k]))), k + 1
 
     root = while_loop(lambda state: state[1] < len(gram), eliminate, (0 * gram, xp.int32(0)))[0]
     return xp.diagonal(root) > 0
@@ -103,14 +103,14 @@ def swept(matrix: Squares) -> tuple[Squares, PerLane]:
     """
     row, column = axis_index(matrix, 0), axis_index(matrix, 1)
 
-    # The pivot's line is carried, or XLA would work it out again for every entry.
+    # The pivot's row is carried, or XLA would work it out again for every entry.
     def with_pivot(a: Squares, k: Array | int) -> tuple[Array, ...]:
-        line = jnp.where(row[:, 0] == k, -1, a[k])
-        return a, line, line * (1 / a[k, k]), a[k, k]
+        pivot_row = jnp.where(row[:, 0] == k, -1, a[k])
+        return a, pivot_row, pivot_row * (1 / a[k, k]), a[k, k]
 
     def sweep(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
-        a, line, scaled, pivot = state
-        a = jnp.where((row == k) | (column == k), 0, a) - line[:, None] * scaled[None]
+        a, pivot_row, scaled, pivot = state
+        a = jnp.where((row == k) | (column == k), 0, a) - pivot_row[:, None] * scaled[None]
         return with_pivot(a, jnp.minimum(k + 1, len(a) - 1)), pivot
 
     last, pivots = lax.scan(sweep, with_pivot(matrix, 0), jnp.arange(len(matrix), dtype=jnp.uint32))

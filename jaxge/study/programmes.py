@@ -72,7 +72,7 @@ def synthetic_programme(
     by_year_sd: Number = 0.3,
     noise: Number = 1.0,
 ) -> Programme:
-    """A programme in which a cohort enters each year, and its best lines are grown again.
+    """A programme in which a cohort enters each year, and its best are grown again.
 
     Genotype i, which entered in year c_i, gives at site s in year t
 

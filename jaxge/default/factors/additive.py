@@ -11,7 +11,7 @@ from jaxge.arrays.numpy_or_jax import namespace, rsqrt
 from jaxge.arrays.products import outer
 from jaxge.arrays.shapes import Flag, Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.core.table import linked
-from jaxge.kernels.cells import Cells, PerCell, PerLine, gram
+from jaxge.kernels.cells import Cells, PerCell, PerLevel, gram
 from jaxge.kernels.definite import inverted
 
 GENOTYPES, ENVIRONMENTS = SIDES = 0, 1
@@ -22,7 +22,7 @@ def precision_of(weights: PerCell) -> PerCell:
     return 2 * weights / (1 + weights)
 
 
-class Lines(NamedTuple):
+class Levels(NamedTuple):
     """The genotypes, or the environments. One without cells takes no part in anything.
 
     Attributes:
@@ -33,18 +33,18 @@ class Lines(NamedTuple):
         number: Of those present.
     """
 
-    cells: PerLine
-    weight: PerLine
-    per_weight: PerLine
-    present: PerLine
+    cells: PerLevel
+    weight: PerLevel
+    per_weight: PerLevel
+    present: PerLevel
     number: Scalar
 
-    def mean(self, values: Float[Array, "... lines"]) -> Array:
-        """Over the lines that are present."""
+    def mean(self, values: Float[Array, "... levels"]) -> Array:
+        """Over the levels that are present."""
         return values @ (self.present / self.number)
 
-    def trusted_mean(self, values: PerLine) -> Scalar:
-        """The same, but a line whose cells have hardly any weight hardly counts."""
+    def trusted_mean(self, values: PerLevel) -> Scalar:
+        """The same, but a level whose cells have hardly any weight hardly counts."""
         trust = self.weight / (1 + self.weight)
         return values @ trust / (trust.sum() + epsilon(trust))
 
@@ -55,16 +55,16 @@ class Design(NamedTuple):
     Attributes:
         cells: The observed ones.
         precision: Of each.
-        lines: The genotypes and the environments.
-        short: The side with fewer lines.
-        concurrence: Of two of its lines a and b, the sum over those k that cross both of
+        levels: The genotypes and the environments.
+        short: The side with fewer levels.
+        concurrence: Of two of its levels a and b, the sum over those k that cross both of
             precision_ak precision_bk / weight_k.
-        linked: Whether a chain of cells joins all the lines that are present.
+        linked: Whether a chain of cells joins all the levels that are present.
     """
 
     cells: Cells
     precision: PerCell
-    lines: tuple[Lines, Lines]
+    levels: tuple[Levels, Levels]
     short: int
     concurrence: Float[Array, "short short"]
     linked: Flag
@@ -75,38 +75,38 @@ class Design(NamedTuple):
         xp = namespace(weights)
         precision, seen = precision_of(weights), trust * (weights > 0).astype(weights.dtype)
 
-        def lines_of(side: int) -> Lines:
+        def levels_of(side: int) -> Levels:
             counts, weight = cells.totals(seen, side), cells.totals(precision, side)
             present = (counts > 0).astype(counts.dtype)
             count = xp.maximum(present.sum(), 1)
-            return Lines(counts, weight, safe_divide(1, weight), present, count)
+            return Levels(counts, weight, safe_divide(1, weight), present, count)
 
-        lines, short = (lines_of(0), lines_of(1)), int(cells.shape[0] >= cells.shape[1])
-        concurrence = gram(cells, precision, lines[1 - short].per_weight, short)
-        return cls(cells, precision, lines, short, concurrence, linked(concurrence > 0))
+        levels, short = (levels_of(0), levels_of(1)), int(cells.shape[0] >= cells.shape[1])
+        concurrence = gram(cells, precision, levels[1 - short].per_weight, short)
+        return cls(cells, precision, levels, short, concurrence, linked(concurrence > 0))
 
     @property
     def size(self) -> Scalar:
         """The number of observed cells."""
-        return namespace(self.precision).maximum(self.lines[self.short].cells.sum(), 1)
+        return namespace(self.precision).maximum(self.levels[self.short].cells.sum(), 1)
 
     @property
     def information(self) -> Float[Array, "short short"]:
-        """On the shorter side's effects, from within the lines that cross them."""
-        return namespace(self.precision).diag(self.lines[self.short].weight) - self.concurrence
+        """On the shorter side's effects, from within the levels that cross them."""
+        return namespace(self.precision).diag(self.levels[self.short].weight) - self.concurrence
 
-    def means(self, values: Float[Array, "others *m"], side: int) -> Float[Array, "lines *m"]:
-        """For each line, the weighted mean of the values of those that cross it."""
+    def means(self, values: Float[Array, "others *m"], side: int) -> Float[Array, "levels *m"]:
+        """For each level, the weighted mean of the values of those that cross it."""
         if values.ndim == 1:
             return self.means(values[:, None], side)[:, 0]
-        return self.cells.sums(self.precision, values, side) * self.lines[side].per_weight[:, None]
+        return self.cells.sums(self.precision, values, side) * self.levels[side].per_weight[:, None]
 
     def nearness(self) -> Matrix:
         """How many paths of three observed cells lead to each cell; 1 for a typical observed one.
 
         It is 0 where no genotype tested in the environment was ever tested beside this one.
         """
-        steps = self.lines[self.short].per_weight[:, None] * self.concurrence
+        steps = self.levels[self.short].per_weight[:, None] * self.concurrence
         paths = self.cells.sums(self.precision, steps, 1 - self.short)
         paths = paths if self.short == ENVIRONMENTS else paths.T
         typical = jnp.where(self.precision > 0, self.cells.taken(paths), 0).sum() / self.size
@@ -147,7 +147,7 @@ def fit_additive(design: Design, y: PerCell) -> Additive:
     """
     xp = namespace(y, design.precision)
     cells, w, short = design.cells, design.precision, design.short
-    few, many = design.lines[short], design.lines[1 - short]
+    few, many = design.levels[short], design.levels[1 - short]
     # Adding a constant to the matrix makes the effects sum to zero.
     fixing = outer(few.present) / few.number + xp.diag(1 - design.linked * few.present)
     covariance = inverted(design.information + fixing)[0]
@@ -155,9 +155,9 @@ def fit_additive(design: Design, y: PerCell) -> Additive:
     of_few = covariance @ cells.totals(w * (y - cells.spread(means, 1 - short)), short)
     of_many = means - design.means(of_few, 1 - short)
     g, e = (of_many, of_few) if short == ENVIRONMENTS else (of_few, of_many)
-    rows, columns = design.lines
-    level = rows.trusted_mean(g)
-    g, e = rows.present * (g - level), columns.present * (e + level)
+    rows, columns = design.levels
+    centre = rows.trusted_mean(g)
+    g, e = rows.present * (g - centre), columns.present * (e + centre)
     residuals = xp.where(w > 0, y - cells.spread(g, 0) - cells.spread(e, 1), 0)
     df = xp.maximum(design.size - rows.number - columns.number + 1, 0)
     mean_square = (w * residuals * residuals).sum() / xp.maximum(df, 1)

@@ -11,15 +11,15 @@ S has an eigenvalue near 1 for each weak link in the design, and its other ones 
 varies only across weak links, and under random holes it vanishes. Five learned priors `a`, from
 none to large, are averaged by their marginal likelihoods.
 
-A line that is grown again was lucky the first time, so the links overstate the trend. There are two
-accounts of that.
+A genotype that is grown again was lucky the first time, so the links overstate the trend. There are
+two accounts of that.
 
 - The first has no gain, and shrinks m by the factor 1 - t / sqrt(mean(m^2) + t^2). The threshold t
   is what luck is expected to add: it grows with the number of cohorts, the noise in a genotype's
   mean, and the correlation of how often it was grown with how well it did.
 - The second needs years. It has the gain, and W u is cleared of its regression on the genotypes'
-  mean years. That is right if lines were selected on this table alone, and understates the trend
-  if the breeder knew more.
+  mean years. That is right if genotypes were selected on this table alone, and understates the
+  trend if the breeder knew more.
 
 A likelihood cannot judge between them, so with years each has half the weight.
 
@@ -101,7 +101,7 @@ class _Time(NamedTuple):
     @classmethod
     def of(cls, design: Design, years: PerEnvironment) -> "_Time":
         xp = namespace(design.precision)
-        rows, columns = design.lines
+        rows, columns = design.levels
         years = xp.where(columns.present > 0, years, 0)
         years -= columns.weight @ years / columns.weight.sum().clip(1e-9)
         first = xp.where(design.cells.table(design.precision) > 0, years, xp.inf).min(1)
@@ -131,7 +131,7 @@ def fit_cohorts(
 ) -> Cohorts:
     """Fit the model above. Without `years` it has no gain."""
     xp = namespace(fit.residuals)
-    few = design.lines[design.short]
+    few = design.levels[design.short]
     scale = xp.sqrt(few.per_weight + 1 - few.present)
     powers = [walk := scale[:, None] * design.concurrence * scale]
     for _ in range(3):
@@ -157,10 +157,10 @@ def fit_cohorts(
     )
     solve = _among_environments if design.short == ENVIRONMENTS else _among_genotypes
     means, shifts, *doubt = solve(setting)
-    rows, columns = design.lines
-    level = columns.trusted_mean(shifts)
-    shifts = columns.present * (shifts - level) * ratio / setting.ratio
-    return Cohorts(rows.present * (means + level), shifts, genetic_variance, described, *doubt)
+    rows, columns = design.levels
+    centre = columns.trusted_mean(shifts)
+    shifts = columns.present * (shifts - centre) * ratio / setting.ratio
+    return Cohorts(rows.present * (means + centre), shifts, genetic_variance, described, *doubt)
 
 
 def loadings(design: Design, years: PerEnvironment | None) -> Float[Array, "n terms"]:
@@ -178,7 +178,7 @@ def _described(
 ) -> tuple[Scalar, Scalar, Array]:
     """The genetic variance within cohorts, the threshold t, and the features of the table."""
     xp = namespace(fit.residuals)
-    (rows, columns), g, variance = design.lines, fit.genotypes, fit.variance
+    (rows, columns), g, variance = design.levels, fit.genotypes, fit.variance
     n, p, size = rows.number, columns.number, design.size
     companions = design.means(design.means(g, ENVIRONMENTS), GENOTYPES)
     overall, df = rows.trusted_mean(g * g), xp.maximum(n - 2 * trace + groups, 0)
@@ -218,7 +218,7 @@ def _averaged(
     weights = xp.exp(logs - constant(logs.max(1, keepdims=True)))
     weights /= weights.sum(1, keepdims=True)
     first = weights[0] @ means[:COHORT_PRIORS]
-    rows, m = setting.design.lines[GENOTYPES], of_genotypes(first)
+    rows, m = setting.design.levels[GENOTYPES], of_genotypes(first)
     spread = rows.trusted_mean(xp.square(m - rows.trusted_mean(m))) + epsilon(m) ** 2
     luck = first * setting.luck * rsqrt(spread + xp.square(setting.luck))
     shares = weights.ravel() / len(weights)
@@ -234,7 +234,7 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
     """
     xp = namespace(setting.walk)
     design, ratio, time = setting.design, setting.ratio, setting.time
-    (rows, columns), g = design.lines, setting.fit.genotypes
+    (rows, columns), g = design.levels, setting.fit.genotypes
     shrunk = 1 / (rows.weight + ratio)
 
     def by_environment(values: PerGenotype) -> PerEnvironment:
@@ -282,7 +282,7 @@ def _among_genotypes(setting: _Setting) -> tuple[Array, ...]:
     """For a wide table: the same model, from the least-squares g and their covariance."""
     xp = namespace(setting.walk)
     design, time, g = setting.design, setting.time, setting.fit.genotypes
-    rows, identity = design.lines[GENOTYPES], xp.eye(len(g), dtype=g.dtype)
+    rows, identity = design.levels[GENOTYPES], xp.eye(len(g), dtype=g.dtype)
     centring = xp.diag(rows.present) - outer(rows.present) / rows.number
     around_m, centred = identity + setting.ratio * setting.fit.covariance, centring @ g
 

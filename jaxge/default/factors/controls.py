@@ -1,6 +1,6 @@
 """The learned part: small maps from what the fit has found so far to the priors of its next step.
 
-Vectors lie along the first axis, and lines along the last. Every map's output is bounded, and is 0
+Vectors lie along the first axis, and levels along the last. Every map's output is bounded, and is 0
 before training, which leaves a plain empirical Bayes fit.
 """
 
@@ -17,13 +17,14 @@ from jaxge.arrays.products import average, row_major
 from jaxge.arrays.shapes import Key
 from jaxge.core import checks
 
-# Each matrix has its bias as last column. Those named `line_...` have a first axis of sides.
+# Each matrix has its bias as last column. Those named `line_...` act on each level, and have a
+# first axis of sides. The names are keys of saved files.
 Params: TypeAlias = dict[str, Array]
-Vectors: TypeAlias = Float[Array, "m lines"]
+Vectors: TypeAlias = Float[Array, "m levels"]
 
 # Chosen on simulated trials and the held-out series, within the time allowed for a small table.
 SWEEPS, MOST_FACTORS, WIDTH = 5, 24, 12
-# How many numbers describe the table, a line at the start, and a line after each of its updates.
+# How many numbers describe the table, a level at the start, and a level after each of its updates.
 OF_TABLE, AT_START, FOUND = 11, 8, 9
 # The logs of the first priors of the cohorts' means: one row each, from none to large and smooth.
 _FIRST_COHORT_PRIORS = np.array(
@@ -32,12 +33,12 @@ _FIRST_COHORT_PRIORS = np.array(
 COHORT_PRIORS = len(_FIRST_COHORT_PRIORS)
 
 
-class ForLines(NamedTuple):
-    """The logs of each line's multipliers in one update, and three plain numbers.
+class ForLevels(NamedTuple):
+    """The logs of each level's multipliers in one update, and three plain numbers.
 
     Attributes:
         effect_sd: Of its prior for its own effect.
-        slope_sd: For its slope on the crossing lines' effects.
+        slope_sd: For its slope on the crossing levels' effects.
         factor_sd: For its factors.
         effect_mean: The prior mean of its effect.
         slope_mean: Of its slope.
@@ -57,20 +58,20 @@ class ForLines(NamedTuple):
 
 
 class ForSide(NamedTuple):
-    """The multipliers that all lines of a side share in one update.
+    """The multipliers that all levels of a side share in one update.
 
     Attributes:
-        crossing_doubt: Of the crossing lines' posterior sds: for effect and slope, and for factors.
-        own_doubt: Of the lines' own, in the estimate of their population.
-        pseudo_lines: Pull that estimate to its prior: for the effect, the slope and the factors.
+        crossing_doubt: Of the crossing levels' posterior sds: effect and slope; factors.
+        own_doubt: Of the levels' own, in the estimate of their population.
+        pseudo_levels: Pull that estimate to its prior: for the effect, the slope and the factors.
         population: That prior's variances, likewise.
-        noise_cells: As in `ForLines`.
+        noise_cells: As in `ForLevels`.
         tails: The degrees of freedom of the noise.
     """
 
     crossing_doubt: Float[Array, " 2"]
     own_doubt: Float[Array, " 1"]
-    pseudo_lines: Float[Array, " 3"]
+    pseudo_levels: Float[Array, " 3"]
     population: Float[Array, " 3"]
     noise_cells: Float[Array, " 1"]
     tails: Float[Array, " 1"]
@@ -86,7 +87,7 @@ _MAPS: dict[str, tuple[tuple[int, ...], float]] = {
     "line_in": ((2, WIDTH, AT_START + OF_TABLE + 1), 1),
     "line_up": ((2, 2 * WIDTH, WIDTH + FOUND + 1), 1),
     "line_down": ((2, WIDTH, WIDTH + 1), 0.3),
-    "line_out": ((2, len(ForLines._fields), WIDTH + 1), 0),
+    "line_out": ((2, len(ForLevels._fields), WIDTH + 1), 0),
     "line_pooled": ((2, 2 * WIDTH, 2 * WIDTH + 1), 0.3),
     "line_shared": ((2, int(_FOR_SIDE[-1]), 2 * WIDTH + 1), 0),
     "line_by_sweep": ((2, SWEEPS, 2 * WIDTH + int(_FOR_SIDE[-1])), 0),
@@ -134,22 +135,22 @@ def for_table(params: Params, described: Float[Array, " features"]) -> tuple[Arr
 
 def for_update(
     params: Params, side: int, states: Vectors, pooled: Array, of_sweep: Array
-) -> tuple[ForLines, ForSide, Array]:
+) -> tuple[ForLevels, ForSide, Array]:
     """The settings of a side's update, and a message to `remembering`.
 
     `pooled` joins the mean states of this side and the other.
     """
     maps = jnp.concatenate([params["line_pooled"][side], params["line_shared"][side]])
     message, shared = jnp.split(linear(maps, pooled[:, None]) + of_sweep[:, None], [2 * WIDTH])
-    for_lines = ForLines(*bounded(linear(params["line_out"][side], states), 2))
+    for_levels = ForLevels(*bounded(linear(params["line_out"][side], states), 2))
     multipliers = jnp.exp(bounded(2 * shared[:, 0], 4))
-    return for_lines, ForSide(*jnp.split(multipliers, _FOR_SIDE[:-1])), message
+    return for_levels, ForSide(*jnp.split(multipliers, _FOR_SIDE[:-1])), message
 
 
 def remembering(
     params: Params, side: int, memory: Vectors, states: Vectors, found: Vectors, message: Array
 ) -> Vectors:
-    """Each line's memory, after an update that found this."""
+    """Each level's memory, after an update that found this."""
     products = _products(linear(params["line_up"][side], states, found) + message)
     return memory + linear(params["line_down"][side], products)
 
@@ -157,8 +158,8 @@ def remembering(
 def linear(matrix: Array, *parts: Vectors) -> Vectors:
     """An affine map of the joined parts."""
     xp = namespace(matrix, *parts)
-    lines = parts[0].shape[1]
-    joined = xp.concatenate([xp.broadcast_to(a, (len(a), lines)) for a in parts])
+    levels = parts[0].shape[1]
+    joined = xp.concatenate([xp.broadcast_to(a, (len(a), levels)) for a in parts])
     return row_major(matrix[:, :-1] @ row_major(joined)) + matrix[:, -1:]
 
 

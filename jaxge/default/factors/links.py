@@ -35,7 +35,7 @@ class Links(NamedTuple):
     @classmethod
     def of(cls, design: Design, cohorts: Cohorts, unit: Scalar) -> "Links":
         """From a fit to values that were divided by `unit`."""
-        columns, unit = design.lines[ENVIRONMENTS], design.linked * unit
+        columns, unit = design.levels[ENVIRONMENTS], design.linked * unit
         response = columns.present[:, None] * (cohorts.response - columns.mean(cohorts.response.T))
         std_error = safe_sqrt(cohorts.link_variance)
         return cls(unit * cohorts.means, unit * std_error, unit * response, cohorts.covariance)

@@ -50,16 +50,16 @@ class Posterior(NamedTuple):
     def predicted(self, params: Params) -> tuple[Matrix, Matrix]:
         """Each cell's mean; and its variance, without `Cohorts.link_variance`.
 
-        The mean is the model's, with a learned gain on each line's slope and factors, and a learned
-        term of rank two. Factors do not carry far across a design, since no genotype shows how
-        distant environments are related. So they fade with the cell's `Design.nearness`, and what
+        The mean is the model's, with a learned gain on each level's slope and factors, and a
+        learned term of rank two. Factors do not carry far across a design, since no genotype shows
+        how distant environments are related. So they fade with the cell's `Design.nearness`, and what
         fades is added to the variance.
         """
         model, fit, (rows, columns) = self.model, self.additive, self.beliefs
-        lines, states = model.design.lines, [belief.state for belief in self.beliefs]
+        levels, states = model.design.levels, [belief.state for belief in self.beliefs]
         maps = jnp.concatenate([params["line_gains"], params["line_products"]], 1)
         of_rows, of_columns = (bounded(linear(maps[side], states[side]), 3) for side in SIDES)
-        pooled = jnp.concatenate([lines[side].mean(states[side]) for side in SIDES])
+        pooled = jnp.concatenate([levels[side].mean(states[side]) for side in SIDES])
         shared = jnp.exp(bounded(linear(params["all_cells"], pooled[:, None])[:, 0], 4))
         reach, kept_far, slopes_kept, doubt_gain, faded_gain, factor_doubt = shared
         a, b = jnp.exp(of_rows[:4] / 2), jnp.exp(of_columns[:4] / 2)
@@ -82,8 +82,8 @@ class Posterior(NamedTuple):
         variance = noise + doubt_gain * self._doubt() + unexplained
 
         # With hardly any residual degrees of freedom, a small residual says nothing of the error.
-        e = fit.environments - lines[ENVIRONMENTS].mean(fit.environments)
-        guess = lines[GENOTYPES].mean(fit.genotypes**2) + 0.01 * lines[ENVIRONMENTS].mean(e * e)
+        e = fit.environments - levels[ENVIRONMENTS].mean(fit.environments)
+        guess = levels[GENOTYPES].mean(fit.genotypes**2) + 0.01 * levels[ENVIRONMENTS].mean(e * e)
         unit = fit.variance + jnp.exp(-fit.df) / (fit.df + jnp.exp(-fit.df)) * guess
         return fit.fit + fit.mean_square * lax.rsqrt(fit.variance) * correction, unit * variance
 
@@ -96,7 +96,7 @@ class Posterior(NamedTuple):
         more than that and the noise, and the rest is the error of these estimates.
         """
         model, (rows, columns) = self.model, self.beliefs
-        genotypes, sd = model.design.lines[GENOTYPES], jnp.sqrt(self.additive.variance)
+        genotypes, sd = model.design.levels[GENOTYPES], jnp.sqrt(self.additive.variance)
         z, x = model.terms(GENOTYPES, rows.mean), model.regressors(GENOTYPES, columns.mean)
         terms = jnp.concatenate([z[:1] / model.units[GENOTYPES] + self.cohorts.means / sd, z[1:]])
         terms = genotypes.present * (terms - genotypes.mean(terms)[:, None])
@@ -111,7 +111,7 @@ class Posterior(NamedTuple):
         return Population(genotypes.mean(fit.T), loadings, *(sd**2 * a for a in variances))
 
     def _doubt(self) -> Matrix:
-        """The variance of each cell's mean, from that of its two lines' terms."""
+        """The variance of each cell's mean, from that of its two levels' terms."""
         rows, columns = self.beliefs
         for_rows = self.model.regressors(GENOTYPES, columns.mean)
         for_columns = self.model.regressors(ENVIRONMENTS, rows.mean)
@@ -132,7 +132,7 @@ class Posterior(NamedTuple):
 def _errors(
     sides: tuple[tuple[Array, Array], ...], noise_sd: Matrix, scale: Matrix, df: Scalar
 ) -> Callable[[Key], Matrix]:
-    """A way to draw every cell's error, with a variance of 1, from the lines' and the noise.
+    """A way to draw every cell's error, with a variance of 1, from the levels' and the noise.
 
     The errors' common size is itself known only from `df` residuals, so each draw has its own.
     The variance of its log is twice that for normal errors, as the training trials' tails ask.

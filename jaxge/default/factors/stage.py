@@ -56,7 +56,7 @@ def predict(params: Params, problem: Problem, listed: int | None) -> Prediction:
     posterior = Posterior.of(params, design, table.values, problem.years)
     fit, variance = posterior.predicted(params)
     population = posterior.population(fit, variance).rescaled(table.offset, table.scale)
-    rows, columns = (design.lines[side].present for side in (GENOTYPES, ENVIRONMENTS))
+    rows, columns = (design.levels[side].present for side in (GENOTYPES, ENVIRONMENTS))
     trust = 1 if problem.trust is None else problem.trust
     cell_weights = trust * design.cells.table(safe_divide(posterior.weights, design.precision))
     return Prediction(

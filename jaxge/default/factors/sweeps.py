@@ -1,13 +1,13 @@
 """The factor model of the additive fit's residuals, by variational updates with learned priors.
 
 Each genotype and each environment has a vector z of terms: its effect, standardised; its slope on
-the crossing lines' effects; and its factors. In units of the residuals' sd,
+the crossing levels' effects; and its factors. In units of the residuals' sd,
 
     r_ij = d_i + d_j + effect_i slope_j + slope_i effect_j + factors_i . factors_j + noise_ij
 
-where d is what a line's effect gains over its least-squares value. The noise is Student's t, with
+where d is what a level's effect gains over its least-squares value. The noise is Student's t, with
 the scale noise_i noise_j / precision_ij. The z of one side are normal, with a covariance that is
-estimated, and a genotype's effect is measured from its cohort's mean. A line's `mean` below holds
+estimated, and a genotype's effect is measured from its cohort's mean. A level's `mean` below holds
 d, its slope and its factors.
 
 References:
@@ -28,40 +28,40 @@ from jaxge.arrays.shapes import Scalar
 from jaxge.default.factors import controls
 from jaxge.default.factors.additive import ENVIRONMENTS, GENOTYPES, SIDES, Additive, Design
 from jaxge.default.factors.cohorts import Cohorts
-from jaxge.default.factors.controls import ForLines, ForSide, Params, Vectors, bounded
-from jaxge.kernels.cells import MOST_FILL, ListedCells, PerCell, PerLine
+from jaxge.default.factors.controls import ForLevels, ForSide, Params, Vectors, bounded
+from jaxge.kernels.cells import MOST_FILL, ListedCells, PerCell, PerLevel
 from jaxge.kernels.definite import inverted
 
 # What the learned multipliers start from, for genotypes and for environments. The shipped
 # parameters were trained with these and with every other number below, so none may change.
 _NOISE_CELLS, _GROWTH_WITH_NOISE, _FACTOR_VARIANCE = (12.0, 8.0), (0.15, 0.35), (1.0, 0.1)
-_SLOPE_VARIANCE, _PSEUDO_LINES, _TAILS = 0.05, 3, 6
+_SLOPE_VARIANCE, _PSEUDO_LEVELS, _TAILS = 0.05, 3, 6
 
 
 def factor_count(short: Any, fill: Any) -> Any:
-    """For a table with this share of its cells, whose shorter side has so many lines."""
+    """For a table with this share of its cells, whose shorter side has so many levels."""
     xp: Any = jnp if isinstance(short, Array) else np
     by_size = xp.minimum(xp.minimum(short // 2 + 1, short // 5 + 6), controls.MOST_FACTORS)
     return xp.minimum(by_size, xp.maximum(10, xp.floor(100 * fill + 1e-4)))
 
 
 class Belief(NamedTuple):
-    """What is known of the lines of one side.
+    """What is known of the levels of one side.
 
     Attributes:
-        mean: Of each line's terms.
+        mean: Of each level's terms.
         covariance: Of those.
-        noise: Each line's factor in the variance of its cells.
+        noise: Each level's factor in the variance of its cells.
         leverage: The degrees of freedom that its terms take from a cell of precision 1.
         population: The prior covariance of z.
-        memory: What the learned maps keep of each line.
+        memory: What the learned maps keep of each level.
         state: That, shrunk for them to read.
     """
 
     mean: Vectors
-    covariance: Float[Array, "terms terms lines"]
-    noise: PerLine
-    leverage: PerLine
+    covariance: Float[Array, "terms terms levels"]
+    noise: PerLevel
+    leverage: PerLevel
     population: Float[Array, "terms terms"]
     memory: Vectors
     state: Vectors
@@ -82,7 +82,7 @@ class Model(NamedTuple):
 
     design: Design
     residuals: PerCell
-    effects: tuple[PerLine, ...]
+    effects: tuple[PerLevel, ...]
     units: tuple[Scalar, ...]
     variances: tuple[Float[Array, " terms"], ...]
     kinds: np.ndarray
@@ -91,12 +91,12 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, design: Design, fit: Additive, cohorts: Cohorts) -> "Model":
         """The model that corrects this fit."""
-        rows, columns = design.lines
+        rows, columns = design.levels
         e = columns.present * (fit.environments - columns.trusted_mean(fit.environments))
         effects = fit.genotypes - cohorts.means, e
         scales = [
-            lax.rsqrt(lines.trusted_mean(a * a) + fit.variance)
-            for lines, a in zip(design.lines, effects, strict=True)
+            lax.rsqrt(levels.trusted_mean(a * a) + fit.variance)
+            for levels, a in zip(design.levels, effects, strict=True)
         ]
         most_fill = MOST_FILL if isinstance(design.cells, ListedCells) else 1
         term = np.arange(2 + int(factor_count(min(design.cells.shape), most_fill)))
@@ -121,7 +121,7 @@ class Model(NamedTuple):
         return jnp.concatenate([self.effects[side] + self.units[side] * mean[:1], mean[1:]])
 
     def regressors(self, side: int, crossing: Vectors) -> Vectors:
-        """What multiplies a line's d, slope and factors in each cell, from the crossing means."""
+        """What multiplies a level's d, slope and factors in each cell, from the crossing means."""
         effects = self.terms(1 - side, crossing)[:1]
         return jnp.concatenate([1 + self.units[side] * crossing[1:2], effects, crossing[2:]])
 
@@ -162,38 +162,38 @@ def _first(params: Params, model: Model, fit: Additive, cohorts: Cohorts) -> lis
     cells, df_share = design.cells, jnp.maximum(fit.df, 1) / design.size
     beliefs: list[Belief] = []
     for side in (ENVIRONMENTS, GENOTYPES):
-        lines, r = design.lines[side], model.residuals
+        levels, r = design.levels[side], model.residuals
         regressor = cells.spread(model.effects[1 - side], 1 - side)
         for columns in beliefs:
             scale = cells.spread(lax.rsqrt(columns.noise), ENVIRONMENTS)
             r, regressor = scale * r, scale * regressor
         products = design.precision * stack([r * r, r * r * r, r * regressor, regressor**2])
         rr, rrr, rx, xx = jax.vmap(lambda a, side=side: cells.totals(a, side))(products)
-        spread = (rr + 2) / (lines.cells * df_share + 2)
+        spread = (rr + 2) / (levels.cells * df_share + 2)
         of_values = (
             model.effects[side],
             jnp.log(spread),
             2 * rx / (xx + 1) * lax.rsqrt(spread),
-            rrr / spread * lax.rsqrt(spread * (6 * lines.weight + 1)),
+            rrr / spread * lax.rsqrt(spread * (6 * levels.weight + 1)),
             cohorts.means * model.units[side] / sd if side == GENOTYPES else 0 * spread,
         )
         of_design = (
-            2 * lax.rsqrt(lines.weight + 0.5),
-            lines.cells / design.lines[1 - side].number,
-            jnp.log((lines.weight + 1) / (lines.mean(lines.weight) + 1)),
+            2 * lax.rsqrt(levels.weight + 0.5),
+            levels.cells / design.levels[1 - side].number,
+            jnp.log((levels.weight + 1) / (levels.mean(levels.weight) + 1)),
         )
         features = bounded(stack([*of_values, *of_design]), 4)
         memory = controls.linear(params["line_in"][side], features, cohorts.described[:, None])
         mean = jnp.zeros_like(spread, shape=(len(model.kinds), len(spread)))
         if side == ENVIRONMENTS:
-            signature = features[:4] * lax.rsqrt(lines.mean(features[:4] ** 2) + 0.05)[:, None]
+            signature = features[:4] * lax.rsqrt(levels.mean(features[:4] ** 2) + 0.05)[:, None]
             angles = controls.linear(params["first_loadings"][: len(mean) - 2], signature)
             loadings = 0.4 * jnp.sqrt(spread) * jnp.sin(angles)
             mean = jnp.concatenate([cohorts.shifts[None] / sd, mean[:1], loadings])
-            mean *= model.active * lines.present
+            mean *= model.active * levels.present
         noise = spread if side == ENVIRONMENTS else 1 + 0 * spread
         population, state = jnp.diag(model.variances[side]), controls.state_of(memory)
-        belief = Belief(mean, 0 * outer(mean), noise, lines.per_weight, population, memory, state)
+        belief = Belief(mean, 0 * outer(mean), noise, levels.per_weight, population, memory, state)
         beliefs.insert(0, belief)
     return beliefs
 
@@ -208,13 +208,13 @@ def _updated(
     of_sweep: Array,
 ) -> tuple[Belief, PerCell]:
     """A side's terms, noise, population and memory; and the cells' weights under Student's t."""
-    design, lines = model.design, model.design.lines[side]
-    cells, others = design.cells, design.lines[1 - side]
-    pooled = jnp.concatenate([lines.mean(old.state), others.mean(crossing.state)])
+    design, levels = model.design, model.design.levels[side]
+    cells, others = design.cells, design.levels[1 - side]
+    pooled = jnp.concatenate([levels.mean(old.state), others.mean(crossing.state)])
     each, shared, message = controls.for_update(params, side, old.state, pooled, of_sweep)
     prior = _Prior.of(model, side, old, each)
     x = model.regressors(side, crossing.mean)
-    # What a cell would be if this line's d, slope and factors were 0.
+    # What a cell would be if this level's d, slope and factors were 0.
     known = stack([jnp.ones_like(old.noise), model.effects[side]])
     target = model.residuals - cells.products(known, crossing.mean[:2], side)
     mean, covariance, df = _terms(model, side, old, crossing, weights, x, target, prior, shared)
@@ -223,9 +223,9 @@ def _updated(
     squares = jnp.square(target - cells.products(mean, x, side))
     squares /= cells.spread(crossing.noise, 1 - side)
     misfit = cells.totals(weights * squares, side)
-    left = lines.cells - df - lines.weight * design.means(crossing.leverage, side)
-    left = (left + jnp.sqrt(left * left + jnp.square(0.2 * lines.cells + 1e-3))) / 2
-    typical = lines.mean(misfit + 0.02 * old.noise) / lines.mean(left + 0.02).clip(1e-3) + 1e-4
+    left = levels.cells - df - levels.weight * design.means(crossing.leverage, side)
+    left = (left + jnp.sqrt(left * left + jnp.square(0.2 * levels.cells + 1e-3))) / 2
+    typical = levels.mean(misfit + 0.02 * old.noise) / levels.mean(left + 0.02).clip(1e-3) + 1e-4
     pseudo = _NOISE_CELLS[side] * shared.noise_cells * jnp.exp(each.noise_cells)
     noise = (misfit + pseudo * typical * jnp.exp(each.noise)) / (left + pseudo)
 
@@ -234,29 +234,29 @@ def _updated(
     interaction = fused_sum(z[2:] * ((x[2:] * others.present) @ x[2:].T @ z[2:]), 0) / others.number
     positive = (misfit / typical + 1) / (left + 1), noise, 1 + slope**2, 1 + 3 * interaction / noise
     surprise = jnp.square(misfit / typical - left) / (4 * left + 4)
-    plain = stack([z[0], slope, z[0] * slope, surprise, 2 * df / (lines.cells + 1)])
+    plain = stack([z[0], slope, z[0] * slope, surprise, 2 * df / (levels.cells + 1)])
     found = jnp.concatenate([jnp.log(stack(positive)), bounded(plain, 4)])
     memory = controls.remembering(params, side, old.memory, old.state, found, message)
     population = _population(model, side, z, covariance, prior, shared)
-    leverage, state = df * lines.per_weight, controls.state_of(memory)
+    leverage, state = df * levels.per_weight, controls.state_of(memory)
 
     tails = 1 + _TAILS * shared.tails[0]
-    inflation = lines.mean(lines.cells) / lines.mean(left).clip(1e-3)
+    inflation = levels.mean(levels.cells) / levels.mean(left).clip(1e-3)
     outlying = design.precision * squares * cells.spread(inflation / noise, side)
     new = Belief(mean, covariance, noise, leverage, population, memory, state)
     return new, design.precision * (tails + 1) / (tails + outlying)
 
 
 class _Prior(NamedTuple):
-    """A line's (z - `centre`) x `scale` has the population's covariance; `unit` is dz / dmean."""
+    """A level's (z - `centre`) x `scale` has the population's covariance; `unit` is dz / dmean."""
 
     centre: Vectors
     scale: Vectors
     unit: Float[Array, "terms 1"]
 
     @classmethod
-    def of(cls, model: Model, side: int, old: Belief, each: ForLines) -> "_Prior":
-        typical = model.design.lines[side].mean(old.noise).clip(1e-9)
+    def of(cls, model: Model, side: int, old: Belief, each: ForLevels) -> "_Prior":
+        typical = model.design.levels[side].mean(old.noise).clip(1e-9)
         growth = _GROWTH_WITH_NOISE[side] * jnp.log(old.noise / typical)
         logs = stack([each.effect_sd, each.slope_sd + growth, each.factor_sd + growth])
         centres = 0.2 * stack([each.effect_mean, each.slope_mean, 0 * growth])
@@ -274,22 +274,22 @@ def _terms(
     target: PerCell,
     prior: _Prior,
     shared: ForSide,
-) -> tuple[Vectors, Array, PerLine]:
-    """Each line's Bayesian regression on the x: its mean, covariance and degrees of freedom.
+) -> tuple[Vectors, Array, PerLevel]:
+    """Each level's Bayesian regression on the x: its mean, covariance and degrees of freedom.
 
     With w a cell's weight over its noise, P the prior precision and E a posterior mean,
 
         covariance = (P + sum of w E[x x'])^-1
         mean       = covariance (P prior mean + sum of w E[x target])
     """
-    cells, present, size = model.design.cells, model.design.lines[side].present, len(x)
+    cells, present, size = model.design.cells, model.design.levels[side].present, len(x)
 
     def summed(values: PerCell, of_crossing: Array) -> Array:
         flat = (of_crossing / crossing.noise).reshape(-1, len(crossing.noise))
         return cells.sums(values, flat.T, side).T.reshape(*of_crossing.shape[:-1], -1) / old.noise
 
-    of_lines, of_factors = shared.crossing_doubt**0.25
-    damping = jnp.where(model.kinds < 2, of_lines, of_factors)[:, None]
+    of_levels, of_factors = shared.crossing_doubt**0.25
+    damping = jnp.where(model.kinds < 2, of_levels, of_factors)[:, None]
     with_x = model.as_regressors(side, crossing.covariance * outer(damping))
     doubt = model.as_regressors(side, jnp.swapaxes(with_x, 0, 1))
     fitted = summed(weights, outer(x))
@@ -308,11 +308,11 @@ def _terms(
 def _population(
     model: Model, side: int, z: Vectors, covariance: Array, prior: _Prior, shared: ForSide
 ) -> Float[Array, "terms terms"]:
-    """The mean of E[z z'] over the lines and some pseudo-lines."""
-    lines = model.design.lines[side]
-    deviations = lines.present * prior.scale * (z - prior.centre)
-    doubt = (covariance * outer(prior.unit * prior.scale)) @ lines.present
-    pseudo = by_kind(_PSEUDO_LINES * shared.pseudo_lines, model.kinds)
+    """The mean of E[z z'] over the levels and some pseudo-levels."""
+    levels = model.design.levels[side]
+    deviations = levels.present * prior.scale * (z - prior.centre)
+    doubt = (covariance * outer(prior.unit * prior.scale)) @ levels.present
+    pseudo = by_kind(_PSEUDO_LEVELS * shared.pseudo_levels, model.kinds)
     expected = pseudo * model.variances[side] * by_kind(shared.population, model.kinds)
     scatter = deviations @ deviations.T + jnp.sqrt(shared.own_doubt) * doubt + jnp.diag(expected)
-    return scatter * outer(lax.rsqrt(lines.number + pseudo))
+    return scatter * outer(lax.rsqrt(levels.number + pseudo))

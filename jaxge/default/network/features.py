@@ -15,7 +15,7 @@ from jaxge.arrays.shapes import Flag, Matrix
 from jaxge.kernels.effects import additive_effects
 
 # How many features describe a cell, and a row or column together with its table.
-OF_CELLS, OF_LINES = 10, 13
+OF_CELLS, OF_LEVELS = 10, 13
 
 
 class Features(NamedTuple):
@@ -65,7 +65,7 @@ def describe(y: Matrix, weights: Matrix, linked: Flag) -> tuple[Features, Baseli
         tukey             = sum_ij r_ij g_i e_j / (sum_ij g_i^2 e_j^2 + 1)           (Tukey 1949)
 
     where the sums are weighted by precision, and a row's take r and e in units of each column's
-    spread. The added 1 and 2 are pseudo-cells, which keep a line with few cells near the plain
+    spread. The added 1 and 2 are pseudo-cells, which keep a level with few cells near the plain
     additive model. The factors of 2, 3 and 4 below only bring each feature near unit size; the
     shipped parameters were trained with them, so none may change.
     """

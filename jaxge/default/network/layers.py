@@ -24,7 +24,7 @@ from jaxge.arrays.numerics import compiled
 from jaxge.arrays.products import row_major
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.core import checks
-from jaxge.default.network.features import OF_CELLS, OF_LINES, Features
+from jaxge.default.network.features import OF_CELLS, OF_LEVELS, Features
 from jaxge.kernels.ridge import ridge_errors
 
 # Each matrix has its bias as last row. Those named `layer_...` have a first axis of layers.
@@ -40,8 +40,8 @@ def _maps(width: int) -> dict[str, tuple[int, int, float]]:
     products = 4 * width // 3
     return {
         "cell_in": (OF_CELLS, width, 1),
-        "row_in": (OF_LINES, width, 1),
-        "column_in": (OF_LINES, width, 1),
+        "row_in": (OF_LEVELS, width, 1),
+        "column_in": (OF_LEVELS, width, 1),
         "layer_table": (2 * width, _TABLE + _CHANNELS, 0.5),
         "layer_row_up": (2 * width + _TABLE, 2 * width, 1),
         "layer_row_down": (width, width, 0.3),
