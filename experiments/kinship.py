@@ -26,8 +26,8 @@ seconds <- system.time(fit <- Multitrait(y = y, ETA = list(list(K = K, model = "
 R <- fit$resCov$R
 for (i in fit$missing_records) {
   hole <- is.na(y[i, ]); residual <- (y - fit$ETAHat)[i, !hole]
-  pull <- R[hole, !hole, drop = FALSE] %*% solve(R[!hole, !hole], residual)
-  y[i, hole] <- fit$ETAHat[i, hole] + pull
+  correction <- R[hole, !hole, drop = FALSE] %*% solve(R[!hole, !hole], residual)
+  y[i, hole] <- fit$ETAHat[i, hole] + correction
 }
 keep(completed = y, seconds = seconds)
 """

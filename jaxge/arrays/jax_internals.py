@@ -227,12 +227,12 @@ def _vjp_of(equation: JaxprEqn) -> ClosedJaxpr:
     """One operation's reverse derivative, for the operands that are not its constants."""
     count = equation.params["num_consts"]
 
-    def pull(operands: list[Array], cotangents: list[Array]) -> tuple[Array, ...]:
+    def pullback(operands: list[Array], cotangents: list[Array]) -> tuple[Array, ...]:
         function = functools.partial(_bind, equation, *operands[:count])
         return jax.vjp(function, *operands[count:])[1](cotangents)
 
     with equation.ctx.manager:
-        return jax.make_jaxpr(pull)(
+        return jax.make_jaxpr(pullback)(
             [a.aval for a in equation.invars], [a.aval.to_tangent_aval() for a in equation.outvars]
         )
 
@@ -304,7 +304,7 @@ def _with_its_rule(equation: JaxprEqn) -> Callable[..., list[Any]]:
         results = _run(jvp_of(equation), *operands, *tangents)
         return results[:count], results[count:]
 
-    def pull(operands: tuple, cotangents: list[Any]) -> tuple:
+    def pullback(operands: tuple, cotangents: list[Any]) -> tuple:
         return *constants, *_run(_vjp_of(equation), *operands, *cotangents)
 
     if equation.primitive.name == "custom_jvp_call":
@@ -312,5 +312,5 @@ def _with_its_rule(equation: JaxprEqn) -> Callable[..., list[Any]]:
         forward.defjvp(push)
         return forward
     backward = jax.custom_vjp(value)
-    backward.defvjp(lambda *operands: (backward(*operands), operands), pull)
+    backward.defvjp(lambda *operands: (backward(*operands), operands), pullback)
     return backward

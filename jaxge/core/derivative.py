@@ -153,7 +153,7 @@ def _implicit(iteration: Iteration, given: Run, outcome: Outcome, moved: Inputs)
         update, point = _update(iteration, *one_lane((given, outcome)))
         tangents = one_lane((inputs, filled))
         if _has_reverse_rule(given.options):
-            pushed = _push_by_pulling(update, point)(*tangents)
+            pushed = _jvp_from_vjp(update, point)(*tangents)
         else:
             pushed = jax.jvp(update, point, tangents)[1]
         return ravel_pytree((inputs, filled - pushed[..., 0]))[0]
@@ -190,12 +190,12 @@ def _has_reverse_rule(options: PyTree) -> bool:
     )
 
 
-def _push_by_pulling(
+def _jvp_from_vjp(
     update: Callable[[Inputs, Tables], Tables], point: tuple[Inputs, Tables]
 ) -> Callable[[Inputs, Tables], Tables]:
     """The derivative of a sweep, as the transpose of its transpose."""
-    value, pull = jax.vjp(update, *point)
-    push = jax.vjp(pull, jnp.zeros_like(value))[1]
+    value, pullback = jax.vjp(update, *point)
+    push = jax.vjp(pullback, jnp.zeros_like(value))[1]
     return lambda *tangents: push(tangents)[0]
 
 
@@ -213,14 +213,14 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, unused:
     group, outcome, (right_inputs, right) = system
     update, point = _update(iteration, group, outcome)
     if transpose:
-        pull = jax.vjp(update, *point)[1]
+        pullback = jax.vjp(update, *point)[1]
         source = right
 
         def apply(v: Tables) -> Tables:
-            return pull(v)[1]
+            return pullback(v)[1]
     else:
         if _has_reverse_rule(group.options):
-            push = _push_by_pulling(update, point)
+            push = _jvp_from_vjp(update, point)
         else:
             push = jax.linearize(update, *point)[1]
         source = right + push(right_inputs, jnp.zeros_like(right))
@@ -251,8 +251,8 @@ def _open_series(iteration: Iteration, transpose: bool, system: _System, unused:
 
         if not transpose:
             return right_inputs, guard(state.partial_sum)
-        pulled = jax.tree.map(guard, pull(state.partial_sum)[0])
-        return jax.tree.map(jnp.add, right_inputs, pulled), guard(state.partial_sum)
+        cotangents = jax.tree.map(guard, pullback(state.partial_sum)[0])
+        return jax.tree.map(jnp.add, right_inputs, cotangents), guard(state.partial_sum)
 
     unmet = jnp.zeros_like(converged)
     count = jnp.zeros_like(outcome.iterations)

@@ -71,7 +71,7 @@ class Prediction(NamedTuple):
 
     @property
     def within_cohorts(self) -> Matrix:
-        """The standard errors without the doubt about the links."""
+        """The standard errors without the uncertainty of the links."""
         if self.links is None:
             return self.std_error
         return self.std_error * safe_sqrt(

@@ -131,9 +131,9 @@ def fit_related(problem: Problem, from_table: FromTable) -> Prediction:
     if kinship is not None:
         # The table says nothing of a genotype without values, or across a break in the design.
         alone = ~seen.any(1, keepdims=True) | ~linked(seen)
-        inherited, doubt = _inherited(base.links.means, seen.any(1), genotypes[0], tolerance)
+        inherited, its_error = _inherited(base.links.means, seen.any(1), genotypes[0], tolerance)
         fit = jnp.where(alone, inherited[:, None] + centre + scale * fits[0], fit)
-        std_error = jnp.where(alone, jnp.hypot(scale * jnp.sqrt(variance), doubt), std_error)
+        std_error = jnp.where(alone, jnp.hypot(scale * jnp.sqrt(variance), its_error), std_error)
         parts = parts._replace(tested=seen.any(0) & _joined(seen, kinship, extent))
         estimable = parts.tested.sum() == extent.p
     finite = base.finite & solved & jnp.isfinite(share)

@@ -40,12 +40,12 @@ _LEAST_TRUST = 1e-4
 class Scales(NamedTuple):
     """An environment's values are `shift + scale x` those that were fitted.
 
-    `doubt` widens its standard errors, where the scale itself comes from a few values.
+    `inflation` widens its standard errors, where the scale itself comes from a few values.
     """
 
     shift: PerEnvironment
     scale: PerEnvironment
-    doubt: PerEnvironment
+    inflation: PerEnvironment
 
     def restored(self, found: Prediction) -> Prediction:
         """A prediction for the screened problem, on the environments' own scales."""
@@ -56,7 +56,7 @@ class Scales(NamedTuple):
         weights = jnp.where(self.scale == 0, 1, found.parts.cell_weights)
         return found._replace(
             fit=self.shift + self.scale * found.fit,
-            std_error=self.scale * self.doubt * found.std_error,
+            std_error=self.scale * self.inflation * found.std_error,
             links=found.links._replace(
                 std_error=self.scale * found.links.std_error, scale=self.scale
             ),
@@ -71,7 +71,7 @@ class _Rescaling(NamedTuple):
     level: PerEnvironment
     scale: PerEnvironment
     varies: PerEnvironment
-    doubt: PerEnvironment
+    inflation: PerEnvironment
 
 
 def screened(problem: Problem, listed: int | None) -> tuple[Problem, Scales]:
@@ -83,13 +83,13 @@ def screened(problem: Problem, listed: int | None) -> tuple[Problem, Scales]:
     unit = lax.stop_gradient(jnp.abs(y).max())
     y *= safe_divide(1, unit)
     trust, misfit = _trusted(cells, lax.stop_gradient(y), taken.astype(x.dtype))
-    centre, level, scale, varies, doubt = _rescaled(cells, y, trust, misfit)
+    centre, level, scale, varies, inflation = _rescaled(cells, y, trust, misfit)
     trust, stretch, scale = varies * cells.table(trust), 1 / (scale + (1 - varies)), varies * scale
     centre, level = unit * centre, unit * level
     changed = used & jnp.isfinite(x) & ((trust < 1) | (scale != 1))
     x = jnp.where(changed, level + trust * stretch * (jnp.where(changed, x, 0) - centre), x)
     trust = jnp.maximum(trust, _LEAST_TRUST)
-    return problem._replace(x=x, trust=trust), Scales(centre - scale * level, scale, doubt)
+    return problem._replace(x=x, trust=trust), Scales(centre - scale * level, scale, inflation)
 
 
 def _trusted(cells: Cells, y: PerCell, seen: PerCell) -> tuple[PerCell, PerEnvironment]:
@@ -160,8 +160,8 @@ def _rescaled(cells: Cells, y: PerCell, trust: PerCell, misfit: PerEnvironment) 
     scale *= 1 - smaller + smaller * safe_sqrt((variance - tiny) / typical)
     varies = 1 - smaller * (1 - _beyond(variance / (1000 * tiny * (1 + centre**2)), 1, 3))
     odd, varies = larger + smaller, lax.stop_gradient(varies)
-    doubt = 1 + odd * 4 / jnp.maximum(counts - 1, 1) ** 2
-    return _Rescaling(centre, centre + odd * (middle - centre), scale, varies, doubt)
+    inflation = 1 + odd * 4 / jnp.maximum(counts - 1, 1) ** 2
+    return _Rescaling(centre, centre + odd * (middle - centre), scale, varies, inflation)
 
 
 def _mean(cells: Cells, values: PerCell, weights: PerCell, side: int = ENVIRONMENTS) -> PerLevel:

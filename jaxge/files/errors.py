@@ -68,7 +68,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def drop_or_keep(kind: str, labels: list[str]) -> dict[str, dict[str, Any]]:
-    """The two ways to settle doubtful `rows` or `columns`."""
+    """The two ways to settle ambiguous `rows` or `columns`."""
     return {
         f"To leave out {listed(labels, 3)}": {f"drop_{kind}": labels},
         f"To keep {listed(labels, 3)}": {f"keep_{kind}": labels},

@@ -76,9 +76,9 @@ def _bilinear_jvp(gain: Gain, primals: tuple, tangents: tuple) -> tuple[Array, A
     (matrix, left, right, params), (d_matrix, d_left, d_right, d_params) = primals, tangents
     values, vectors = eigh(matrix)
     a, b = _into(vectors, left), _into(vectors, right)
-    weights, pull = jax.vjp(lambda v: gain(v, params), values)
+    weights, pullback = jax.vjp(lambda v: gain(v, params), values)
     inner = _divided_differences(gain, values, params) * a[:, None] * b[None]
-    slope = matmul(matmul(vectors, inner + _as_diagonal(pull(a * b)[0])), transpose(vectors))
+    slope = matmul(matmul(vectors, inner + _as_diagonal(pullback(a * b)[0])), transpose(vectors))
     _, d_weights = jax.jvp(lambda q: gain(values, q), (params,), (d_params,))
     back = transpose(vectors)
     along = _into(back, weights * b) * d_left + _into(back, weights * a) * d_right
@@ -194,7 +194,7 @@ def _reflect(y: Tables, extent: Extent) -> Tables:
 
 
 def above_rounding(values: Vectors) -> Array:
-    """Which eigenvalues of a Gram matrix can be told from zero."""
+    """Which eigenvalues of a Gram matrix are distinguishable from zero."""
     return values > 8 * len(values) * epsilon(values) * values.sum(0)
 
 

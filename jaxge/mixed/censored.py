@@ -21,12 +21,12 @@ class Priors(NamedTuple):
     """The model's constants, chosen on training series with their lowest values hidden.
 
     Attributes:
-        variance_cells: Pseudo-cells that pull a noise variance toward the common one.
+        variance_cells: Pseudo-cells that shrink a noise variance toward the common one.
         loading_spread: The variance of a loading, as a share of its expected square.
         loading_noise: A further such variance, as a share of the noise.
         loading_growth: The power of the noise variance with which loadings grow.
         tail: Multiplies the variance of a hole, whose tail is heavier than the normal's.
-        doubt: Multiplies the standard errors.
+        inflation: Multiplies the standard errors.
     """
 
     variance_cells: float = 8.0
@@ -34,7 +34,7 @@ class Priors(NamedTuple):
     loading_noise: float = 0.05
     loading_growth: float = 0.3
     tail: float = 0.9
-    doubt: float = 1.15
+    inflation: float = 1.15
 
 
 class Censored(NamedTuple):
@@ -86,14 +86,14 @@ class Censored(NamedTuple):
 class _State(NamedTuple):
     """The parameters, and each cell's Gaussian message about its `score x loading`.
 
-    The message is in natural form: `precision`, and `pull`, which is precision times mean.
+    The message is in natural form: `precision`, and `weighted_mean`, which is precision times mean.
     """
 
     means: PerEnvironment
     loadings: PerEnvironment
     noise: PerEnvironment
     precision: PerCell
-    pull: PerCell
+    weighted_mean: PerCell
 
 
 def fit_censored(
@@ -148,7 +148,7 @@ def fit_censored(
     def cavity(state: _State) -> tuple[PerCell, PerCell]:
         """Each genotype's score as its other cells see it: the mean and the variance."""
         loading = columnwise(state.loadings)
-        information, evidence = state.precision * loading**2, state.pull * loading
+        information, evidence = state.precision * loading**2, state.weighted_mean * loading
         variance = 1 / xp.maximum(1 + of_genotype(information) - information, 1)
         return variance * (of_genotype(evidence) - evidence), variance
 
@@ -198,9 +198,9 @@ def fit_censored(
         # The cells' new messages, measured from the new means.
         retained = 1 - curvature * common
         precision = curvature / retained
-        pull = (slope + curvature * loading * score) / retained
-        pull += precision * columnwise(state.means - means)
-        return _State(means, loadings, noise, precision, pull)
+        weighted_mean = (slope + curvature * loading * score) / retained
+        weighted_mean += precision * columnwise(state.means - means)
+        return _State(means, loadings, noise, precision, weighted_mean)
 
     means = safe_divide(by_column(seen * y), by_column(seen.astype(y.dtype)))
     deviations = seen * (y - columnwise(means))
@@ -209,19 +209,19 @@ def fit_censored(
     first = _State(means, xp.sqrt(half), half, 2 * seen / within, 2 * deviations / within)
     last = repeat(sweep, first, SWEEPS)
 
-    (score, doubt), whole = cavity(last), xp.ones_like(y)
+    (score, score_variance), whole = cavity(last), xp.ones_like(y)
     level, loading = columnwise(last.means), columnwise(last.loadings)
     of_level = columnwise(last.noise / xp.maximum(counts, 1))
     alone = priors.tail * columnwise(last.noise)
-    predictive = loading**2 * doubt + of_level + alone
+    predictive = loading**2 * score_variance + of_level + alone
     mean, variance = given_limits(level + loading * score, predictive)
     # For the draws, the score is as all of the genotype's cells see it.
     left = 1 / (1 + of_genotype(last.precision * loading**2))
     return Censored(
         mean,
-        priors.doubt**2 * variance,
+        priors.inflation**2 * variance,
         1 - variance / predictive,
-        level + loading * left * of_genotype(last.pull * loading),
+        level + loading * left * of_genotype(last.weighted_mean * loading),
         loading * xp.sqrt(left),
         whole * safe_sqrt(of_level),
         whole * safe_sqrt(alone),

@@ -71,7 +71,7 @@ class Equations(NamedTuple):
         design: The terms.
         weights: The plots' precisions; 0 for one without a value.
         first: The inverse of the first stage, which is diagonal.
-        pulls: For each link, how far its level falls when its later effect rises by 1.
+        multipliers: For each link, how far its level falls when its later effect rises by 1.
         groups: For each stack, the inverses of its groups' blocks.
         crossed: For each stack, its coefficients with the dense effects, from `as_operator`.
         shares: For each stack, how far its effects fall when a dense effect rises by 1.
@@ -83,7 +83,7 @@ class Equations(NamedTuple):
     design: Design
     weights: Float[Array, " plots"]
     first: Float[Array, " levels"]
-    pulls: Float[Array, " links"]
+    multipliers: Float[Array, " links"]
     groups: tuple[Float[Array, "count each each"], ...]
     crossed: tuple[Any, ...]
     shares: tuple[Float[Array, "count each dense"], ...]
@@ -105,7 +105,9 @@ class Equations(NamedTuple):
         """Each stage's right sides, once those before it are eliminated."""
         sizes, links = self.design.sizes, self.design.links
         first, later = right[: sizes.first], right[sizes.first :]
-        later = later - sparse_product(links.effect, links.level, self.pulls, first, len(later))
+        later = later - sparse_product(
+            links.effect, links.level, self.multipliers, first, len(later)
+        )
         nested, dense = later[: sizes.nested], later[sizes.nested :]
         for shares, part in zip(self.shares, by_stack(self.design, nested), strict=True):
             dense = dense - shares.reshape(-1, sizes.dense).T @ part.reshape(-1, right.shape[1])
@@ -117,8 +119,8 @@ class Equations(NamedTuple):
         parts = zip(self.groups, self.shares, by_stack(self.design, nested), strict=True)
         solved = [(a @ right - b @ dense).reshape(-1, dense.shape[1]) for a, b, right in parts]
         later = xp.concatenate([*solved, dense])
-        pulled = sparse_product(links.level, links.effect, self.pulls, later, len(first))
-        return xp.concatenate([self.first[:, None] * first - pulled, later])
+        correction = sparse_product(links.level, links.effect, self.multipliers, later, len(first))
+        return xp.concatenate([self.first[:, None] * first - correction, later])
 
     def solve(self, right: PerEffect) -> PerEffect:
         """C^-1 times each column."""
@@ -151,9 +153,11 @@ class Equations(NamedTuple):
         later = xp.concatenate([*diagonals, xp.diagonal(rest)])
 
         # Each link's covariance, between its level and its effect.
-        others = front[links.entries] * self.pulls[links.pairs[::-1]]
-        linked = -self.pulls * later[links.effect] - sums_by(links.pairs, others, len(self.pulls))
-        first = self.first - sums_by(links.level, self.pulls * linked, len(self.first))
+        others = front[links.entries] * self.multipliers[links.pairs[::-1]]
+        linked = -self.multipliers * later[links.effect] - sums_by(
+            links.pairs, others, len(self.multipliers)
+        )
+        first = self.first - sums_by(links.level, self.multipliers * linked, len(self.first))
         diagonal = xp.concatenate([first, later])
 
         count = len(design.terms) - design.first_terms
@@ -179,11 +183,13 @@ def eliminated(design: Design, weights: Float[Array, " plots"], prior: Prior) ->
     totals = sums_by(design.slots, weights, sizes.effects)
     first, logdet = prior.inverted(totals[: sizes.first, None, None], 0)
     first, linked = first[:, 0, 0], sums_by(links.of_plots, weights, len(links.level))
-    pulls, (height, width) = first[links.level] * linked, sizes.front
+    multipliers, (height, width) = first[links.level] * linked, sizes.front
     # The front holds each coefficient off the diagonal once, in the earlier effect's row.
-    diagonal = totals[sizes.first :] - sums_by(links.effect, pulls * linked, height)
+    diagonal = totals[sizes.first :] - sums_by(links.effect, multipliers * linked, height)
     front = sums_by(design.entries, weights, height * width)
-    front -= sums_by(links.entries, pulls[links.pairs[0]] * linked[links.pairs[1]], height * width)
+    front -= sums_by(
+        links.entries, multipliers[links.pairs[0]] * linked[links.pairs[1]], height * width
+    )
     front = front.reshape(height, width)
 
     def whole(upper: Array, diagonal: Array) -> Array:
@@ -203,7 +209,7 @@ def eliminated(design: Design, weights: Float[Array, " plots"], prior: Prior) ->
         design,
         weights,
         first,
-        pulls,
+        multipliers,
         tuple(groups),
         tuple(crossed),
         tuple(shares),

@@ -71,10 +71,10 @@ class Model(NamedTuple):
             (covariance.sum((1, 2)) - variances.sum(1)) / (p * p - p), 0, 0.9 * variances.min(1)
         )[:, None]
         precision = self.seen / (variances - shared + self.noise)
-        pull = (precision * v).sum(2, keepdims=True) / (
+        row_score = (precision * v).sum(2, keepdims=True) / (
             1 + shared * precision.sum(2, keepdims=True)
         )
-        return self.contrasts(precision * (v - shared * pull))
+        return self.contrasts(precision * (v - shared * row_score))
 
     def predict(self, y: Stack, tolerance: float) -> tuple[Stack, Array]:
         """Each hole's expectation, and whether the solve converged.

@@ -48,7 +48,7 @@ class Reml(NamedTuple):
         iterations: Evaluations of the likelihood.
         converged: Whether the maximum was reached.
         status: A `Status` code. `NOT_ESTIMABLE` with `converged` means that some term could
-            not be told from those before it, or from the residual, and was left out; or that a
+            not be separated from those before it, or from the residual, and was left out; or that a
             least-squares mean is NaN, as the fixed terms are not connected.
     """
 
@@ -202,7 +202,7 @@ def _working(design: Design, spread: PerPlot, py: PerPlot) -> Float[Array, "plot
 
 
 def _distinct(equations: Equations, spread: PerPlot) -> Bool[Array, " variances"]:
-    """The variances that can be told from the residual's and from those before them.
+    """The variances that can be separated from the residual's and from those before them.
 
     That depends on the design alone, so any values will show it.
     """

@@ -22,7 +22,7 @@ def of_function(what: str, function: Closure, for_a_folder: bool) -> dict[str, s
     fingerprint = function.program.fingerprint
     if for_a_folder and fingerprint.opaque:
         raise StudyError(
-            f"{what} calls back into Python, so a change to it could not be told, and its results "
+            f"{what} calls back into Python, so a change to it would go unseen, and its results "
             "cannot be kept in a folder. Write it in JAX alone, or leave folder out"
         )
     numbers = " ".join(map(array_text, function.numbers[: function.program.first_on_mesh]))

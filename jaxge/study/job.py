@@ -51,7 +51,7 @@ class Job:
     def identity(
         self, named: dict[str, Method], scheme: Scheme, for_a_folder: bool
     ) -> dict[str, Any]:
-        """The settings as JSON. If they are `for_a_folder`, one that cannot be told is refused."""
+        """The settings as JSON. If they are `for_a_folder`, an unrecognisable one is refused."""
         described = {
             name: identity.of_library_function(self.metrics[name])
             or identity.of_function(f"the metric {name!r}", metric, for_a_folder)

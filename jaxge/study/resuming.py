@@ -11,7 +11,7 @@ from jaxge.study.job import Job
 from jaxge.study.results import Block
 from jaxge.study.storage import VERSION, Folder, digest, software, spans
 
-# Stored masks that are run again, where functions cannot be told by their programs.
+# Stored masks that are run again, where functions cannot be recognised by their programs.
 _MASKS_CHECKED = 64
 
 
@@ -64,7 +64,7 @@ def _alike(wanted: Any, saved: Any) -> bool:
     return wanted == saved
 
 
-def _check_stored_scores(files: Folder, job: Job, doubted: list[str]) -> None:
+def _check_stored_scores(files: Folder, job: Job, suspect: list[str]) -> None:
     """Refuse to go on unless stored blocks come out again."""
     header, checked = files.header, 0
     for first, masks, size in spans(header["parts"], header["settings"]["count"]):
@@ -76,13 +76,13 @@ def _check_stored_scores(files: Folder, job: Job, doubted: list[str]) -> None:
         agreeing = zip(job.methods, _agree(again, saved), strict=True)
         if changed := [repr(name) for name, agrees in agreeing if not agrees]:
             raise StudyError(
-                f"{files.path} holds a study with other {', '.join(doubted)}; {', '.join(changed)} "
+                f"{files.path} holds a study with other {', '.join(suspect)}; {', '.join(changed)} "
                 f"no longer gives the scores that are stored. Use another folder{_hint(header)}"
             )
         checked += masks
     if not checked:
         raise StudyError(
-            f"{files.path} holds a study that may have other {', '.join(doubted)}, and no finished "
+            f"{files.path} holds a study that may have other {', '.join(suspect)}, and no finished "
             "block to check that against; use another folder"
         )
 

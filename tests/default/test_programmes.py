@@ -79,7 +79,7 @@ def two_groups(gap):
 
 
 @pytest.mark.parametrize("params", [None, jaxge.network.shipped()], ids=["shipped", "network"])
-def test_errors_and_draws_carry_the_doubt_about_a_weak_link(params):
+def test_errors_and_draws_carry_the_uncertainty_of_a_weak_link(params):
     tables, observed, later = two_groups(4)
     found = jax.vmap(lambda key, x: jaxge.multiple_impute(key, x, observed, params=params))(
         jax.random.split(KEY, len(tables)), tables

@@ -41,8 +41,8 @@ def sharded(mesh, array=MASKS):
 
 def with_gradient(run):
     def both(x, stack):
-        completed, pull = jax.vjp(lambda x: run(x, stack), x)
-        return completed, pull(jnp.cos(completed))[0]
+        completed, pullback = jax.vjp(lambda x: run(x, stack), x)
+        return completed, pullback(jnp.cos(completed))[0]
 
     return jax.jit(both)
 

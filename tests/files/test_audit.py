@@ -54,7 +54,7 @@ def test_read_unaided(name, typed, shape, first):
         ("ranks-with-slips.csv", "--header-rows 0", "being ranks", (16, 4)),
     ],
 )
-def test_a_doubt_is_asked_and_its_first_hint_is_right(name, typed, cause, shape):
+def test_an_ambiguity_is_asked_and_its_first_hint_is_right(name, typed, cause, shape):
     data = (FOLDER / name).read_bytes()
     with pytest.raises(TrialError, match=cause) as refusal:
         read(data, typed)

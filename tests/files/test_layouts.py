@@ -70,7 +70,7 @@ def test_a_plain_reading_is_taken_and_said(name, typed, said):
         ("wide_with_year.csv", "'year'"),
     ],
 )
-def test_a_doubt_is_named_and_its_first_hint_settles_it(name, cause):
+def test_an_ambiguity_is_named_and_its_first_hint_settles_it(name, cause):
     data = (FOLDER / name).read_bytes()
     with pytest.raises(TrialError) as refusal:
         read(data)

@@ -136,7 +136,7 @@ def test_a_vcf_may_be_compressed_and_its_damage_is_named(tmp_path):
             read(damaged, end)
 
 
-def test_what_is_doubtful_is_said():
+def test_what_is_ambiguous_is_said():
     dosages = pd.DataFrame([[0, 2, 1], [2, 0, 1], [1, 2, 0], [0, 0, 2]], list("PQRS"), list("abc"))
     matrix, said = related(markers=dosages.assign(height=[81.5, 90.1, 77.2, 85.3]).to_csv())
     assert_allclose(matrix, jaxge.kinship(dosages.values))

@@ -19,9 +19,9 @@ def cohort_means(y, seen, genetic_variance, noise_variance):
         prior = genetic_variance * m @ m.T
         v = of_genotype @ (prior + genetic_variance * np.eye(n)) @ of_genotype.T
         precision = np.linalg.inv(v + noise_variance * np.eye(len(rows)))
-        pulled = precision @ of_environment
-        information = of_environment.T @ pulled
-        projected = (precision - pulled @ np.linalg.solve(information, pulled.T)) @ y[seen]
+        weighted = precision @ of_environment
+        information = of_environment.T @ weighted
+        projected = (precision - weighted @ np.linalg.solve(information, weighted.T)) @ y[seen]
         logdets = np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]
         means.append(prior @ of_genotype.T @ projected)
         log_likelihoods.append(-(logdets + y[seen] @ projected) / 2)

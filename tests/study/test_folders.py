@@ -106,7 +106,7 @@ def test_a_function_is_known_by_what_it_computes(tmp_path, settings):
         small(folder=tmp_path, **settings(2.0))
 
 
-def test_a_function_that_cannot_be_told_is_refused_a_folder(tmp_path):
+def test_a_function_that_cannot_be_recognised_is_refused_a_folder(tmp_path):
     def own(x, observed):
         return jax.pure_callback(np.nan_to_num, x, x, vmap_method="sequential")
 
@@ -163,7 +163,7 @@ def test_a_revised_method_goes_on_if_it_gives_the_stored_scores(tmp_path, monkey
     assert json.loads((tmp_path / "study.json").read_text())["recognised"]
 
 
-def test_under_another_jax_functions_are_told_by_their_scores(tmp_path, monkeypatch):
+def test_under_another_jax_functions_are_recognised_by_their_scores(tmp_path, monkeypatch):
     def own(value, detour=lambda a: a):
         return {"methods": {"own": lambda x, o: detour(Filler(value).fill(x, o))}}
 

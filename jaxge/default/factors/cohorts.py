@@ -71,7 +71,7 @@ class Cohorts(NamedTuple):
         described: Numbers that describe the table, free of its units.
         covariance: Of the terms that make m.
         response: How each e falls with each of those terms.
-        link_variance: Of each cell's prediction, from the doubt about those terms.
+        link_variance: Of each cell's prediction, from the uncertainty of those terms.
     """
 
     means: PerGenotype
@@ -156,11 +156,13 @@ def fit_cohorts(
         luck,
     )
     solve = _among_environments if design.short == ENVIRONMENTS else _among_genotypes
-    means, shifts, *doubt = solve(setting)
+    means, shifts, *uncertainty = solve(setting)
     rows, columns = design.levels
     centre = columns.trusted_mean(shifts)
     shifts = columns.present * (shifts - centre) * ratio / setting.ratio
-    return Cohorts(rows.present * (means + centre), shifts, genetic_variance, described, *doubt)
+    return Cohorts(
+        rows.present * (means + centre), shifts, genetic_variance, described, *uncertainty
+    )
 
 
 def loadings(design: Design, years: PerEnvironment | None) -> Float[Array, "n terms"]:
@@ -241,8 +243,8 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
         return columns.weight * design.means(shrunk * values, ENVIRONMENTS)
 
     between = gram(design.cells, design.precision, shrunk * rows.per_weight, ENVIRONMENTS)
-    with_e, among, pull = between, between, by_environment(g)
-    evidence, roots = pull, setting.scale[:, None] * setting.smoothers
+    with_e, among, right_side = between, between, by_environment(g)
+    evidence, roots = right_side, setting.scale[:, None] * setting.smoothers
     # Nothing is known of a constant in u, so its wide prior would only magnify rounding errors.
     roots = columns.present[:, None] * (roots - columns.mean(roots.mT)[:, None])
     if time:
@@ -254,11 +256,11 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
         beside, weighted = by_environment(time.entry), rows.weight * shrunk * time.entry
         with_e = xp.column_stack([between, beside])
         among = xp.vstack([with_e, xp.append(beside, weighted @ time.entry)])
-        evidence = xp.append(pull, weighted @ g)
+        evidence = xp.append(right_side, weighted @ g)
         roots = replaced(xp.pad(roots, ((0, 0), (0, 1), (0, 1))), np.s_[COHORT_PRIORS:, -1, -1], 1)
     of_e = inverted(design.information / ratio + between + xp.diag(1 - columns.present))[0]
     response = of_e @ with_e
-    information, evidence = among - with_e.T @ response, evidence - pull @ response
+    information, evidence = among - with_e.T @ response, evidence - right_side @ response
 
     def posterior(root: Square) -> tuple[Array, Square, Scalar]:
         inverse, logdet = inverted(xp.eye(len(root), dtype=g.dtype) + root.T @ information @ root)
@@ -266,16 +268,24 @@ def _among_environments(setting: _Setting) -> tuple[Array, ...]:
         return mean, covariance, (evidence @ mean / setting.genetic_variance - logdet) / 2
 
     def of_genotypes(terms: Array) -> PerGenotype:
-        return design.means(terms[: len(pull)], GENOTYPES) + (terms[-1] * time.entry if time else 0)
+        return design.means(terms[: len(right_side)], GENOTYPES) + (
+            terms[-1] * time.entry if time else 0
+        )
 
     terms, covariance = _averaged(setting, of_genotypes, *each(posterior, roots))
     means = of_genotypes(terms)
     # The variance of e_j less the mean e of the genotype's own environments.
-    doubt = response @ covariance @ response.T
-    crossed = design.means(doubt, GENOTYPES)
+    among_shifts = response @ covariance @ response.T
+    crossed = design.means(among_shifts, GENOTYPES)
     own = design.cells.totals(design.precision * design.cells.taken(crossed), GENOTYPES)
-    variance = xp.diagonal(doubt) - 2 * crossed + (own * rows.per_weight)[:, None]
-    return means, of_e @ pull - response @ terms, covariance, response, xp.maximum(variance, 0)
+    variance = xp.diagonal(among_shifts) - 2 * crossed + (own * rows.per_weight)[:, None]
+    return (
+        means,
+        of_e @ right_side - response @ terms,
+        covariance,
+        response,
+        xp.maximum(variance, 0),
+    )
 
 
 def _among_genotypes(setting: _Setting) -> tuple[Array, ...]:
@@ -301,12 +311,12 @@ def _among_genotypes(setting: _Setting) -> tuple[Array, ...]:
         return gain @ centred, gain @ around_m, -(misfit + logdet) / 2
 
     means, covariance = _averaged(setting, lambda m: m, *each(posterior, priors))
-    # The share of the way from its least-squares effect to m that each genotype is pulled.
-    pulled = centring @ (identity - inverted(around_m)[0]) @ centring
-    response = design.means(pulled, ENVIRONMENTS)
+    # The share of the way from its least-squares effect to m that each genotype is shrunk.
+    shrinkage = centring @ (identity - inverted(around_m)[0]) @ centring
+    response = design.means(shrinkage, ENVIRONMENTS)
     own = design.means(response, GENOTYPES)
-    moved = design.means(pulled @ covariance, ENVIRONMENTS)
-    crossed = design.means(pulled @ covariance @ own.T, ENVIRONMENTS).T
+    moved = design.means(shrinkage @ covariance, ENVIRONMENTS)
+    crossed = design.means(shrinkage @ covariance @ own.T, ENVIRONMENTS).T
     variance = (moved * response).sum(1) - 2 * crossed + (own @ covariance * own).sum(1)[:, None]
     means += rows.mean(g)
     return means, response @ (g - means), covariance, response, xp.maximum(variance, 0)

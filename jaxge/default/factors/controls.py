@@ -42,7 +42,7 @@ class ForLevels(NamedTuple):
         factor_sd: For its factors.
         effect_mean: The prior mean of its effect.
         slope_mean: Of its slope.
-        noise_cells: The pseudo-cells that pull its noise variance to the prior's.
+        noise_cells: The pseudo-cells that shrink its noise variance to the prior's.
         noise: That prior's.
         stride: How far past its new mean it goes, as a share of the step.
     """
@@ -61,16 +61,16 @@ class ForSide(NamedTuple):
     """The multipliers that all levels of a side share in one update.
 
     Attributes:
-        crossing_doubt: Of the crossing levels' posterior sds: effect and slope; factors.
-        own_doubt: Of the levels' own, in the estimate of their population.
-        pseudo_levels: Pull that estimate to its prior: for the effect, the slope and the factors.
+        crossing_inflation: Of the crossing levels' posterior sds: effect and slope; factors.
+        own_inflation: Of the levels' own, in the estimate of their population.
+        pseudo_levels: Shrink that estimate to its prior: for the effect, the slope and the factors.
         population: That prior's variances, likewise.
         noise_cells: As in `ForLevels`.
         tails: The degrees of freedom of the noise.
     """
 
-    crossing_doubt: Float[Array, " 2"]
-    own_doubt: Float[Array, " 1"]
+    crossing_inflation: Float[Array, " 2"]
+    own_inflation: Float[Array, " 1"]
     pseudo_levels: Float[Array, " 3"]
     population: Float[Array, " 3"]
     noise_cells: Float[Array, " 1"]

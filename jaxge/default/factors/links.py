@@ -16,11 +16,11 @@ from jaxge.default.factors.cohorts import Cohorts
 
 
 class Links(NamedTuple):
-    """The cohorts' means, and the doubt about them. All is 0 for a design that falls apart.
+    """The cohorts' means, and their uncertainty. All is 0 for a design that falls apart.
 
     Attributes:
         means: Of each genotype's cohort.
-        std_error: What that doubt adds to each cell's error.
+        std_error: What that uncertainty adds to each cell's error.
         response: How the environments' effects move with the terms that make the means.
         covariance: Of those terms.
         scale: Of each environment's values, over that on which they were fitted.

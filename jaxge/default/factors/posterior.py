@@ -52,8 +52,8 @@ class Posterior(NamedTuple):
 
         The mean is the model's, with a learned gain on each level's slope and factors, and a
         learned term of rank two. Factors do not carry far across a design, since no genotype shows
-        how distant environments are related. So they fade with the cell's `Design.nearness`, and what
-        fades is added to the variance.
+        how distant environments are related. So they fade with the cell's `Design.nearness`, and
+        what fades is added to the variance.
         """
         model, fit, (rows, columns) = self.model, self.additive, self.beliefs
         levels, states = model.design.levels, [belief.state for belief in self.beliefs]
@@ -61,7 +61,7 @@ class Posterior(NamedTuple):
         of_rows, of_columns = (bounded(linear(maps[side], states[side]), 3) for side in SIDES)
         pooled = jnp.concatenate([levels[side].mean(states[side]) for side in SIDES])
         shared = jnp.exp(bounded(linear(params["all_cells"], pooled[:, None])[:, 0], 4))
-        reach, kept_far, slopes_kept, doubt_gain, faded_gain, factor_doubt = shared
+        reach, kept_far, slopes_kept, variance_gain, faded_gain, factor_inflation = shared
         a, b = jnp.exp(of_rows[:4] / 2), jnp.exp(of_columns[:4] / 2)
         z, w = model.terms(GENOTYPES, rows.mean), model.terms(ENVIRONMENTS, columns.mean)
         row_sd, column_sd = jnp.sqrt(rows.noise), jnp.sqrt(columns.noise)
@@ -78,8 +78,8 @@ class Posterior(NamedTuple):
         )
         noise = jnp.square((row_sd * a[3])[:, None] * (column_sd * b[3]))
         noise *= jnp.exp(bounded(_cellwise(of_rows[6:], 1 + of_columns[6:]), 3))
-        unexplained = faded_gain / 3 * (faded + 0.1 * factor_doubt) * jnp.square(factors)
-        variance = noise + doubt_gain * self._doubt() + unexplained
+        unexplained = faded_gain / 3 * (faded + 0.1 * factor_inflation) * jnp.square(factors)
+        variance = noise + variance_gain * self._variance_of_mean() + unexplained
 
         # With hardly any residual degrees of freedom, a small residual says nothing of the error.
         e = fit.environments - levels[ENVIRONMENTS].mean(fit.environments)
@@ -91,7 +91,7 @@ class Posterior(NamedTuple):
         """Of genotypes like those in the table, from the results of `predicted`.
 
         With t a genotype's terms and x_j what multiplies them in environment j, the loadings are
-        x_j' L, where L L' is the mean of E[t t'] over the genotypes. The doubt about an
+        x_j' L, where L L' is the mean of E[t t'] over the genotypes. The variance of an
         environment's own terms is its specific variance. The learned standard errors allow for
         more than that and the noise, and the rest is the error of these estimates.
         """
@@ -100,9 +100,11 @@ class Posterior(NamedTuple):
         z, x = model.terms(GENOTYPES, rows.mean), model.regressors(GENOTYPES, columns.mean)
         terms = jnp.concatenate([z[:1] / model.units[GENOTYPES] + self.cohorts.means / sd, z[1:]])
         terms = genotypes.present * (terms - genotypes.mean(terms)[:, None])
-        doubt = genotypes.mean(rows.covariance)
-        scatter = terms @ terms.T / jnp.maximum(genotypes.number - 1, 1) + doubt
-        left = genotypes.mean(variance.T) / self.additive.variance - fused_sum(x * (doubt @ x), 0)
+        covariance = genotypes.mean(rows.covariance)
+        scatter = terms @ terms.T / jnp.maximum(genotypes.number - 1, 1) + covariance
+        left = genotypes.mean(variance.T) / self.additive.variance - fused_sum(
+            x * (covariance @ x), 0
+        )
         noise = genotypes.mean(rows.noise) * columns.noise
         crossing = model.regressors(ENVIRONMENTS, rows.mean)
         specific = jnp.tensordot(genotypes.mean(outer(crossing)), columns.covariance)
@@ -110,7 +112,7 @@ class Posterior(NamedTuple):
         loadings = sd * x.T @ roots(scatter)
         return Population(genotypes.mean(fit.T), loadings, *(sd**2 * a for a in variances))
 
-    def _doubt(self) -> Matrix:
+    def _variance_of_mean(self) -> Matrix:
         """The variance of each cell's mean, from that of its two levels' terms."""
         rows, columns = self.beliefs
         for_rows = self.model.regressors(GENOTYPES, columns.mean)
@@ -125,7 +127,7 @@ class Posterior(NamedTuple):
         crossing = (self.model.regressors(side, self.beliefs[1 - side].mean) for side in SIDES)
         sides = tuple(zip((rows.covariance, columns.covariance), crossing, strict=True))
         noise = rows.noise[:, None] * columns.noise
-        scale = lax.rsqrt(noise + self._doubt() + epsilon(noise))
+        scale = lax.rsqrt(noise + self._variance_of_mean() + epsilon(noise))
         return Partial(_errors, sides, jnp.sqrt(noise), scale, self.additive.df)
 
 

@@ -288,19 +288,23 @@ def _terms(
         flat = (of_crossing / crossing.noise).reshape(-1, len(crossing.noise))
         return cells.sums(values, flat.T, side).T.reshape(*of_crossing.shape[:-1], -1) / old.noise
 
-    of_levels, of_factors = shared.crossing_doubt**0.25
+    of_levels, of_factors = shared.crossing_inflation**0.25
     damping = jnp.where(model.kinds < 2, of_levels, of_factors)[:, None]
     with_x = model.as_regressors(side, crossing.covariance * outer(damping))
-    doubt = model.as_regressors(side, jnp.swapaxes(with_x, 0, 1))
+    x_covariance = model.as_regressors(side, jnp.swapaxes(with_x, 0, 1))
     fitted = summed(weights, outer(x))
-    doubts = summed(weights, jnp.concatenate([doubt, jnp.swapaxes(with_x[:, :2], 0, 1)]))
+    corrections = summed(
+        weights, jnp.concatenate([x_covariance, jnp.swapaxes(with_x[:, :2], 0, 1)])
+    )
 
     precision = inverted(old.population)[0]
     offset = prior.scale * (prior.centre - (model.kinds == 0)[:, None] * model.effects[side])
     evidence = summed(weights * target, x) + prior.unit * prior.scale * (precision @ offset)
-    evidence -= doubts[size] + doubts[size + 1] * model.effects[side]
+    evidence -= corrections[size] + corrections[size + 1] * model.effects[side]
     absent = jnp.eye(size, dtype=x.dtype)[..., None] * (1 - present)
-    information = fitted + doubts[:size] + precision[..., None] * outer(prior.unit * prior.scale)
+    information = (
+        fitted + corrections[:size] + precision[..., None] * outer(prior.unit * prior.scale)
+    )
     covariance = inverted(information + absent)[0] * outer(model.active) * present
     return fused_sum(covariance * evidence, 1), covariance, fused_sum(covariance * fitted, (0, 1))
 
@@ -311,8 +315,10 @@ def _population(
     """The mean of E[z z'] over the levels and some pseudo-levels."""
     levels = model.design.levels[side]
     deviations = levels.present * prior.scale * (z - prior.centre)
-    doubt = (covariance * outer(prior.unit * prior.scale)) @ levels.present
+    within = (covariance * outer(prior.unit * prior.scale)) @ levels.present
     pseudo = by_kind(_PSEUDO_LEVELS * shared.pseudo_levels, model.kinds)
     expected = pseudo * model.variances[side] * by_kind(shared.population, model.kinds)
-    scatter = deviations @ deviations.T + jnp.sqrt(shared.own_doubt) * doubt + jnp.diag(expected)
+    scatter = (
+        deviations @ deviations.T + jnp.sqrt(shared.own_inflation) * within + jnp.diag(expected)
+    )
     return scatter * outer(lax.rsqrt(levels.number + pseudo))

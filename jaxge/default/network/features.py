@@ -119,8 +119,8 @@ def describe(y: Matrix, weights: Matrix, linked: Flag) -> tuple[Features, Baseli
     )
 
     # With hardly any residual degrees of freedom, a small residual says nothing of the error.
-    doubt = jnp.exp(-df)
-    error_variance = (squares + doubt * (g_variance + 0.01 * e_variance)) / (df + doubt)
+    prior_df = jnp.exp(-df)
+    error_variance = (squares + prior_df * (g_variance + 0.01 * e_variance)) / (df + prior_df)
     correction_unit = spread * residual_variance * lax.rsqrt(variance)
     error_unit = spread * jnp.sqrt(error_variance + epsilon(y) ** 1.44)
     return features, Baseline(fit, correction_unit, error_unit)

@@ -27,7 +27,7 @@ _SERIES = (
 
 
 def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> None:
-    """Where the user or the file's names say what the environments are, little is doubted."""
+    """Where the user or the file's names say what the environments are, little is questioned."""
     layout, given, roles = records.layout, columns.given, records.roles
     called = labels = records.environments.labels
     if in_header := layout.across == "environment":
@@ -47,8 +47,8 @@ def check_likeness(records: Records, columns: Columns, means: np.ndarray) -> Non
         for name in layout.environment
     )
     named |= roles.environment == columns.part
-    told = (given.across or given.layout == "wide") if in_header else (named or given.environment)
-    if guessed := not told:
+    stated = (given.across or given.layout == "wide") if in_header else (named or given.environment)
+    if guessed := not stated:
         way = {"across": "environment"} if in_header else {"environment": layout.environment}
         if not in_header and len(labels) < 7 and columns.counts_from_one(roles.environment[0]):
             raise TrialError(
@@ -159,7 +159,7 @@ def _functions(frame: pd.DataFrame) -> list[str]:
     """Columns that follow the mean of the others too closely, as a BLUP or a percentage does.
 
     Even an environment without noise is imperfectly predicted by the mean of noisy others. One with
-    under a fifth of that least error is doubted, if chance lies four sds away.
+    under a fifth of that least error is queried, if chance lies four sds away.
     """
     frame = frame[frame.count(axis=1) > 2]
     frame = frame.loc[:, frame.count() >= 8]

@@ -14,7 +14,7 @@ from jaxge.files.reader.records import Records
 from jaxge.files.reader.table import distinct, joint
 
 # More values than this in the usual cell are more than trials have replicates; or, where the file
-# leaves no doubt of its genotypes, more than they have trees or plants.
+# names its genotypes unambiguously, more than they have trees or plants.
 _MOST_REPLICATES, _MOST_PLANTS = 12, 40
 
 

@@ -210,7 +210,7 @@ def _compare_means(marked: list[re.Match[str]]) -> bool:
 def decimal_mark(cells: np.ndarray, separator: str | None) -> str:
     """The mark that some cell proves, or else the only plausible one."""
     proofs: list[str] = []
-    doubtful: dict[Any, Any] = {}
+    ambiguous: dict[Any, Any] = {}
     plain = []
     for cell in pd.unique(cells):
         if not is_number(cell) and (match := _CENSORED.fullmatch(cell) or _MARKED.fullmatch(cell)):
@@ -219,17 +219,17 @@ def decimal_mark(cells: np.ndarray, separator: str | None) -> str:
         if (point is None) != (comma is None):
             proofs.append("," if point is None else ".")
         elif point != comma:
-            doubtful[cell] = point, comma
+            ambiguous[cell] = point, comma
         elif point is not None:
             plain.append(abs(point))
         if len(proofs) > 100:
             break
-    if proofs or not doubtful:
+    if proofs or not ambiguous:
         return max(".,", key=proofs.count)
     # Every marked number has three digits after its mark, as in 1.234 or 1,234.
-    first, (point, comma) = next(iter(doubtful.items()))
+    first, (point, comma) = next(iter(ambiguous.items()))
     mark = "." if "." in first else ","
-    looks_grouped = plain and np.median(plain) > 3 * np.abs(list(doubtful.values())).min(1).max()
+    looks_grouped = plain and np.median(plain) > 3 * np.abs(list(ambiguous.values())).min(1).max()
     if (mark == ",") == (separator == "semicolon") and not looks_grouped:
         return mark
     raise TrialError(

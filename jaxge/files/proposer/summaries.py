@@ -21,7 +21,7 @@ from jaxge.files.reader.records import Records, unlabelled
 from jaxge.files.reader.roles import roles_of
 from jaxge.files.reader.table import Table
 
-# Summaries are printed last, so in a large table only so many rows are doubted for their numbers,
+# Summaries are printed last, so in a large table only so many rows are queried for their numbers,
 # and by so many of their entries.
 _EDGE, _ENTRIES = 12, 60
 
@@ -64,13 +64,13 @@ def without_summaries(records: Records) -> Layout:
         kept = {a for a, b in zip(labels, called, strict=True) if {a, b} & layout.kept}
         rows = table.T if turned else table
         one_scale = turned == (layout.across == "genotype")
-        sure, doubts = _summaries(
+        sure, ambiguous = _summaries(
             rows if usual.all() else rows[:, usual], labels, kept, printed, one_scale
         )
-        if suspects := list(dict.fromkeys(called[k] for k in doubts)):
+        if suspects := list(dict.fromkeys(called[k] for k in ambiguous)):
             raise TrialError(
                 f"{listed(suspects)} may be statistics rather than data, being "
-                f"{doubts[min(doubts)]}",
+                f"{ambiguous[min(ambiguous)]}",
                 drop_or_keep(kind, suspects),
             )
         gone = dict.fromkeys([*getattr(layout, f"drop_{kind}"), *(called[k] for k in sure)])
@@ -86,7 +86,7 @@ def _summaries(
     printed: bool,
     one_scale: bool,
 ) -> tuple[list[int], dict[int, str]]:
-    """The rows that are no data, and those in doubt with the reason.
+    """The rows that are no data, and the ambiguous ones with the reason.
 
     `printed` says that the file shows this very table, so that summaries would come last, and
     `one_scale` that rows of data are all of about one size, as genotypes are.
@@ -97,7 +97,7 @@ def _summaries(
     data = (named < 2) | np.array([label in kept for label in labels])
     tried = {*range(count if count <= WHOLE else 1), *np.flatnonzero(named)[-WHOLE:]}
     most_numbered = not one_scale and sum("0" in shape for shape in shapes) > count / 2
-    sure, doubts = list[int](), dict[int, str]()
+    sure, ambiguous = list[int](), dict[int, str]()
     for k in sorted(tried | set(range(edge, count))):
         # G01 and G02 are numbered like several others, as no statistic is.
         coded = "0" in shapes[k] and (alike[shapes[k]] > 3 or most_numbered) and named[k] < 2
@@ -127,15 +127,17 @@ def _summaries(
         ):
             sure.append(k)
         elif match or named[k] > 2 or (named[k] > 1 and late and k == count - 1):
-            doubts[k] = match or "named like a summary"
+            ambiguous[k] = match or "named like a summary"
         elif one_scale and late and not coded and names.describes_a_site(labels[k]):
-            doubts[k] = "named like a note on the sites"
+            ambiguous[k] = "named like a note on the sites"
         elif one_scale and not coded and (last or (off_scale and late and count > 5)):
-            doubts[k] = "after a summary" if last else "off the scale of the rest"
+            ambiguous[k] = "after a summary" if last else "off the scale of the rest"
         else:
             data[k] = True
-    # Only a row that no data follow is doubted for its scale alone.
-    return sure, {k: why for k, why in doubts.items() if "scale" not in why or not data[k:].any()}
+    # Only a row that no data follow is queried for its scale alone.
+    return sure, {
+        k: why for k, why in ambiguous.items() if "scale" not in why or not data[k:].any()
+    }
 
 
 def _standing(row: np.ndarray, rest: np.ndarray) -> tuple[bool, bool]:

@@ -120,9 +120,9 @@ def _from_alleles(table: Described) -> Dosages:
     blocks = np.array_split(codes, -(-codes.size * len(symbols) // 10**7) or 1, 1)
     columns = [split_by_allele((ploidy * shares)[:, block]) for block in blocks if symbols]
     dashes = [call for call in calls if re.fullmatch(r"-[/|:]?-", call)] * ("-" in symbols)
-    doubt = f"{listed(dashes)} was taken for a missing call; if it is a deletion, write D for '-'"
+    warning = f"{listed(dashes)} was taken for a missing call; if it is a deletion, write D for '-'"
     values = np.hstack(columns) if columns else np.full(codes.shape, np.nan)
-    return Dosages(values, [doubt] * bool(dashes))
+    return Dosages(values, [warning] * bool(dashes))
 
 
 def _alleles(call: str) -> list[str] | None:
