@@ -1,4 +1,4 @@
-"""All that jaxge needs of JAX beyond its stable interface.
+"""The interpreter and the primitives that jaxge builds on JAX's unstable interface.
 
 JAX has no stable way to run a traced function on other numbers, or on the other side of a
 `shard_map`, than it was traced for. An interpreter does both here. It reads JAX's programs, and

@@ -39,9 +39,12 @@ def impute(
     """Complete a table with the recommended method, and give each hole a standard error.
 
     It fits the means of cohorts, which keep a programme's genetic trend, and then slopes and
-    factors with learned priors. The result is smooth in the data, and depends neither on the order
-    of rows and columns nor on the unit. An exactly additive table comes back exactly. On a sparse
-    table the work follows the observed cells, unless the mask is traced.
+    factors with learned priors. The result depends neither on the order of rows and columns nor on
+    the unit. An exactly additive table comes back exactly. On a sparse table the work follows the
+    observed cells, unless the mask is traced.
+
+    Without a kinship or an environment kernel, the result is continuous in the data. With either,
+    rows and columns are sorted into folds, so it jumps a little where two of them change places.
 
     Args:
         x: Genotypes by environments; NaN marks a hole.
