@@ -22,8 +22,9 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - For breeders: [tutorial.md, input-files.md, commands.md, which-method.md, decision.md, knowledge.md, analysis.md, from-r.md, in-r.md]
-  - For researchers: [methods.md, model.md, fit.md, training.md, scoring.md, embedding.md, studies.md, gradients.md, accelerators.md]
+  - terms.md
+  - For breeders: [tutorial.md, input-files.md, commands.md, which-method.md, decision.md, traits.md, knowledge.md, analysis.md, from-r.md, in-r.md]
+  - For researchers: [start.md, methods.md, model.md, fit.md, training.md, scoring.md, embedding.md, studies.md, gradients.md, accelerators.md]
   - Evidence: [benchmark.md, reproduction.md]
   - For contributors: [CONTRIBUTING.md, architecture.md]
   - api.md

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,11 @@ def blocks(page, language):
 def skip_without_data(code):
     if "datasets" in code and not os.environ.get("JAXGE_DATA"):
         pytest.skip("needs the agridat trials: set JAXGE_DATA to the folder that holds them")
+
+
+@pytest.fixture(autouse=True)
+def _examples_at_hand(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
 
 
 PAGES = [
