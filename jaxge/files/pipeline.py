@@ -93,7 +93,7 @@ def _attempt(source: Source, options: Mapping[str, Any]) -> list[Reading]:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for each in traits.by_trait(columns):
             own = columns.of(wanted_rows(whole, each) if each.trait_column else columns.table, each)
-            readings.append(_finished(_only(whole, own), own))
+            readings.append(_finished(_only(whole, own), own, given.traits))
     # The one trait of a wide table may be given any name, but not two.
     found = [each.records for each in readings if not each.records.layout.trait_column]
     if len({tuple(records.roles.values) for records in found}) < len(found):
@@ -171,12 +171,12 @@ def _accounted(records: Records, columns: Columns) -> Records:
     return records
 
 
-def _finished(records: Records, columns: Columns) -> Reading:
+def _finished(records: Records, columns: Columns, asked: list[str]) -> Reading:
     """Screen the values, test what the layout makes of them, and average them."""
     records, set_aside = rescaled(records), None
     if not records.layout.keep_wild:
         records, set_aside = wild.without_wild(records)
-    table = replace(assemble(records), set_aside=set_aside)
+    table = replace(assemble(records, asked), set_aside=set_aside)
     labels.check_labels(records, columns, table)
     likeness.check_likeness(records, columns, table.values)
     if not records.layout.keep_wild:

@@ -43,11 +43,11 @@ def plain():
     return jaxge.impute_traits(X, SEEN)
 
 
-def simulated(correlation, mask):
-    """Errors in the holes and their standard errors, over twenty trials."""
+def simulated(correlation, mask, table=traits):
+    """Tables, masks and results, over twenty trials."""
     tables, masks = (
         np.stack(a)
-        for a in zip(*((traits(k, correlation), mask(k)) for k in range(20)), strict=True)
+        for a in zip(*((table(k, correlation), mask(k)) for k in range(20)), strict=True)
     )
     found = [jaxge.impute_traits(*case) for case in zip(tables, masks, strict=True)]
     return tables, masks, jax.tree.map(lambda *a: np.stack(a), *found)
