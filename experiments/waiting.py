@@ -34,7 +34,7 @@ def written(folder, n, p, replicates=1, fill=0.85):
 
 
 def cases(folder):
-    """Each starts with an empty cache, but for another file, which finds that of the case before."""
+    """Each starts with an empty cache; another file finds that of the case before."""
     for command in ("impute", "report"):
         yield f"{command} 24x9", lambda: [written(folder, 24, 9)]
         yield f"{command} another", lambda: [written(folder, 23, 10)]
@@ -47,7 +47,9 @@ def cases(folder):
 def measured(source, cache, arguments):
     start, settings = time.perf_counter(), {"XDG_CACHE_HOME": cache, "JAXGE_CACHE": cache}
     command = [sys.executable, "-m", "jaxge", *arguments, "-o", Path(cache, "output")]
-    process = subprocess.Popen(command, cwd=source, env=os.environ | settings, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        command, cwd=source, env=os.environ | settings, stderr=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     seconds = time.perf_counter() - start

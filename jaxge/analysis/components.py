@@ -12,6 +12,9 @@ from jaxge.arrays.shapes import Matrix
 GenotypeScores = Float[Array, "n k"]
 EnvironmentScores = Float[Array, "p k"]
 PerTerm = Float[Array, " k"]
+# From this size NumPy takes the eigenvectors of a'a, several times as fast. Terms under 1e-8 of the
+# first are then mixed with one another.
+_BY_PRODUCTS = 100
 
 
 def interaction(x: Matrix) -> Matrix:
@@ -22,8 +25,16 @@ def interaction(x: Matrix) -> Matrix:
 
 def svd(a: Matrix) -> tuple[Array, Array, Array]:
     """The thin SVD `(u, d, vt)`, by the library that the array belongs to."""
-    xp = namespace(a)
-    return xp.linalg.svd(a, full_matrices=False) if xp is np else lapack.svd(a)
+    if namespace(a) is not np:
+        return lapack.svd(a)
+    if min(a.shape) < _BY_PRODUCTS:
+        return np.linalg.svd(a, full_matrices=False)  # type: ignore[return-value]
+    if len(a) < a.shape[1]:
+        return tuple(part.T for part in svd(a.T)[::-1])  # type: ignore[return-value]
+    v = np.linalg.eigh(a.T @ a)[1][:, ::-1]
+    u = a @ np.ascontiguousarray(v)
+    d = np.sqrt(np.einsum("ij,ij->j", u, u))
+    return u * safe_divide(1, d), d, v.T  # type: ignore[return-value]
 
 
 def signed_svd(

@@ -4,7 +4,7 @@ import warnings
 from typing import NamedTuple
 
 from jaxge.analysis import components
-from jaxge.analysis.ammi import ammi_of
+from jaxge.analysis.ammi import Ammi, ammi_of
 from jaxge.arrays import lapack
 from jaxge.arrays.numerics import compiled, numerics, safe_divide
 from jaxge.arrays.shapes import (
@@ -126,9 +126,11 @@ def out_of_reach(n: int, p: int) -> dict[str, str]:
     return {name: reason for name, (applies, reason) in reasons.items() if applies}
 
 
-def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: bool) -> Stability:
-    """The formulas of `stability`, without its checks, for a NumPy or a JAX array."""
-    xp, (n, p), fit = x.__array_namespace__(), x.shape, ammi_of(x)
+def stability_of(
+    x: Matrix, rank: int, error_variance: Number, lower_is_better: bool, fit: Ammi | None = None
+) -> Stability:
+    """The formulas of `stability`, for a NumPy or a JAX array, and its `fit` if there is one."""
+    xp, (n, p), fit = x.__array_namespace__(), x.shape, fit or ammi_of(x)
     index, interaction = fit.environment_effects, components.interaction(x)
     excess_slope = interaction @ index / (index @ index)
     deviation = xp.square(interaction - excess_slope[:, None] * index).sum(1)
@@ -147,7 +149,7 @@ def stability_of(x: Matrix, rank: int, error_variance: Number, lower_is_better: 
         asv=xp.hypot(
             shares[0] / xp.where(shares[1] > 0, shares[1], xp.nan) * scores[:, 0], scores[:, 1]
         ),
-        waas=safe_divide(xp.abs(scores) @ weights, weights.sum()),
+        waas=safe_divide(xp.abs(scores) @ weights[: scores.shape[1]], weights.sum()),
     )
 
 

@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxge.analysis.ammi import ammi_of
+from jaxge.analysis.ammi import Ammi, ammi_of
 from jaxge.analysis.components import interaction, svd
-from jaxge.analysis.gge import gge_of
+from jaxge.analysis.gge import Gge, gge_of
 from jaxge.arrays.numerics import compiled
 from jaxge.arrays.numpy_or_jax import each
 from jaxge.arrays.shapes import Draws, Key, Matrix, PerGenotype, Scalar, TableLike
@@ -23,6 +23,8 @@ DrawsLike = Float[ArrayLike, "draws n p"]
 _SAMPLES = 4000
 # Large tables get fewer of them, which trades that precision for memory.
 _MOST_NUMBERS = 2 * 10**6
+
+Points = Float[Array, "points 2"]
 
 
 class RankChances(NamedTuple):
@@ -191,18 +193,27 @@ def aligned_scores(draws: DrawsLike, *, model: str = "ammi") -> AlignedScores:
     return _aligned_scores(_tables(draws), model)
 
 
-def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
-    """The formulas of `aligned_scores`, without its checks, for a NumPy or a JAX array."""
-    xp = draws.__array_namespace__()
-
-    def points(x: Matrix) -> Array:
+@compiled("model")
+def _aligned_scores(draws: Draws, model: str) -> AlignedScores:
+    def points(x: Matrix) -> Points:
         fit = ammi_of(x) if model == "ammi" else gge_of(x, 2, 0.5, "environment", "none", False)
-        return xp.pad(
-            xp.concatenate([fit.genotype_scores, fit.environment_scores]), ((0, 0), (0, 1))
-        )[:, :2]
+        return biplot_points(fit)
 
-    def aligned(x: Matrix) -> Array:
-        unrotated = points(x)
+    return aligned(each(points, draws), points(draws.mean(0)), draws.shape[1])
+
+
+def biplot_points(fit: Ammi | Gge) -> Points:
+    """The genotypes' and then the environments' scores on two terms."""
+    xp = fit.genotype_scores.__array_namespace__()
+    scores = xp.concatenate([fit.genotype_scores[:, :2], fit.environment_scores[:, :2]])
+    return xp.pad(scores, ((0, 0), (0, 1)))[:, :2]
+
+
+def aligned(points: Float[Array, "draws points 2"], target: Points, n: int) -> AlignedScores:
+    """Each draw's points, turned to the target. The first `n` are the genotypes."""
+    xp = points.__array_namespace__()
+
+    def turned(unrotated: Points) -> Points:
         u, _, vt = svd(unrotated.T @ target)
         return unrotated @ u @ vt
 
@@ -212,8 +223,4 @@ def aligned_scores_of(draws: Draws, model: str) -> AlignedScores:
             scores, scores.mean(0), xp.einsum("dik,dil->ikl", centred, centred) / (len(scores) - 1)
         )
 
-    target = points(draws.mean(0))
-    return AlignedScores(*map(cloud, xp.split(each(aligned, draws), [draws.shape[1]], 1)))
-
-
-_aligned_scores = compiled("model")(aligned_scores_of)
+    return AlignedScores(*map(cloud, xp.split(each(turned, points), [n], 1)))

@@ -57,9 +57,7 @@ def compiled_sooner(
     A `brief` run is not optimised either: it compiles three times as soon, and runs up to
     eight times as long.
     """
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if brief else {}
-    if jax.__version__.startswith("0.10."):
-        options["xla_cpu_use_fusion_emitters"] = False
+    options = sooner_options() | ({"xla_backend_optimization_level": 0} if brief else {})
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         usual = compiled(*static)(function)
@@ -76,6 +74,11 @@ def compiled_sooner(
         return placed(run)
 
     return decorate
+
+
+def sooner_options() -> dict[str, Any]:
+    """For XLA's older CPU emitters, in the versions that have them."""
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
 
 def bare_call(arguments: Any) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import itertools
 import os
 import stat
 import sys
@@ -120,17 +121,16 @@ def write_tables(
     output: Path | None, pages: list[Page], notes: list[str], missing: str = ""
 ) -> None:
     """A workbook of the pages, or the one page as delimited text."""
-    from jaxge.files.writing import csv_bytes, xlsx_bytes
+    from jaxge.files.writing import csv_parts, is_ascii, xlsx_bytes
 
     if is_workbook(output):
         write(output, xlsx_bytes(pages, notes))
     else:
         (page,) = pages
-        data = csv_bytes(
-            page.frame, "\t" if output and output.suffix.lower() == ".tsv" else ",", missing
-        )
+        separator = "\t" if output and output.suffix.lower() == ".tsv" else ","
         # Without this mark Excel takes a file for Windows-1252. A pipe has no use for it.
-        write(output, codecs.BOM_UTF8 * (_is_file(output) and not data.isascii()) + data)
+        mark = codecs.BOM_UTF8 * (_is_file(output) and not is_ascii(page.frame))
+        write(output, itertools.chain([mark], csv_parts(page.frame, separator, missing)))
 
 
 def _is_file(output: Path | None) -> bool:

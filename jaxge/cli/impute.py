@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import operator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -87,11 +86,11 @@ def impute(
     cache = runtime.start(
         sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials)
     )
-    from jaxge.cli import programs
+    from jaxge.cli.programs import Programs
     from jaxge.trials.imputation import with_validated_errors
     from jaxge.trials.several import impute_trials
 
-    call = functools.partial(programs.call, cache) if cache else operator.call
+    call = Programs(cache) if cache else operator.call
     groups = [trials] if name == catalogue.DEFAULT and not separately else [[t] for t in trials]
     results = []
     with progress(len(groups), "imputing") as advance:

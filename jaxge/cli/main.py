@@ -1,6 +1,8 @@
 """The `jaxge` command."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -27,6 +29,9 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # The matrices are small, and BLAS threads that spin only slow XLA's own.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Importing and tracing make millions of objects, and next to no garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         # The commands print these themselves, in order.
         warnings.simplefilter("ignore", TrialWarning)
         # Like the tables. A file or a pipe would otherwise get the locale's code page.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxge.core.result import Status
-from jaxge.files.writing import Page, csv_bytes
+from jaxge.files.writing import Page, csv_parts
 from jaxge.study.results import Study
 from jaxge.trials.imputation import Imputation
 
@@ -51,7 +51,7 @@ def stacked_pages(pages: Sequence[Page], layout: str, draws: bool) -> Page:
 def study_csv(study: Study, summary: bool) -> Iterator[bytes]:
     """A study's summary, or a row for each run, one block at a time."""
     if summary:
-        yield csv_bytes(pd.DataFrame(study.summary()))
+        yield from csv_parts(pd.DataFrame(study.summary()))
         return
     statuses = np.array([status.name.lower() for status in Status])
     for block in study.blocks():
@@ -62,4 +62,4 @@ def study_csv(study: Study, summary: bool) -> Iterator[bytes]:
         columns = {"status": statuses[block.status], "iterations": block.iterations}
         columns.update(zip(study.metric_names, block.scores, strict=True))
         frame = pd.DataFrame({name: a.ravel() for name, a in columns.items()}, runs).reset_index()
-        yield csv_bytes(frame.sort_values("mask", kind="stable"), header=block.first == 0)
+        yield from csv_parts(frame.sort_values("mask", kind="stable"), header=block.first == 0)

@@ -1,5 +1,6 @@
 """`jaxge report`."""
 
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -111,22 +112,31 @@ def report(
         raise click.UsageError("this command takes one --trait at a time; --index combines several")
     traits = list(dict.fromkeys([*flags["traits"], *shares, *least, *most]))
     trials = files.read(file, flags | {"traits": traits})
-    runtime.start(
-        runtime.check_time(trials[0], name, tuning, allow_slow, 11)
-        + runtime.seconds(trials[0], catalogue.DEFAULT, {}, draws or 50),
-        programs=5,
+
+    from jaxge.report.validation import folds_to_run
+
+    runs = 1 + folds_to_run(int(trials[0].observed.sum()))
+    cache = runtime.start(
+        runtime.check_time(trials[0], name, tuning, allow_slow, runs)
+        + runtime.seconds(trials[0], catalogue.DEFAULT, {}, draws or 10) / 3,
+        programs=2,
     )
     trial, *_ = trials = list(map(files.finished, trials))
 
-    from jaxge.report import findings, page
-    from jaxge.report.tables import notes, pages
+    from jaxge.cli.programs import Programs
+    from jaxge.report import findings
 
     named = dict(zip(traits, trials, strict=False))
     goal = findings.Goal(
         lower_is_better, top, shares or None, named, checks, candidates, per_unit, least, most
     )
+    call = Programs(cache) if cache else operator.call
     with progress(findings.STAGES, "analysing") as advance:
-        analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance)
+        analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance, call)
+
+    from jaxge.report import page
+    from jaxge.report.tables import notes, pages
+
     said = tuple(message for each in trials for message in each.warnings)
     warn(message for message in analysed.warnings if not message.endswith(said))
     if tables or files.is_workbook(output):

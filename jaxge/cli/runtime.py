@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import os
 import warnings
 from pathlib import Path
@@ -58,8 +57,6 @@ def start(work: float, many_runs: bool = False, programs: int = 1) -> Path | Non
     The more large `programs` there are to compile, the more work it takes to repay optimising.
     Returns the folder for traced programs, if there can be one.
     """
-    # Importing and tracing make millions of objects, and next to no garbage.
-    gc.set_threshold(200_000)
     # By default JAX takes three quarters of a GPU's memory, whatever the work.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax

@@ -1,12 +1,15 @@
 """The default method: `fit`, and `impute` as a view of it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxge.arrays.numerics import compiled_sooner
-from jaxge.arrays.shapes import Key, MaskLike, TableLike
+from jaxge.arrays.shapes import Flag, Key, MaskLike, TableLike
 from jaxge.core.extent import Sizes
 from jaxge.core.method import built_in
 from jaxge.default import storage
@@ -128,19 +131,33 @@ def viewed(
     params: Params | None = None,
     key: Key | None = None,
     count: int = 0,
+    drawing: Flag | None = None,
 ) -> V:
-    """`view(model)`, or with a count `view(model, draws)`. Only what it reads is compiled."""
+    """`view(model)`, or with a count `view(model, draws)`. Only what it reads is compiled.
+
+    `drawing` is traced. Where it is False the draws are skipped, and are zeros.
+    """
     params = storage.chosen(params)
     long = count or plan.related or storage.of_the_network(params)
     run = _optimised if long or problem.x.size > _BRIEF_UP_TO else _without_optimising
-    return run(view, plan, problem, params, key, count)
+    return run(view, plan, problem, params, key, count, drawing)
 
 
 def _viewed(
-    view: Callable[..., V], plan: Plan, problem: Problem, params: Params, key: Any, count: int
+    view: Callable[..., V],
+    plan: Plan,
+    problem: Problem,
+    params: Params,
+    key: Any,
+    count: int,
+    drawing: Flag | None,
 ) -> V:
     model = fitted(plan, problem, params)
-    return view(model, sampled(model, key, count)) if count else view(model)
+    if not count:
+        return view(model)
+    draw = functools.partial(sampled, model, key, count)
+    blank = functools.partial(jnp.zeros_like, model.completed, shape=(count, *problem.x.shape))
+    return view(model, draw() if drawing is None else lax.cond(drawing, draw, blank))
 
 
 _optimised = compiled_sooner("view", "plan", "count")(_viewed)

@@ -1,13 +1,14 @@
 """Tables as CSV or xlsx in which a label is always text."""
 
-import csv
+import functools
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 import pandas as pd
 
 from jaxge.files.errors import TrialError
@@ -15,6 +16,7 @@ from jaxge.files.formats.grid import guarded
 
 # Excel's limits for one sheet.
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
+_CELLS_AT_ONCE = 2**18
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -32,30 +34,52 @@ def _plain(value: Any) -> Any:
     return None if value is pd.NA or value != value else value
 
 
-def csv_bytes(
+def csv_parts(
     frame: pd.DataFrame, separator: str = ",", missing: str = "", header: bool = True
-) -> bytes:
-    """UTF-8, with every number at full precision."""
+) -> Iterator[bytes]:
+    """UTF-8, a few rows at a time, with every number at full precision."""
+    mark = separator.encode()
 
-    def field(value: Any) -> Any:
-        if isinstance(value, str):
-            return guarded(value)
-        if isinstance(value, bool):
-            return str(value).upper()
-        return missing if value is None else value
-
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    quoting = csv.writer(
-        text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-    )
-    heading = [tuple(frame.columns)] * header
-    for row in itertools.chain(heading, frame.itertuples(index=False, name=None)):
-        fields = [field(_plain(value)) for value in row]
+    @functools.lru_cache(2**16, typed=True)
+    def field(value: Any) -> bytes:
+        value = _plain(value)
+        if not isinstance(value, str):
+            return (
+                missing
+                if value is None
+                else str(value).upper()
+                if isinstance(value, bool)
+                else str(value)
+            ).encode()
+        text = guarded(value)
         # A spreadsheet in another locale would split a bare label at its own separator.
-        risky = any(isinstance(value, str) and re.search(r"[;\t\r]", value) for value in fields)
-        (quoting if risky else writer).writerow(fields)
-    return text.getvalue().encode()
+        quoted = re.search(r'[,;\t\r\n"]', text)
+        return ('"{}"'.format(text.replace('"', '""')) if quoted else text).encode()
+
+    def fields(block: pd.DataFrame) -> Iterable[bytes]:
+        """Each row's, of one column or of several that hold floats."""
+        values = block.to_numpy()
+        if values.dtype != float or np.isinf(values).any():
+            return (mark.join(map(field, row)) for row in values.astype(object))
+        # Python takes twenty times as long to write a float.
+        text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)
+        rows = text[2:-2].replace(b"null", missing.encode()).replace(b",", mark)
+        return rows.split(b"]" + mark + b"[")
+
+    if header:
+        yield mark.join(map(field, frame.columns)) + b"\n"
+    floats = (frame.dtypes == np.float64).to_numpy()
+    edges = [0, *np.flatnonzero(~(floats[1:] & floats[:-1])) + 1, len(floats)]
+    step = max(1, _CELLS_AT_ONCE // len(floats))
+    for start in range(0, len(frame), step):
+        blocks = (frame.iloc[start : start + step, a:b] for a, b in itertools.pairwise(edges))
+        yield b"\n".join(map(mark.join, zip(*map(fields, blocks), strict=True))) + b"\n"
+
+
+def is_ascii(frame: pd.DataFrame) -> bool:
+    """Whether its header and its labels are."""
+    labels = (set(column) for _, column in frame.items() if column.dtype.kind not in "biuf")
+    return all(str(text).isascii() for text in itertools.chain(frame.columns, *labels))
 
 
 def xlsx_bytes(pages: Sequence[Page], notes: Sequence[str]) -> bytes:

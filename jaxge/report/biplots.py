@@ -1,6 +1,6 @@
 """AMMI and GGE biplots."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -62,12 +62,12 @@ def _points(
     e: np.ndarray,
     genotypes: Labels,
     environments: Labels,
-    stressed: Sequence[int] = (),
+    first: Sequence[int] = (),
 ) -> Axes:
-    """Draw both sets of points, and label the stressed genotypes and the outermost others."""
+    """Draw both sets of points. The `first` genotypes and the outermost points get labels."""
     labels: list[tuple[np.ndarray, str, dict[str, Any]]] = []
-    for points, given, name, colour, marker, first in (
-        (g, genotypes, "Genotype", GENOTYPE, "o", stressed),
+    for points, given, name, colour, marker, bold in (
+        (g, genotypes, "Genotype", GENOTYPE, "o", first),
         (e, environments, "Environment", ENVIRONMENT, "^", ()),
     ):
         if not len(points):
@@ -91,8 +91,8 @@ def _points(
             label=name,
             zorder=3,
         )
-        for k in dict.fromkeys([*first, *outermost(points)]):
-            style = {"color": colour, "fontweight": "bold" if k in first else "normal"}
+        for k in dict.fromkeys([*bold, *outermost(points)]):
+            style = {"color": colour, "fontweight": "bold" if k in bold else "normal"}
             labels.append((points[k], names[k], style))
     ax.legend(
         loc="lower right",
@@ -105,6 +105,12 @@ def _points(
     )
     place_labels(ax, labels)
     return ax
+
+
+def _rows(genotypes: Labels, stressed: Collection[str]) -> list[int]:
+    return [
+        k for k, label in enumerate(() if genotypes is None else genotypes) if label in stressed
+    ]
 
 
 def _rays(ax: Axes, ends: np.ndarray, starts: np.ndarray | float = 0, **style: Any) -> None:
@@ -139,9 +145,14 @@ def _average_axis(ax: Axes, environments: np.ndarray) -> np.ndarray:
 
 
 def ammi1(
-    fit: Ammi, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None
+    fit: Ammi,
+    genotypes: Labels = None,
+    environments: Labels = None,
+    *,
+    stressed: Collection[str] = (),
+    ax: Axes | None = None,
 ) -> Axes:
-    """Means against first interaction scores. The axes have different units, so differ in scale."""
+    """Means against first interaction scores. The `stressed` genotypes are labelled in bold."""
     ax, fit = axes(ax), jax.device_get(fit)
     g = np.column_stack([fit.mean + fit.genotype_effects, fit.genotype_scores[:, 0]])
     e = np.column_stack([fit.mean + fit.environment_effects, fit.environment_scores[:, 0]])
@@ -149,7 +160,7 @@ def ammi1(
     ax.axvline(float(fit.mean), color=FAINT, linewidth=0.6, zorder=0)
     ax.set(xlabel="Mean", ylabel=_term_label(fit, 0))
     ax.margins(0.12)
-    return _points(ax, g, e, genotypes, environments)
+    return _points(ax, g, e, genotypes, environments, _rows(genotypes, stressed))
 
 
 def ammi2(
@@ -158,21 +169,22 @@ def ammi2(
     environments: Labels = None,
     *,
     regions: AlignedScores | None = None,
+    stressed: Collection[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """The first two interaction terms; with `regions`, the labelled genotypes' 95% ellipses."""
+    """The first two terms; with `regions`, 95% ellipses for the `stressed`, or all labelled."""
     ax, g, e = axes(ax), _two(fit.genotype_scores), _two(fit.environment_scores)
     _frame(ax, fit, g, e)
     _rays(ax, e, color=ENVIRONMENT, alpha=0.35)
     if regions is not None:
         variances, directions = np.linalg.eigh(np.asarray(regions.genotypes.covariance))
-        for k in outermost(g):
+        for k in _rows(genotypes, stressed) or outermost(g):
             # 5.991 is the 95% point of chi-squared with two degrees of freedom.
             height, width = 2 * np.sqrt(5.991 * np.maximum(variances[k], 0))
             angle = np.degrees(np.arctan2(directions[k, 1, 1], directions[k, 0, 1]))
             style: dict[str, Any] = {"color": GENOTYPE, "alpha": 0.08, "linewidth": 0, "zorder": 0}
             ax.add_patch(Ellipse(tuple(g[k]), width, height, angle=angle, **style))
-    return _points(ax, g, e, genotypes, environments)
+    return _points(ax, g, e, genotypes, environments, _rows(genotypes, stressed))
 
 
 def which_won_where(
@@ -194,17 +206,22 @@ def which_won_where(
 
 
 def mean_vs_stability(
-    fit: Gge, genotypes: Labels = None, environments: Labels = None, *, ax: Axes | None = None
+    fit: Gge,
+    genotypes: Labels = None,
+    environments: Labels = None,
+    *,
+    stressed: Collection[str] = (),
+    ax: Axes | None = None,
 ) -> Axes:
     """Genotypes along the average-environment axis; the farther from it, the less stable."""
     ax, (g, e) = axes(ax), _partitioned(fit, 1)
     _frame(ax, fit, g, e)
     direction = _average_axis(ax, e)
-    labelled = g[outermost(g)]
+    labelled = g[[*_rows(genotypes, stressed), *outermost(g)]]
     _rays(
         ax, labelled, np.outer(labelled @ direction, direction), color=GENOTYPE, linestyles="dotted"
     )
-    return _points(ax, g, e, genotypes, environments)
+    return _points(ax, g, e, genotypes, environments, _rows(genotypes, stressed))
 
 
 def discriminativeness(fit: Gge, environments: Labels = None, *, ax: Axes | None = None) -> Axes:

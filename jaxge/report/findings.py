@@ -1,11 +1,12 @@
 """Everything that the report states, computed once."""
 
+import importlib
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -19,7 +20,6 @@ from jaxge.files import scales
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.trial_table import TrialTable
 from jaxge.methods import catalogue
-from jaxge.posing.diagnosis import usable_part
 from jaxge.posing.knowledge import pose
 from jaxge.posing.posed import Posed
 from jaxge.report.decision import Decision, Field, decide
@@ -29,10 +29,10 @@ from jaxge.report.poor_trials import with_remarks
 from jaxge.report.ranking import IndexLike, Weighing
 from jaxge.report.summaries import Summaries, summarise
 from jaxge.report.trend import Trend, genetic_trend
-from jaxge.selection.comparison import Standing, compare_methods
+from jaxge.report.validation import cross_validated
+from jaxge.selection.comparison import Standing
 from jaxge.trials.analysing import OF_THE_TRAIT, named_checks
 from jaxge.trials.imputation import Imputation, impute_posed
-from jaxge.trials.running import Run
 from jaxge.trials.trial import Trial
 
 # How often `analyse` calls `progress`.
@@ -103,12 +103,13 @@ def analyse(
     draws: int | None = None,
     seed: int = 0,
     progress: Callable[[int], object] = lambda stages: None,
+    call: Callable[..., Any] = operator.call,
 ) -> Findings:
     """Impute, cross-validate and analyse a trial.
 
     The decision and all that is said of the genotypes' values come from `decision.across_trials`.
     The completed table serves AMMI, GGE and stability, in `summaries`. An analysis that the trial
-    cannot support is recorded in `left_out`.
+    cannot support is recorded in `left_out`. `call` is as in `Run.result`.
     """
     arguments.choice("candidates", goal.candidates, ("latest", "all"))
     top = None if goal.top is None else arguments.size("top", goal.top)
@@ -131,18 +132,19 @@ def analyse(
             left_out[name] = str(error)
             return None
 
-    # Compiling takes most of the time, and XLA lets go of the interpreter while it does.
-    with ThreadPoolExecutor(2) as threads:
+    # XLA lets go of the interpreter while it compiles and runs, so NumPy's work goes beside it.
+    with ThreadPoolExecutor(1) as beside:
+        beside.submit(importlib.import_module, "jaxge.report.pictures")
         jobs = [
-            threads.submit(tried, "model", analyse_trial, known, lower_is_better, 0.5, checks),
-            threads.submit(tried, "validation", _cross_validated, posed, method, seed),
-            threads.submit(tried, "trials", trial.environment_table),
+            beside.submit(tried, "model", analyse_trial, known, lower_is_better, 0.5, checks),
+            beside.submit(tried, "trials", trial.environment_table),
+            beside.submit(lambda: weighing.analyses(options, checks) if weighing else {}),
         ]
-        imputation, drawn, correlations = _imputation_and_draws(posed, method, count, seed)
+        standings = tried("validation", cross_validated, posed, method, count, seed, call)
+        imputation, drawn, correlations = _imputation_and_draws(posed, method, count, seed, call)
         progress(1)
         summaries = summarise(imputation, drawn, lower_is_better, np.random.default_rng(seed))
-        others = weighing.analyses(options, checks) if weighing else {}
-        analysis, standings, environments = (job.result() for job in jobs)
+        analysis, environments, others = (job.result() for job in jobs)
     progress(1)
     if weighing and weighing.needs_own and not analysis:
         raise TrialError(f"for {quoted(weighing.trait)}, {left_out['model']}")
@@ -274,33 +276,12 @@ def _unused(options: dict[str, Any], weighing: Weighing | None, by_blups: bool) 
 
 
 def _imputation_and_draws(
-    posed: Posed, method: str, count: int, seed: int
+    posed: Posed, method: str, count: int, seed: int, call: Callable[..., Any]
 ) -> tuple[Imputation, Any, pd.DataFrame | None]:
     """The method's imputation; `count` draws, its own or the default's; and the correlations."""
     own = count * (method in catalogue.SHRINKAGE)
-    imputation = by_default = impute_posed(posed, method, own, seed)
+    imputation = by_default = impute_posed(posed, method, own, seed, call)
     if method != catalogue.DEFAULT:
         default = pose(posed.trial, catalogue.DEFAULT, {})
-        by_default = impute_posed(default, catalogue.DEFAULT, count - own, seed)
+        by_default = impute_posed(default, catalogue.DEFAULT, count - own, seed, call)
     return imputation, (imputation if own else by_default).draws, by_default.correlations
-
-
-def _cross_validated(posed: Posed, method: str, seed: int) -> list[Standing]:
-    """The method's cross-validated error beside that of the additive fit.
-
-    The seed's own key deals the folds, so the errors are those that `jaxge compare` prints.
-    """
-    try:
-        usable = usable_part(posed.trial)
-    except TrialError:
-        raise TrialError(
-            "the additive fit, which is the yardstick, needs a connected table"
-        ) from None
-    observed = usable.trial.observed
-    if observed.sum() < sum(observed.shape) + 2:
-        raise TrialError("the table has too few cells to test this")
-    with jax.enable_x64():
-        run = Run.of(posed.subset(usable.rows, usable.columns), method)
-        x, sizes, folds = run.problem.x, run.problem.sizes, 5 if observed.size > 5000 else 10
-        methods = {run.name: run.under_mask}
-        return compare_methods(jax.random.key(seed), x, methods, folds=folds, sizes=sizes)

@@ -32,15 +32,16 @@ def trial_quality(environments: pd.DataFrame, *, ax: Axes) -> None:
     _labelled(ax, points, frame.index, poor, shown)
 
 
-def yield_and_stability(genotypes: pd.DataFrame, *, ax: Axes) -> None:
-    """WAASB against the BLUP. Those with the best WAASBY stand out."""
+def yield_and_stability(genotypes: pd.DataFrame, kept: pd.Index, *, ax: Axes) -> None:
+    """WAASB against the BLUP. Those to keep stand out, and the best by WAASBY are named."""
     frame = genotypes.dropna().sort_values("waasby", ascending=False)
     points, places = frame[["blup", "waasb"]].to_numpy(), np.arange(len(frame))
     axes(ax).set(xlabel="BLUP", ylabel="WAASB (lower is more stable)")
     for line, middle in zip((ax.axvline, ax.axhline), points.mean(0), strict=True):
         line(middle, color=FAINT, linewidth=0.6, zorder=0)
-    shown = places if len(frame) <= MOST_LABELS else places[:8]
-    _labelled(ax, points, frame.index, places < max(1, min(5, len(frame) // 3)), shown)
+    stressed = frame.index.isin(kept)
+    shown = places[stressed | (places < 8) | (len(frame) <= MOST_LABELS)]
+    _labelled(ax, points, frame.index, stressed, shown[np.argsort(~stressed[shown], stable=True)])
 
 
 def _labelled(

@@ -15,7 +15,7 @@ from jaxge.files.screening import wild
 from jaxge.methods import catalogue
 from jaxge.report import entries, places, poor_trials, tables
 from jaxge.report.findings import Findings, Goal, analyse
-from jaxge.report.pictures import pictures
+from jaxge.report.pictures import pictures, shows_only_leaders
 from jaxge.report.ranking import IndexLike
 from jaxge.trials.trial import Trial
 
@@ -168,6 +168,7 @@ def render(
         groups=_mega_environments(findings),
         pictures=pictures(findings),
         crowded=max(n, p) > 30,
+        only_leaders=shows_only_leaders(findings),
         lower_is_better=findings.lower_is_better,
         options={name: _shown(value) for name, value in options.items()},
         seed=seed,

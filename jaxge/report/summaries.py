@@ -2,19 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxge.analysis.ammi import Ammi, Anova, BlockedAnova, ammi_of
-from jaxge.analysis.components import interaction
 from jaxge.analysis.gge import Gge, gge_of
 from jaxge.analysis.observed import less_main_effects
 from jaxge.analysis.stability import Stability, stability_of
 from jaxge.analysis.uncertainty import (
     AlignedScores,
-    aligned_scores_of,
+    aligned,
+    biplot_points,
     pooled_means_of,
 )
 from jaxge.arrays.numpy_or_jax import each
@@ -68,23 +67,38 @@ def summarise(
         y, tables = (_steadied(a, errors**2 / usual**2, usual**2) for a in (y[None], tables))
         y, errors = y[0], np.minimum(errors, _LOOSE**0.5 * usual)
     with np.errstate(invalid="ignore", divide="ignore"):
-        stable = each(lambda t: stability_of(t, 2, part.cell_error_variance, sign < 0), tables)
+        fits = [_leading(ammi_of(table)) for table in tables]
+        stable = [
+            stability_of(table, 2, part.cell_error_variance, sign < 0, fit)
+            for table, fit in zip(tables, fits, strict=True)
+        ]
         gge = gge_of(sign * y, 2, 0.5, "environment", "none", False)
         fitted = gge.genotype_scores[:, :2] @ gge.environment_scores[:, :2].T
         barred = ~running[gge.winners, np.arange(y.shape[1])]
         winners: Any = np.where(barred, np.where(running, fitted, -np.inf).argmax(0), gge.winners)
         return Summaries(
             pooled_means_of(as_observed),
-            _winning(sign * tables, errors, running, rng),
+            _winning(tables, sign, errors, running, rng),
             errors is not None,
             ammi_of(y),
             trial_anova(part, y),
-            _bootstrap(tables, rng),
+            _bootstrap(tables, fits, rng),
             gge._replace(winners=winners),
             bool(barred.any()),
-            jax.tree.map(lambda a: a.mean(0), stable),
-            None if draws is None else aligned_scores_of(tables, "ammi"),
+            Stability(*np.mean(stable, 0)),
+            None if draws is None else _regions(tables, fits),
         )
+
+
+def _regions(tables: Any, fits: list[Ammi]) -> AlignedScores:
+    points: Any = np.stack([biplot_points(fit) for fit in fits])
+    return aligned(points, biplot_points(ammi_of(tables.mean(0))), tables.shape[1])
+
+
+def _leading(fit: Ammi) -> Ammi:
+    """With the scores of two terms, which is all that is read of a draw."""
+    genotypes, environments = (np.array(scores[:, :2]) for scores in fit[-2:])
+    return fit._replace(genotype_scores=genotypes, environment_scores=environments)  # type: ignore[arg-type]
 
 
 def _in_the_running(trial: TrialTable) -> Bool[np.ndarray, "n p"]:
@@ -98,15 +112,16 @@ def _in_the_running(trial: TrialTable) -> Bool[np.ndarray, "n p"]:
 
 def _winning(
     tables: Float[np.ndarray, "draws n p"],
+    sign: int,
     errors: Float[np.ndarray, "n p"] | None,
     running: Bool[np.ndarray, "n p"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "n p"]:
-    """The share of the draws in which a genotype is the highest. Ties share their place."""
+    """The share of the draws in which a genotype is the best. Ties share their place."""
     shares = np.zeros(running.shape)
     repeats = max(1, min(_SAMPLES, _MOST_NUMBERS // running.sum()) // len(tables))
     for j, rows in enumerate(running.T):
-        values = tables[:, rows, j]
+        values = sign * tables[:, rows, j]
         if errors is not None:
             noise = errors[rows, j] * rng.standard_normal((repeats, *values.shape))
             values = np.concatenate(values + noise)
@@ -123,12 +138,14 @@ def _steadied(tables: Any, ratios: Any, usual: float) -> Any:
     """
     if not (loose := ratios > _LOOSE).any():
         return tables
-    residuals = less_main_effects(tables - tables.mean(), 1 / np.maximum(ratios, 1))
-    scatter, excess = (
-        max(np.square(residuals[:, ~loose]).mean(), usual),
-        loose * usual * (ratios - 1),
+    # One table at a time, as each takes several of its size.
+    residuals = each(
+        lambda a: less_main_effects((a - a.mean())[None], 1 / np.maximum(ratios, 1))[0], tables
     )
-    return tables - residuals * excess / (scatter + excess)
+    scatter = max(np.mean([np.square(table[~loose]).mean() for table in residuals]), usual)
+    excess, steadied = usual * (ratios[loose] - 1), tables.copy()
+    steadied[:, loose] -= residuals[:, loose] * excess / (scatter + excess)
+    return steadied
 
 
 def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
@@ -141,29 +158,40 @@ def _cell_errors(trial: TrialTable) -> Float[np.ndarray, "n p"] | None:
     return np.sqrt(trial.observed * variance / np.maximum(trial.replicates, 1))
 
 
-def _bootstrap(tables: Any, rng: np.random.Generator) -> Float[np.ndarray, " terms"]:
+def _bootstrap(
+    tables: Any, fits: list[Ammi], rng: np.random.Generator
+) -> Float[np.ndarray, " terms"]:
     """The p-value of each interaction term by `ammi_bootstrap`'s test: the median over the tables.
 
         T_k = d_k^2 / sum over l >= k of d_l^2
 
     for singular values d of the interaction. The p-value is the share of standard normal matrices
-    of size (n - k) x (p - k) whose T_1 is greater. One sample of noise serves all the tables, and
-    a large table gets a smaller sample to save time. Forkman and Piepho (2014),
+    of size (n - k) x (p - k) whose T_1 is greater. Forkman and Piepho (2014),
     https://doi.org/10.1111/biom.12162
     """
     long, short = sorted((side - 1 for side in tables.shape[1:]), reverse=True)
     terms = range(min(TERMS, short - 1))
     if not terms:
         return np.zeros(0)
-    squares = np.linalg.svd(each(interaction, tables), compute_uv=False) ** 2
+    squares = np.square([fit.singular_values for fit in fits])
     statistics = np.stack([squares[:, k] / squares[:, k:].sum(1) for k in terms], 1)
-
-    def of_noise() -> list[float]:
-        noise = rng.standard_normal((long, short))
-        products = (noise[k:, k:].T @ noise[k:, k:] for k in terms)
-        return [np.linalg.eigvalsh(product)[-1] / np.trace(product) for product in products]
-
-    null = np.array([of_noise() for _ in range(100 if long * short > 5000 else 1000)])
+    null = np.stack([first_share_of_noise(long - k, short - k, rng) for k in terms], 1)
     # A term that is only rounding error is no evidence.
-    empty = squares[:, terms] <= 1e-24 * np.square(tables).sum((1, 2))[:, None]
+    empty = squares[:, terms] <= 1e-24 * np.einsum("kij,kij->k", tables, tables)[:, None]
     return np.median(np.where(empty, 1, (null[:, None] > statistics).mean(0)), 0)
+
+
+def first_share_of_noise(long: int, short: int, rng: np.random.Generator) -> np.ndarray:
+    """A sample of T_1 for standard normal matrices, without making them.
+
+    Their singular values are those of a bidiagonal matrix of chi variables (Dumitriu and Edelman
+    2002, https://doi.org/10.1063/1.1507823), and the first depends only on its leading corner.
+    """
+    steps, corner = np.arange(short), min(short, int(10 * short ** (1 / 3)))
+    count = 1000 if corner < 20 else 200
+    on = rng.chisquare(long - steps, (count, short))
+    below = np.pad(rng.chisquare(short - steps[1:], (count, short - 1)), ((0, 0), (1, 0)))
+    products, k = np.zeros((count, corner, corner)), steps[:corner]
+    products[:, k, k] = (on + below)[:, k]
+    products[:, k[1:], k[:-1]] = np.sqrt(on[:, k[:-1]] * below[:, k[1:]])
+    return np.linalg.eigvalsh(products)[:, -1] / (on + below).sum(1)

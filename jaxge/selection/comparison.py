@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxge.arrays.shapes import Key, MaskLike, TableLike
 from jaxge.batching.binding import Method, unwrapped
@@ -66,29 +66,39 @@ def compare_methods(
     x, observed = checks.masked_table(x, observed)
     name_is_free = unwrapped(methods.get("additive", additive)) == (additive, {})
     yardstick = "additive" if name_is_free else "jaxge.additive"
-    errors, runs = {}, {}
+    errors, unconverged = {}, {}
     padded: dict[str, Any] = {} if sizes is None else {"sizes": sizes}
     for name, method in {**methods, yardstick: additive}.items():
         run = cross_validate(method, x, observed, folds=folds, repeats=repeats, key=key, **padded)
-        runs[name] = jax.device_get(run)
-        errors[name] = np.ma.masked_invalid(np.square(runs[name].repeats - np.asarray(x))).mean(0)
+        errors[name] = np.asarray(run.repeats) - np.asarray(x)
+        unconverged[name] = int(run.unconverged)
         if progress:
             progress(1)
-    if not runs[yardstick].count:
+    if np.isnan(errors[yardstick]).all():
         raise ArgumentError(
             "x has no cell that can be held out: each one is needed to connect the table"
         )
-    order = sorted(runs, key=lambda name: np.nan_to_num(runs[name].rmse, nan=np.inf))
+    return standings(errors, unconverged, yardstick)
+
+
+def standings(
+    errors: Mapping[str, Float[np.ndarray, "repeats *cells"]],
+    unconverged: Mapping[str, int],
+    yardstick: str,
+) -> list[Standing]:
+    """From each method's errors, which are NaN where a cell was not scored. The best is first."""
+    squares = {name: np.ma.masked_invalid(np.square(a)) for name, a in errors.items()}
+    by_cell = {name: a.mean(0) for name, a in squares.items()}
+    rmses = {name: float(a.mean() ** 0.5) if a.count() else np.nan for name, a in squares.items()}
+    order = sorted(rmses, key=lambda name: np.nan_to_num(rmses[name], nan=np.inf))
 
     def standing(name: str) -> Standing:
         (rmse, baseline, _), (paired_rmse, best, std_error) = (
-            _paired(errors[name], errors[other]) for other in (yardstick, order[0])
+            _paired(by_cell[name], by_cell[other]) for other in (yardstick, order[0])
         )
-        run = runs[name]
-        ratio = rmse / baseline if baseline > 0 else np.nan
-        failed = int(runs[yardstick].count - run.count)
-        counts = int(run.count), int(run.unconverged), failed
-        return Standing(name, float(run.rmse), ratio, paired_rmse - best, std_error, *counts)
+        ratio, count = rmse / baseline if baseline > 0 else np.nan, int(squares[name].count())
+        counts = count, unconverged.get(name, 0), int(squares[yardstick].count()) - count
+        return Standing(name, rmses[name], ratio, paired_rmse - best, std_error, *counts)
 
     return [standing(name) for name in order]
 

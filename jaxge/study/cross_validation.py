@@ -43,6 +43,20 @@ class CrossValidation(NamedTuple):
     repeats: Float[Array, "repeats n p"]
 
 
+class Fold(NamedTuple):
+    """The cells that are dealt to a fold, and those of them that the table can do without."""
+
+    dealt: Mask
+    held: Mask
+
+    @classmethod
+    def of(cls, key: Key, observed: Mask, folds: int, number: Count, width: Count | None) -> "Fold":
+        """The fold of this number, counted through the repeats. `width` is as in `dealt`."""
+        repeat_key = jax.random.fold_in(key, number // folds)
+        fold = dealt(repeat_key, observed, folds, width) == number % folds
+        return cls(fold, fold & ~spanning_tree((~fold).astype(jnp.float32), observed))
+
+
 @devices.driver
 def cross_validate(
     method: Method,
@@ -149,9 +163,7 @@ def _run_folds(
 
     def one_fold(shared: tuple, number: Array) -> tuple[Array, ...]:
         bound, x, observed, fewest, key, width = shared
-        repeat_key = jax.random.fold_in(key, number // folds)
-        fold = dealt(repeat_key, observed, folds, width) == number % folds
-        held = fold & ~spanning_tree((~fold).astype(jnp.float32), observed)
+        fold, held = Fold.of(key, observed, folds, number, width)
         predicted, status = _held_out(bound, x, observed, held, fewest)
         status = jnp.where(held, status, int(Status.NOT_ESTIMABLE))
         return jnp.where(fold, jnp.where(held, predicted, jnp.nan), 0), fold * status

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, UInt32
 
 import jaxge
 from jaxge.arrays.padding import table_shape
@@ -65,6 +65,7 @@ class Run(NamedTuple):
         key: Any = _drawing(draws, seed).get("key")
         if name == catalogue.DEFAULT:
             plan, options = Plan.of(problem, pad=True), _drawing(draws, seed) | options
+            options |= {"drawing": np.array(True)} if draws else {}
             method: Any = functools.partial(viewed, view=_ByDefault.of, plan=plan, **options)
             return cls(name, method, problem.padded(plan.padded_to))
         function, shape = catalogue.function(name), table_shape(*problem.x.shape)
@@ -107,16 +108,21 @@ class Run(NamedTuple):
             }
         )
 
-    def under_mask(self, x: Any, observed: Any, sizes: Any = None) -> Any:
-        """The method on some of the problem's cells, for cross-validation."""
-        return self.method(problem=self.problem._replace(x=x, observed=observed))
+    def without(self, held: Bool[np.ndarray, "n p"]) -> "Run":
+        """With these cells wiped, and by the same program, which then skips its draws."""
+        x: Any = np.where(held, np.nan, self.problem.x)
+        skipping = {"drawing": np.array(False)} if "drawing" in self.method.keywords else {}
+        problem = self.problem._replace(x=x, observed=self.problem.observed & ~held)
+        return Run(self.name, functools.partial(self.method, **skipping), problem)
+
+
+def key_of(seed: int) -> UInt32[np.ndarray, " words"]:
+    """A random key as plain numbers, which a stored program can take."""
+    return np.asarray(jax.random.key_data(jax.random.key(seed)))
 
 
 def _drawing(draws: int, seed: int) -> dict[str, Any]:
-    if not draws:
-        return {}
-    key = np.asarray(jax.random.key_data(jax.random.key(seed)))
-    return {"key": key, "count": checks.size("draws", draws, 2)}
+    return {"key": key_of(seed), "count": checks.size("draws", draws, 2)} if draws else {}
 
 
 def _jointly(plan: Plan, problem: Problem, **options: Any) -> _Joint:

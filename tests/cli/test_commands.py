@@ -17,7 +17,7 @@ import jaxge
 from jaxge.benchmarking import device
 from jaxge.cli import hosts, runtime
 from jaxge.cli.main import main
-from jaxge.files.writing import Page, csv_bytes, xlsx_bytes
+from jaxge.files.writing import Page, csv_parts, xlsx_bytes
 from tests.reference import methods as reference
 from tests.support import FIXTURES
 
@@ -386,7 +386,7 @@ def test_numpys_numbers_and_infinities_are_written_as_such():
     table = pd.DataFrame(np.array([row], object), columns=list("abcdefgh"))
     book = openpyxl.load_workbook(io.BytesIO(xlsx_bytes([Page("t", table)], [])))
     assert list(book["t"].values)[1] == (0.1, 0.5, 3, True, "Inf", "-Inf", None, "a\ufffd")
-    assert csv_bytes(table.iloc[:, :7], header=False) == b"0.1,0.5,3,TRUE,inf,-inf,\n"
+    assert b"".join(csv_parts(table.iloc[:, :7], header=False)) == b"0.1,0.5,3,TRUE,inf,-inf,\n"
 
 
 @pytest.mark.parametrize(
