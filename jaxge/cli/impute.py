@@ -86,8 +86,8 @@ def impute(
     cache = runtime.start(
         sum(runtime.check_time(trial, name, tuning, allow_slow, runs(trial)) for trial in trials)
     )
-    from jaxge.cli.programs import Programs
     from jaxge.trials.imputation import with_validated_errors
+    from jaxge.trials.programs import Programs
     from jaxge.trials.several import impute_trials
 
     call = Programs(cache) if cache else operator.call

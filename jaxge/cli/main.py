@@ -29,6 +29,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # The matrices are small, and BLAS threads that spin only slow XLA's own.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # XLA's own banners, as about a slow compilation, are nothing that a user can act on.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         # Importing and tracing make millions of objects, and next to no garbage.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)

@@ -1,6 +1,5 @@
 """`jaxge report`."""
 
-import operator
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +63,7 @@ from jaxge.methods import catalogue
     "--draws",
     type=click.IntRange(2),
     metavar="M",
-    help="Multiple imputations; by default 50, or 10 for a large table.",
+    help="Multiple imputations; by default 50, or 10 or 5 for a large table.",
 )
 @options.seed
 @options.allow_slow
@@ -123,16 +122,16 @@ def report(
     )
     trial, *_ = trials = list(map(files.finished, trials))
 
-    from jaxge.cli.programs import Programs
     from jaxge.report import findings
+    from jaxge.trials.programs import Programs
 
     named = dict(zip(traits, trials, strict=False))
     goal = findings.Goal(
         lower_is_better, top, shares or None, named, checks, candidates, per_unit, least, most
     )
-    call = Programs(cache) if cache else operator.call
+    programs = Programs(cache) if cache else None
     with progress(findings.STAGES, "analysing") as advance:
-        analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance, call)
+        analysed = findings.analyse(trial, name, tuning, goal, draws, seed, advance, programs)
 
     from jaxge.report import page
     from jaxge.report.tables import notes, pages

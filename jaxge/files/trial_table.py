@@ -158,6 +158,8 @@ class TrialTable:
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> Self:
         """The flagged genotypes and environments."""
         rows, columns = np.asarray(rows), np.asarray(columns)
+        if rows.all() and columns.all():
+            return self
         cells = np.ix_(rows, columns)
         tables = {name: getattr(self, name) for name in ("values", "replicates", "weights")}
         return replace(

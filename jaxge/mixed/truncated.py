@@ -76,12 +76,32 @@ def quantile(lower: Array, upper: Array, share: Array) -> Array:
 
 def within(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array]:
     """The mean and sd of a table of normal distributions, once they are cut off at the bounds."""
+    if mean.size <= _AT_ONCE:
+        return _cut_off(mean, sd, bounds)
+    rows = max(1, _AT_ONCE // mean.shape[1])
+
+    def block(number: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        """In place, so that no further table is stored. The last block overlaps the one before."""
+        start = jnp.minimum(number * rows, len(mean) - rows)
+
+        def part(a: Any) -> Any:
+            by_row = np.ndim(a) == 2 and len(a) > 1
+            return lax.dynamic_slice_in_dim(a, start, rows) if by_row else a
+
+        (m, s), ends = map(part, tables), tuple(map(part, bounds))
+        new = (start + jnp.arange(rows) >= number * rows)[:, None]
+        cut = lax.cond(_standardised(m, s, ends)[2].any(), _cut_off, lambda *a: a[:2], m, s, ends)
+        parts = zip(tables, cut, (m, s), strict=True)
+        return tuple(
+            lax.dynamic_update_slice_in_dim(a, jnp.where(new, b, c), start, 0) for a, b, c in parts
+        )  # type: ignore[return-value]
+
+    return lax.fori_loop(0, -(-len(mean) // rows), block, (mean, sd))
+
+
+def _cut_off(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array]:
     lower, upper, cutting = _standardised(mean, sd, bounds)
-    if mean.size > _AT_ONCE:
-        rows = max(1, _AT_ONCE // mean.shape[1])
-        shift, variance = lax.map(lambda pair: moments(*pair), (lower, upper), batch_size=rows)
-    else:
-        shift, variance = moments(lower, upper)
+    shift, variance = moments(lower, upper)
     narrowing = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny)
     return mean + jnp.where(cutting, sd * shift, 0), jnp.where(cutting, sd * narrowing, sd)
 

@@ -240,6 +240,8 @@ def _with_limits(posed: Posed[T], given: dict[str, Any], as_read: TrialTable) ->
         _pair("censored", given["censored"], trial) if "censored" in given else None,
         bounds if holes == "bounded" else holes and extreme_limits(trial.values, holes),
     ]
+    if not any(sources):
+        return _extended(posed, limits=None)
     lower, upper = (np.full(trial.values.shape, none) for none in UNBOUNDED)
     own = np.zeros(trial.values.shape, bool)
     own[np.ix_(*as_read.positions_in(trial.genotypes, trial.environments))] = True

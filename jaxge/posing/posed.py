@@ -45,7 +45,9 @@ class Posed(NamedTuple, Generic[T]):
 
     def subset(self, rows: Bool[np.ndarray, " n"], columns: Bool[np.ndarray, " p"]) -> "Posed[T]":
         """The flagged genotypes and environments."""
-        problem = self.problem.subset(rows, columns)
+        problem = (
+            self.problem if rows.all() and columns.all() else self.problem.subset(rows, columns)
+        )
         # Weights that are all alike would only lengthen the program.
         if (
             problem.weights is not None

@@ -3,10 +3,11 @@
 import importlib
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -33,6 +34,8 @@ from jaxge.report.validation import cross_validated
 from jaxge.selection.comparison import Standing
 from jaxge.trials.analysing import OF_THE_TRAIT, named_checks
 from jaxge.trials.imputation import Imputation, impute_posed
+from jaxge.trials.programs import Programs
+from jaxge.trials.running import Run
 from jaxge.trials.trial import Trial
 
 # How often `analyse` calls `progress`.
@@ -103,13 +106,13 @@ def analyse(
     draws: int | None = None,
     seed: int = 0,
     progress: Callable[[int], object] = lambda stages: None,
-    call: Callable[..., Any] = operator.call,
+    programs: Programs | None = None,
 ) -> Findings:
     """Impute, cross-validate and analyse a trial.
 
     The decision and all that is said of the genotypes' values come from `decision.across_trials`.
     The completed table serves AMMI, GGE and stability, in `summaries`. An analysis that the trial
-    cannot support is recorded in `left_out`. `call` is as in `Run.result`.
+    cannot support is recorded in `left_out`.
     """
     arguments.choice("candidates", goal.candidates, ("latest", "all"))
     top = None if goal.top is None else arguments.size("top", goal.top)
@@ -123,7 +126,8 @@ def analyse(
     known, more = (posed, []) if method == catalogue.DEFAULT else _usable(_as_default(whole))
     part, left_out = posed.trial, dict[str, str]()
     # Large tables get fewer draws: a judgement that trades the precision of the chances for time.
-    count = (draws or (10 if part.values.size > 5000 else 50)) * (not part.observed.all())
+    usual = 5 if part.values.size > 10**6 else 10 if part.values.size > 5000 else 50
+    count = (draws or usual) * (not part.observed.all())
 
     def tried(name: str, analysis: Callable[..., Any], *given: Any) -> Any:
         try:
@@ -132,19 +136,25 @@ def analyse(
             left_out[name] = str(error)
             return None
 
-    # XLA lets go of the interpreter while it compiles and runs, so NumPy's work goes beside it.
-    with ThreadPoolExecutor(1) as beside:
-        beside.submit(importlib.import_module, "jaxge.report.pictures")
-        jobs = [
+    # XLA lets go of the interpreter while it compiles and runs. So it starts first, and all that
+    # needs the interpreter goes beside it.
+    call: Any = programs or operator.call
+    if programs and method == catalogue.DEFAULT:
+        with jax.enable_x64():
+            programs.traced(*Run.of(posed, method, count, seed)[1:])
+    with ThreadPoolExecutor(2) as beside:
+        jobs: list[Future] = [
+            beside.submit(tried, "validation", cross_validated, posed, method, count, seed, call),
             beside.submit(tried, "model", analyse_trial, known, lower_is_better, 0.5, checks),
             beside.submit(tried, "trials", trial.environment_table),
             beside.submit(lambda: weighing.analyses(options, checks) if weighing else {}),
+            beside.submit(trial.outliers),
         ]
-        standings = tried("validation", cross_validated, posed, method, count, seed, call)
+        beside.submit(importlib.import_module, "jaxge.report.pictures")
         imputation, drawn, correlations = _imputation_and_draws(posed, method, count, seed, call)
         progress(1)
         summaries = summarise(imputation, drawn, lower_is_better, np.random.default_rng(seed))
-        analysis, environments, others = (job.result() for job in jobs)
+        standings, analysis, environments, others, outliers = (job.result() for job in jobs)
     progress(1)
     if weighing and weighing.needs_own and not analysis:
         raise TrialError(f"for {quoted(weighing.trait)}, {left_out['model']}")
@@ -210,7 +220,7 @@ def analyse(
         estimates,
         with_remarks(environments, trial),
         correlations,
-        trial.outliers(),
+        outliers,
         _set_aside({trial.trait: trial} | (weighing.others if weighing else {})),
         analysis,
         trend,

@@ -27,7 +27,7 @@ _FOLDS, _ENOUGH = 10, 4000
 
 def folds_to_run(cells: int) -> int:
     """Of a table with so many observed cells."""
-    return min(_FOLDS, -(-_FOLDS * _ENOUGH // max(cells, 1)))
+    return int(np.clip(round(_FOLDS * _ENOUGH / max(cells, 1)), 1, _FOLDS))
 
 
 def cross_validated(

@@ -247,6 +247,8 @@ def _restored(
 
     With `spread` the tables are standard errors or differences, which are 0 in those environments.
     """
+    if usable.rows.all() and usable.columns.all() and np.isnan(usable.constants).all():
+        return np.array(tables)
     whole = np.full((*tables.shape[:-2], len(usable.rows), len(usable.columns)), np.nan)
     rows, columns = np.ix_(usable.rows, usable.columns)
     whole[..., rows, columns] = tables
@@ -256,8 +258,10 @@ def _restored(
 
 def _off_the_scale(name: str, completed: np.ndarray, trial: TrialTable) -> list[str]:
     """A warning, for a method that takes no bounds and is run as it was published."""
+    if name in catalogue.SHRINKAGE:
+        return []
     (_, lower, upper), imputed = trial.scale, completed[~trial.observed]
-    count = int(((imputed < lower) | (imputed > upper)).sum()) * (name not in catalogue.SHRINKAGE)
+    count = int(((imputed < lower) | (imputed > upper)).sum())
     return [
         f"{name} put {counted(count, 'imputed value')} outside the trait's range, {lower:g} to "
         f"{upper:g}; the default method keeps within it"

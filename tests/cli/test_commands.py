@@ -389,6 +389,20 @@ def test_numpys_numbers_and_infinities_are_written_as_such():
     assert b"".join(csv_parts(table.iloc[:, :7], header=False)) == b"0.1,0.5,3,TRUE,inf,-inf,\n"
 
 
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_numbers_and_labels_come_back_from_csv_exactly(separator, monkeypatch):
+    monkeypatch.setattr("jaxge.files.writing._CELLS_AT_ONCE", 35)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(9, 4)) * 10.0 ** rng.integers(-30, 30, (9, 4)))
+    frame.iloc[0, 0], frame.iloc[8, 3] = np.nan, -np.inf
+    frame.insert(2, "label", ["null", "a,b", 'a"b', "a;b", "a\tb", "a\nb", "],[", "é", "x"])
+    frame = frame.assign(count=range(9), flag=np.arange(9) > 4).rename(columns=str)
+    text = io.BytesIO(b"".join(csv_parts(frame, separator, "NA")))
+    options = {"keep_default_na": False, "na_values": "NA", "float_precision": "round_trip"}
+    found = pd.read_csv(text, sep=separator, **options)
+    pd.testing.assert_frame_equal(found, frame, check_exact=True, check_column_type=False)
+
+
 @pytest.mark.parametrize(
     ("platforms", "work", "unoptimised"), [("", 0.1, True), ("cuda", 0.1, False), ("", 99, False)]
 )

@@ -90,6 +90,15 @@ def test_an_unmeasured_site_gets_differences_and_no_mean(sites):
     errors = (found.differences - differences)[~masks]
     # From the trait's own cells nothing predicts a cell's error, whose sd is 1.
     assert rms(errors) < 0.9
+    assert np.mean(np.abs(errors) < 1.96 * found.std_error[~masks]) > 0.9
+
+    def at_unlike_sites(seed, correlation):
+        spreads = np.exp(np.random.default_rng(seed + 200).normal(0, 0.3, SHAPE[-1]))
+        return 20 + spreads * (traits(seed, correlation) - 20)
+
+    # Nothing shows an unmeasured site's spread, and the errors allow for that.
+    tables, masks, found = simulated(0.8, lambda _: mask, at_unlike_sites)
+    errors = (found.differences - tables + tables.mean(2, keepdims=True))[~masks]
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * found.std_error[~masks]) < 0.98
 
 

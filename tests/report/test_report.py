@@ -8,13 +8,18 @@ from html import unescape
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxge
 from jaxge import plots
+from jaxge.analysis import components
+from jaxge.report import model_charts
 from jaxge.report.drawing import place_labels
 from jaxge.report.findings import Goal, analyse
+from jaxge.report.summaries import first_share_of_noise
 from jaxge.selection.comparison import Standing
 from tests.support import mask, table
 
@@ -129,8 +134,43 @@ def test_a_complete_table_where_lower_is_better(shape):
     assert not re.search(r"\bnan\b", re.sub(r"<img[^>]*>", "", page), re.IGNORECASE)
 
 
-def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed():
-    trial = jaxge.Trial(table(), "ABCDEFGHI", "VWXYZ")
-    findings = analyse(trial, "additive", {}, Goal(), seed=3)
-    compared = jaxge.compare_methods(jax.random.key(3), trial.values, {})
-    assert findings.standings[0].rmse == pytest.approx(compared[0].rmse)
+@pytest.mark.parametrize("method", ["additive", "impute"])
+def test_the_report_validates_on_the_folds_of_a_comparison_with_its_seed(method):
+    trial = jaxge.Trial(np.where(mask(), table() - 100, np.nan), "ABCDEFGHI", "VWXYZ")
+    findings = analyse(trial, method, {}, Goal(), draws=5, seed=3)
+    methods = {method: getattr(jaxge, method)}
+    compared = jaxge.compare_methods(jax.random.key(3), trial.values, methods)
+    for found, expected in zip(findings.standings, compared, strict=True):
+        assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", [(8, 4), (150, 90)])
+def test_the_bootstraps_noise_is_that_of_normal_matrices(shape):
+    rng = np.random.default_rng(0)
+    squares = np.linalg.svd(rng.normal(size=(400, *shape)), compute_uv=False) ** 2
+    drawn = np.concatenate([first_share_of_noise(*shape, rng) for _ in range(3)])
+    assert stats.ks_2samp(drawn, squares[:, 0] / squares.sum(1)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("shape", [(130, 101), (101, 130)])
+def test_a_large_tables_terms_are_lapacks(shape):
+    x = np.random.default_rng(0).normal(size=shape)
+    u, d, vt = components.svd(x)
+    np.testing.assert_allclose(d, np.linalg.svd(x, compute_uv=False), rtol=1e-9)
+    np.testing.assert_allclose(u * d @ vt, x, atol=1e-9)
+
+
+def test_what_was_set_aside_or_assumed_comes_before_keep():
+    x = np.where(mask(), table(), np.nan)
+    trial = jaxge.Trial(x, "ABCDEFGHI", "VWXYZ", notes=("a note",), warnings=("a warning",))
+    before = jaxge.html_report(trial, draws=5).partition("<b>Keep</b>")[0]
+    assert all(text in before for text in ("a note", "a warning", "because they were poor"))
+
+
+def test_the_kept_are_named_in_a_crowd():
+    rng, ax = np.random.default_rng(0), new_axes()
+    labels = pd.Index([f"G{k}" for k in range(200)])
+    frame = pd.DataFrame(rng.random((200, 3)), labels, ["blup", "waasb", "waasby"])
+    kept = frame.nsmallest(5, "waasby").index
+    model_charts.yield_and_stability(frame, kept, ax=ax)
+    assert set(kept) <= {text.get_text() for text in ax.texts}

@@ -36,7 +36,8 @@ def assemble(records: Records, traits: Sequence[str]) -> TrialTable:
         values = _plot_means(records, values, notes)
     at = np.flatnonzero(~np.isnan(values))
     means, rows = records.means(values), at // len(records.roles.values)
-    counts = np.bincount(records.cells[at], minlength=means.size).reshape(means.shape)
+    counts = np.zeros(means.shape, np.int32)
+    np.add.at(counts.ravel(), records.cells[at], 1)
     blocks = _blocks(records, at)
     plots = Plots(
         records.genotypes.codes[at],
@@ -74,7 +75,7 @@ def assemble(records: Records, traits: Sequence[str]) -> TrialTable:
         tuple(records.genotypes.labels),
         tuple(records.environments.labels),
         layout.trait,
-        replicates=counts.astype(np.int32),
+        replicates=counts,
         weights=weights,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(dict.fromkeys(warnings)),
@@ -212,7 +213,7 @@ def _identical_environments(means: np.ndarray, labels: list[str]) -> list[str]:
     """Warnings of environments with the same values, as when a column was pasted twice."""
     groups = collections.defaultdict(list)
     # Only columns with equal sums can be equal.
-    for j in np.flatnonzero(pd.Series(np.nansum(means, 0)).duplicated(keep=False)):
+    for j in np.flatnonzero(pd.Series(means.sum(0, where=~np.isnan(means))).duplicated(keep=False)):
         if len(pd.unique(means[:, j])) > 5:
             groups[means[:, j].tobytes()].append(labels[j])
     identical = [group for group in groups.values() if len(group) > 1]

@@ -17,12 +17,14 @@ _GAP, _SUSPECT, STEADY = 3, 5, 0.35
 
 def check_one_unit(values: Float[np.ndarray, "n p"], labels: list[str], layout: Layout) -> None:
     """Ask about environments that stand apart in size, but scatter like the rest for that size."""
-    frame = pd.DataFrame(values).loc[:, (values > 0).sum(0) > 2]
-    frame = frame.where(frame > 0)
-    sizes = frame.median().sort_values()
+    positive = values > 0
+    columns = np.nonzero(positive)[1]
+    cells = pd.Series(values[positive], columns)[positive.sum(0)[columns] > 2]
+    sizes = cells.groupby(level=0).median().sort_values()
     if len(sizes) < 2 or (values < 0).any():
         return
-    spreads = 1.4826 * (frame / sizes - 1).abs().median()[sizes.index]
+    gaps = (cells / sizes[cells.index].to_numpy() - 1).abs()
+    spreads = 1.4826 * gaps.groupby(level=0).median()[sizes.index]
     groups = (sizes / sizes.shift() > _GAP).cumsum()
     usual = groups == groups.mode().iloc[0]
     ratios, typical = sizes / sizes[usual].median(), spreads[usual].median()

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import hashlib
+import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -30,6 +32,12 @@ class Programs:
 
     def __call__(self, method: functools.partial[Any], problem: Problem) -> SimpleNamespace:
         """The fields of `method(problem=problem)`."""
+        return self.traced(method, problem)()
+
+    def traced(
+        self, method: functools.partial[Any], problem: Problem
+    ) -> Callable[[], SimpleNamespace]:
+        """Do the part that needs the interpreter. What is returned compiles and runs."""
 
         def is_array(option: Any) -> bool:
             return any(isinstance(leaf, np.ndarray | Array) for leaf in jax.tree.leaves(option))
@@ -44,8 +52,18 @@ class Programs:
             return method(**jax.tree.unflatten(structure, arrays))._asdict()
 
         if identity not in self.loaded:
-            self.loaded[identity] = self._program(identity + self.software, fields, arrays)
-        return SimpleNamespace(**jax.device_get(self.loaded[identity](arrays)))
+            exported = self._program(identity + self.software, fields, arrays)
+            lowered = jax.jit(exported.call).lower(arrays)
+            compiled = functools.cache(lambda: lowered.compile(_options("plan" in fixed)))
+            self.loaded[identity] = compiled, threading.Lock()
+        compiled, lock = self.loaded[identity]
+
+        def run() -> SimpleNamespace:
+            # Two runs at once would compile twice, and take twice the memory.
+            with lock:
+                return SimpleNamespace(**jax.device_get(compiled()(arrays)))
+
+        return run
 
     def _program(self, identity: str, function: Callable[..., Any], arrays: list) -> Any:
         # One of 256 places, where it replaces any other program. So the folder needs no clearing.
@@ -56,10 +74,15 @@ class Programs:
             with contextlib.suppress(OSError), atomic_write(path) as file:
                 file.write(_seal(identity, exported) + exported)
         # The first run goes through the bytes too, so that JAX's cache knows the later ones.
-        program = jax.export.deserialize(bytearray(exported))
-        return jax.jit(
-            program.call, compiler_options=sooner_options() if platform() == "cpu" else {}
-        )
+        return jax.export.deserialize(bytearray(exported))
+
+
+def _options(few_sweeps: bool) -> dict[str, Any]:
+    """The default method runs only once, and XLA's higher levels double its time to compile."""
+    if platform() != "cpu":
+        return {}
+    lower = few_sweeps and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    return sooner_options() | ({"xla_backend_optimization_level": 1} if lower else {})
 
 
 def _read(path: Path, identity: str) -> bytes | None:
