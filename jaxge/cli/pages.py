@@ -33,7 +33,7 @@ def differences_page(result: Imputation) -> Page:
 
 
 def stacked_pages(pages: Sequence[Page], layout: str, draws: bool) -> Page:
-    """Several traits in one table, told apart by a column of their names."""
+    """Several traits in one table, with a column of their names."""
     place, frames = 2 * draws + (1 if layout == "wide" else 2), []
     for page in pages:
         frame = page.frame.copy()

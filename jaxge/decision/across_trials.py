@@ -182,7 +182,7 @@ def analyse_trial(
         float(plans["heritability"].iloc[0]),
         plans,
         genotypes.iloc[order],
-        (*_doubts(components, len(fit.levels)), *[_NO_ORDER] * (lower_is_better is None)),
+        (*_warnings(components, len(fit.levels)), *[_NO_ORDER] * (lower_is_better is None)),
         *_location_tables(posed, units, components, fit, values, order),
     )
     uses = {
@@ -323,7 +323,7 @@ def _interaction(units: Units, components: Components, residuals: PerUnit) -> Pe
     if units.are_plots:
         cell = units.genotype.astype(np.int64) * (units.environment.max() + 1) + units.environment
         return effects / np.bincount(cell)[cell]
-    # Where errors are not known, the last of the interaction cannot be told from them.
+    # Where errors are not known, the last of the interaction cannot be separated from them.
     own = variances.iloc[-2] if ERROR_OF_MEANS in variances else components.noise
     return effects + own * residuals
 
@@ -347,7 +347,7 @@ def _components(variances: pd.Series) -> pd.DataFrame:
     ).rename_axis("component")
 
 
-def _doubts(components: Components, environments: int) -> list[str]:
+def _warnings(components: Components, environments: int) -> list[str]:
     unknown = components.variances.index[components.variances.isna()]
     confounded = (
         f"this design cannot tell {listed(unknown)} from the other terms, so that is left out"

@@ -15,7 +15,7 @@ def by_location(
     posed: Posed,
     values: Values,
     expected: Cells,
-    pulls: Cells,
+    residuals: Cells,
     precision: Cells,
     variances: tuple[float, float, float],
 ) -> pd.DataFrame:
@@ -23,12 +23,12 @@ def by_location(
 
     The `variances` are of genotype x location, x year, and x both. `expected` is E + v, and
     `precision` is that of each cell's mean about its first two interactions. The BLUP of genotype x
-    location is its variance times the sum of its cells' `pulls`. If it would follow a shift of all
+    location is its variance times the sum of its cells' `residuals`. If it would follow a shift of all
     the genotype's cells by the share k, the error's variance is
 
         (1 - k)^2 var(v) + var(genotype x location | v)
 
-    and the doubt about the location's mean. A future year, of the location's usual level, adds the
+    and the uncertainty of the location's mean. A future year, of the location's usual level, adds the
     other two variances.
     """
     trial, lasting = posed.trial, variances[0]
@@ -38,17 +38,17 @@ def by_location(
     member = np.eye(len(places))[place]
 
     def mean(table: Cells | float) -> Float[np.ndarray, "n places"]:
-        frame = pd.DataFrame(np.broadcast_to(table, pulls.shape).T)
+        frame = pd.DataFrame(np.broadcast_to(table, residuals.shape).T)
         return frame.groupby(place).mean().to_numpy().T
 
-    weights = np.zeros((len(pulls), len(places), len(years)))
+    weights = np.zeros((len(residuals), len(places), len(years)))
     np.add.at(weights.transpose(1, 2, 0), (place, year), precision.T)
-    follows, doubt = _given_the_value(weights, *variances[:2])
+    follows, remaining = _given_the_value(weights, *variances[:2])
     # A location's mean rests on its genotypes, each as far as it was tested there.
     there = weights.sum(2)
     level = 1 / (there / (1 + lasting * there)).sum(0) * (1 - 1 / len(places))
-    variance = (1 - follows) ** 2 * (values.std_error[:, None] ** 2 + level) + doubt
-    blups = mean(expected) + lasting * pulls @ member
+    variance = (1 - follows) ** 2 * (values.std_error[:, None] ** 2 + level) + remaining
+    blups = mean(expected) + lasting * residuals @ member
     t, bounds = special.stdtrit(values.df, 0.975), [mean(side) for side in posed.problem.bounds]
     now, future = t * np.sqrt(variance), t * np.sqrt(variance + sum(variances[1:]))
     shifts = {"blup": 0, "low": -now, "high": now, "future_low": -future, "future_high": future}

@@ -37,6 +37,6 @@ def cohort_means(problem: Problem, kinship: Float[np.ndarray, "n n"] | None) -> 
     if kinship is not None and not tested.all():
         kinship = np.asarray(scaled_kinship(kinship, tested))  # type: ignore[arg-type]
         among = kinship[np.ix_(tested, tested)] + np.eye(tested.sum())
-        pulls = np.linalg.solve(among, whole[tested])
-        whole[~tested] = kinship[np.ix_(~tested, tested)] @ pulls
+        coefficients = np.linalg.solve(among, whole[tested])
+        whole[~tested] = kinship[np.ix_(~tested, tested)] @ coefficients
     return PriorMeans(whole[:, 0], whole[:, 1:])

@@ -32,7 +32,7 @@ def adjusted(trial: T) -> T:
     plots = trial.plots
     assert plots
     if not trial.error_df:
-        # Within one environment, a genotype with one plot cannot be told from its block.
+        # Within one environment, a genotype with one plot cannot be separated from its block.
         used, names = _blocks_show(plots), listed(plots.blocks)
         note = f"{names} in the mixed model only" if used else f"no sign of an effect of {names}"
         notes = (*trial.notes, f"one plot a cell, with {note}")

@@ -36,10 +36,10 @@ _inverted: Any = inverse_and_logdet
 
 
 class PriorMeans(NamedTuple):
-    """Each genotype's prior mean is `means + doubt z`, for standard normal z."""
+    """Each genotype's prior mean is `means + loadings z`, for standard normal z."""
 
     means: Float[np.ndarray, " n"]
-    doubt: Float[np.ndarray, "n terms"]
+    loadings: Float[np.ndarray, "n terms"]
 
     @classmethod
     def none(cls, n: int) -> "PriorMeans":
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         noise: Its variance.
         shares: X, whose first columns are the fixed terms' levels, in their order.
         information: On b, from within the genotypes and from its prior.
-        pull: The right side that goes with it.
+        right_side: That goes with it.
         residuals: From all values v and the effects b to the plots' residuals, times V^-1.
     """
 
@@ -65,7 +65,7 @@ class Evidence(NamedTuple):
     noise: Float[np.ndarray, " tested"]
     shares: Float[np.ndarray, "tested effects"]
     information: Float[np.ndarray, "effects effects"]
-    pull: Float[np.ndarray, " effects"]
+    right_side: Float[np.ndarray, " effects"]
     residuals: Callable[[np.ndarray, np.ndarray], PerPlot]
 
     @classmethod
@@ -92,15 +92,15 @@ class Evidence(NamedTuple):
         )
         prior.fixed[own] = True
         equations: Any = eliminated(design, weights, prior)  # type: ignore[arg-type]
-        first, nested, pull = equations.forward(equations.right_sides(y[:, None]))
-        means = equations.backward(first, nested, 0 * pull)[own, 0]
+        first, nested, right_side = equations.forward(equations.right_sides(y[:, None]))
+        means = equations.backward(first, nested, 0 * right_side)[own, 0]
         own = own - design.sizes.first
         shares = np.concatenate([a[:, 0] for a in equations.shares])
         variances = np.concatenate([a[:, 0, 0] for a in equations.groups])
         order = np.argsort(np.argsort(own))
         shares, variances = shares[order], variances[order]
         # An effect that the others account for gets a prior that holds it at 0.
-        variance, is_fixed = (a[-len(pull) :] for a in prior)
+        variance, is_fixed = (a[-len(right_side) :] for a in prior)
         precision = ~is_fixed / np.maximum(variance, 1e-16 * noise.min())
 
         def residuals(values: np.ndarray, effects: np.ndarray) -> PerPlot:
@@ -110,14 +110,16 @@ class Evidence(NamedTuple):
             return weights * (y - fit[:, 0])
 
         information = equations.information + np.diag(precision)
-        return cls(tested, means, variances, shares, information, pull[:, 0], residuals)
+        return cls(tested, means, variances, shares, information, right_side[:, 0], residuals)
 
     def with_group(self, members: Bool[np.ndarray, " n"], variance: float) -> "Evidence":
         """With a last effect in b, for these genotypes. Beside `variance` its prior is flat."""
         information = np.pad(self.information, (0, 1))
         information[-1, -1] = 1e-6 / (variance + np.median(self.noise))
         shares = np.c_[self.shares, members[self.tested]]
-        return self._replace(shares=shares, information=information, pull=np.append(self.pull, 0))
+        return self._replace(
+            shares=shares, information=information, right_side=np.append(self.right_side, 0)
+        )
 
     def best(self, most: int) -> "Evidence":
         """With only this many of the means, the most precise."""
@@ -195,16 +197,16 @@ class _Means:
         self.of_b, logdet = _inverted(evidence.information + evidence.shares.T @ self.solved)
         self.logdet += logdet
 
-    def effects(self, gaps: np.ndarray, pull: np.ndarray | float) -> np.ndarray:
+    def effects(self, gaps: np.ndarray, right_side: np.ndarray | float) -> np.ndarray:
         """The estimate of b, from the means less m."""
-        return self.of_b @ (self.solved.T @ gaps + pull)
+        return self.of_b @ (self.solved.T @ gaps + right_side)
 
     def likelihood(self, prior: Float[np.ndarray, " n"]) -> tuple[Any, ...]:
         """The fields of `Likelihood`, in the variances of v's one or two parts."""
         evidence, gaps = self.evidence, self.evidence.means - prior[self.evidence.tested]
-        effects = self.effects(gaps, evidence.pull)
+        effects = self.effects(gaps, evidence.right_side)
         py = self.solve(gaps - evidence.shares @ effects)
-        deviance = self.logdet + gaps @ py - evidence.pull @ effects
+        deviance = self.logdet + gaps @ py - evidence.right_side @ effects
         # P is S^-1 less `spent` times the transpose of `solved`.
         spent = self.solved @ self.of_b
         if self.kinship is None:
@@ -242,7 +244,7 @@ def posterior(
     variance: float,
     share: float,
 ) -> Posterior:
-    """At given s2 and r. It carries the doubt about b and about m."""
+    """At given s2 and r. It carries the uncertainty of b and of m."""
     model = _Means(evidence, relatives, variance * (1 - share), variance * share)
     tested, n = evidence.tested, len(prior.means)
     if relatives:
@@ -255,13 +257,15 @@ def posterior(
         rest, own = np.zeros((n, 0)), np.full(n, variance**0.5)
         own[tested] *= np.sqrt(evidence.noise / (evidence.noise + variance))
 
-    def predicted(m: np.ndarray, means: np.ndarray | float, pull: np.ndarray | float) -> tuple:
-        effects = model.effects(gaps := means - m[tested], pull)
+    def predicted(
+        m: np.ndarray, means: np.ndarray | float, right_side: np.ndarray | float
+    ) -> tuple:
+        effects = model.effects(gaps := means - m[tested], right_side)
         return m + gain @ (gaps - evidence.shares @ effects), effects
 
     of_b = np.linalg.cholesky(model.of_b)
-    v_with_m, b_with_m = predicted(prior.doubt, 0, 0)
-    values, effects = predicted(prior.means, evidence.means, evidence.pull)
+    v_with_m, b_with_m = predicted(prior.loadings, 0, 0)
+    values, effects = predicted(prior.means, evidence.means, evidence.right_side)
     # One mean's difference from its prediction by the others is (S^-1 gaps)_i / (S^-1)_ii.
     gaps, ones = (
         evidence.means - prior.means[tested] - evidence.shares @ effects,

@@ -46,8 +46,8 @@ def genotype_kernel(trial: TrialTable, what: str, source: Any, untested: bool) -
     matched = places >= 0
     with jax.enable_x64():
         if table:
-            calls, doubts = dosages(table.only(places[matched]))
-            values, warnings = kinship(calls), warnings + doubts
+            calls, remarks = dosages(table.only(places[matched]))
+            values, warnings = kinship(calls), warnings + remarks
             note = f"{counted(calls.shape[1], 'marker')} of"
         elif given:
             related = [labels[k] for k in np.flatnonzero(matched)]

@@ -44,7 +44,7 @@ def places(
     blups = analysis.model.by_location if analysis else None
     if analysis is None or blups is None:
         raise TrialError(
-            "what lasts at a location can be told only from locations that recur over years"
+            "what lasts at a location can be estimated only from locations that recur over years"
         )
     variance, share = analysis.model.components.loc[BY_LOCATION, ["variance", "share"]]
     blups = blups[blups.index.isin(field.table.index[field.table["candidate"]])]
