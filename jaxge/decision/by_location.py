@@ -23,13 +23,13 @@ def by_location(
 
     The `variances` are of genotype x location, x year, and x both. `expected` is E + v, and
     `precision` is that of each cell's mean about its first two interactions. The BLUP of genotype x
-    location is its variance times the sum of its cells' `residuals`. If it would follow a shift of all
-    the genotype's cells by the share k, the error's variance is
+    location is its variance times the sum of its cells' `residuals`. If it would follow a shift of
+    all the genotype's cells by the share k, the error's variance is
 
         (1 - k)^2 var(v) + var(genotype x location | v)
 
-    and the uncertainty of the location's mean. A future year, of the location's usual level, adds the
-    other two variances.
+    and the uncertainty of the location's mean. A future year, of the location's usual level, adds
+    the other two variances.
     """
     trial, lasting = posed.trial, variances[0]
     (place, places), (year, years) = (

@@ -38,7 +38,7 @@ def columns(sheet: Table, given: Layout, readings: list[Reading]) -> str:
     for j in brief:
         kind = "number" if j in table.numeric else "label"
         first = ", ".join(map(quoted, table.labels(j)[:3]))
-        holds = f"{counted(table.levels(j), 'different ' + kind)}: {first}"
+        holds = f"{counted(len(table.labels(j)), 'different ' + kind)}: {first}"
         role = roles.get(j, "not used") if readings else "?"
         rows.append([_text(sheet.name(j)), role, holds if table.labels(j) else "nothing"])
     more = f"\n  and {counted(len(shown) - len(brief), 'more column')}" * (len(shown) > len(brief))

@@ -69,7 +69,8 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
     figure: Any = ax.get_figure(root=True)
     if figure.get_layout_engine():
         figure.draw_without_rendering()
-    ax.autoscale_view()
+    # Reading the limits brings them up to date.
+    ax.get_xlim()
     ax.apply_aspect()
     frame, unit = ax.get_window_extent(), figure.dpi / 72
     anchors = ax.transData.transform([point for point, _, _ in labels])
@@ -101,7 +102,9 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
         if barred.all():
             continue
         best = int(np.argmin(np.where(barred, np.inf, areas.sum(1))))
-        beside = offset_copy(ax.transData, figure, *offsets[best] / unit, units="points")
+        beside = offset_copy(
+            ax.transData, figure, offsets[best, 0] / unit, offsets[best, 1] / unit, "points"
+        )
         centred: dict[str, Any] = {"ha": "center", "va": "center", "transform": beside, **style}
         ax.text(point[0], point[1], text, fontsize=8, parse_math=False, in_layout=False, **centred)
         taken.append(np.concatenate([low[best], high[best]]))

@@ -140,7 +140,7 @@ def _picture(draw: Callable[..., object], height: float) -> str:
         draw(ax=ax)
         # Labels among the points must not move. The other plots have theirs along the axes.
         if not ax.texts:
-            left = max(width(t.get_text(), float(t.get_size())) for t in ax.get_yticklabels())
+            left = max(width(t.get_text(), float(t.get_fontsize())) for t in ax.get_yticklabels())
             upright = (width(t.get_text()) for t in ax.get_xticklabels() if t.get_rotation())
             left += 12 + 16 * bool(ax.get_ylabel())
             _margins(figure, left, max(upright, default=24) + 12, 14 + 16 * len(ax.images))

@@ -10,7 +10,6 @@ import numpy as np
 from jaxge.analysis.observed import less_main_effects
 from jaxge.arrays.numerics import compiled_sooner
 from jaxge.arrays.padding import grown
-from jaxge.arrays.shapes import Count, Key
 from jaxge.core.result import Status
 from jaxge.default.problem import Problem
 from jaxge.files.errors import TrialError
@@ -63,6 +62,6 @@ def cross_validated(
 
 
 @compiled_sooner()
-def _fold(problem: Problem, key: Key, place: Count) -> Fold:
+def _fold(problem: Problem, key: Any, place: Any) -> Fold:
     """`place` is the fold's number, and the width of the table without its padding."""
     return Fold.of(key, problem.observed, _FOLDS, place[0], place[1])

@@ -105,7 +105,7 @@ class Standard(NamedTuple):
 
 
 def _levelled(z: Array) -> Array:
-    return z * (1 + (z / _LARGEST) ** 4) ** -0.25
+    return z * lax.rsqrt(jnp.sqrt(1 + (z / _LARGEST) ** 4))
 
 
 class Explained(NamedTuple):
