@@ -97,10 +97,6 @@ class Extent(NamedTuple):
             return values
         return jnp.where(jnp.arange(values.shape[-1]) < self[side], values, 0)
 
-    def mean_across(self, values: Array, side: int) -> Array:
-        """The mean of a vector over rows (0) or columns (1), leaving out the padding."""
-        return self.across(values, side).sum(-1) / self[side]
-
 
 def padding(x: Array, sizes: Sizes | None) -> Extent | None:
     """The extent to pass into compiled code, where that of a whole table would become traced."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxge.files.errors import counted, listed, quoted
 from jaxge.files.evidence.columns import Columns
+from jaxge.files.formats.numbers import is_missing
 from jaxge.files.layout import Layout
 from jaxge.files.pipeline import Reading
 from jaxge.files.reader.roles import dropped
@@ -38,7 +39,8 @@ def columns(sheet: Table, given: Layout, readings: list[Reading]) -> str:
     for j in brief:
         kind = "number" if j in table.numeric else "label"
         first = ", ".join(map(quoted, table.labels(j)[:3]))
-        holds = f"{counted(len(table.labels(j)), 'different ' + kind)}: {first}"
+        absent = sum(map(is_missing, sheet.codes(j)[1]))
+        holds = f"{counted(table.levels(j) - absent, 'different ' + kind)}: {first}"
         role = roles.get(j, "not used") if readings else "?"
         rows.append([_text(sheet.name(j)), role, holds if table.labels(j) else "nothing"])
     more = f"\n  and {counted(len(shown) - len(brief), 'more column')}" * (len(shown) > len(brief))

@@ -88,12 +88,14 @@ def _added(
 
 def _attempt(source: Source, options: Mapping[str, Any]) -> list[Reading]:
     whole, given = source.table(Layout.checked(**options))
-    columns, readings = Columns(wanted_rows(whole, replace(given, traits=[])), given), []
+    columns, read = Columns(wanted_rows(whole, replace(given, traits=[])), given), []
     # A mean of no values, or a ratio of zeros, is NaN, which passes no limit.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for each in traits.by_trait(columns):
             own = columns.of(wanted_rows(whole, each) if each.trait_column else columns.table, each)
-            readings.append(_finished(_only(whole, own), own, given.traits))
+            read.append((_only(whole, own), own))
+        of_traits = {j for records, _ in read for j in records.roles.values}
+        readings = [_finished(records, own, of_traits) for records, own in read]
     # The one trait of a wide table may be given any name, but not two.
     found = [each.records for each in readings if not each.records.layout.trait_column]
     if len({tuple(records.roles.values) for records in found}) < len(found):
@@ -171,12 +173,12 @@ def _accounted(records: Records, columns: Columns) -> Records:
     return records
 
 
-def _finished(records: Records, columns: Columns, asked: list[str]) -> Reading:
+def _finished(records: Records, columns: Columns, of_traits: set[int]) -> Reading:
     """Screen the values, test what the layout makes of them, and average them."""
     records, set_aside = rescaled(records), None
     if not records.layout.keep_wild:
         records, set_aside = wild.without_wild(records)
-    table = replace(assemble(records, asked), set_aside=set_aside)
+    table = replace(assemble(records, of_traits), set_aside=set_aside)
     labels.check_labels(records, columns, table)
     likeness.check_likeness(records, columns, table.values)
     if not records.layout.keep_wild:

@@ -10,6 +10,8 @@ from jaxge.arrays.links import linked_to
 from jaxge.files.errors import TrialError, listed, quoted
 from jaxge.files.trial_table import TrialTable
 
+STAY_EMPTY = "genotypes with no values stay empty"
+
 
 class Usable(NamedTuple):
     """The trial without its empty rows and its empty or constant columns.
@@ -71,9 +73,13 @@ def usable_part(
     direct, lent = informed[np.ix_(rows, own)], (lent & rows)[rows]
     groups = linked_to(direct, 0) if kinship is not None else np.ones(own.sum(), bool)
     findings = (
-        ("genotypes with no values stay empty", trial.genotypes, ~observed.any(1) & ~rows),
+        (STAY_EMPTY, trial.genotypes, ~observed.any(1) & ~rows),
         ("predicted from their relatives alone are", part.genotypes, ~direct.any(1) & ~lent),
-        ("predicted without any value of this trait are", part.genotypes, ~direct.any(1) & lent),
+        (
+            "genotypes with no values are predicted from their other traits",
+            part.genotypes,
+            ~direct.any(1) & lent,
+        ),
         ("known only from their limits are", part.genotypes, direct.any(1) & ~seen.any(1)),
         (
             "the trial is disconnected, so only kinship links its groups, and a difference between "
@@ -83,7 +89,7 @@ def usable_part(
         ),
         ("environments with no values stay empty", trial.environments, ~filled & ~columns),
         (
-            "it was not measured, so only the differences between genotypes are given, in",
+            "environments with no values get no mean, only the genotypes' differences from it",
             trial.environments,
             ~filled & columns,
         ),

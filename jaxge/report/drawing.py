@@ -111,4 +111,6 @@ def place_labels(ax: Axes, labels: Sequence[tuple[np.ndarray, str, dict[str, Any
         if gaps[best] > 8:
             end = ax.transData.inverted().transform(anchor + directions[best] * gaps[best] * unit)
             leaders.append([point, end])
-    ax.add_collection(LineCollection(leaders, colors=FAINT, linewidths=0.5, zorder=1), False)
+    ax.add_collection(
+        LineCollection(leaders, colors=INK, alpha=0.5, linewidths=0.5, zorder=1), False
+    )

@@ -100,4 +100,4 @@ def together(shares: pd.DataFrame, *, ax: Axes) -> None:
     tick_labels(ax.yaxis, list(shares.index))
     tick_labels(ax.xaxis, list(shares.index), rotation=90)
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.8, format=PercentFormatter(1, decimals=0))
-    bar.set_label("Years with the same winner")
+    bar.set_label("Same winner")

@@ -12,6 +12,7 @@ from jaxge.decision.index import Criteria, Index, index_of
 from jaxge.errors import ArgumentError
 from jaxge.files.errors import TrialError, quoted
 from jaxge.files.trial_table import TrialTable
+from jaxge.posing.diagnosis import STAY_EMPTY
 from jaxge.trials.analysing import OF_GENOTYPES, analysed_with
 
 IndexLike: TypeAlias = pd.DataFrame | Mapping[str, float]
@@ -101,10 +102,13 @@ class Weighing:
         return index_of(analyses, self.criteria, rng, centred=self.given is not None)
 
     def warnings(self, others: dict[str, Analysis], said: list[str]) -> list[str]:
-        """Those about the other traits, unless they have been `said` of the report's own."""
+        """Those about the other traits, unless they have been `said` of the report's own.
+
+        A genotype that lacks one does not stay empty, as the index predicts it.
+        """
         return [
             f"for {quoted(name)}, {message}"
             for name, analysis in others.items()
             for message in (*self.others[name].warnings, *analysis.model.warnings)
-            if message not in said
+            if message not in said and not message.startswith(STAY_EMPTY)
         ]

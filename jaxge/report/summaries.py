@@ -82,7 +82,8 @@ def summarise(
             errors is not None,
             ammi_of(y),
             trial_anova(part, y),
-            _bootstrap(tables, fits, rng),
+            # Mostly imputed cells would show the imputation's own terms.
+            _bootstrap(tables, fits, rng) if part.observed.mean() >= 0.5 else np.zeros(0),
             gge._replace(winners=winners),
             bool(barred.any()),
             Stability(*np.mean(stable, 0)),

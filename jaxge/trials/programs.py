@@ -77,12 +77,18 @@ class Programs:
         return jax.export.deserialize(bytearray(exported))
 
 
-def _options(few_sweeps: bool) -> dict[str, Any]:
-    """The default method runs only once, and XLA's higher levels double its time to compile."""
-    if platform() != "cpu":
-        return {}
-    lower = few_sweeps and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    return sooner_options() | ({"xla_backend_optimization_level": 1} if lower else {})
+def _options(by_default: bool) -> dict[str, Any]:
+    """For the compiler. The default method runs briefly, but compiles slowly and stores tables."""
+    options = sooner_options() if platform() == "cpu" else {}
+    if by_default and options:
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    if (
+        by_default
+        and platform() == "cpu"
+        and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    ):
+        options["xla_backend_optimization_level"] = 1
+    return options
 
 
 def _read(path: Path, identity: str) -> bytes | None:

@@ -27,8 +27,9 @@ def selection_index(
 
     Args:
         trials: As from `read_trials`. Genotypes and environments are matched by their labels.
-        weights: By trait, for one genetic standard deviation; negative where lower is better. A
-            trait with a weight of 0 only informs the others.
+        weights: By trait, for one genetic standard deviation; negative where lower is better.
+            They are divided by the sum of their sizes. A trait with a weight of 0 only informs the
+            others, and one that is not named is not used.
         per_unit: The weights are for one unit of each trait instead, as prices are. The index is
             then in the weights' unit.
         at_least: Thresholds by trait, for a genotype's true mean. The trait needs no weight.

@@ -112,6 +112,20 @@ def test_a_genotype_without_a_trait_is_predicted_from_its_others():
     assert 0.92 < np.mean(np.abs(errors) < 1.96 * found.std_error[~masks]) < 0.98
 
 
+def test_a_trait_with_one_value_is_not_estimable():
+    mask = SEEN.copy()
+    mask[2] = np.arange(mask[2].size).reshape(SHAPE[1:]) == 0
+    assert jaxge.impute_traits(X, mask).status.tolist() == [0, 0, jaxge.Status.NOT_ESTIMABLE]
+
+
+def test_units_whose_squares_overflow_or_vanish():
+    units = np.array([1e-200, 1, 1e200])[:, None, None]
+    found = jaxge.impute_traits(units * X, SEEN)
+    assert_allclose(found.completed / units, plain().completed, atol=1e-6)
+    assert_allclose(found.std_error / units, plain().std_error, atol=1e-6)
+    assert_array_equal(found.completed[SEEN], (units * X)[SEEN])
+
+
 def test_neither_order_nor_units_matter():
     scale, shift = np.array([[1e4, 3, 1e-3], [5, 100, 0]])[..., None, None]
     moved = jaxge.impute_traits((scale * X + shift)[::-1, ::-1, ::-1], SEEN[::-1, ::-1, ::-1])
@@ -259,7 +273,9 @@ def long_file():
 def test_labelled_traits_are_matched_by_label_and_fitted_jointly():
     text, (names, rows, columns), expected = long_file()
     trials = jaxge.read_trials(io.StringIO(text), traits=names[::-1])
-    with pytest.warns(jaxge.TrialWarning, match="'oil', it was not measured.*E0"):
+    with pytest.warns(
+        jaxge.TrialWarning, match="'oil', environments with no values get no mean.*E0"
+    ):
         found = trials.impute()
     for name, completed in zip(names, expected.completed, strict=True):
         assert_allclose(found[name].to_frame().loc[rows, columns], completed, atol=1e-6)

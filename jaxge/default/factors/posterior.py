@@ -1,5 +1,6 @@
 """The fitted model: every cell's mean and variance, and draws of their errors."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from jaxge.default.factors.cohorts import Cohorts, fit_cohorts
 from jaxge.default.factors.controls import Params, bounded, linear
 from jaxge.default.factors.sweeps import Belief, Model, fit_factors
 from jaxge.default.population import Population
-from jaxge.kernels.cells import PerCell
+from jaxge.kernels.cells import ListedCells, PerCell
 from jaxge.kernels.definite import roots
 
 
@@ -67,7 +68,9 @@ class Posterior(NamedTuple):
         row_sd, column_sd = jnp.sqrt(rows.noise), jnp.sqrt(columns.noise)
 
         slopes = _cellwise(z[:2] * a[:2], w[1::-1] * b[:2])
-        factors = (z[2:] * a[2]).T @ (w[2:] * b[2])
+        # Cell by cell they take longer, but a large sparse table then has one table less to store.
+        product = _cellwise if isinstance(model.design.cells, ListedCells) else lambda u, v: u.T @ v
+        factors = product(z[2:] * a[2], w[2:] * b[2])
         faded = 1 / (1 + kept_far) / (1 + model.design.nearness() * (10 / reach))
         correction = (
             rows.mean[0][:, None]
@@ -158,5 +161,5 @@ def _errors(
 
 
 def _cellwise(of_rows: Array, of_columns: Array) -> Matrix:
-    """`of_rows.T @ of_columns` for two terms, written so that no table is stored for it."""
-    return of_rows[0][:, None] * of_columns[0] + of_rows[1][:, None] * of_columns[1]
+    """`of_rows.T @ of_columns` for a few terms, written so that no table is stored for it."""
+    return functools.reduce(jnp.add, map(jnp.multiply, of_rows[..., None], of_columns))

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxge.arrays.numerics import compiled_sooner, numerics
+from jaxge.arrays.numerics import compiled_sooner, numerics, safe_divide
 from jaxge.arrays.shapes import Key
 from jaxge.core import checks
 from jaxge.core.extent import Sizes
@@ -144,5 +147,18 @@ def jointly(
 
 @compiled_sooner("plan", "count")
 def _jointly(plan: Plan, problem: Problem, params: Params, key: Any, count: int) -> tuple:
+    # Squares would overflow or vanish in an extreme unit. Dividing by a power of 2 loses no digit.
+    sizes = jnp.abs(jnp.where(problem.observed & jnp.isfinite(problem.x), problem.x, 0))
+    largest = lax.stop_gradient(sizes).max((1, 2))
+    unit = jnp.where(largest > 0, safe_divide(largest, 2 * jnp.frexp(largest)[0]), 1)
+    x, bounds, limits = jax.tree.map(
+        lambda a: a / unit.reshape(-1, *[1] * (a.ndim - 1)),
+        (problem.x, problem.bounds, problem.limits),
+    )
+    problem, unit = problem._replace(x=x, bounds=bounds, limits=limits), unit[:, None, None]
     fit = fit_jointly(plan, problem, params)
-    return fit.result, drawn_jointly(fit, problem, plan.bounded, key, count) if count else None
+    tables = {
+        name: unit * getattr(fit.result, name) for name in ("completed", "std_error", "differences")
+    }
+    draws = unit * drawn_jointly(fit, problem, plan.bounded, key, count) if count else None
+    return fit.result._replace(**tables), draws

@@ -78,12 +78,14 @@ def fit_jointly(plan: Plan, problem: Problem, params: Params) -> JointFit:
         correlations = jnp.ones((1, 1), problem.x.dtype)
     anywhere = (weights > 0).any(0)
 
-    def finished(one: Problem, found: Prediction, way_back: Any, used: Array) -> tuple:
-        extent, found = one.extent, way_back(found)
+    def finished(one: Problem, found: Prediction, way_back: Any, counts: Array) -> tuple:
+        extent, found, used, cells = one.extent, way_back(found), counts > 0, counts.sum()
         if several:
             assert found.parts
             rows = (anywhere.any(1).sum() == extent.n) | (one.kinship is not None)
-            estimable = found.parts.tested.any() & rows & (anywhere.any(0).sum() == extent.p)
+            estimable = (
+                found.parts.tested.any() & (cells > 1) & rows & (anywhere.any(0).sum() == extent.p)
+            )
             found = found._replace(estimable=estimable)
         # Bounds cannot cut a value whose level is unknown.
         result, unknown = found.result(one, plan.bounded), one.holes & ~used & anywhere.any(0)
@@ -98,7 +100,7 @@ def fit_jointly(plan: Plan, problem: Problem, params: Params) -> JointFit:
         ending = result.iterations, result.converged, result.status
         return TraitsResult(completed, *ending, std_error, differences), found
 
-    result, predictions = each_trait(finished, problem, predictions, way_back, weights.any(1))
+    result, predictions = each_trait(finished, problem, predictions, way_back, (weights > 0).sum(1))
     return JointFit(result, predictions, weights, correlations)
 
 

@@ -2,7 +2,6 @@
 
 import collections
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,13 @@ from jaxge.files.reader.table import distinct, joint
 from jaxge.files.trial_table import TrialTable
 
 
-def assemble(records: Records, traits: Sequence[str]) -> TrialTable:
+def assemble(records: Records, of_traits: set[int]) -> TrialTable:
     """Average the values that share a plot, and then the plots that share a cell.
 
-    `traits` are all that are read, so that their columns are not said to be unused.
+    `of_traits` are the columns of all traits that are read, which are not said to be unused.
     """
     table, layout, signs = records.table, records.layout, records.parsed.signs
-    notes, warnings = _notes(records, traits), [*table.warnings, *records.parsed.warnings]
+    notes, warnings = _notes(records, of_traits), [*table.warnings, *records.parsed.warnings]
     # A cell with a censored plot has no mean, only a limit.
     censored_cells = np.unique(records.cells[signs != 0])
     values = np.where(np.isin(records.cells, censored_cells), np.nan, records.parsed.values)
@@ -87,13 +86,12 @@ def assemble(records: Records, traits: Sequence[str]) -> TrialTable:
     )
 
 
-def _notes(records: Records, traits: Sequence[str]) -> list[str]:
+def _notes(records: Records, of_traits: set[int]) -> list[str]:
     """Where the labels were found, how the cells were read, and every column that was not used."""
     table, layout, roles = records.table, records.layout, records.roles
     sides = [list(map(quoted, layout.genotype)), list(map(quoted, layout.environment))]
     sides[layout.across != "genotype"] += ["the header"] * any(roles.heads)
-    used = {*roles.labels, *roles.values, *roles.other}
-    used |= {j for name in traits for j in table.lookup(name)}
+    used = {*roles.labels, *of_traits, *roles.other}
     unused = [table.name(j) for j, name in enumerate(table.header) if name and j not in used]
     accented = {c for j in roles.labels for c in set(table.cells[:, j]) if not str(c).isascii()}
     forms = collections.Counter(map(spelling, accented))

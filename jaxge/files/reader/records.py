@@ -61,7 +61,10 @@ class Records:
         """The mean of each cell's values, leaving out NaN."""
         seen = ~np.isnan(values)
         cell, filled = pd.factorize(self.cells[seen])
-        table = np.full(self.shape, np.nan)
+        # JAX copies an array unless it starts at a multiple of 64 bytes.
+        size = self.shape[0] * self.shape[1]
+        room = np.full(size + 8, np.nan)
+        table = room[-room.ctypes.data % 64 // 8 :][:size].reshape(self.shape)
         table.ravel()[filled] = np.bincount(cell, values[seen]) / np.bincount(cell)
         return table
 

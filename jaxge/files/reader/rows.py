@@ -1,5 +1,6 @@
 """The rows that a layout wants."""
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -77,6 +78,12 @@ def _labelled(table: Table, label: str, layout: Layout) -> np.ndarray:
     for column in (*label_columns(table, layout), 0):
         if (rows := table.has(column, label)).any():
             return rows
+    # An environment's own label, such as "North 2021", may be made of two columns.
+    for space in re.finditer(" ", label):
+        halves = label[: space.start()], label[space.end() :]
+        for pair in itertools.permutations(label_columns(table, layout)[:20], 2):
+            if (rows := np.logical_and(*map(table.has, pair, halves))).any():
+                return rows
     raise TrialError(f"--drop-row: no row is labelled {quoted(label)}")
 
 
