@@ -60,7 +60,8 @@ def csv_parts(
         """Each row's, of one column or of several that hold floats."""
         values = block.to_numpy()
         if values.dtype != float or np.isinf(values).any():
-            return (mark.join(map(field, row)) for row in values.astype(object))
+            columns = (map(field, column) for column in values.T.tolist())
+            return map(mark.join, zip(*columns, strict=True))
         # Python takes twenty times as long to write a float.
         text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)
         rows = text[2:-2].replace(b"null", missing.encode()).replace(b",", mark)

@@ -1,12 +1,14 @@
 """Traced methods kept on disk. JAX's own cache saves the compiling, but not the tracing."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from platform import libc_ver
 from types import SimpleNamespace
 from typing import Any
 
@@ -54,7 +56,7 @@ class Programs:
         if identity not in self.loaded:
             exported = self._program(identity + self.software, fields, arrays)
             lowered = jax.jit(exported.call).lower(arrays)
-            compiled = functools.cache(lambda: lowered.compile(_options("plan" in fixed)))
+            compiled = functools.cache(lambda: _compiled(lowered, "plan" in fixed))
             self.loaded[identity] = compiled, threading.Lock()
         compiled, lock = self.loaded[identity]
 
@@ -77,8 +79,8 @@ class Programs:
         return jax.export.deserialize(bytearray(exported))
 
 
-def _options(by_default: bool) -> dict[str, Any]:
-    """For the compiler. The default method runs briefly, but compiles slowly and stores tables."""
+def _compiled(lowered: jax.stages.Lowered, by_default: bool) -> jax.stages.Compiled:
+    """The default method runs briefly, but compiles slowly and stores several tables."""
     options = sooner_options() if platform() == "cpu" else {}
     if by_default and options:
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
@@ -88,7 +90,11 @@ def _options(by_default: bool) -> dict[str, Any]:
         and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
     ):
         options["xla_backend_optimization_level"] = 1
-    return options
+    compiled = lowered.compile(options)
+    # glibc would keep the compiler's memory, which large arrays cannot use again.
+    if libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+    return compiled
 
 
 def _read(path: Path, identity: str) -> bytes | None:

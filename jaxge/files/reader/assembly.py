@@ -35,7 +35,8 @@ def assemble(records: Records, of_traits: set[int]) -> TrialTable:
         values = _plot_means(records, values, notes)
     at = np.flatnonzero(~np.isnan(values))
     means, rows = records.means(values), at // len(records.roles.values)
-    counts = np.zeros(means.shape, np.int32)
+    # Without replicates, as in most programmes, a byte a cell is enough.
+    counts = np.zeros(means.shape, np.int8 if pd.Index(records.cells[at]).is_unique else np.int32)
     np.add.at(counts.ravel(), records.cells[at], 1)
     blocks = _blocks(records, at)
     plots = Plots(
