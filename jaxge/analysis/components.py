@@ -25,10 +25,8 @@ def interaction(x: Matrix) -> Matrix:
 
 def svd(a: Matrix) -> tuple[Array, Array, Array]:
     """The thin SVD `(u, d, vt)`, by the library that the array belongs to."""
-    if namespace(a) is not np:
-        return lapack.svd(a)
-    if min(a.shape) < _BY_PRODUCTS:
-        return np.linalg.svd(a, full_matrices=False)  # type: ignore[return-value]
+    if namespace(a) is not np or min(a.shape) < _BY_PRODUCTS:
+        return lapack.thin_svd(a)
     if len(a) < a.shape[1]:
         return tuple(part.T for part in svd(a.T)[::-1])  # type: ignore[return-value]
     v = np.linalg.eigh(a.T @ a)[1][:, ::-1]

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
@@ -121,3 +122,8 @@ def singular_values(a: Matrix) -> Float[Array, " k"]:
 @singular_values.defjvp
 def _singular_values_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
     return jax.jvp(lambda a: svd(a)[1], primals, tangents)
+
+
+def thin_svd(a: Array) -> tuple[Array, Array, Array]:
+    """`(u, d, vt)`, by the library that the array belongs to."""
+    return np.linalg.svd(a, full_matrices=False) if isinstance(a, np.ndarray) else svd(a)  # type: ignore[return-value]

@@ -97,6 +97,17 @@ def repeat(step: Callable[[S], S], state: S, count: int) -> S:
     return state
 
 
+def scan(step: Callable[..., Any], state: S, xs: Any = None, length: int = 0) -> tuple[S, Any]:
+    """`lax.scan` over one array, or Python's loop."""
+    if namespace(*jax.tree.leaves((state, xs))) is jnp:
+        return lax.scan(step, state, xs, length or None)
+    outputs = []
+    for x in [None] * length if xs is None else xs:
+        state, output = step(state, x)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
 def while_loop(going: Callable[[S], Any], step: Callable[[S], S], state: S) -> S:
     """`lax.while_loop`, or Python's."""
     if namespace(*jax.tree.leaves(state)) is jnp:

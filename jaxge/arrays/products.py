@@ -78,7 +78,7 @@ def average(x: Array, axis: int) -> Array:
 
 def transpose(a: Float[Array, "i j *lanes"]) -> Float[Array, "j i *lanes"]:
     """Swap rows and columns."""
-    return jnp.swapaxes(a, 0, 1)
+    return a.swapaxes(0, 1)
 
 
 def diagonal(matrix: Float[Array, "m m *lanes"]) -> Float[Array, "m *lanes"]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.shapes import Count, Flag, Matrix
 from jaxge.errors import ArgumentError
 
@@ -85,8 +86,9 @@ def checked_status(
     finite: Array, connected: Array, ending: Array | int = Status.CONVERGED
 ) -> Array:
     """How the sweeps ended, unless the table or its answer was not finite or not connected."""
-    status = jnp.where(connected, ending, Status.NOT_ESTIMABLE)
-    return jnp.where(finite, status, Status.NON_FINITE).astype(jnp.int32)
+    xp = namespace(finite, connected, ending)
+    status = xp.where(connected, ending, Status.NOT_ESTIMABLE)
+    return xp.where(finite, status, Status.NON_FINITE).astype(xp.int32)
 
 
 def worst_status(statuses: Int[Array, "runs ..."]) -> Int[Array, "..."]:

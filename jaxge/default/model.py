@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxge.arrays.numerics import compiled_sooner, numerics, safe_divide, safe_sqrt
+from jaxge.arrays.numerics import compiled_sooner, numerics
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.shapes import Count, Draws, Flag, Key, Matrix, PerEnvironment, PerGenotype
 from jaxge.batching import chunks
 from jaxge.batching.devices import driver
@@ -102,13 +103,9 @@ class FittedModel:
         return self.population.covariance
 
     @property
-    @numerics
     def environment_correlations(self) -> Float[Array, "p p"]:
         """Likewise. A constant environment has 0 with all others."""
-        covariance = self.population.covariance
-        scale = safe_divide(1, safe_sqrt(jnp.diagonal(covariance, 0, -2, -1)))
-        correlations = covariance * scale[..., None] * scale[..., None, :]
-        return jnp.where(jnp.eye(scale.shape[-1], dtype=bool), 1, correlations)
+        return self.population.correlations
 
     @numerics
     def predict(
@@ -211,8 +208,9 @@ _sample = compiled_sooner("count", "noise")(sampled)
 
 def filled(completed: Matrix, holes: Bool[Array, "n p"], drawn: Matrix, bounds: tuple) -> Matrix:
     """The table with these values, within the bounds, in the holes that could be completed."""
-    drawn = jnp.clip(drawn, *bounds).astype(completed.dtype)
-    return jnp.where(holes & ~jnp.isnan(completed), drawn, completed)
+    xp = namespace(completed, drawn)
+    drawn = xp.clip(drawn, *bounds).astype(completed.dtype)
+    return xp.where(holes & ~xp.isnan(completed), drawn, completed)
 
 
 def each_draw(one: Callable[[Key], Matrix], key: Key, count: int, cells: int) -> Draws:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxge.arrays.numerics import compiled, numerics, safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.products import fused_sum, outer
 from jaxge.arrays.sampling import by_row
 from jaxge.arrays.shapes import Key, Mask, Matrix, PerEnvironment, PerGenotype
@@ -70,9 +71,18 @@ class Population(NamedTuple):
     @numerics
     def covariance(self) -> Float[Array, "p p"]:
         """Between the environments, noise included."""
-        identity = jnp.eye(self.means.shape[-1], dtype=self.means.dtype)
+        identity = namespace(self.means).eye(self.means.shape[-1], dtype=self.means.dtype)
         own = self.specific_variances + self.noise_variances
         return self.loadings @ self.loadings.mT + identity * own[..., None]
+
+    @property
+    @numerics
+    def correlations(self) -> Float[Array, "p p"]:
+        """Likewise. A constant environment has 0 with all others."""
+        xp, covariance = namespace(self.means), self.covariance
+        scale = safe_divide(1, safe_sqrt(xp.diagonal(covariance, 0, -2, -1)))
+        correlations = covariance * scale[..., None] * scale[..., None, :]
+        return xp.where(xp.eye(scale.shape[-1], dtype=bool), 1, correlations)
 
     @property
     def own_variances(self) -> PerEnvironment:
@@ -81,7 +91,9 @@ class Population(NamedTuple):
 
     def rescaled(self, shift: Array, scale: Array, wider: ArrayLike = 1) -> "Population":
         """Of `shift + scale x` the rows, with sds about the factors that are `wider` besides."""
-        variances = (jnp.square(scale * wider) * variance for variance in self[2:])
+        variances = (
+            namespace(scale, self.means).square(scale * wider) * variance for variance in self[2:]
+        )
         return Population(shift + scale * self.means, (scale * self.loadings.T).T, *variances)
 
     def standard_rows(self, key: Key, count: int) -> Matrix:

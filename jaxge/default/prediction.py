@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
 from jaxge.arrays.numerics import safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import namespace
+from jaxge.arrays.sampling import folded
 from jaxge.arrays.shapes import Count, Flag, Key, Mask, Matrix
 from jaxge.core.result import Status, checked_status
 from jaxge.default.factors.links import Links
@@ -83,7 +83,7 @@ class Prediction(NamedTuple):
         assert self.errors
         assert self.links
         within, across, std_error = self.errors(), self.links.errors(weights), self.within_cohorts
-        return lambda key: std_error * within(key) + across(jax.random.fold_in(key, _LINKS))
+        return lambda key: std_error * within(key) + across(folded(key, _LINKS))
 
     def drawn(self, key: Key, errors: Matrix, bounds: tuple | None) -> Matrix:
         """The predictions with these errors, moved within any bounds and limits."""
@@ -94,19 +94,20 @@ class Prediction(NamedTuple):
 
     def result(self, problem: Problem, bounded: bool) -> ImputeResult:
         """The problem's table with these predictions in its holes, and its status."""
+        xp = namespace(self.fit)
         x, kept, bounds = problem.x, ~problem.holes, problem.bounds
         fit, std_error = self.fit, self.std_error
         if bounded:
             cut = truncated.within(fit, std_error, bounds)
             done: Any = False if self.limited is None else self.limited
-            fit, std_error = jnp.where(done, fit, cut[0]), jnp.where(done, std_error, cut[1])
-        sound = self.finite & (jnp.isfinite(self.fit) | kept).all() & jnp.less(*bounds).all()
+            fit, std_error = xp.where(done, fit, cut[0]), xp.where(done, std_error, cut[1])
+        sound = self.finite & (xp.isfinite(self.fit) | kept).all() & xp.less(*bounds).all()
         status = checked_status(sound, self.estimable)
-        filled = jnp.where(sound, jnp.clip(fit, *bounds).astype(x.dtype), jnp.nan)
+        filled = xp.where(sound, xp.clip(fit, *bounds).astype(x.dtype), xp.nan)
         return ImputeResult(
-            jnp.where(kept, x, filled),
-            jnp.where(kept.all(), 0, self.iterations).astype(jnp.int32),
+            xp.where(kept, x, filled),
+            xp.where(kept.all(), 0, self.iterations).astype(xp.int32),
             status == Status.CONVERGED,
             status,
-            jnp.where(kept, 0, jnp.where(sound, std_error, jnp.nan)),
+            xp.where(kept, 0, xp.where(sound, std_error, xp.nan)),
         )

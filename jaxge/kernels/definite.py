@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxge.arrays import lapack
 from jaxge.arrays.jax_internals import LastingJvp
 from jaxge.arrays.numerics import axis_index, epsilon, numerics, safe_divide, safe_sqrt
-from jaxge.arrays.numpy_or_jax import namespace, replaced, while_loop
+from jaxge.arrays.numpy_or_jax import namespace, replaced, scan, while_loop
 from jaxge.arrays.products import outer, sandwich, transpose
 from jaxge.arrays.shapes import PerLane, Squares
 
@@ -91,8 +91,11 @@ def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Ar
 
 
 def inverted(matrix: Squares) -> tuple[Squares, PerLane]:
-    """`inverse_and_logdet` with the batch as last axes. Only one large matrix goes to LAPACK."""
-    large = matrix.ndim == 2 and (len(matrix) > _ELIMINATED_UP_TO or namespace(matrix) is np)
+    """`inverse_and_logdet` with the batch as last axes. In JAX, only a large one goes to LAPACK."""
+    if namespace(matrix) is np:
+        inverse, logdet = inverse_and_logdet(np.moveaxis(matrix, (0, 1), (-2, -1)))  # type: ignore[arg-type]
+        return np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1))), logdet  # type: ignore[return-value]
+    large = matrix.ndim == 2 and len(matrix) > _ELIMINATED_UP_TO
     return inverse_and_logdet(matrix) if large else _eliminated(matrix)
 
 
@@ -129,10 +132,11 @@ def _eliminated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tupl
 
 def roots(matrix: Squares) -> Squares:
     """Cholesky's factors of small semi-definite matrices, with the batch as last axes."""
+    xp = namespace(matrix)
 
     def eliminate(left: Squares, k: Array) -> tuple[Squares, Array]:
-        pivot = jnp.where(left[k, k] > 16 * epsilon(left) * matrix[k, k], left[k, k], 0)
+        pivot = xp.where(left[k, k] > 16 * epsilon(left) * matrix[k, k], left[k, k], 0)
         column = left[k] * safe_divide(1, safe_sqrt(pivot))
         return left - outer(column), column
 
-    return transpose(lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))[1])
+    return transpose(scan(eliminate, matrix, xp.arange(len(matrix), dtype=xp.uint32))[1])

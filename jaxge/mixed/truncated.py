@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy import special as jax_special
+from scipy import special
 
-from jaxge.arrays.numpy_or_jax import namespace
+from jaxge.arrays.numpy_or_jax import namespace, replaced
 
 # The Gauss-Legendre rule by which `moments` integrates.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -62,21 +63,23 @@ def _integrated(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 def quantile(lower: Array, upper: Array, share: Array) -> Array:
     """The value with this share of the distribution between it and the limit nearer to 0."""
+    xp = namespace(lower, upper, share)
     sign, start, width = _upright(lower, upper)
-    near = jnp.minimum(start, _TAIL)
-    tiny = jnp.finfo(start.dtype).epsneg
+    ndtr, ndtri = _special(xp).ndtr, _special(xp).ndtri
+    near = xp.minimum(start, _TAIL)
+    tiny = xp.finfo(start.dtype).epsneg
     left = ndtr(-near) * (1 - share) + ndtr(-near - width) * share
-    exact = -ndtri(jnp.clip(left, 1e-30, 1 - tiny)) - near
+    exact = -ndtri(xp.clip(left, 1e-30, 1 - tiny)) - near
     # Far out, the hazard at x is x + 1/x.
-    hazard = jnp.maximum(start, _TAIL) + 1 / jnp.maximum(start, _TAIL)
-    fall = -jnp.log1p(share * jnp.expm1(-width * (hazard + width / 2)))
-    tail = 2 * fall / (jnp.sqrt(hazard**2 + 2 * fall) + hazard)
-    return sign * (start + jnp.clip(jnp.where(start < _TAIL, exact, tail), 0, width))
+    hazard = xp.maximum(start, _TAIL) + 1 / xp.maximum(start, _TAIL)
+    fall = -xp.log1p(share * xp.expm1(-width * (hazard + width / 2)))
+    tail = 2 * fall / (xp.sqrt(hazard**2 + 2 * fall) + hazard)
+    return sign * (start + xp.clip(xp.where(start < _TAIL, exact, tail), 0, width))
 
 
 def within(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array]:
     """The mean and sd of a table of normal distributions, once they are cut off at the bounds."""
-    if mean.size <= _AT_ONCE:
+    if mean.size <= _AT_ONCE or namespace(mean, sd) is np:
         return _cut_off(mean, sd, bounds)
     rows = max(1, _AT_ONCE // mean.shape[1])
 
@@ -100,28 +103,39 @@ def within(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Arra
 
 
 def _cut_off(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array]:
+    xp = namespace(mean, sd)
     lower, upper, cutting = _standardised(mean, sd, bounds)
     shift, variance = moments(lower, upper)
-    narrowing = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny)
-    return mean + jnp.where(cutting, sd * shift, 0), jnp.where(cutting, sd * narrowing, sd)
+    narrowing = xp.sqrt(variance + xp.finfo(mean.dtype).tiny)
+    return mean + xp.where(cutting, sd * shift, 0), xp.where(cutting, sd * narrowing, sd)
 
 
 def moved_within(drawn: Array, mean: Array, sd: Array, bounds: tuple[Any, ...]) -> Array:
     """Normal draws, each moved to the same quantile of the distribution that the bounds leave."""
+    xp = namespace(drawn, mean)
     lower, upper, cutting = _standardised(mean, sd, bounds)
-    z = (drawn - mean) / jnp.where(cutting, sd, 1)
-    moved = quantile(lower, upper, ndtr(_upright(lower, upper)[0] * z.clip(-5, 5)))
-    return jnp.where(cutting, mean + sd * moved, drawn)
+    z = (drawn - mean) / xp.where(cutting, sd, 1)
+    # NumPy can leave out the cells that no bound reaches.
+    at = cutting if xp is np else ...
+    lower, upper, near = lower[at], upper[at], z[at].clip(-5, 5)
+    moved = quantile(lower, upper, _special(xp).ndtr(_upright(lower, upper)[0] * near))
+    moved = replaced(z, at, moved) if xp is np else moved
+    return xp.where(cutting, mean + sd * moved, drawn)
+
+
+def _special(xp: Any) -> Any:
+    return special if xp is np else jax_special
 
 
 def _standardised(mean: Array, sd: Array, bounds: tuple[Any, ...]) -> tuple[Array, Array, Array]:
     """The bounds in sds from the mean, and where they cut. Infinite ones would spoil gradients."""
-    varies = sd > jnp.finfo(sd.dtype).tiny ** 0.25
+    xp = namespace(mean, sd)
+    varies = sd > xp.finfo(sd.dtype).tiny ** 0.25
 
     def standard(side: Any, none: float) -> Array:
-        side = jnp.asarray(side, mean.dtype)
-        used = jnp.isfinite(side) & varies
-        return jnp.where(used, (jnp.where(used, side, 0) - mean) / jnp.where(used, sd, 1), none)
+        side = xp.asarray(side, mean.dtype)
+        used = xp.isfinite(side) & varies
+        return xp.where(used, (xp.where(used, side, 0) - mean) / xp.where(used, sd, 1), none)
 
     lower, upper = standard(bounds[0], -_FAR), standard(bounds[1], _FAR)
     return lower, upper, (lower > -_REACH) | (upper < _REACH)

@@ -141,7 +141,8 @@ def analyse(
     call: Any = programs or operator.call
     if programs and method == catalogue.DEFAULT:
         with jax.enable_x64():
-            programs.traced(*Run.of(posed, method, count, seed)[1:])
+            if (run := Run.of(posed, method, count, seed, any_draws=True)).is_compiled:
+                programs.traced(run.method, run.problem)
     with ThreadPoolExecutor(2) as beside:
         jobs: list[Future] = [
             beside.submit(tried, "validation", cross_validated, posed, method, count, seed, call),
@@ -290,8 +291,10 @@ def _imputation_and_draws(
 ) -> tuple[Imputation, Any, pd.DataFrame | None]:
     """The method's imputation; `count` draws, its own or the default's; and the correlations."""
     own = count * (method in catalogue.SHRINKAGE)
-    imputation = by_default = impute_posed(posed, method, own, seed, call)
+    imputation = by_default = impute_posed(posed, method, own, seed, call, any_draws=True)
     if method != catalogue.DEFAULT:
         default = pose(posed.trial, catalogue.DEFAULT, {})
-        by_default = impute_posed(default, catalogue.DEFAULT, count - own, seed, call)
+        by_default = impute_posed(
+            default, catalogue.DEFAULT, count - own, seed, call, any_draws=True
+        )
     return imputation, (imputation if own else by_default).draws, by_default.correlations

@@ -45,7 +45,7 @@ def cross_validated(
     (n, p), errors, unconverged = values.shape, dict[str, list](additive=[], own=[]), 0
     with jax.enable_x64():
         draws *= method == catalogue.DEFAULT
-        run = Run.of(posed.subset(usable.rows, usable.columns), method, draws, seed)
+        run = Run.of(posed.subset(usable.rows, usable.columns), method, draws, seed, any_draws=True)
         mask: Any = Problem(None, run.problem.observed)  # type: ignore[arg-type]
         for number in range(folds_to_run(int(observed.sum()))):
             deal = functools.partial(_fold, key=key_of(seed), place=np.array([number, p]))

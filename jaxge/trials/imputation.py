@@ -136,12 +136,17 @@ def built_in_name(method: str | Callable[..., Any]) -> str | None:
 
 
 def impute_posed(
-    posed: Posed[T], name: str, draws: int, seed: int, call: Callable[..., Any] = operator.call
+    posed: Posed[T],
+    name: str,
+    draws: int,
+    seed: int,
+    call: Callable[..., Any] = operator.call,
+    any_draws: bool = False,
 ) -> Imputation[T]:
     """Impute the usable part of a posed trial. Warnings are kept in the result, not raised."""
     usable = posed.usable()
     with jax.enable_x64():
-        run = Run.of(posed.subset(usable.rows, usable.columns), name, draws, seed)
+        run = Run.of(posed.subset(usable.rows, usable.columns), name, draws, seed, any_draws)
         return _with_labels(run.result(call), run.name, posed, usable)
 
 

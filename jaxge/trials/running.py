@@ -1,7 +1,8 @@
-"""Running a built-in method on a posed trial, at a shape whose program is probably compiled."""
+"""Running a built-in method on a posed trial, in NumPy or at a shape that is probably compiled."""
 
 import collections
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ import jaxge
 from jaxge.arrays.padding import table_shape
 from jaxge.arrays.shapes import Count, Draws, Flag, Matrix
 from jaxge.core import checks
+from jaxge.default import stages, storage
 from jaxge.default.api import as_imputed, viewed
 from jaxge.default.draws import multiple_impute
-from jaxge.default.model import FittedModel
+from jaxge.default.model import FittedModel, filled
 from jaxge.default.plan import Plan
 from jaxge.default.problem import Problem
 from jaxge.default.traits.api import jointly
@@ -24,6 +26,10 @@ from jaxge.default.traits.joint import TraitsResult
 from jaxge.errors import ArgumentError
 from jaxge.methods import catalogue
 from jaxge.posing.posed import Posed
+
+# Up to this many cells NumPy has run the default method before XLA could have compiled it. Beyond,
+# the tables that it stores on the way would take too much memory.
+_NUMPY_UP_TO = 4_000_000
 
 
 class _ByDefault(NamedTuple):
@@ -59,15 +65,27 @@ class Run(NamedTuple):
     problem: Problem
 
     @classmethod
-    def of(cls, posed: Posed, name: str, draws: int = 0, seed: int = 0) -> "Run":
-        """Prepare the method of this name or, with `draws`, its multiple imputation."""
+    def of(
+        cls, posed: Posed, name: str, draws: int = 0, seed: int = 0, any_draws: bool = False
+    ) -> "Run":
+        """Prepare the method of this name or, with `draws`, its multiple imputation.
+
+        With `any_draws`, they need not be those that `multiple_impute` gives for the seed.
+        """
         problem, options = posed.problem, posed.options
-        key: Any = _drawing(draws, seed).get("key")
+        if name == catalogue.DEFAULT and (any_draws or not draws) and _suits_numpy(posed):
+            drawing = {"seed": seed, "count": checks.size("draws", draws, 2)} if draws else {}
+            return cls(
+                name,
+                functools.partial(_in_numpy, plan=Plan.of(problem), **drawing, **options),
+                problem,
+            )
         if name == catalogue.DEFAULT:
             plan, options = Plan.of(problem, pad=True), _drawing(draws, seed) | options
             options |= {"drawing": np.array(True)} if draws else {}
             method: Any = functools.partial(viewed, view=_ByDefault.of, plan=plan, **options)
             return cls(name, method, problem.padded(plan.padded_to))
+        key: Any = _drawing(draws, seed).get("key")
         function, shape = catalogue.function(name), table_shape(*problem.x.shape)
         if name == catalogue.NETWORK:
             if draws:
@@ -93,8 +111,14 @@ class Run(NamedTuple):
         options = _drawing(draws, seed) | traits[0].options
         return cls(catalogue.DEFAULT, functools.partial(_jointly, plan=plan, **options), problem)
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it needs a program."""
+        return self.method.func is not _in_numpy
+
     def result(self, call: Callable[..., Any]) -> SimpleNamespace:
         """The fields of `call(method, problem=problem)` in NumPy, at the table's own shape."""
+        call = call if self.is_compiled else operator.call
         result = jax.device_get(call(self.method, problem=self.problem))
         fields = vars(result) if isinstance(result, SimpleNamespace) else result._asdict()
         sizes = self.problem.sizes
@@ -111,9 +135,33 @@ class Run(NamedTuple):
     def without(self, held: Bool[np.ndarray, "n p"]) -> "Run":
         """With these cells wiped, and by the same program, which then skips its draws."""
         x: Any = np.where(held, np.nan, self.problem.x)
-        skipping = {"drawing": np.array(False)} if "drawing" in self.method.keywords else {}
+        skipping: Any = {"drawing": np.array(False)} if "drawing" in self.method.keywords else {}
+        skipping = skipping if self.is_compiled else {"count": 0}
         problem = self.problem._replace(x=x, observed=self.problem.observed & ~held)
         return Run(self.name, functools.partial(self.method, **skipping), problem)
+
+
+def _suits_numpy(posed: Posed) -> bool:
+    problem, params = posed.problem, storage.chosen(posed.options.get("params"))
+    plain = not (problem.has_kernels or problem.limits or storage.of_the_network(params))
+    return plain and problem.x.size <= _NUMPY_UP_TO
+
+
+def _in_numpy(
+    plan: Plan, problem: Problem, params: Any = None, seed: int = 0, count: int = 0
+) -> _ByDefault:
+    """The default method's own code, on NumPy's arrays."""
+    rng: Any = np.random.default_rng([seed, 3])
+    with np.errstate(all="ignore"):
+        found, weights = stages.predict(plan, problem, jax.device_get(storage.chosen(params)))
+        result, draws = found.result(problem, plan.bounded), None
+        if count and result.converged:
+            errors, draws = found.error_draws(weights), np.empty((count, *problem.x.shape))
+            for table in draws:
+                drawn = found.drawn(rng, errors(rng), problem.bounds if plan.bounded else None)
+                table[:] = filled(result.completed, problem.holes, drawn, problem.bounds)
+        assert found.parts
+        return _ByDefault(*result, found.parts.population.correlations, draws)  # type: ignore[arg-type]
 
 
 def key_of(seed: int) -> UInt32[np.ndarray, " words"]:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -109,7 +108,9 @@ class Design(NamedTuple):
         steps = self.levels[self.short].per_weight[:, None] * self.concurrence
         paths = self.cells.sums(self.precision, steps, 1 - self.short)
         paths = paths if self.short == ENVIRONMENTS else paths.T
-        typical = jnp.where(self.precision > 0, self.cells.taken(paths), 0).sum() / self.size
+        typical = (
+            namespace(paths).where(self.precision > 0, self.cells.taken(paths), 0).sum() / self.size
+        )
         return paths * safe_divide(1, typical)
 
 

@@ -7,9 +7,8 @@ before training, which leaves a plain empirical Bayes fit.
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxge.arrays.numpy_or_jax import namespace, rsqrt
@@ -140,11 +139,12 @@ def for_update(
 
     `pooled` joins the mean states of this side and the other.
     """
-    maps = jnp.concatenate([params["line_pooled"][side], params["line_shared"][side]])
-    message, shared = jnp.split(linear(maps, pooled[:, None]) + of_sweep[:, None], [2 * WIDTH])
+    xp = namespace(states)
+    maps = xp.concatenate([params["line_pooled"][side], params["line_shared"][side]])
+    message, shared = xp.split(linear(maps, pooled[:, None]) + of_sweep[:, None], [2 * WIDTH])
     for_levels = ForLevels(*bounded(linear(params["line_out"][side], states), 2))
-    multipliers = jnp.exp(bounded(2 * shared[:, 0], 4))
-    return for_levels, ForSide(*jnp.split(multipliers, _FOR_SIDE[:-1])), message
+    multipliers = xp.exp(bounded(2 * shared[:, 0], 4))
+    return for_levels, ForSide(*xp.split(multipliers, _FOR_SIDE[:-1])), message
 
 
 def remembering(
@@ -165,7 +165,7 @@ def linear(matrix: Array, *parts: Vectors) -> Vectors:
 
 def state_of(memory: Vectors) -> Vectors:
     """Shrunk to a mean square below 1."""
-    return memory * lax.rsqrt(average(jnp.square(memory), 0) + 1)
+    return memory * rsqrt(average(namespace(memory).square(memory), 0) + 1)
 
 
 def bounded(values: Array, limit: float) -> Array:

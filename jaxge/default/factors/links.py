@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxge.arrays import lapack
+from jaxge.arrays.lapack import thin_svd
 from jaxge.arrays.numerics import safe_divide, safe_sqrt
+from jaxge.arrays.numpy_or_jax import namespace
+from jaxge.arrays.sampling import normal
 from jaxge.arrays.shapes import Key, Matrix, PerEnvironment, PerGenotype, Scalar
 from jaxge.default.factors.additive import ENVIRONMENTS, Design, precision_of
 from jaxge.default.factors.cohorts import Cohorts
@@ -42,15 +42,15 @@ class Links(NamedTuple):
 
     def errors(self, weights: Matrix) -> Callable[[Key], Matrix]:
         """A way to draw errors of this size, for the table with these relative weights."""
-        axes, variances, _ = lapack.svd(self.covariance)
+        axes, variances, _ = thin_svd(self.covariance)
         # The symmetric root among the environments does not depend on the choice of terms.
-        axes, sds, _ = lapack.svd(self.response @ axes * safe_sqrt(variances))
+        axes, sds, _ = thin_svd(self.response @ axes * safe_sqrt(variances))
         precision = precision_of(weights)
         shares = precision * safe_divide(1, precision.sum(1, keepdims=True))
 
         def draw(key: Key) -> Matrix:
-            errors = axes @ (sds * (jax.random.normal(key, (len(axes),), axes.dtype) @ axes))
+            errors = axes @ (sds * (normal(key, (len(axes),), axes.dtype) @ axes))
             errors = self.scale * (errors - (shares @ errors)[:, None])
-            return jnp.where(shares.any(1, keepdims=True), errors, 0)
+            return namespace(weights).where(shares.any(1, keepdims=True), errors, 0)
 
         return draw

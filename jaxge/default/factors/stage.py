@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -61,7 +60,7 @@ def predict(params: Params, problem: Problem, listed: int | None) -> Prediction:
     cell_weights = trust * design.cells.table(safe_divide(posterior.weights, design.precision))
     return Prediction(
         table.offset + table.scale * fit,
-        table.scale * jnp.sqrt(variance + posterior.cohorts.link_variance),
+        table.scale * namespace(fit).sqrt(variance + posterior.cohorts.link_variance),
         table.finite,
         design.linked & (rows.sum() == problem.extent.n) & (columns.sum() == problem.extent.p),
         sweeps_of(params),
