@@ -92,9 +92,9 @@ def independent(gram: Float[Array, "m m"], sizes: Float[Array, " m"]) -> Bool[Ar
 
 def inverted(matrix: Squares) -> tuple[Squares, PerLane]:
     """`inverse_and_logdet` with the batch as last axes. In JAX, only a large one goes to LAPACK."""
-    if namespace(matrix) is np:
-        inverse, logdet = inverse_and_logdet(np.moveaxis(matrix, (0, 1), (-2, -1)))  # type: ignore[arg-type]
-        return np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1))), logdet  # type: ignore[return-value]
+    if (xp := namespace(matrix)) is not jnp:
+        inverse, logdet = inverse_and_logdet(xp.moveaxis(matrix, (0, 1), (-2, -1)))
+        return xp.ascontiguousarray(xp.moveaxis(inverse, (-2, -1), (0, 1))), logdet
     large = matrix.ndim == 2 and len(matrix) > _ELIMINATED_UP_TO
     return inverse_and_logdet(matrix) if large else _eliminated(matrix)
 

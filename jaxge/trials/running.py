@@ -74,12 +74,8 @@ class Run(NamedTuple):
         """
         problem, options = posed.problem, posed.options
         if name == catalogue.DEFAULT and (any_draws or not draws) and _suits_numpy(posed):
-            drawing = {"seed": seed, "count": checks.size("draws", draws, 2)} if draws else {}
-            return cls(
-                name,
-                functools.partial(_in_numpy, plan=Plan.of(problem), **drawing, **options),
-                problem,
-            )
+            options = options | {"seed": seed, "count": draws and checks.size("draws", draws, 2)}
+            return cls(name, functools.partial(_in_numpy, Plan.of(problem), **options), problem)
         if name == catalogue.DEFAULT:
             plan, options = Plan.of(problem, pad=True), _drawing(draws, seed) | options
             options |= {"drawing": np.array(True)} if draws else {}
@@ -148,10 +144,12 @@ def _suits_numpy(posed: Posed) -> bool:
 
 
 def _in_numpy(
-    plan: Plan, problem: Problem, params: Any = None, seed: int = 0, count: int = 0
+    plan: Plan, problem: Problem, seed: int, count: int, params: Any = None
 ) -> _ByDefault:
     """The default method's own code, on NumPy's arrays."""
     rng: Any = np.random.default_rng([seed, 3])
+    # The order of a sum, and so its last digit, would follow the arrays' layout.
+    problem = jax.tree.map(functools.partial(np.asarray, order="C"), problem)
     with np.errstate(all="ignore"):
         found, weights = stages.predict(plan, problem, jax.device_get(storage.chosen(params)))
         result, draws = found.result(problem, plan.bounded), None

@@ -15,6 +15,7 @@ References:
     MacKay (1992), Neural Computation 4, 415-447, for the update of the noise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -179,7 +180,7 @@ def _first(params: Params, model: Model, fit: Additive, cohorts: Cohorts) -> lis
             scale = cells.spread(rsqrt(columns.noise), ENVIRONMENTS)
             r, regressor = scale * r, scale * regressor
         products = design.precision * stack([r * r, r * r * r, r * regressor, regressor**2])
-        rr, rrr, rx, xx = each(lambda a, side=side: cells.totals(a, side), products)
+        rr, rrr, rx, xx = each(functools.partial(cells.totals, side=side), products)
         spread = (rr + 2) / (levels.cells * df_share + 2)
         of_values = (
             model.effects[side],
