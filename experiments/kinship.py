@@ -89,7 +89,8 @@ def measure(name, count, bglr):
         "first_s": own[2],
         "later_s": own[3],
     }
-    if bglr:
+    # On the potatoes BGLR stops, because its prior covariance is not positive definite.
+    if bglr and name != "chip_potato":
         # BGLR's priors suit traits of one scale.
         y = np.where(masks[0], x, np.nan)
         centre, scale = np.nanmean(y, 0), np.nanstd(y, 0)
