@@ -252,8 +252,9 @@ def command(name, folder, _):
         Path(path).write_text("\n".join(map(",".join, lines)))
     output = ["-o", str(folder / "output")]
     arguments = {
-        "impute": [paths[0], *output],
-        "report": [paths[0], *output],
+        # Without these options, the first two would run in NumPy.
+        "impute": [paths[0], "--draws", "2", *output],
+        "report": [paths[0], "--holes", "lowest", *output],
         "simulate": [paths[0], "--method", "em-svd", "--count", "1000", *output],
         "compare": [paths[0], "--method", "em-svd"],
         "train": [*paths, "--steps", "2", *output],

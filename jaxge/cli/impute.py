@@ -108,7 +108,7 @@ def impute(
         notes.append(
             f"Imputed {counted(int(result.imputed.sum()), 'cell')} of "
             f"{quoted(result.trial.trait)} with {result.method}{state}"
-            f"{', using ' if result.used else ''}{' and '.join(result.used)}."
+            f"{', using ' if result.used else ''}{'; '.join(result.used)}."
         )
         say(notes[-1])
         warn(result.warnings)

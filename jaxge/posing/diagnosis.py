@@ -94,8 +94,8 @@ def usable_part(
             ~filled & columns,
         ),
         (
-            "holes get the constant, and nothing else is predicted from it, where every value is "
-            "the same, as in a failed trial, in",
+            "where every value is the same, as in a failed trial, the holes get that value, and "
+            "nothing else is predicted from it. That is so in",
             trial.environments,
             constant,
         ),

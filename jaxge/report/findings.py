@@ -219,7 +219,7 @@ def analyse(
         summaries,
         decision,
         estimates,
-        with_remarks(environments, trial),
+        with_remarks(environments, trial, lower_is_better),
         correlations,
         outliers,
         _set_aside({trial.trait: trial} | (weighing.others if weighing else {})),

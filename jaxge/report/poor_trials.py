@@ -10,7 +10,9 @@ from jaxge.files.trial_table import TrialTable
 LEAST_HERITABILITY, MOST_CV, MOST_ERROR_RATIO = 0.3, 25, 5
 
 
-def with_remarks(environments: pd.DataFrame, trial: TrialTable) -> pd.DataFrame:
+def with_remarks(
+    environments: pd.DataFrame, trial: TrialTable, lower_is_better: bool
+) -> pd.DataFrame:
     """The table of environments, with how each agrees with the rest, and why it is poor."""
     frame = environments.assign(agreement=_agreement(trial))
     spread = np.fmax.reduce(trial.values, 0) - np.fmin.reduce(trial.values, 0)
@@ -22,9 +24,11 @@ def with_remarks(environments: pd.DataFrame, trial: TrialTable) -> pd.DataFrame:
         h2, cv, error = (frame[name] for name in ("heritability", "cv_percent", "error_variance"))
         # A higher mean comes with a larger error, so both it and the CV must stand out.
         noisy = (error > MOST_ERROR_RATIO * error.median()) & ~(cv <= cv.median())
+        # Where there is little of a disease, its CV is large however good the trial.
+        has_cv = not (lower_is_better or np.nanmin(trial.values) < 0)
         reasons += [
             (h2 < LEAST_HERITABILITY, h2.map("heritability {:.2f}".format)),
-            ((cv > MOST_CV) & ~(np.nanmin(trial.values) < 0), cv.map("CV {:.0f}%".format)),
+            ((cv > MOST_CV) & has_cv, cv.map("CV {:.0f}%".format)),
             (noisy, (error / error.median()).map("{:.0f} times the usual error".format)),
         ]
     texts = [np.where(flags, text, "") for flags, text in reasons]

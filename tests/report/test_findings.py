@@ -11,6 +11,7 @@ import jaxge
 from jaxge.decision.locations import location_groups
 from jaxge.report import page, tables
 from jaxge.report.findings import Goal, analyse
+from jaxge.report.poor_trials import with_remarks
 from tests.support import FIXTURES, real, table
 
 
@@ -38,6 +39,14 @@ def test_a_replicated_trial_has_rs_anova_all_its_groups_and_its_poor_trials():
         assert_allclose(ours.genotype_scores, jitted(trial.values).genotype_scores, atol=1e-8)
     jitted = jaxge.ammi_bootstrap(jax.random.key(0), trial.values, terms=4).p_value
     assert_allclose(report.summaries.bootstrap, jitted, atol=0.07)
+
+
+@pytest.mark.parametrize("lower_is_better", [False, True])
+def test_a_high_cv_makes_a_poor_trial_of_a_yield_but_not_of_a_disease(lower_is_better):
+    trial = jaxge.Trial(table(), "ABCDEFGHI", "VWXYZ")
+    given = {"genotypes": 9, "heritability": 0.9, "cv_percent": 60.0, "error_variance": 1.0}
+    found = with_remarks(pd.DataFrame(given, trial.environments), trial, lower_is_better)
+    assert set(found["poor"]) == {"" if lower_is_better else "CV 60%"}
 
 
 def test_plot_error_gives_the_normal_chance_of_winning():
