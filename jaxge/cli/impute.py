@@ -111,8 +111,9 @@ def impute(
             f"{', using ' if result.used else ''}{'; '.join(result.used)}."
         )
         say(notes[-1])
-        warn(result.warnings)
-        notes += [*result.trial.warnings, *result.warnings]
+        whose = f"for {quoted(result.trial.trait)}, " * (len(results) > 1)
+        warn(own := [whose + message for message in result.warnings])
+        notes += [*result.trial.warnings, *own]
     if validated:
         say(f"{name} has no standard errors of its own; each is its ten-fold cross-validated RMSE.")
     if draws and name not in catalogue.SHRINKAGE:

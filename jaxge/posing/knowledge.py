@@ -60,7 +60,8 @@ def pose(
             posed, rest, _ends(posed.trial, given) if scale else UNBOUNDED
         )
         for unknown in rest.keys() - {"params"}:
-            raise TypeError(f"{name} got an unexpected keyword argument {unknown!r}")
+            advice = "; a trial uses its own .years" * (unknown == "years")
+            raise TypeError(f"{name} got an unexpected keyword argument {unknown!r}{advice}")
     posed = posed._replace(options=rest)
     if name == catalogue.DEFAULT:
         structure = options.get("environment_kernel", True) is not None
@@ -133,6 +134,8 @@ def _with_weights_and_bounds(
     weights, bounds = options.pop("weights", posed.problem.weights), options.pop("bounds", None)
     if weights is not None:
         weights = np.asarray(checked_weights(weights, posed.trial.observed), float)
+        if posed.trial.observed.any() and not weights[posed.trial.observed].any():
+            raise ArgumentError("weights are 0 in every observed cell, so no value would count")
     notes = [f"the range of {posed.trial.scale[0]}, {ends[0]:g} to {ends[1]:g}"]
     notes *= bool(bounds is None and np.isfinite(ends).all())
     bounds = _pair("bounds", (None, None) if bounds is None else bounds, posed.trial, ends)

@@ -216,7 +216,8 @@ def _with_labels(answer: Any, name: str, posed: Posed[T], usable: Usable) -> Imp
     status = Status(int(result.status))
     if status in (Status.NON_FINITE, Status.NOT_ESTIMABLE):
         cause = "overflowed" if status == Status.NON_FINITE else "has too few usable cells"
-        raise TrialError(f"{name} {cause} on this table and gave no result; try the default method")
+        advice = "; try the default method" * (name != catalogue.DEFAULT)
+        raise TrialError(f"{name} {cause} on this table and gave no result{advice}")
     std_error, draws, differences = (
         _restored(getattr(answer, field), trial, usable, spread=field != "draws")
         if hasattr(answer, field)

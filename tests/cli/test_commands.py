@@ -464,3 +464,12 @@ def test_parameters_are_not_overwritten_and_a_trial_is_not_trained_on_twice(tmp_
     assert saved.read_bytes() == before
     TRIAL.to_frame()[::-1].to_csv(copy)
     assert "the same trial" in run("train", CLEAN, copy, "-o", saved, code=2).stderr
+
+
+def test_with_several_traits_a_warning_names_its_own():
+    plots = TRIAL.to_frame("long").iloc[:, :3].set_axis(["gen", "env", "y"], axis=1)
+    plots["oil"] = (2 * plots["y"] ** 2).mask(plots["gen"] == TRIAL.genotypes[0])
+    flags = "--trait", "y", "--trait", "oil", "--separately"
+    said = run("impute", "-", *flags, input=plots.to_csv(index=False)).stderr
+    assert "for 'oil', genotypes with no values stay empty" in said
+    assert "for 'y'," not in said

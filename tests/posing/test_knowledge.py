@@ -128,3 +128,8 @@ def test_limits_come_from_the_file_and_from_the_options():
     with pytest.warns(TrialWarning) as said:
         trial.impute("additive")
     assert "treats 5 censored cells as plainly missing" in str(said[0].message)
+
+
+def test_weights_that_leave_no_value_are_refused():
+    with pytest.raises(ValueError, match="weights are 0 in every observed cell"):
+        known(weights=np.zeros(X.shape))

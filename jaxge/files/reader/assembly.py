@@ -128,11 +128,13 @@ def _standard_errors(
     given = rescaled(records.with_values(errors.values)).parsed.values[at]
     bad = ~(given > 0)
     if bad.mean() > 0.5 or (given < 0).any():
+        first = at[given < 0 if (given < 0).any() else bad][0]
         raise TrialError(
-            f"{table.place(at[bad][0], column)}: a standard error must be above 0",
+            f"{table.place(first, column)}: a standard error must be above 0. None may be "
+            "negative, and at most half may be 0 or blank",
             {f"To do without {name}": {"drop_columns": [table.name(column)]}},
         )
-    lacking = f", with their median for {bad.sum():,} that lack one" * bool(bad.any())
+    lacking = f", with their median for {bad.sum():,} that are 0 or blank" * bool(bad.any())
     notes.append(f"standard errors in {name}{lacking}")
     found = np.full(len(errors.values), np.nan)
     found[at] = np.where(bad, np.median(given[~bad]), given)
