@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
@@ -70,17 +71,32 @@ class Censored(NamedTuple):
         return mean + (self.mean - mean) / certainty, variance * (1 / certainty - 1)
 
     def draw(self, key: Key, cells: Cells, lower: PerCell, upper: PerCell) -> PerCell:
-        """A value between the limits for every cell."""
-        keys, (n, p), dtype = jax.random.split(key, 3), cells.shape, lower.dtype
-        centre = (
-            self.centre
-            + self.shared * cells.spread(jax.random.normal(keys[0], (n,), dtype), 0)
-            + self.level * cells.spread(jax.random.normal(keys[1], (p,), dtype), 1)
-        )
+        """A value for every cell, with about its `mean` and `variance`.
+
+        It is a truncated normal, whose distance from the nearer limit is multiplied by a lognormal
+        of mean 1 for each environment. That adds what `Priors.inflation` adds to the variance,
+        where the other limit leaves room; the rare value beyond that one is clipped.
+        """
+        keys, (n, p), dtype = jax.random.split(key, 4), cells.shape, lower.dtype
+
+        def normal(number: int, side: int) -> PerCell:
+            return cells.spread(jax.random.normal(keys[number], ((n, p)[side],), dtype), side)
+
+        centre = self.centre + self.shared * normal(0, 0) + self.level * normal(1, 1)
         share = cells.taken(by_row(jax.random.uniform, keys[2], (n, p), dtype))
-        return centre + self.alone * truncated.quantile(
+        drawn = centre + self.alone * truncated.quantile(
             (lower - centre) / self.alone, (upper - centre) / self.alone, share
         )
+        below, above = self.mean - lower, upper - self.mean
+        nearer, plain = (
+            jnp.where(below < above, lower, upper),
+            (1 - self.certainty) * self.cavity[1],
+        )
+        room = jnp.clip(safe_divide(jnp.maximum(below, above), safe_sqrt(self.variance)) - 3, 0, 1)
+        lacking = room * jnp.maximum(self.variance - plain, 0)
+        spread = jnp.log1p(safe_divide(lacking, plain + (self.mean - nearer) ** 2))
+        stretch = jnp.expm1(safe_sqrt(spread) * normal(3, 1) - spread / 2)
+        return jnp.clip(drawn + stretch * (drawn - nearer), lower, upper)
 
 
 class _State(NamedTuple):

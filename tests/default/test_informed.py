@@ -41,6 +41,9 @@ def test_the_lowest_values_are_found_and_drawn_within_their_limits():
         draws = jaxge.multiple_impute(KEY, x, seen, censored=(None, limit)).draws
         assert ((draws <= limit) | seen).all()
         assert (draws.std(0)[~seen] > 0).all()
+    many = jaxge.multiple_impute(KEY, x, seen, censored=(None, upper), draws=1000)
+    z = (many.draws - many.completed)[:, ~seen] / many.std_error[~seen]
+    assert_allclose([z.mean(), z.std()], [0, 1], atol=0.05)
 
 
 def test_limits_mix_with_ordinary_holes_and_have_a_gradient():
