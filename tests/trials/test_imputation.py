@@ -140,7 +140,7 @@ def test_a_failed_trial_keeps_its_constant_and_bends_nothing(method):
     x = np.where(mask(), table(), np.nan)
     dry = np.where(np.arange(len(x)) == 1, np.nan, 0)
     whole = jaxge.Trial(np.column_stack([dry, x]), "ABCDEFGHI", ["Dry", *"VWXYZ"])
-    with pytest.warns(jaxge.TrialWarning, match="failed trial, in: 'Dry'"):
+    with pytest.warns(jaxge.TrialWarning, match="failed trial.* in: 'Dry'"):
         imputation = whole.impute(method)
     assert_array_equal(imputation.completed[:, 0], 0)
     assert_array_equal(
