@@ -25,7 +25,7 @@ V = TypeVar("V")
 _BRIEF_UP_TO = 10_000
 
 
-@built_in("jaxge's own", costs.factor_sweeps, stops_early=True, revision=5)
+@built_in("jaxge's own", costs.factor_sweeps, stops_early=True, revision=6)
 def impute(
     x: TableLike,
     observed: MaskLike | None = None,

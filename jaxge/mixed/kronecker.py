@@ -29,8 +29,8 @@ _MOST_STEPS = 300
 # A floor on each cell's noise variance, and the exponent that speeds up the updates.
 _LEAST_NOISE, _POWER = 0.01, 1.3
 # The steps fade out once the squared residual, in z-scores, is this small. Beyond it they would
-# divide rounding errors, and spoil float32's derivatives.
-_SOLVED = 1e-5
+# divide rounding errors, and spoil float32's derivatives. Ten times more begins to move the fit.
+_SOLVED = 1e-3
 # Tables of either precision get the same random numbers.
 _DRAWN_AS = jnp.float32
 
