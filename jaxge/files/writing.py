@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
-import orjson
 import pandas as pd
 
 from jaxge.files.errors import TrialError
@@ -62,8 +62,8 @@ def csv_parts(
         if values.dtype != float or np.isinf(values).any():
             columns = (map(field, column) for column in values.T.tolist())
             return map(mark.join, zip(*columns, strict=True))
-        # Python takes twenty times as long to write a float.
-        text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)
+        # Python takes several times as long to write a float.
+        text = msgspec.json.encode(values.tolist())
         rows = text[2:-2].replace(b"null", missing.encode()).replace(b",", mark)
         return rows.split(b"]" + mark + b"[")
 
