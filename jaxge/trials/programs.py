@@ -24,6 +24,8 @@ from jaxge.default.problem import Problem
 from jaxge.files.atomic import atomic_write
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+# The number of this option in glibc's malloc.h.
+_M_MMAP_THRESHOLD = -3
 
 
 class Programs:
@@ -93,7 +95,10 @@ def _compiled(lowered: jax.stages.Lowered, by_default: bool) -> jax.stages.Compi
     compiled = lowered.compile(options)
     # glibc would keep the compiler's memory, which large arrays cannot use again.
     if libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+        (libc := ctypes.CDLL(None)).malloc_trim(0)
+        if by_default:
+            # Each thread would also keep the buffers that it has freed, of up to 32 MiB.
+            libc.mallopt(_M_MMAP_THRESHOLD, 2**22)
     return compiled
 
 
