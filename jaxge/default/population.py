@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxge.arrays.numerics import compiled, numerics, safe_divide, safe_sqrt
 from jaxge.arrays.numpy_or_jax import namespace
 from jaxge.arrays.products import fused_sum, outer
-from jaxge.arrays.sampling import by_row
+from jaxge.arrays.sampling import normal_rows
 from jaxge.arrays.shapes import Key, Mask, Matrix, PerEnvironment, PerGenotype
 from jaxge.core import checks
 from jaxge.errors import ArgumentError
@@ -101,7 +101,7 @@ class Population(NamedTuple):
         root = jnp.concatenate([self.loadings, safe_sqrt(self.own_variances)[:, None]], 1)
         root *= safe_divide(1, safe_sqrt(jnp.square(root).sum(1, keepdims=True)))
         terms = self.loadings.shape[1]
-        z = by_row(jax.random.normal, key, (count, terms + len(root)), root.dtype)
+        z = normal_rows(key, (count, terms + len(root)), root.dtype)
         return z[:, :terms] @ root[:, :-1].T + z[:, terms:] * root[:, -1]
 
     def predict(
@@ -156,12 +156,12 @@ class Split(NamedTuple):
     def noise(self, key: Key, table: Matrix) -> Matrix:
         """A draw of the noise, given the table."""
         (scores, expected), keys = self.expected(table), jax.random.split(key)
-        of_scores = by_row(jax.random.normal, keys[0], scores.mean.shape, table.dtype)
+        of_scores = normal_rows(keys[0], scores.mean.shape, table.dtype)
         moved = fused_sum(roots(scores.covariance) * of_scores.T, 1).T @ self.population.loadings.T
         sd = safe_sqrt(
             self.shares * (self.population.own_variances - self.population.noise_variances)
         )
-        own = sd * by_row(jax.random.normal, keys[1], table.shape, table.dtype)
+        own = sd * normal_rows(keys[1], table.shape, table.dtype)
         return expected + self.shares * moved + own
 
 

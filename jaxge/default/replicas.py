@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxge.arrays.numerics import epsilon, safe_divide, safe_sqrt
-from jaxge.arrays.sampling import by_row
+from jaxge.arrays.sampling import normal_rows
 from jaxge.arrays.shapes import Key, Matrix
 from jaxge.default.problem import Problem
 from jaxge.kernels.definite import cholesky
@@ -75,7 +74,7 @@ def _like(
     means = levels if at_its_level else levels - levels.sum() / p
 
     def simulate(key: Key) -> Matrix:
-        normal = by_row(jax.random.normal, key, (len(x), max(len(rows), x.shape[1]), 2), x.dtype)
+        normal = normal_rows(key, (len(x), max(len(rows), x.shape[1]), 2), x.dtype)
         mixture, noise = normal[:, : len(rows), 0], normal[:, : x.shape[1], 1]
         return means + mixture @ rows * lax.rsqrt(n) + noise_sd * noise
 

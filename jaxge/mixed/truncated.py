@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy import special as jax_special
 from scipy import special
 
-from jaxge.arrays.numpy_or_jax import namespace, replaced
+from jaxge.arrays.numpy_or_jax import namespace
 
 # The Gauss-Legendre rule by which `moments` integrates.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -115,12 +115,18 @@ def moved_within(drawn: Array, mean: Array, sd: Array, bounds: tuple[Any, ...]) 
     xp = namespace(drawn, mean)
     lower, upper, cutting = _standardised(mean, sd, bounds)
     z = (drawn - mean) / xp.where(cutting, sd, 1)
-    # NumPy can leave out the cells that no bound reaches.
-    at = cutting if xp is np else ...
-    lower, upper, near = lower[at], upper[at], z[at].clip(-5, 5)
-    moved = quantile(lower, upper, _special(xp).ndtr(_upright(lower, upper)[0] * near))
-    moved = replaced(z, at, moved) if xp is np else moved
+    if xp is jnp:
+        moved = _at_the_same_quantile(z, lower, upper)
+    else:
+        # NumPy can leave out the cells that no bound reaches.
+        moved = np.zeros_like(z)
+        moved[cutting] = _at_the_same_quantile(z[cutting], lower[cutting], upper[cutting])
     return xp.where(cutting, mean + sd * moved, drawn)
+
+
+def _at_the_same_quantile(z: Array, lower: Array, upper: Array) -> Any:
+    share = _special(namespace(z)).ndtr(_upright(lower, upper)[0] * z.clip(-5, 5))
+    return quantile(lower, upper, share)
 
 
 def _special(xp: Any) -> Any:

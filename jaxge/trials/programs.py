@@ -83,15 +83,13 @@ class Programs:
 
 def _compiled(lowered: jax.stages.Lowered, by_default: bool) -> jax.stages.Compiled:
     """The default method runs briefly, but compiles slowly and stores several tables."""
-    options = sooner_options() if platform() == "cpu" else {}
-    if by_default and options:
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    if (
-        by_default
-        and platform() == "cpu"
-        and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    ):
-        options["xla_backend_optimization_level"] = 1
+    options: dict[str, Any] = {}
+    if platform() == "cpu":
+        options = sooner_options()
+        if by_default and options:
+            options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        if by_default and "optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+            options["xla_backend_optimization_level"] = 1
     compiled = lowered.compile(options)
     # glibc would keep the compiler's memory, which large arrays cannot use again.
     if libc_ver()[0] == "glibc":
