@@ -147,13 +147,13 @@ def _in_numpy(
     plan: Plan, problem: Problem, seed: int, count: int, params: Any = None
 ) -> _ByDefault:
     """The default method's own code, on NumPy's arrays."""
-    rng: Any = np.random.default_rng([seed, 3])
     # The order of a sum, and so its last digit, would follow the arrays' layout.
     problem = jax.tree.map(functools.partial(np.asarray, order="C"), problem)
     with np.errstate(all="ignore"):
         found, weights = stages.predict(plan, problem, jax.device_get(storage.chosen(params)))
         result, draws = found.result(problem, plan.bounded), None
         if count and result.converged:
+            rng: Any = np.random.default_rng([seed, 3])
             errors, draws = found.error_draws(weights), np.empty((count, *problem.x.shape))
             for table in draws:
                 drawn = found.drawn(rng, errors(rng), problem.bounds if plan.bounded else None)

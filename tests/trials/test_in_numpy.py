@@ -63,3 +63,8 @@ def test_its_draws_are_distributed_as_the_arrays_are():
     # Four standard errors of the difference of two means, and of two variances.
     assert_allclose(a.mean(0), b.mean(0), atol=4 * np.sqrt(2 / count))
     assert_allclose(np.cov(a.T), np.cov(b.T), atol=4 * np.sqrt(2 * 3 / count))
+
+
+def test_without_draws_the_seed_is_not_used():
+    trial = posed(*dense()).trial
+    assert_allclose(trial.impute(seed=-1).completed, trial.impute().completed, 0)

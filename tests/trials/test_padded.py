@@ -21,6 +21,13 @@ def test_a_new_shape_compiles_nothing_and_has_its_own_result(name):
     assert_allclose(imputation.completed, getattr(jaxge, name)(table(), mask()).completed, 1e-9)
 
 
+def test_the_defaults_draws_share_a_program_between_shapes():
+    trial((20, 7)).impute(draws=5)
+    with compilations() as compiled:
+        trial((9, 5)).impute(draws=5)
+    assert not compiled
+
+
 def test_draws_and_folds_are_those_of_the_table_alone():
     small, key = trial((9, 5)), jax.random.key(3)
     assert_allclose(
